@@ -1,0 +1,1 @@
+"""Values, interfaces and the registry. NumPy only: pandas stops before here."""

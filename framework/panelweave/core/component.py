@@ -1,0 +1,205 @@
+"""What all parts share: frozen options, nested slots and declared capabilities."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Annotated, Any, ClassVar, Self
+
+import pydantic
+from pydantic_core import core_schema, to_jsonable_python
+
+from panelweave.core.errors import PanelweaveError, suggest
+from panelweave.core.panel import label_text
+from panelweave.core.registry import registry
+
+
+def _text_keys(value: Any) -> Any:
+    if hasattr(value, "items"):
+        return {label_text(key): number for key, number in value.items()}
+    return value
+
+
+ByLabel = Annotated[dict[str, float], pydantic.BeforeValidator(_text_keys)]
+
+
+@contextmanager
+def refusing(*path: str) -> Iterator[None]:
+    """Turn pydantic's report into one refusal that gives the key's path."""
+    try:
+        yield
+    except pydantic.ValidationError as error:
+        problems = error.errors()
+        where = [_address(problem) for problem in problems]
+        # A union reports once per alternative; together they say what is allowed.
+        same = [each for each, at in zip(problems, where, strict=True) if at == where[0]]
+        text = ", or ".join(
+            dict.fromkeys(each["msg"].removeprefix("Value error, ") for each in same)
+        ).replace(", or Input should be", ", or")
+        if same[0]["type"] == "missing":
+            text = "this option is required."
+        elif same[0]["type"] != "value_error":
+            text = f"{text}; got {repr(same[0]['input'])[:80]}."
+        address = ".".join((*path, *where[0]))
+        raise PanelweaveError(f"{address}: {text}" if address else text) from None
+
+
+def _address(problem: Any) -> tuple[str, ...]:
+    alternatives = ("int", "float", "str", "bool", "date", "datetime")
+    return tuple(
+        str(step)
+        for step in problem["loc"]
+        if not ("[" in str(step) or str(step).startswith("constrained-") or step in alternatives)
+    )
+
+
+def slot(default: str | Mapping[str, Any], description: str = "") -> Any:
+    """The default of a field typed as an interface: a name, or a table with `name`."""
+    return pydantic.Field(default, validate_default=True, description=description or None)
+
+
+class Options(pydantic.BaseModel):
+    """A frozen table of options that refuses unknown keys."""
+
+    model_config = pydantic.ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        defer_build=True,
+        use_attribute_docstrings=False,
+    )
+
+    def __init__(self, /, **options: Any) -> None:
+        with refusing():
+            super().__init__(**options)
+
+    # Nested validation must bypass the wrapper above, or errors would lose their path.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @classmethod
+    def slots(cls) -> dict[str, type["Component"]]:
+        """The fields that take another part, each with its interface."""
+        return {
+            key: field.annotation
+            for key, field in cls.model_fields.items()
+            if inspect.isclass(field.annotation) and issubclass(field.annotation, Component)
+        }
+
+    @classmethod
+    def _addresses(cls) -> list[str]:
+        found = list(cls.model_fields)
+        for key, interface in cls.slots().items():
+            default = cls.model_fields[key].default
+            if isinstance(default, str) and default in (known := registry.of(interface.kind)):
+                found += [f"{key}.{inner}" for inner in known[default]._addresses()]
+        return found
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _read_table(cls, table: Any) -> Any:
+        if not isinstance(table, Mapping):
+            return table
+        table, name = dict(table), getattr(cls, "name", None)
+        if name and table.get("name") == name:
+            del table["name"]
+        for key in table.keys() - cls.model_fields.keys():
+            owner = f" of {name!r}" if name else ""
+            raise PanelweaveError(
+                f"{key!r} is not an option{owner}. {suggest(key, cls._addresses())}"
+            )
+        for key in cls.slots().keys() & table.keys():
+            default = cls.model_fields[key].default
+            if isinstance(table[key], Mapping) and "name" not in table[key]:
+                base = {"name": default} if isinstance(default, str) else default
+                table[key] = {**(base if isinstance(base, Mapping) else {}), **table[key]}
+        return table
+
+    def to_config(self) -> dict[str, Any]:
+        """Every option as plain data, defaults included."""
+        return {key: _plain(getattr(self, key)) for key in type(self).model_fields}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Options):
+        return value.to_config()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    return to_jsonable_python(value, fallback=label_text)
+
+
+class Component(Options):
+    """A replaceable part. Its fields are its options and its docstring is its help.
+
+    `offers` lists what the part can do. `needs` maps what it requires of the method to a phrase
+    for the refusal. `cite` is the source to credit in reports.
+    """
+
+    kind: ClassVar[str]
+    name: ClassVar[str]
+    offers: ClassVar[frozenset[str]] = frozenset()
+    needs: ClassVar[Mapping[str, str]] = {}
+    cite: ClassVar[str] = ""
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> core_schema.CoreSchema:
+        if "kind" not in vars(cls):
+            schema: core_schema.CoreSchema = handler(source)
+            return schema
+        return core_schema.no_info_plain_validator_function(
+            cls._resolve,
+            json_schema_input_schema=core_schema.any_schema(),
+            serialization=core_schema.plain_serializer_function_ser_schema(_plain),
+            metadata={"pydantic_js_updates": {"x-slot": cls.kind}},
+        )
+
+    @classmethod
+    def _resolve(cls, spec: Any) -> Any:
+        if isinstance(spec, cls):
+            return spec
+        if isinstance(spec, str):
+            spec = {"name": spec}
+        if not isinstance(spec, Mapping) or not isinstance(spec.get("name"), str):
+            raise PanelweaveError(
+                f"expected the name of a {cls.kind.replace('_', ' ')}, or a table with `name`; "
+                f"got {repr(spec)[:80]}. {suggest('', registry.of(cls.kind))}"
+            )
+        return registry.find(cls.kind, spec["name"]).model_validate(spec)
+
+    @classmethod
+    def build(cls, spec: "str | Mapping[str, Any] | Self") -> Self:
+        """The part that a name, a table or an instance stands for."""
+        with refusing(cls.kind):
+            part: Self = cls._resolve(spec)
+        return part
+
+    @classmethod
+    def purpose(cls) -> str:
+        """The first line of the docstring."""
+        return (inspect.getdoc(cls) or "").partition("\n")[0]
+
+    def traits(self) -> frozenset[str]:
+        """What this instance can do: `offers`, unless options or slots change it."""
+        return self.offers
+
+    def parts(self) -> Iterator["Component"]:
+        """This part and all those nested in its slots."""
+        yield self
+        for key in self.slots():
+            yield from getattr(self, key).parts()
+
+    def to_config(self) -> dict[str, Any]:
+        return {"name": self.name, **super().to_config()}
+
+    def fault(self, what: str) -> PanelweaveError:
+        """The error for a part that broke its interface's contract."""
+        return PanelweaveError(
+            f"The {self.kind.replace('_', ' ')} {self.name!r} from "
+            f"{registry.provider(type(self))} returned {what}. Choose another, or report it "
+            "to its authors; `panelweave.testing.check` finds such faults."
+        )
+
+
+def offering(kind: str, trait: str) -> str:
+    """The registered parts of one kind that declare a trait, for a message."""
+    return ", ".join(name for name, part in registry.of(kind).items() if trait in part.offers)

@@ -1,0 +1,81 @@
+"""A method's answer: per block, two thin factors whose product is the unobserved cells."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from panelweave.core.panel import Panel
+from panelweave.core.reducer import Block
+from panelweave.core.weights import Weights
+from panelweave.numerics.arrays import Floats, Index
+
+Rows = Mapping[str, Any]
+"""Rows of a table: column names to equally long arrays, or to single values that repeat."""
+
+
+@attrs.frozen(eq=False)
+class Patch:
+    """Row i of a block in panel column t is `left[i] @ right[t]`, plus any covariates' part.
+
+    `left` is (rows, r). `right` is (T, r), longer for forecasts, and is read at the block's
+    columns and, as the fit before treatment, at its anchors. `unit_weights` are over the donors,
+    for all rows together or for each, and `time_weights` over the anchors. `coefficients` (P,)
+    multiply the covariates. `state` is the method's own, for replications and its variances.
+    """
+
+    block: Block
+    left: Floats
+    right: Floats
+    unit_weights: Weights | None = None
+    time_weights: Weights | None = None
+    coefficients: Floats | None = None
+    state: Any = None
+
+    def explained(self, panel: Panel, rows: Index, columns: Index) -> Floats | float:
+        """The covariates' part of some cells of the panel."""
+        if self.coefficients is None:
+            return 0.0
+        return np.tensordot(self.coefficients, panel.covariates[:, rows][:, :, columns], 1)
+
+    def cells(self, panel: Panel, columns: Index) -> Floats:
+        """(rows, columns): the counterfactual itself."""
+        return self.left @ self.right[columns].T + self.explained(panel, self.block.rows, columns)
+
+
+@attrs.frozen(eq=False)
+class Counterfactual:
+    """The patches that were asked for, with the method's warnings and diagnostic tables.
+
+    `patches` give treated cells under control; `arms` give units under each arm after the start;
+    `forecasts` give them in columns T and later. `tables` pairs a table's name with some of its
+    rows. `panel` is filled in for the method: the data as it saw them, adjusted and filled.
+    """
+
+    patches: tuple[Patch, ...] = ()
+    arms: tuple[Patch, ...] = ()
+    forecasts: tuple[Patch, ...] = ()
+    notes: tuple[str, ...] = ()
+    tables: tuple[tuple[str, Rows], ...] = ()
+    converged: bool = True
+    panel: Panel | None = None
+
+    def __iter__(self) -> Iterator[Patch]:
+        return iter((*self.patches, *self.arms, *self.forecasts))
+
+    def counterpart(self, block: Block) -> Patch | None:
+        """The patch of this fit that a block of a resampled panel repeats."""
+        key = block.key
+        return next((patch for patch in self.patches if patch.block.key == key), None)
+
+
+def treated_patches(panel: Panel, left: Floats, right: Floats, rows: Index) -> tuple[Patch, ...]:
+    """Patches by adoption date for the treated `rows`, from (N, r) and (T, r) factors."""
+    pattern = panel.pattern
+    donors, dates = pattern.controls, pattern.adoption[rows]
+    cohorts = ((date, rows[dates == date]) for date in np.unique(dates[dates < pattern.periods]))
+    return tuple(
+        Patch(Block(own, np.arange(date, pattern.periods), donors, np.arange(date)), left[own], right)
+        for date, own in cohorts
+    )

@@ -1,0 +1,31 @@
+"""The Design interface: a simulation's data-generating process."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from panelweave.core.component import Component
+from panelweave.core.estimand import Estimand
+from panelweave.core.panel import Panel
+from panelweave.numerics.arrays import Floats
+
+
+@attrs.frozen(eq=False)
+class Draw:
+    """A simulated panel, the estimand to score, and its true value by key (NaN: not scored)."""
+
+    panel: Panel
+    estimand: Estimand
+    truth: Floats
+
+
+class Design(Component):
+    """Draws panels whose truth is known."""
+
+    kind: ClassVar[str] = "design"
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Draw:
+        """One replication. All randomness comes from `rng`."""

@@ -1,0 +1,91 @@
+"""A fit that can be repeated on a resampled panel."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from panelweave.core.counterfactual import Counterfactual
+from panelweave.core.errors import PanelweaveError
+from panelweave.core.estimand import Estimand, Functional, ratio
+from panelweave.core.method import Method, Request
+from panelweave.core.panel import Panel
+from panelweave.numerics.arrays import Floats, Index
+
+
+@attrs.frozen(eq=False)
+class Target:
+    """One estimand on one fit: the `estimates` of the rows with `keys`, and the means' `mass`."""
+
+    estimand: Estimand
+    functional: Functional
+    mass: Floats
+    keys: Index
+    estimates: Floats
+
+    @classmethod
+    def of(cls, estimand: Estimand, panel: Panel, counterfactual: Counterfactual) -> "Target":
+        functional = estimand.define(panel, counterfactual)
+        top, mass = functional.sums(panel)
+        if not np.isfinite(top).all():
+            raise estimand.fault("terms that are NaN or infinite")
+        values = _finished(functional, mass, ratio(top, mass))
+        known = np.isfinite(values)
+        if not known.any():
+            raise PanelweaveError(
+                f"The estimand {estimand.name!r} has no cell to average: every cell that it "
+                "covers is missing, has zero weight or is not identified. "
+                + " ".join(counterfactual.notes[:3])
+            )
+        keys = (known | ("full_grid" in estimand.traits())).nonzero()[0]
+        return cls(estimand, functional, mass, keys, values[keys])
+
+    def report(self, means: Floats) -> Floats:
+        """The reported rows, from means by key on the last axis."""
+        return _finished(self.functional, self.mass, means)[..., self.keys]
+
+    def support(self, panel: Panel) -> Index:
+        """How many units, or clusters, each reported row averages over."""
+        groups = np.arange(len(panel.y)) if panel.clusters is None else panel.clusters
+        width, pairs = int(groups.max()) + 1, []
+        for term in self.functional.terms:
+            codes = term.keys * width + groups[term.patch.block.rows, None]
+            pairs.append(codes[term.mass() > 0])
+        keys, members = np.divmod(np.unique(np.concatenate(pairs)), width)
+        if self.functional.finish is not None:
+            return np.full(len(self.keys), len(np.unique(members)))
+        return np.bincount(keys, minlength=self.functional.size)[self.keys]
+
+
+def _finished(functional: Functional, mass: Floats, means: Floats) -> Floats:
+    values = means * mass if functional.total else means
+    return values if functional.finish is None else functional.finish(values)
+
+
+@attrs.frozen(eq=False)
+class Fit:
+    """A method's counterfactual on a panel, with the settings that inference needs."""
+
+    method: Method
+    panel: Panel
+    request: Request
+    counterfactual: Counterfactual
+    level: float = 0.95
+    seed: int = 0
+    jobs: int = 1
+    progress: bool = False
+
+    def refit(self, panel: Panel) -> Counterfactual:
+        """The whole method again on another panel, with this fit's tuning."""
+        asked = self.request
+        again = Request(asked.effects, asked.arms, asked.horizon, False, self.counterfactual)
+        return self.method(panel, again)
+
+    def repeat(self, panel: Panel, targets: Sequence[Target]) -> tuple[Floats, bool]:
+        """The targets' rows on another panel, end to end, and whether the refit converged."""
+        found = self.refit(panel)
+        rows = [
+            target.report(ratio(*target.estimand.define(panel, found).sums(panel)))
+            for target in targets
+        ]
+        return np.concatenate(rows), found.converged

@@ -1,0 +1,59 @@
+"""The pluggy hooks. Each only registers: it returns component classes of one kind."""
+
+from collections.abc import Iterable
+
+import pluggy
+
+hookspec = pluggy.HookspecMarker("panelweave")
+hookimpl = pluggy.HookimplMarker("panelweave")
+
+HOOKS = {
+    "method": "panelweave_methods",
+    "weight_learner": "panelweave_weight_learners",
+    "subspace": "panelweave_subspaces",
+    "forecaster": "panelweave_forecasters",
+    "reducer": "panelweave_reducers",
+    "variance": "panelweave_variances",
+    "estimand": "panelweave_estimands",
+    "design": "panelweave_designs",
+}
+
+
+@hookspec
+def panelweave_methods() -> Iterable[type] | None:
+    """Subclasses of Method."""
+
+
+@hookspec
+def panelweave_weight_learners() -> Iterable[type] | None:
+    """Subclasses of WeightLearner."""
+
+
+@hookspec
+def panelweave_subspaces() -> Iterable[type] | None:
+    """Subclasses of SubspaceEstimator."""
+
+
+@hookspec
+def panelweave_forecasters() -> Iterable[type] | None:
+    """Subclasses of Forecaster."""
+
+
+@hookspec
+def panelweave_reducers() -> Iterable[type] | None:
+    """Subclasses of MaskReducer."""
+
+
+@hookspec
+def panelweave_variances() -> Iterable[type] | None:
+    """Subclasses of VarianceEstimator."""
+
+
+@hookspec
+def panelweave_estimands() -> Iterable[type] | None:
+    """Subclasses of Estimand."""
+
+
+@hookspec
+def panelweave_designs() -> Iterable[type] | None:
+    """Subclasses of Design."""

@@ -1,0 +1,113 @@
+"""The Method interface: a few slots, and a short function that joins them."""
+
+from abc import abstractmethod
+from typing import ClassVar, Literal
+
+import attrs
+import numpy as np
+import pydantic
+
+from panelweave.core.component import Component
+from panelweave.core.counterfactual import Counterfactual, Patch
+from panelweave.core.covariates import project_covariates
+from panelweave.core.holes import fill_holes
+from panelweave.core.panel import Panel
+from panelweave.numerics.arrays import Floats
+
+MISSING_HELP = "What to do with holes in untreated cells."
+
+
+@attrs.frozen(eq=False)
+class Request:
+    """Which patches the estimands need.
+
+    In a replication `original` is the first fit: keep its tuning, start from its weights, and
+    skip diagnostics. Studies skip them too, by turning `diagnose` off.
+    """
+
+    effects: bool = True
+    arms: bool = False
+    horizon: int = 0
+    diagnose: bool = True
+    original: Counterfactual | None = None
+
+
+class Method(Component):
+    """Turns a panel into a counterfactual.
+
+    Offer "effects", "arms" or "forecasts" for the patches it gives; "layers" to get several
+    outcomes; "reversal" to get treatments that switch off; "covariates" to handle them itself;
+    and "double_difference" if each patch is one set of unit weights and one of time weights.
+    Otherwise covariates are projected out, and holes dealt with, before `fit` is called.
+    """
+
+    kind: ClassVar[str] = "method"
+    offers: ClassVar[frozenset[str]] = frozenset({"effects"})
+
+    missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
+        "impute", description=MISSING_HELP
+    )
+    max_missing: float = pydantic.Field(
+        0.3, ge=0, le=1, description="Refuse to impute more than this share of untreated cells."
+    )
+
+    @pydantic.model_validator(mode="after")
+    def _holes_can_be_kept(self) -> "Method":
+        if self.missing == "keep" and "holes" not in self.traits():
+            raise ValueError(f'{self.name!r} cannot keep holes; use "impute", "drop" or "error".')
+        return self
+
+    @abstractmethod
+    def fit(self, panel: Panel, request: Request) -> Counterfactual:
+        """The patches that the request asks for. Treated outcomes must not enter `patches`."""
+
+    def default_estimands(self) -> tuple[str, ...]:
+        return ("att",)
+
+    def __call__(self, panel: Panel, request: Request) -> Counterfactual:
+        """Prepare the panel, fit and check. Replications repeat all of it."""
+        coefficients, notes, tables = None, (), ()
+        if len(panel.covariates) and "covariates" not in self.traits():
+            panel, coefficients = project_covariates(panel)
+            names = panel.labels.covariates
+            tables = (("covariates", {"covariate": names, "coefficient": coefficients}),)
+        if not panel.complete and self.missing == "impute":
+            panel, notes = fill_holes(panel)
+        found = self.fit(panel, request)
+        if not isinstance(found, Counterfactual):
+            raise self.fault("something other than a Counterfactual")
+        for patch in found:
+            self._check(patch, panel)
+        return Counterfactual(
+            _restored(found.patches, coefficients),
+            _restored(found.arms, coefficients),
+            found.forecasts,
+            (*notes, *found.notes),
+            (*tables, *found.tables),
+            found.converged,
+            panel,
+        )
+
+    def _check(self, patch: Patch, panel: Panel) -> None:
+        left, right, block = patch.left, patch.right, patch.block
+        length = max(panel.pattern.periods, block.columns[-1] + 1)
+        if right.ndim != 2 or left.shape != (len(block.rows), right.shape[1]) or len(right) < length:
+            raise self.fault(
+                f"factors of shapes {left.shape} and {right.shape} where "
+                f"({len(block.rows)}, r) and ({length}, r) were due"
+            )
+        if not np.isfinite(left.sum() + right[block.columns].sum()):
+            raise self.fault("a counterfactual with NaN or infinite cells")
+
+
+def _restored(patches: tuple[Patch, ...], coefficients: Floats | None) -> tuple[Patch, ...]:
+    """Give the covariates' part back to patches that were fitted without it."""
+    if coefficients is None:
+        return patches
+    return tuple(
+        attrs.evolve(
+            patch,
+            coefficients=coefficients + (0.0 if patch.coefficients is None else patch.coefficients),
+        )
+        for patch in patches
+    )

@@ -1,0 +1,227 @@
+"""The data as frozen arrays: N units, T periods, K outcome layers, P covariates."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from panelweave.core.calendar import Calendar
+from panelweave.core.errors import PanelweaveError, listing, suggest
+from panelweave.numerics.arrays import Flags, Floats, Index, Names
+
+
+def _frozen(array: Any) -> Any:
+    view = array.view()
+    view.setflags(write=False)
+    return view
+
+
+@attrs.frozen(eq=False)
+class Labels:
+    """Names, shared by a panel and all its resamples. Unit arrays are indexed by unit id.
+
+    `attributes` holds the unit-level columns that estimands asked for. With `simultaneous`,
+    the first half of the columns are the periods under control, and the second half the same
+    periods under each unit's other arm.
+    """
+
+    units: Names
+    calendar: Calendar
+    arms: tuple[Any, ...] = ("control", "treated")
+    outcomes: tuple[str, ...] = ("outcome",)
+    covariates: tuple[str, ...] = ()
+    attributes: Mapping[str, Names] = attrs.field(factory=dict)
+    simultaneous: bool = False
+
+    @property
+    def periods(self) -> Names:
+        return self.calendar.labels
+
+
+@attrs.frozen(eq=False)
+class Pattern:
+    """Who is treated when. It holds no outcomes, so a reducer cannot look at them.
+
+    `arms` is (1 or K, N, T): each cell's arm, 0 for control. `adoption` is each unit's first
+    treated column in the target layer, T for never. `eligible` marks permitted donors, `ids`
+    index the labels, and `reverses` says whether a treatment ever switches off.
+    """
+
+    arms: Index = attrs.field(converter=_frozen)
+    adoption: Index
+    eligible: Flags
+    ids: Index
+    labels: Labels
+    reverses: bool
+
+    @classmethod
+    def of(cls, arms: Index, eligible: Flags, ids: Index, labels: Labels) -> "Pattern":
+        """Derive the adoption dates from the arms."""
+        treated, periods = arms[0] != 0, arms.shape[2]
+        exposure = treated.sum(axis=1)
+        adoption = np.where(exposure > 0, treated.argmax(axis=1), periods)
+        reverses = bool((exposure != periods - adoption).any())
+        return cls(arms, adoption, eligible, ids, labels, reverses)
+
+    @property
+    def periods(self) -> int:
+        return int(self.arms.shape[2])
+
+    @property
+    def treated(self) -> Index:
+        """Rows that are ever treated."""
+        return (self.adoption < self.periods).nonzero()[0]
+
+    @property
+    def controls(self) -> Index:
+        """Rows that are never treated and may be donors."""
+        return ((self.adoption == self.periods) & self.eligible).nonzero()[0]
+
+    def untreated(self, layer: int = 0) -> Flags:
+        """(N, T): cells of one layer that are under control."""
+        cells: Flags = self.arms[layer if len(self.arms) > 1 else 0] == 0
+        return cells
+
+    def name(self, rows: Index | Flags) -> str:
+        """Units, for a message."""
+        return listing(self.labels.units[np.unique(self.ids[rows])])
+
+    def take(self, rows: Index) -> "Pattern":
+        return Pattern(
+            self.arms.take(rows, axis=1),
+            self.adoption[rows],
+            self.eligible[rows],
+            self.ids[rows],
+            self.labels,
+            self.reverses,
+        )
+
+
+@attrs.frozen(eq=False)
+class Panel:
+    """Outcomes (K, N, T) with NaN for holes, the target layer first, and all that goes with them.
+
+    `covariates` is (P, N, T). `weights` (N,) weigh the treated units in every average.
+    `clusters` (N,) are integer codes. `complete` promises that there is no NaN anywhere, and
+    `notes` are the warnings from reading.
+    """
+
+    outcomes: Floats = attrs.field(converter=_frozen)
+    pattern: Pattern
+    covariates: Floats = attrs.field(converter=_frozen)
+    weights: Floats
+    clusters: Index | None
+    complete: bool
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        outcomes: Floats,
+        arms: Index | Flags | None = None,
+        labels: Labels | None = None,
+        *,
+        covariates: Floats | None = None,
+        weights: Floats | None = None,
+        clusters: Index | None = None,
+        eligible: Flags | None = None,
+        notes: Sequence[str] = (),
+    ) -> "Panel":
+        """Wrap clean arrays without copying them. The layer axis may be left out."""
+        shape = outcomes.shape[-2:]
+        layers = np.asarray(outcomes, dtype=float).reshape(-1, *shape)
+        codes: Any = np.zeros(shape, np.int8) if arms is None else arms
+        codes = (codes.view(np.int8) if codes.dtype == bool else codes).reshape(-1, *shape)
+        extra = np.empty((0, *shape)) if covariates is None else covariates.reshape(-1, *shape)
+        ids = np.arange(shape[0])
+        if labels is None:
+            most = int(codes.max())
+            labels = Labels(
+                ids,
+                Calendar.counting(shape[1]),
+                ("control", "treated")[: most + 1] if most < 2 else tuple(range(most + 1)),
+                tuple(f"outcome{layer or ''}" for layer in range(len(layers))),
+                tuple(f"covariate{number}" for number in range(len(extra))),
+            )
+        eligible = np.ones(shape[0], bool) if eligible is None else eligible
+        return cls(
+            layers,
+            Pattern.of(codes, eligible, ids, labels),
+            extra,
+            np.ones(shape[0]) if weights is None else weights,
+            clusters,
+            not np.isnan(layers.sum() + extra.sum()),
+            tuple(notes),
+        )
+
+    @property
+    def y(self) -> Floats:
+        """(N, T): the target outcome."""
+        target: Floats = self.outcomes[0]
+        return target
+
+    @property
+    def labels(self) -> Labels:
+        return self.pattern.labels
+
+    @property
+    def units(self) -> Names:
+        """The label of each row."""
+        return self.labels.units[self.pattern.ids]
+
+    def take(self, rows: Index, pattern: Pattern | None = None) -> "Panel":
+        """The panel of some rows, which may repeat, under their own pattern or another."""
+        return Panel(
+            self.outcomes.take(rows, axis=1),
+            self.pattern.take(rows) if pattern is None else pattern,
+            self.covariates.take(rows, axis=1),
+            self.weights[rows],
+            None if self.clusters is None else self.clusters[rows],
+            self.complete,
+        )
+
+    def during(self, columns: Index) -> "Panel":
+        """The panel of some periods."""
+        old = self.pattern
+        labels = attrs.evolve(old.labels, calendar=old.labels.calendar.take(columns))
+        return attrs.evolve(
+            self,
+            outcomes=self.outcomes[:, :, columns],
+            pattern=Pattern.of(old.arms[:, :, columns], old.eligible, old.ids, labels),
+            covariates=self.covariates[:, :, columns],
+        )
+
+    def with_outcomes(self, outcomes: Floats) -> "Panel":
+        """The same panel with other outcomes, (K, N, T) or (N, T)."""
+        layers = outcomes.reshape(-1, *self.y.shape)
+        complete = not np.isnan(layers.sum() + self.covariates.sum())
+        return attrs.evolve(self, outcomes=layers, complete=complete)
+
+    def with_arms(self, arms: Index | Flags) -> "Panel":
+        """The same panel under another treatment, (N, T) or one per layer."""
+        old = self.pattern
+        codes: Any = arms.view(np.int8) if arms.dtype == bool else arms
+        pattern = Pattern.of(codes.reshape(-1, *self.y.shape), old.eligible, old.ids, old.labels)
+        return attrs.evolve(self, pattern=pattern)
+
+
+def label_text(label: Any) -> str:
+    """A label as a config key spells it: 1989.0 is '1989', and midnight is left off a date."""
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    if isinstance(label, datetime.datetime):
+        return label.isoformat(sep=" ").removesuffix(" 00:00:00")
+    return str(label)
+
+
+def spread(values: Mapping[str, float], labels: Names, what: str) -> Floats:
+    """Numbers keyed by label, as a vector over `labels` with zero for the rest."""
+    places = {label_text(label): place for place, label in enumerate(labels)}
+    vector = np.zeros(len(labels))
+    for label, value in values.items():
+        if label not in places:
+            raise PanelweaveError(f"{what}: {label!r} is not in the data. {suggest(label, places)}")
+        vector[places[label]] = value
+    return vector

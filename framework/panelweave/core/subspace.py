@@ -1,0 +1,93 @@
+"""The SubspaceEstimator interface: a low-rank summary of a matrix that may have holes."""
+
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar, Literal
+
+import attrs
+import numpy as np
+import pydantic
+
+from panelweave.core.component import Component, offering
+from panelweave.core.errors import PanelweaveError, counted
+from panelweave.numerics.arrays import Flags, Floats
+
+Rank = (
+    Annotated[int, pydantic.Field(ge=1, strict=True)]
+    | Literal["gavish_donoho", "cv", "elbow", "energy"]
+)
+
+
+@attrs.frozen(eq=False)
+class Subspace:
+    """`left * values @ right.T` approximates an (n, m) matrix at rank r.
+
+    `left` (n, r) and `right` (m, r) have orthonormal columns, and `values` descend. `spectrum`
+    holds all the singular values that the choice saw, and `rule` says how r was chosen. `basis`
+    optionally keeps all the singular vectors of the shorter side, for downdating.
+    """
+
+    left: Floats
+    values: Floats
+    right: Floats
+    spectrum: Floats
+    rule: str
+    notes: tuple[str, ...] = ()
+    basis: Floats | None = None
+
+    @property
+    def rank(self) -> int:
+        return len(self.values)
+
+    def table(self, matrix: str) -> dict[str, Any]:
+        """Rows for the `spectrum` table, under the name of the matrix."""
+        order = np.arange(1, len(self.spectrum) + 1)
+        return {
+            "matrix": matrix,
+            "component": order,
+            "value": self.spectrum,
+            "kept": order <= self.rank,
+            "rule": self.rule,
+        }
+
+
+class SubspaceEstimator(Component):
+    """Estimates the leading singular structure of a matrix.
+
+    Offer "holes" to be given a mask. Offer "truncates" if on complete data the result is the
+    truncated SVD, which lets callers update it instead of starting again.
+    """
+
+    kind: ClassVar[str] = "subspace"
+
+    rank: Rank = pydantic.Field("gavish_donoho", description="A number, or the rule to choose it.")
+
+    @abstractmethod
+    def estimate(self, matrix: Floats, observed: Flags | None, rank: int | str) -> Subspace:
+        """Decompose at `rank`. `observed` is None for complete data; other cells are zero."""
+
+    def __call__(
+        self, matrix: Floats, observed: Flags | None = None, rank: int | None = None
+    ) -> Subspace:
+        """Estimate and check. `rank` overrides the option, so that replications keep theirs."""
+        if observed is not None and observed.all():
+            observed = None
+        if observed is not None:
+            if "holes" not in self.traits():
+                raise PanelweaveError(
+                    f"The subspace {self.name!r} needs complete data, but its matrix has "
+                    f"{counted(int((~observed).sum()), 'hole')}. Use a subspace that accepts "
+                    f"holes: {offering('subspace', 'holes')}."
+                )
+            matrix = np.where(observed, matrix, 0.0)
+        asked = self.rank if rank is None else max(rank, 1)
+        capped = min(asked, *matrix.shape) if isinstance(asked, int) else asked
+        found = self.estimate(matrix, observed, capped)
+        wanted = tuple((size, found.rank) for size in matrix.shape)
+        if (shapes := (found.left.shape, found.right.shape)) != wanted:
+            raise self.fault(f"factors of shapes {shapes} where {wanted} were due")
+        if not np.isfinite(found.left.sum() + found.values.sum() + found.right.sum()):
+            raise self.fault("NaN or infinite factors")
+        if isinstance(asked, int) and found.rank < asked:
+            note = f"the rank was lowered from {asked} to {found.rank}, all that the data supports"
+            return attrs.evolve(found, notes=(*found.notes, note))
+        return found

@@ -1,0 +1,165 @@
+"""The WeightLearner interface: express targets as combinations of donors."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from panelweave.core.component import Component
+from panelweave.core.subspace import Subspace
+from panelweave.numerics.arrays import Floats, Index, Names
+
+
+@attrs.frozen(eq=False)
+class WeightProblem:
+    """Find w and c with `donors @ w + c` near each column of `targets`.
+
+    `donors` is (m, n) and `targets` (m, k). The method asks for an `intercept`, for weights
+    that `sum_to_one`, and may give a `penalty` zeta for `mean(error^2) + zeta^2 |w|^2`. `noise`
+    is the outcome's noise level, for tolerances. Donor j is called `names[ids[j]]`.
+
+    In a replication, `previous` is the original answer, whose tuning should be kept, and
+    `start` (n,) is a warm start. `own` (k,) gives each target's place among the donors, or -1.
+    """
+
+    donors: Floats
+    targets: Floats
+    intercept: bool = False
+    sum_to_one: bool = False
+    penalty: float | None = None
+    noise: float = 0.0
+    names: Names | None = None
+    ids: Index | None = None
+    previous: "Weights | None" = None
+    start: Floats | None = None
+    own: Index | None = None
+
+    def centred(self) -> tuple[Floats, Floats]:
+        """Donors and targets with the intercept, if one is asked for, taken out."""
+        if not self.intercept:
+            return self.donors, self.targets
+        return self.donors - self.donors.mean(axis=0), self.targets - self.targets.mean(axis=0)
+
+
+@attrs.frozen(eq=False)
+class Weights:
+    """The (n, k) weights, as `basis` alone or factored as `basis @ coefficients`.
+
+    Factoring keeps many targets cheap. With `own`, the product's entry for a target's own
+    column counts as zero. `intercept` (k,) is filled in for the learner. `gap` bounds the
+    distance of the objective from its minimum, `penalty` is the zeta that was used, `degrees`
+    the parameters spent per target, and `inverse` (m, m) the regularised inverse of
+    `donors @ donors.T` for learners that offer "linear".
+    """
+
+    basis: Floats
+    coefficients: Floats | None = None
+    own: Index | None = None
+    intercept: Floats | None = None
+    converged: bool = True
+    gap: float | None = None
+    penalty: float = 0.0
+    degrees: float = 0.0
+    inverse: Floats | None = None
+    subspace: Subspace | None = None
+    notes: tuple[str, ...] = ()
+
+    def self_weights(self) -> Floats:
+        """(k,): the entries of the product that `own` removes."""
+        assert self.own is not None and self.coefficients is not None
+        entries = np.einsum("kq,qk->k", self.basis[self.own], self.coefficients)
+        return np.where(self.own >= 0, entries, 0.0)
+
+    def apply(self, values: Floats) -> Floats:
+        """Combine the donors' (n, p) values into the targets' (k, p)."""
+        mixed = self.basis.T @ values
+        if self.coefficients is not None:
+            mixed = self.coefficients.T @ mixed
+        if self.own is not None:
+            inside = (self.own >= 0).nonzero()[0]
+            mixed[inside] -= self.self_weights()[inside, None] * values[self.own[inside]]
+        return mixed
+
+    def dense(self, targets: Index | None = None) -> Floats:
+        """The (n, k) matrix, or some of its columns."""
+        chosen = slice(None) if targets is None else targets
+        if self.coefficients is None:
+            return self.basis[:, chosen]
+        matrix = self.basis @ self.coefficients[:, chosen]
+        if self.own is not None:
+            own = self.own[chosen]
+            matrix[own[own >= 0], (own >= 0).nonzero()[0]] = 0.0
+        return matrix
+
+    def squared_norms(self) -> Floats:
+        """(k,): each target's sum of squared weights."""
+        norms: Floats
+        if self.coefficients is None:
+            norms = (self.basis**2).sum(axis=0)
+        else:
+            norms = (self.basis.T @ self.basis @ self.coefficients * self.coefficients).sum(axis=0)
+        return norms if self.own is None else np.maximum(norms - self.self_weights() ** 2, 0.0)
+
+
+class WeightLearner(Component):
+    """Learns weights on donors.
+
+    Offer "preset" if the weights ignore the outcomes, "minimises" if they minimise the
+    problem's objective over a fixed set, "linear" if they are linear in the target and come
+    with `inverse`, "convex" if they lie on the simplex, and "unnormalised" if they cannot honour
+    `sum_to_one`.
+    """
+
+    kind: ClassVar[str] = "weight_learner"
+
+    @abstractmethod
+    def learn(self, problem: WeightProblem) -> Weights:
+        """Weights for targets that are not among the donors."""
+
+    def learn_leaving_out(self, problem: WeightProblem) -> Weights:
+        """Weights when `problem.own` is given. Override this to beat one refit per member."""
+        assert problem.own is not None
+        count = problem.donors.shape[1]
+        outside = problem.own < 0
+        # The first target stands in when all are members, so that the pool's fit is reported.
+        shared = outside if outside.any() else np.arange(len(outside)) == 0
+        whole = self(attrs.evolve(problem, targets=problem.targets[:, shared], own=None))
+        matrix = np.zeros((count, len(outside)))
+        matrix[:, shared] = whole.dense()
+        converged, notes = whole.converged, dict.fromkeys(whole.notes)
+        for target in (~outside).nonzero()[0]:
+            rest = np.delete(np.arange(count), problem.own[target])
+            smaller = attrs.evolve(
+                problem,
+                donors=problem.donors[:, rest],
+                targets=problem.targets[:, [target]],
+                ids=None if problem.ids is None else problem.ids[rest],
+                previous=whole,
+                own=None,
+            )
+            found = self(smaller)
+            matrix[:, target] = 0.0
+            matrix[rest, target] = found.dense()[:, 0]
+            converged &= found.converged
+            notes.update(dict.fromkeys(found.notes))
+        return attrs.evolve(
+            whole, basis=matrix, coefficients=None, converged=converged, notes=tuple(notes)
+        )
+
+    def __call__(self, problem: WeightProblem) -> Weights:
+        """Learn, check, and add the intercept."""
+        found = self.learn(problem) if problem.own is None else self.learn_leaving_out(problem)
+        if not isinstance(found, Weights):
+            raise self.fault("something other than Weights")
+        basis, factor = found.basis, found.coefficients
+        wanted = (problem.donors.shape[1], problem.targets.shape[1])
+        shape = basis.shape if factor is None else basis.shape[:1] + factor.shape[1:]
+        if shape != wanted:
+            raise self.fault(f"weights of shape {shape} where {wanted} was due")
+        if not np.isfinite(basis.sum() + (0.0 if factor is None else factor.sum())):
+            raise self.fault("NaN or infinite weights")
+        if not problem.intercept:
+            return found
+        levels = found.apply(problem.donors.mean(axis=0)[:, None])[:, 0]
+        return attrs.evolve(found, intercept=problem.targets.mean(axis=0) - levels)

@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference values beside the checkout."""
+    if not (SHARED / "data").is_dir():
+        reason = "the real data sets are not in ../shared/data"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return SHARED
