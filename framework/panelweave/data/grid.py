@@ -1,0 +1,119 @@
+"""Where each row of a long table falls in the unit-by-period grid."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.panel import label_text
+from panelweave.data.spec import DataConfig
+from panelweave.data.table import Table
+from panelweave.numerics.arrays import Flags, Floats, Index, Names
+
+
+def check_size(units: int, periods: int, rows: int, spec: DataConfig) -> None:
+    """Refuse a grid that is too large, or almost empty, before it is allocated."""
+    cells = units * periods * (2 if spec.simultaneous else 1)
+    shape = (
+        f"{counted(units, 'unit')} ({spec.unit!r}) by {counted(periods, 'period')} ({spec.time!r})"
+    )
+    if (units > 1 and periods == rows > 2 * units) or cells > max(100 * rows, 1_000_000):
+        raise PanelweaveError(
+            f"{counted(rows, 'row')} would fill only {rows / cells:.2%} of a panel of {shape}. Is "
+            "`time` or `unit` a row id, or a timestamp finer than the periods? Name a `time` "
+            "column whose periods the units share."
+        )
+    cells *= len(spec.columns("outcome", "covariates"))
+    if cells > spec.max_cells:
+        raise PanelweaveError(
+            f"A panel of {shape} needs {cells:,} cells, and the limit is {spec.max_cells:,}. Check "
+            "that `time` is not a row id, or raise `max_cells`."
+        )
+
+
+@attrs.define(eq=False)
+class Grid:
+    """`cells` holds each row's flat place among units x periods."""
+
+    table: Table
+    units: Names
+    periods: Names
+    cells: Index
+    filled: int = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        seen = np.zeros(self.shape[0] * self.shape[1], bool)
+        seen[self.cells] = True
+        self.filled = int(np.count_nonzero(seen))
+
+    @classmethod
+    def of(cls, table: Table, units: Names, periods: Names, rows: Index, columns: Index) -> "Grid":
+        """Place the rows by their unit and period codes. `rows` is overwritten."""
+        cells = rows if len(units) * len(periods) < 2**31 else rows.astype(np.int64)
+        cells *= len(periods)
+        cells += columns
+        return cls(table, units, periods, cells)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.units), len(self.periods)
+
+    @property
+    def repeats(self) -> int:
+        """How many rows fall in a cell that another has filled."""
+        return len(self.cells) - self.filled
+
+    def where(self, row: int) -> str:
+        unit, period = divmod(int(self.cells[row]), len(self.periods))
+        return (
+            f"{self.table.row(row)} (unit {label_text(self.units[unit])}, "
+            f"period {label_text(self.periods[period])})"
+        )
+
+    def spread(self, values: Any, out: Any, blank: float) -> None:
+        """Write a column into `out`, (N, T), with `blank` where there is no row."""
+        if self.filled < out.size:
+            out.fill(blank)
+        out.reshape(-1)[self.cells] = values
+
+    def numbers(self, values: Floats, name: str, combine: str | None, out: Floats) -> None:
+        """Spread a numeric column, combining the rows of one cell or refusing a clash."""
+        self.spread(values, out, np.nan)
+        if not self.repeats:
+            return
+        flat, known = out.reshape(-1), ~np.isnan(values)
+        if combine:
+            merged = pd.Series(values[known]).groupby(self.cells[known]).agg(combine)
+            flat[merged.index.to_numpy()] = merged.to_numpy()
+        elif pair := clash(self.cells, values, known, flat):
+            raise PanelweaveError(
+                f"{name!r} has two values for one unit and period: {values[pair[0]]:.15g} in "
+                f"{self.table.row(pair[0])} and {values[pair[1]]:.15g} in {self.where(pair[1])}. "
+                "Remove one, or set `aggregate` to mean, sum, median, min or max. If they are "
+                "measurements under different arms, set `simultaneous`."
+            )
+
+    def per_unit(self, values: Any, known: Flags, name: str, role: str, blank: float) -> Any:
+        """Each unit's one value of a column, `blank` if it has none."""
+        out = np.full(len(self.units), blank, values.dtype)
+        if pair := clash(self.cells // len(self.periods), values, known, out):
+            one, other = (str(self.table.column(name, role).iloc[row]) for row in pair)
+            raise PanelweaveError(
+                f"{role}: {name!r} must have one value per unit, but is {one} in "
+                f"{self.where(pair[0])} and {other} in {self.where(pair[1])}. Use a column that "
+                "is constant within each unit, such as its value in a base period."
+            )
+        return out
+
+
+def clash(slots: Index, values: Any, known: Flags, out: Any) -> tuple[int, int] | None:
+    """Write the known values to their slots in `out`. Give two rows that disagree, if any do."""
+    keep = slice(None) if known.all() else known
+    out[slots[keep]] = values[keep]
+    differs = (out[slots] != values) & known
+    if not differs.any():
+        return None
+    rows = ((slots == slots[differs.argmax()]) & known).nonzero()[0]
+    return int(rows[0]), int(rows[(values[rows] != values[rows[0]]).argmax()])

@@ -1,0 +1,209 @@
+"""Numbers as people write them: 1.234,5 and $1,234.50 and (12) and 4 %."""
+
+import decimal
+import re
+import unicodedata
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelweave.core.errors import PanelweaveError
+from panelweave.data.spec import DataConfig
+from panelweave.data.table import Series, Table, fold, trim
+from panelweave.numerics.arrays import Floats
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)"}
+    | {"none", "nil", "missing", "\\n", "?", ".", "..", "...", "\u2026", ":", "(na)", "n.d.", "n/d"}
+    | {"-", "--", "---", "\u2013", "\u2014", "not available", "unknown", "(blank)", "k.a."}
+)
+TRUTH = {
+    **dict.fromkeys(("1", "true", "t", "yes", "y", "on", "wahr", "vrai", "ja", "oui", "sí"), 1),
+    **dict.fromkeys(("0", "false", "f", "no", "n", "off", "falsch", "faux", "nein", "non"), 0),
+}
+_SIGN = r"(?:[A-Z]{0,2}\$|[¢£¤¥\u20a0-\u20c0]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|kr\.?|zł|Kč|%)"
+_DRESSED = re.compile(
+    rf"(?P<open>\()?(?P<sign>[-+]?) ?(?P<before>{_SIGN})? ?(?P<inner>[-+(]?)"
+    rf"(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?\.?)(?P<power>[eE][-+]?[0-9]+)?"
+    rf"(?P<minus>-)? ?(?P<after>{_SIGN})?(?P<close>\))?"
+)
+_WRITTEN = {
+    mark: re.compile(
+        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:(?:[{other}' ][0-9]{{2}})*|(?:[{other}' ][0-9]{{3}})*)"
+        rf"[{other}' ][0-9]{{3}})(?:[{mark}][0-9]*)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
+
+
+def _undress(text: str) -> tuple[str, str, str, str] | None:
+    """The sign, digits, exponent and currency or percent sign of a written number."""
+    if not text.isascii():
+        text = " ".join(unicodedata.normalize("NFC", text).translate(_PLAIN).split())
+    parts = _DRESSED.fullmatch(text.removeprefix("'")) if len(text) < 400 else None
+    if parts is None:
+        return None
+    bracket = bool(parts["open"]) or parts["inner"] == "("
+    minuses = bracket + [parts["sign"], parts["inner"], parts["minus"]].count("-")
+    if bracket != bool(parts["close"]) or minuses > 1:
+        return None
+    symbol = parts["before"] or parts["after"] or ""
+    return "-" * minuses, parts["digits"], parts["power"] or "", symbol
+
+
+def _marks(digits: str) -> str:
+    """The decimal marks under which these digits are a number."""
+    return "".join(mark for mark, form in _WRITTEN.items() if form.fullmatch(digits))
+
+
+def looks_numeric(cell: Any) -> bool:
+    if isinstance(cell, str):
+        parts = _undress(trim(cell))
+        return parts is not None and bool(_marks(parts[1]))
+    return isinstance(cell, Real | decimal.Decimal) and cell == cell
+
+
+def read_numbers(
+    table: Table, name: str, role: str, spec: DataConfig, where: Callable[[int], str]
+) -> Floats:
+    """One column as finite floats, with NaN for what is missing. `where` names a row."""
+    column = table.column(name, role)
+    blanks = {fold(label) for label in spec.na_values or ()}
+
+    def refuse(row: int, problem: str) -> PanelweaveError:
+        cell = str(column.iloc[row])[:60]
+        return PanelweaveError(f"The {role} {name!r} is {cell!r} in {where(row)}, {problem}")
+
+    values: Floats | None
+    if column.dtype.kind in "biuf":
+        native = isinstance(column.dtype, np.dtype)
+        values = column.to_numpy(float) if native else column.to_numpy(float, na_value=np.nan)
+    elif (values := _cast(column, table, spec)) is None:
+        values = _parse(column, table, spec, blanks, refuse)
+    if codes := [float(text) for text in blanks if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text)]:
+        values = np.where(np.isin(values, codes), np.nan, values)
+    if (infinite := np.isinf(values)).any():
+        raise refuse(
+            int(infinite.argmax()),
+            "which is infinite (the log of zero?). Correct it, or leave the cell empty.",
+        )
+    return values
+
+
+def _cast(column: Series, table: Table, spec: DataConfig) -> Floats | None:
+    """The quick way, for text that is plainly numbers."""
+    if not isinstance(column.dtype, pd.StringDtype):
+        return None
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    cells = pa.array(column)
+    sample = [_undress(cell.strip()) for cell in cells[:200].to_pylist() if cell]
+    shown = {_marks(parts[1]) for parts in sample if parts}
+    mark = spec.decimal or ("," if "," in shown else ".")
+    if not spec.decimal and mark not in shown and table.separator == ";":
+        return None
+    if mark == ",":
+        if pc.any(pc.match_substring(cells, ".")).as_py():
+            return None
+        cells = pc.replace_substring(cells, ",", ".")
+    if (blank := pc.is_in(cells, pa.array(["", "NA"], cells.type))) and pc.any(blank).as_py():
+        cells = pc.if_else(blank, None, cells)
+    try:
+        values: Floats = pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    return values
+
+
+def _parse(
+    column: Series,
+    table: Table,
+    spec: DataConfig,
+    blanks: set[str],
+    refuse: Callable[[int, str], PanelweaveError],
+) -> Floats:
+    try:
+        codes, found = column.factorize()
+    except (TypeError, NotImplementedError):
+        codes, found = column.map(str).factorize()
+    values = np.full(len(found) + 1, np.nan)
+    written: dict[int, tuple[str, str, str, str]] = {}
+
+    def first(place: int) -> int:
+        return int((codes == place).argmax())
+
+    advice = "which is not a number. Correct it, or list it in `na_values` if it means missing."
+    cells = found.tolist()
+    flags = {fold(cell) for cell in cells[:50]} - MISSING
+    yes_no = len(cells) < 50 and flags <= {"true", "false", "yes", "no"}
+    for place, cell in enumerate(cells):
+        if isinstance(cell, Real | decimal.Decimal | np.bool_):
+            values[place] = float(decimal.Decimal(cell) if isinstance(cell, int) else cell)
+        elif (text := fold(cell)) in MISSING or text in blanks:
+            continue
+        elif yes_no:
+            values[place] = TRUTH[text]
+        elif text.lstrip("+-") in ("inf", "infinity", "\u221e"):
+            values[place] = np.inf
+        elif isinstance(cell, str) and (parts := _undress(trim(cell))) and _marks(parts[1]):
+            written[place] = parts
+        else:
+            raise refuse(first(place), advice)
+
+    marks = {place: _marks(parts[1]) for place, parts in written.items()}
+    mark: str | None = spec.decimal
+    if mark is None:
+        votes = list(marks.values())
+        if "." in votes or "," in votes:
+            mark = max(".,", key=votes.count)
+        elif unclear := [place for place in written if re.search("[.,]", written[place][1])]:
+            mark = _mark_elsewhere(table, written[unclear[0]][1], str(column.name))
+            if mark is None:
+                raise refuse(
+                    first(unclear[0]),
+                    "and nothing shows whether that mark parts decimals or thousands. Set "
+                    '`decimal` to "." or ",".',
+                )
+    mark = mark or "."
+    symbols: dict[str, int] = {}
+    plain = str.maketrans(dict.fromkeys(".,' ") | {mark: "."})
+    for place, (sign, digits, power, symbol) in written.items():
+        if mark not in marks[place]:
+            raise refuse(
+                first(place),
+                f"but the column's decimal mark is {mark!r}. Write all its numbers one way, or "
+                "set `decimal`.",
+            )
+        values[place] = float(sign + digits.translate(plain) + power)
+        symbols.setdefault(symbol, place)
+    if len(signs := [symbol for symbol in symbols if symbol]) > 1:
+        raise refuse(
+            first(symbols[signs[1]]), f"but other rows are in {signs[0]}. Convert them to one unit."
+        )
+    if signs == ["%"]:
+        table.notes.append(f"{column.name!r} is read in percentage points: 12% is 12.")
+    result: Floats = values[codes]
+    return result
+
+
+def _mark_elsewhere(table: Table, digits: str, name: str) -> str | None:
+    """Settle 1,234 or 1.234 by the other columns, or by the file's separator."""
+    if "." in digits and table.separator != ";":
+        return "."
+    cells = table.frame.head(500).to_numpy().ravel()
+    parts = [_undress(trim(cell)) for cell in cells if isinstance(cell, str)]
+    shown = {_marks(each[1]) for each in parts if each} & {".", ","}
+    if len(shown) == 1:
+        return shown.pop()
+    if table.separator == "," and not shown:
+        table.notes.append(
+            f'In {name!r}, the comma of {digits} is read as parting thousands. Set `decimal` to "," '
+            "if it parts decimals."
+        )
+        return "."
+    return None

@@ -1,0 +1,141 @@
+"""Plain arrays as a Panel. Units and periods are their indices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelweave.core.calendar import Calendar
+from panelweave.core.errors import PanelweaveError
+from panelweave.core.panel import Labels, Panel
+from panelweave.data import treatment
+from panelweave.data.labels import encode
+from panelweave.data.periods import Timeline
+from panelweave.data.spec import DataConfig
+from panelweave.data.unit_roles import checked_weights, eligible_donors
+from panelweave.numerics.arrays import Floats, Index, Names
+
+
+def array_panel(values: Names, spec: DataConfig, unit_columns: Sequence[str]) -> Panel:
+    """Wrap (N, T) or (N, T, K) outcomes. A float64 array is not copied."""
+    spec.refuse_options(
+        "a plain array",
+        *("path", "unit", "time", "simultaneous", "layout", "aggregate", "time_order", "dayfirst"),
+        *("decimal", "na_values", "separator", "encoding", "sheet", "header_row", "keep_summaries"),
+    )
+    roles = "treatment", "adoption", "covariates", "weight", "cluster"
+    for name in *spec.columns(*roles), *unit_columns:
+        raise PanelweaveError(
+            f"A plain array has no column {name!r}. Give the role as an array, or use a frame."
+        )
+    if values.size > spec.max_cells:
+        raise PanelweaveError(
+            f"The array has {values.size:,} cells, and the limit is {spec.max_cells:,}. Raise "
+            "`max_cells`."
+        )
+    outcomes = _finite(_layered(values, "outcome", values.shape[:2]), "outcome")
+    layers, count, periods = outcomes.shape
+    names = spec.columns("outcome") or [f"outcome{layer or ''}" for layer in range(layers)]
+    if len(names) != layers:
+        raise PanelweaveError(f"`outcome` has {len(names)} names, but the array {layers} outcomes.")
+    covariates: Floats = np.empty((0, count, periods))
+    if "covariates" in spec.arrays():
+        covariates = _finite(_layered(spec.covariates, "covariates", (count, periods)), "covariate")
+    units, calendar = np.arange(count), Calendar.counting(periods)
+    notes: list[str] = []
+    arms, arm_names = _arms(spec, outcomes.shape, Timeline(calendar, calendar.steps), notes)
+    weights = clusters = None
+    if spec.weight is not None:
+        weights = _floats(_per_unit(spec.weight, "weight", count), "weight")
+        weights = checked_weights(weights, units, arms)
+    if spec.cluster is not None:
+        clusters = encode(pd.Series(_per_unit(spec.cluster, "cluster", count)))[0].astype(np.int64)
+        if clusters.min() < 0:
+            raise PanelweaveError(f"cluster: unit {clusters.argmin()} has none. Give it one.")
+    extras = tuple(f"covariate{number}" for number in range(len(covariates)))
+    return Panel.of(
+        outcomes,
+        arms,
+        Labels(units, calendar, arm_names, tuple(names), extras),
+        covariates=covariates,
+        weights=weights,
+        clusters=clusters,
+        eligible=eligible_donors(spec, units),
+        notes=notes,
+    )
+
+
+def _layered(values: Any, role: str, shape: tuple[int, ...]) -> Names:
+    if values.ndim not in (2, 3) or values.shape[:2] != shape or not values.size:
+        wanted = shape if values.size and len(shape) == 2 and values.ndim < 4 else "(N, T)"
+        raise PanelweaveError(
+            f"{role}: the array has shape {values.shape}. It must be units by periods, {wanted}, "
+            "with any layers on a last axis."
+        )
+    values = values if np.ma.isMaskedArray(values) else np.asarray(values)
+    layered: Names = values[None] if values.ndim == 2 else np.moveaxis(values, 2, 0)
+    return layered
+
+
+def _floats(values: Names, role: str) -> Floats:
+    try:
+        if values.dtype.kind in "biufO":
+            floats: Floats = np.ma.filled(values.astype(float, copy=False), np.nan)
+            return floats
+    except (TypeError, ValueError):
+        pass
+    raise PanelweaveError(f"{role}: the array must hold real numbers, with NaN for holes.")
+
+
+def _finite(values: Names, role: str) -> Floats:
+    floats = _floats(values, role)
+    if (infinite := np.isinf(floats)).any():
+        _, unit, period = np.unravel_index(infinite.argmax(), floats.shape)
+        raise PanelweaveError(
+            f"The {role} is infinite for unit {unit}, period {period}. Correct it, or make it NaN."
+        )
+    return floats
+
+
+def _per_unit(values: Any, role: str, count: int) -> Names:
+    if values.shape != (count,):
+        raise PanelweaveError(
+            f"{role}: give one value per unit, {count}; got shape {values.shape}."
+        )
+    return np.asarray(values)
+
+
+def _arms(
+    spec: DataConfig, shape: tuple[int, ...], timeline: Timeline, notes: list[str]
+) -> tuple[Index, tuple[Any, ...]]:
+    layers, count, periods = shape
+    if spec.treatment is not None:
+        given = _layered(spec.treatment, "treatment", (count, periods))
+        if len(given) not in (1, layers):
+            raise PanelweaveError(f"treatment: give one layer, or {layers}; got {len(given)}.")
+
+        def where(cell: int) -> str:
+            return f"unit {cell // periods}, period {cell % periods}"
+
+        columns = [pd.Series(layer.ravel(), name="array", copy=False) for layer in given]
+        codes, names = treatment.arm_codes(columns, spec, True, where)
+        arms = np.stack(codes).reshape(-1, count, periods)
+        if arms.min() < 0:
+            cell = where(int(arms.argmin()) % (count * periods))
+            raise PanelweaveError(f"The treatment is missing for {cell}. Give every cell an arm.")
+        treatment.check_treated(arms[0], "array")
+        return arms, names
+    if spec.adoption is not None:
+        rows, dates = encode(pd.Series(_per_unit(spec.adoption, "adoption", count)))
+        # An index of T or more is the natural way to write "never", and needs no warning.
+        kept = len(dates) if dates.dtype == object else int(np.searchsorted(dates, periods))
+        first = np.full(len(dates) + 1, periods)
+        first[:kept] = treatment.adoption_columns(
+            dates[:kept], timeline, notes, lambda place: f"unit {(rows == place).argmax()}"
+        )
+        return treatment.absorbing(first[rows], periods), treatment.YES_NO
+    if spec.treated is not None:
+        starts = treatment.listed_columns(spec, np.arange(count), timeline, notes)
+        return treatment.absorbing(starts, periods), treatment.YES_NO
+    return np.zeros((1, count, periods), np.int8), ("control",)

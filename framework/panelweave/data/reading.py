@@ -1,0 +1,212 @@
+"""A file, frame or array and its roles, as a Panel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from panelweave.core.calendar import Calendar
+from panelweave.core.errors import PanelweaveError, counted, listing
+from panelweave.core.panel import Labels, Panel
+from panelweave.data import treatment
+from panelweave.data.grid import Grid, check_size, clash
+from panelweave.data.labels import encode, lookalikes
+from panelweave.data.layout import as_long
+from panelweave.data.numbers import read_numbers
+from panelweave.data.periods import Timeline, order_periods
+from panelweave.data.plain_arrays import array_panel
+from panelweave.data.sources import read_table
+from panelweave.data.spec import DataConfig
+from panelweave.data.table import Table
+from panelweave.data.unit_roles import checked_weights, eligible_donors, unit_labels
+from panelweave.numerics.arrays import Floats, Index, Names
+
+
+def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) -> Panel:
+    """Read a frame, an array, a path, or with `None` the file at `spec.path`.
+
+    `unit_columns` are unit-level columns to keep in `labels.attributes`.
+    """
+    if isinstance(source, np.ndarray):
+        return array_panel(source, spec, unit_columns)
+    for role in spec.arrays():
+        raise PanelweaveError(f"{role}: with a table, give the name of a column, not its values.")
+    table, spec = as_long(read_table(source, spec, unit_columns), spec, unit_columns)
+    _check_distinct(table, spec)
+    grid, timeline = _place(table, spec)
+    calendar = timeline.calendar
+    if spec.simultaneous:
+        grid, calendar, arms, arm_names = _side_by_side(grid, calendar, spec)
+    else:
+        arms, arm_names = _arms(grid, timeline, spec)
+    outcomes = _layers(grid, spec, "outcome", spec.aggregate)
+    covariates = _layers(grid, spec, "covariates", spec.aggregate and "mean")
+    if grid.repeats:
+        how = f"combined by {spec.aggregate}" if spec.aggregate else "counted once, as they agree"
+        table.notes.append(
+            f"{counted(grid.repeats, 'row')} repeated a unit and period; the rows were {how}."
+        )
+
+    weights = clusters = None
+    if spec.weight is not None:
+        values = read_numbers(table, spec.weight, "weight", spec, grid.where)
+        weights = grid.per_unit(values, ~np.isnan(values), spec.weight, "weight", np.nan)
+        weights = checked_weights(weights, grid.units, arms)
+    if spec.cluster is not None:
+        clusters = unit_labels(grid, spec.cluster, "cluster")[0]
+    labels = Labels(
+        grid.units,
+        calendar,
+        arm_names,
+        tuple(spec.columns("outcome")),
+        tuple(spec.covariates),
+        {name: _attribute(grid, name) for name in unit_columns},
+        spec.simultaneous,
+    )
+    return Panel.of(
+        outcomes,
+        arms,
+        labels,
+        covariates=covariates,
+        weights=weights,
+        clusters=clusters,
+        eligible=eligible_donors(spec, grid.units),
+        notes=list(dict.fromkeys(table.notes)),
+    )
+
+
+def _check_distinct(table: Table, spec: DataConfig) -> None:
+    roles: dict[int, str] = {}
+    for role in "unit", "time", "outcome", "treatment", "covariates":
+        for name in spec.columns(role):
+            place = table.place(name, role)
+            if place in roles and (roles[place], role) != ("treatment", "treatment"):
+                raise PanelweaveError(
+                    f"Column {name!r} is named twice, in `{roles[place]}` and in `{role}`. Give "
+                    "each its own column."
+                )
+            roles[place] = role
+
+
+def _keys(table: Table, name: str, role: str) -> tuple[Index, Names]:
+    codes, labels = encode(table.column(name, role), table.typed)
+    if codes.min() < 0:
+        raise PanelweaveError(
+            f"The {role} {name!r} is blank in {counted(int((codes < 0).sum()), 'row')}, first in "
+            f"{table.row(int(codes.argmin()))}. Every row needs one: fill it in (also in merged "
+            "cells), or remove the row."
+        )
+    return codes, labels
+
+
+def _place(table: Table, spec: DataConfig) -> tuple[Grid, Timeline]:
+    if not len(table.frame):
+        raise PanelweaveError("The table has no rows of data. Check the file, sheet or filter.")
+    rows, units = _keys(table, str(spec.unit), "unit")
+    if pair := lookalikes(units):
+        one, other = (f"{units[at]!r} ({table.row(int((rows == at).argmax()))})" for at in pair)
+        raise PanelweaveError(
+            f"The units {one} and {other} differ only in case or spaces. Spell them one way, or "
+            "rename one if they are different units."
+        )
+    columns, periods = _keys(table, str(spec.time), "time")
+    check_size(len(units), len(periods), len(rows), spec)
+    ranks, timeline = order_periods(
+        periods,
+        spec,
+        table.notes,
+        lambda place: table.row(int((columns == place).argmax())),
+        table.column(str(spec.time), "time"),
+    )
+    if (ranks != np.arange(len(ranks))).any():
+        columns = ranks.astype(np.int32)[columns]
+    return Grid.of(table, units, timeline.calendar.labels, rows, columns), timeline
+
+
+def _layers(grid: Grid, spec: DataConfig, role: str, combine: str | None) -> Floats:
+    names, noun = spec.columns(role), role.removesuffix("s")
+    layers = np.empty((len(names), *grid.shape))
+    for name, layer in zip(names, layers, strict=True):
+        values = read_numbers(grid.table, name, noun, spec, grid.where)
+        if np.isnan(values[0]) and np.isnan(values).all():
+            raise PanelweaveError(f"The {noun} {name!r} is empty in every row. Name another.")
+        if (sizes := max(np.nanmax(values), -np.nanmin(values))) > 1e150:
+            raise PanelweaveError(
+                f"The {noun} {name!r} reaches {sizes:.3g} in "
+                f"{grid.where(int(np.nanargmax(abs(values))))}, too large to compute with. "
+                "Rescale the column, or list the value in `na_values` if it means missing."
+            )
+        grid.numbers(values, name, combine, layer)
+    return layers
+
+
+def _arms(grid: Grid, timeline: Timeline, spec: DataConfig) -> tuple[Index, tuple[Any, ...]]:
+    table, periods = grid.table, grid.shape[1]
+    if names := spec.columns("treatment"):
+        columns = [table.column(name, "treatment") for name in names]
+        codes, arm_names = treatment.arm_codes(columns, spec, table.typed, grid.where)
+        arms = np.empty((len(names), *grid.shape), np.int8)
+        for name, rows, layer in zip(names, codes, arms, strict=True):
+            treatment.spread_arms(grid, rows, name, layer)
+        treatment.check_treated(arms[0], names[0])
+        return arms, arm_names
+    if spec.adoption is not None:
+        rows, dates = encode(table.column(spec.adoption, "adoption"), table.typed)
+        first = treatment.adoption_columns(
+            dates, timeline, table.notes, lambda place: grid.where(int((rows == place).argmax()))
+        )
+        values = np.append(first, periods).astype(np.int32)[rows]
+        first = grid.per_unit(values, rows >= 0, spec.adoption, "adoption", periods)
+    elif spec.treated is not None:
+        first = treatment.listed_columns(spec, grid.units, timeline, table.notes)
+    else:
+        return np.zeros((1, *grid.shape), np.int8), ("control",)
+    return treatment.absorbing(first, periods), treatment.YES_NO
+
+
+def _side_by_side(
+    grid: Grid, calendar: Calendar, spec: DataConfig
+) -> tuple[Grid, Calendar, Index, tuple[Any, ...]]:
+    """The T periods under control, then the same T under each unit's other arm."""
+    table, (units, periods), name = grid.table, grid.shape, spec.columns("treatment")[0]
+    column = table.column(name, "treatment")
+    (codes,), arm_names = treatment.arm_codes([column], spec, table.typed, grid.where)
+    if codes.min() < 0:
+        raise PanelweaveError(
+            f"The treatment {name!r} is blank in {grid.where(int(codes.argmin()))}. With "
+            "`simultaneous`, every row needs its arm."
+        )
+    rows, columns = np.divmod(grid.cells, periods)
+    other = np.zeros(units, np.int8)
+    if pair := clash(rows, codes, codes > 0, other):
+        raise PanelweaveError(
+            f"With `simultaneous`, a unit has control and one other arm, but "
+            f"{grid.where(pair[0])} and {table.row(pair[1])} are under "
+            f"{listing(arm_names[codes[row]] for row in pair)}. Keep one of them."
+        )
+    arms = np.zeros((1, units, 2 * periods), np.int8)
+    arms[0, :, periods:] = other[:, None]
+    treatment.check_treated(arms[0], name)
+    twice = attrs.evolve(
+        calendar,
+        labels=np.tile(calendar.labels, 2),
+        steps=np.append(calendar.steps, calendar.steps + calendar.steps[-1] + 1),
+        label_at=None,
+    )
+    grid = Grid.of(table, grid.units, twice.labels, rows, columns + periods * (codes > 0))
+    return grid, twice, arms, arm_names
+
+
+def _attribute(grid: Grid, name: str) -> Names:
+    """A unit-level column: numbers where every value is one, otherwise labels."""
+    codes, labels = unit_labels(grid, name, "estimands")
+    if not grid.table.typed and labels.dtype == object:
+        try:
+            if not any(text[0] == "0" and text[1:2].isdigit() for text in labels):
+                numbers = labels.astype(float)
+                labels = numbers if np.isfinite(numbers).all() else labels
+        except (ValueError, TypeError):
+            pass
+    values: Names = labels[codes]
+    return values

@@ -1,0 +1,181 @@
+"""The `[data]` table: which columns play which role, and how to read the file."""
+
+import os
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, WrapValidator, model_validator
+
+from panelweave.core.component import Options
+from panelweave.core.errors import PanelweaveError
+from panelweave.core.panel import label_text
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]")
+    if isinstance(value, np.generic):
+        value = value.item()
+    return label_text(value) if hasattr(value, "strftime") else value
+
+
+def _several(value: Any) -> Any:
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=str)
+    single = isinstance(value, str | dict) or not np.iterable(value)
+    return [value] if single else list(value)
+
+
+def _column(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+def _path(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _or_array(value: Any, validate: Any) -> Any:
+    listed = isinstance(value, list | tuple) and not any(isinstance(each, str) for each in value)
+    if (listed and value) or (hasattr(value, "__array__") and np.ndim(value) > 0):
+        return np.asarray(value)
+    return validate(value)
+
+
+def _columns_or_array(value: Any, validate: Any) -> Any:
+    if hasattr(value, "__array__") and np.ndim(value) > 1:
+        return np.asarray(value)
+    return validate([] if value is None else value)
+
+
+Label = Annotated[str | int | float | bool, BeforeValidator(_label)]
+LabelList = Annotated[list[Label], BeforeValidator(_several)]
+Column = Annotated[str, BeforeValidator(_column)]
+Columns = Annotated[list[Column], BeforeValidator(_several)]
+_ARRAY = WrapValidator(_or_array)
+
+
+def _option(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+class DataConfig(Options):
+    """Where the data is, and the role of each column. With a plain array, roles are arrays."""
+
+    path: Annotated[str | None, BeforeValidator(_path)] = _option(
+        None, "A CSV, TSV, Excel, Stata or Parquet file; '-' is standard input."
+    )
+    unit: Column | None = _option(None, "The column that names the units.")
+    time: Column | None = _option(None, "The column that names the periods.")
+    outcome: Column | list[Column] | None = _option(
+        None, "The outcome column, or several: the target first, then layers to pool."
+    )
+    treatment: Annotated[Column | list[Column] | None, _ARRAY] = _option(
+        None, "A yes/no column or a column of arm names; or one such column per outcome."
+    )
+    control: Label | None = _option(None, "The untreated arm, when `treatment` holds arm names.")
+    adoption: Annotated[Column | None, _ARRAY] = _option(
+        None, "A column with each unit's first treated period; empty, 0 or infinite for never."
+    )
+    treated: LabelList | None = _option(None, "The treated units; goes with `start`.")
+    start: Label | None = _option(None, "The first treated period of the `treated` units.")
+    covariates: Annotated[Columns, WrapValidator(_columns_or_array)] = _option(
+        [], "Numeric columns to adjust for."
+    )
+    weight: Annotated[Column | None, _ARRAY] = _option(
+        None, "A unit-level column, such as population, that weighs the treated units."
+    )
+    cluster: Annotated[Column | None, _ARRAY] = _option(
+        None, "A unit-level column whose groups are resampled together."
+    )
+    donors: LabelList | None = _option(None, "The only units that may be donors.")
+    exclude_donors: LabelList | None = _option(None, "Units that may not be donors.")
+    simultaneous: bool = _option(
+        False, "Each unit is measured under control and one other arm in the same periods."
+    )
+    layout: Literal["auto", "long", "wide", "periods_across", "periods_down"] = _option(
+        "auto", "One row per unit and period (long), or one row or column per unit (wide)."
+    )
+    aggregate: Literal["mean", "sum", "median", "min", "max"] | None = _option(
+        None, "How to combine the outcomes of rows that share a unit and period."
+    )
+    time_order: LabelList | None = _option(None, "Every period label, earliest first.")
+    dayfirst: bool | None = _option(
+        None, "Whether 01/02/2024 is 1 February; by default the whole column decides."
+    )
+    decimal: Literal[".", ","] | None = _option(
+        None, "The decimal mark in numbers kept as text; by default the whole column decides."
+    )
+    na_values: LabelList | None = _option(
+        None, "More spellings of a missing outcome or covariate, such as -999."
+    )
+    separator: str | None = _option(
+        None, "The character between fields, or 'tab' or 'space'; detected by default."
+    )
+    encoding: str | None = _option(None, "The text encoding, such as cp1250; detected by default.")
+    sheet: str | int | None = _option(None, "The workbook's sheet, by name or counting from 1.")
+    header_row: int | None = _option(
+        None, "The row of the file with the column names, from 1; detected by default.", ge=1
+    )
+    keep_summaries: bool = _option(
+        False, "Read rows and columns named Total, Mean and the like as units."
+    )
+    max_cells: int = _option(
+        250_000_000, "The most units x periods x (outcomes + covariates) to allocate.", ge=1
+    )
+    max_bytes: int = _option(2**32, "The largest file to read, once decompressed.", ge=1)
+
+    @model_validator(mode="after")
+    def _check_roles(self) -> Self:
+        given = [
+            key for key in ("treatment", "adoption", "treated") if getattr(self, key) is not None
+        ]
+        if len(given) > 1:
+            raise PanelweaveError(
+                f"`{given[0]}` and `{given[1]}` both say who is treated. Give one."
+            )
+        if (self.treated is None) != (self.start is None):
+            raise PanelweaveError(
+                "`treated` and `start` go together: the treated units and their first treated "
+                "period."
+            )
+        for key, used in ("control", self.control is not None), ("simultaneous", self.simultaneous):
+            if used and self.treatment is None:
+                raise PanelweaveError(f"`{key}` needs `treatment`, the column of arms.")
+        for key in "outcome", "treatment", "treated", "donors", "time_order":
+            if isinstance(value := getattr(self, key), list) and not value:
+                raise PanelweaveError(f"`{key}` is an empty list. Name at least one.")
+        flags, outcomes = self.columns("treatment"), self.columns("outcome")
+        if len(flags) > 1 and (len(flags) != len(outcomes) or self.simultaneous):
+            raise PanelweaveError(
+                f"`treatment` names {len(flags)} columns. Give one column, or, without "
+                f"`simultaneous`, one for each of the {len(outcomes)} in `outcome`."
+            )
+        return self
+
+    def columns(self, *roles: str) -> list[str]:
+        """The columns named for some roles; for all of them by default."""
+        names: list[str] = []
+        for role in roles or _COLUMN_ROLES:
+            value = getattr(self, role)
+            names += [value] if isinstance(value, str) else value if isinstance(value, list) else []
+        return names
+
+    def refuse_options(self, source: str, *keys: str) -> None:
+        """Refuse options that would have no effect on this kind of source."""
+        for key in keys:
+            value, default = getattr(self, key), type(self).model_fields[key].default
+            if isinstance(value, np.ndarray) or value != default:
+                raise PanelweaveError(f"`{key}` does not apply to {source}. Leave it out.")
+
+    def arrays(self) -> list[str]:
+        """The roles that were given as arrays."""
+        return [role for role in _COLUMN_ROLES if isinstance(getattr(self, role), np.ndarray)]
+
+    def to_config(self) -> dict[str, Any]:
+        return Options.to_config(self.model_copy(update=dict.fromkeys(self.arrays())))
+
+
+_COLUMN_ROLES = (
+    *("unit", "time", "outcome", "treatment", "adoption"),
+    *("covariates", "weight", "cluster"),
+)

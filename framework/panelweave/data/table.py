@@ -1,0 +1,80 @@
+"""Columns as they were read, before any has a role."""
+
+import unicodedata
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import attrs
+import pandas as pd
+
+from panelweave.core.errors import PanelweaveError, listing, suggest
+from panelweave.core.panel import label_text
+
+Series: TypeAlias = "pd.Series[Any]"
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+def trim(text: str) -> str:
+    """Text without the spaces and invisible marks around it, its accents composed."""
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
+
+
+def fold(label: Any) -> str:
+    """A label with case and spacing evened out."""
+    return " ".join(trim(label_text(label)).casefold().split())
+
+
+def header_key(name: Any) -> str:
+    """A column name without case, spaces, underscores or hyphens."""
+    return "".join(fold(name).replace("_", " ").replace("-", " ").split())
+
+
+@attrs.define(eq=False)
+class Table:
+    """A frame, the warnings so far, and a way to name a row as the user sees it.
+
+    `typed` is false for text and spreadsheets, where a label such as 12 may be a number or a
+    word. `separator` is that of a text file, and hints at the decimal mark.
+    """
+
+    frame: pd.DataFrame
+    notes: list[str] = attrs.field(factory=list)
+    row: Callable[[int], str] = lambda place: f"row {place + 1:,}"
+    typed: bool = True
+    separator: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [trim(label_text(name)) for name in self.frame.columns.tolist()]
+
+    def matches(self, name: str) -> list[int]:
+        """Places of the columns with this name, exactly or else but for case and spacing."""
+        names = self.names
+        exact = [place for place, each in enumerate(names) if each == name]
+        key = header_key(name)
+        return exact or [place for place, each in enumerate(names) if header_key(each) == key]
+
+    def place(self, name: str, role: str) -> int:
+        """The place of the one column with this name."""
+        found = self.matches(name)
+        if not found:
+            known = filter(None, self.names)
+            raise PanelweaveError(f"{role}: there is no column {name!r}. {suggest(name, known)}")
+        if not all(self.at(found[0]).equals(self.at(other)) for other in found[1:]):
+            raise PanelweaveError(
+                f"{role}: columns {listing(place + 1 for place in found)} are all named {name!r} "
+                "and hold different values. Rename all but one."
+            )
+        return found[0]
+
+    def at(self, place: int) -> Series:
+        columns = self.frame.columns
+        simple = columns.is_unique and columns.nlevels == 1 and not columns.hasnans
+        column: Series = self.frame[columns[place]] if simple else self.frame.iloc[:, place]
+        return column
+
+    def column(self, name: str, role: str) -> Series:
+        return self.at(self.place(name, role))

@@ -1,0 +1,211 @@
+"""The arm of every cell, from a treatment column, adoption dates, or a list and a start."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from panelweave.core.errors import PanelweaveError, counted, listing, suggest
+from panelweave.core.panel import label_text
+from panelweave.data.grid import Grid, clash
+from panelweave.data.labels import encode, find, lookup, select
+from panelweave.data.numbers import MISSING, TRUTH
+from panelweave.data.periods import Timeline
+from panelweave.data.spec import DataConfig
+from panelweave.data.table import Series, fold
+from panelweave.numerics.arrays import Index, Names
+
+YES_NO = ("control", "treated")
+_WORDS = TRUTH | {"treated": 1, "treatment": 1, "control": 0, "untreated": 0}
+_NEVER = MISSING | {"never", "inf", "+inf", "infinity", "\u221e"}
+
+
+def _number(label: Any) -> float | None:
+    try:
+        return float(label_text(label).replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _truth(label: Any) -> int | None:
+    number = _number(label)
+    return int(number) if number is not None and number in (0, 1) else _WORDS.get(fold(label))
+
+
+def arm_codes(
+    columns: Sequence[Series], spec: DataConfig, typed: bool, where: Callable[[int], str]
+) -> tuple[list[Index], tuple[Any, ...]]:
+    """Each row's arm in each column, -1 for a blank, and the arms' names, control first."""
+    if spec.control is None and all(map(_is_binary, columns)):
+        return [column.to_numpy().astype(np.int8) for column in columns], YES_NO
+    coded = [encode(column, typed) for column in columns]
+    blank = MISSING - {"none", "nil", "" if spec.control is None else fold(spec.control)}
+    every = dict.fromkeys(label for _, labels in coded for label in labels.tolist())
+    found = [label for label in every if fold(label) not in blank]
+    truths = {label: _truth(label) for label in found}
+    arms: tuple[Any, ...] = YES_NO
+    code: dict[Any, int | None] = truths
+    if None in truths.values() or (spec.control is not None and _truth(spec.control) != 0):
+        if spec.control is None:
+            odd = next(label for label in found if truths[label] is None)
+            at = next(at for at, (_, labels) in enumerate(coded) if odd in labels.tolist())
+            row = int((coded[at][0] == coded[at][1].tolist().index(odd)).argmax())
+            raise _not_yes_no(str(columns[at].name), odd, found, where(row))
+        arms = _named_arms(found, spec.control)
+        places = {fold(arm): place for place, arm in enumerate(arms)}
+        code = {label: places[fold(label)] for label in found}
+    maps = [[*(code.get(label, -1) for label in labels.tolist()), -1] for _, labels in coded]
+    return [np.array(to, np.int8)[rows] for to, (rows, _) in zip(maps, coded, strict=True)], arms
+
+
+def _is_binary(column: Series) -> bool:
+    if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "biuf":
+        return False
+    values = column.to_numpy()
+    return values.dtype.kind == "b" or np.count_nonzero(values) == np.count_nonzero(values == 1)
+
+
+def _not_yes_no(name: str, odd: Any, found: list[Any], where: str) -> PanelweaveError:
+    start, number = f"The treatment {name!r} is {label_text(odd)!r} in {where}", _number(odd)
+    if number is not None and 0 < number < 1:
+        return PanelweaveError(
+            f"{start}. A dose between 0 and 1 is not rounded: these methods need a cell to be "
+            "treated or not. Recode the column as 0 and 1."
+        )
+    return PanelweaveError(
+        f"{start}, which is not 0/1, true/false or yes/no. If its values "
+        f"({listing(map(label_text, found))}) are arms, name the untreated one with `control`. If "
+        "they are first treated periods, give the column as `adoption`."
+    )
+
+
+def _named_arms(found: list[Any], control: Any) -> tuple[Any, ...]:
+    distinct = list({fold(label): label for label in reversed(found)}.values())
+    if len(distinct) > 127:
+        raise PanelweaveError(
+            f"The treatment has {len(distinct):,} different values, and at most 127 arms are "
+            "read. Group a dose into a few arms."
+        )
+    place = find(control, lookup(distinct))
+    if place is None:
+        raise PanelweaveError(f"control: {control!r} is not an arm. {suggest(control, found)}")
+    first = distinct.pop(place)
+    text = any(isinstance(label, str) for label in distinct)
+    return first, *sorted(distinct, key=lambda label: fold(label) if text else label)
+
+
+def spread_arms(grid: Grid, codes: Index, name: str, out: Index) -> None:
+    """Write one treatment column into `out`, (N, T), filling cells that have no value."""
+    notes, known = grid.table.notes, codes >= 0
+    if not known.all() and known.any() and not (codes == 0).any():
+        notes.append(f"The treatment {name!r} marks only treated rows; blanks are read as control.")
+        codes, known = np.maximum(codes, 0), np.ones_like(known)
+    elif not known.all():
+        notes.append(
+            f"The treatment {name!r} is blank in {counted(int((~known).sum()), 'row')}, first in "
+            f"{grid.where(int(known.argmin()))}; each takes the arm of the unit's period before."
+        )
+    grid.spread(codes, out, -1)
+    if grid.repeats and (pair := clash(grid.cells, codes, known, out.reshape(-1))):
+        raise PanelweaveError(
+            f"The treatment {name!r} differs between {grid.table.row(pair[0])} and "
+            f"{grid.where(pair[1])}, which are the same unit and period. Correct one, or set "
+            "`simultaneous` if the unit was measured under both arms."
+        )
+    if out.min() < 0:
+        _carry(out, grid.units, name, notes)
+
+
+def _carry(arms: Index, units: Names, name: str, notes: list[str]) -> None:
+    rows = (arms < 0).any(axis=1).nonzero()[0]
+    before, after = arms[rows], arms[rows]
+    if (empty := (before < 0).all(axis=1)).any():
+        raise PanelweaveError(
+            f"The treatment {name!r} is blank in every row of {listing(units[rows[empty]])}. "
+            "Fill it in, with 0 for untreated, or remove those units."
+        )
+    for filled in before.T, after.T[::-1]:
+        for period in range(1, len(filled)):
+            np.copyto(filled[period], filled[period - 1], where=filled[period] < 0)
+    unsure = ((np.maximum(before, 0) != after) & (after >= 0)).any(axis=1)
+    arms[rows] = np.where(before < 0, after, before)
+    if unsure.any():
+        notes.append(
+            f"The date when {name!r} changes is uncertain for {listing(units[rows[unsure]])}, "
+            "because the periods just before it are missing. They keep the last arm seen, or at "
+            "the start take the first; give `adoption` to set the dates."
+        )
+
+
+def check_treated(arms: Index, name: str) -> None:
+    """Refuse a target layer, (N, T), with no treated cell or no change over time."""
+    if not arms.any():
+        raise PanelweaveError(
+            f"No unit is treated: {name!r} marks no cell. Check the column, or give `treated` "
+            "and `start` instead."
+        )
+    if arms.shape[1] > 1 and (arms[:, 0] == arms[:, -1]).all() and (arms == arms[:, :1]).all():
+        raise PanelweaveError(
+            f"The treatment {name!r} marks the treated group in all periods, so it does not say "
+            "when treatment began. Instead of `treatment`, list the units in `treated` and give "
+            "their first treated period as `start`; or make the column 1 only from then on."
+        )
+
+
+def adoption_columns(
+    labels: Names, timeline: Timeline, notes: list[str], owner: Callable[[int], str]
+) -> Index:
+    """The first treated column for each adoption label, T for never. `owner` names its place."""
+    periods = timeline.calendar.labels
+    columns = np.full(len(labels), len(periods))
+    moved: dict[str, list[str]] = {}
+    for place, label in enumerate(labels.tolist()):
+        if fold(label) in _NEVER:
+            continue
+        column, exact = timeline.locate(label) or (None, False)
+        if not exact and _number(label) == 0:
+            continue
+        if column is None:
+            raise PanelweaveError(
+                f"adoption: {label_text(label)!r} in {owner(place)} is not a period like "
+                f"{label_text(periods[0])!r}. Give the first treated period, or leave it empty "
+                "for never."
+            )
+        columns[place] = column
+        if not exact:
+            effect = "between periods; treatment starts in the next period"
+            if column == 0:
+                effect = "before the first period; those units are treated throughout"
+            elif column == len(periods):
+                effect = "after the last period; those units count as never treated"
+            moved.setdefault(effect, []).append(label_text(label))
+    notes += [f"Adoption in {listing(dates)} falls {effect}." for effect, dates in moved.items()]
+    return columns
+
+
+def listed_columns(spec: DataConfig, units: Names, timeline: Timeline, notes: list[str]) -> Index:
+    """Each unit's first treated column under `treated` and `start`, T for never."""
+    periods = timeline.calendar.labels
+    column, exact = timeline.locate(spec.start) or (0, False)
+    if not exact and column in (0, len(periods)):
+        raise PanelweaveError(
+            f"start: {spec.start!r} is not one of the periods, which run from "
+            f"{label_text(periods[0])} to {label_text(periods[-1])}. Give the first treated one."
+        )
+    if not exact:
+        notes.append(
+            f"`start` {spec.start} falls between periods; treatment starts in "
+            f"{label_text(periods[column])}."
+        )
+    return np.where(select(spec.treated or (), units, "treated"), column, len(periods))
+
+
+def absorbing(first: Index, periods: int) -> Index:
+    """(1, N, T): arms for units that stay treated from their first treated column."""
+    if (first >= periods).all():
+        raise PanelweaveError(
+            "No unit is treated: `adoption` holds no date within the panel's periods. Check that "
+            "it is on the same scale as `time`."
+        )
+    arms: Index = (np.arange(periods) >= first[:, None]).view(np.int8)[None]
+    return arms
