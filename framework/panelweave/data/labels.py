@@ -133,3 +133,17 @@ def is_blank(column: Series) -> Flags:
     spaces = [isinstance(cell, str) and not cell.strip() for cell in cells]
     blank: Flags = column.isna().to_numpy() | np.array(spaces, bool)
     return blank
+
+
+def blank_rows(frame: pd.DataFrame) -> Flags:
+    """Rows that are blank in every column."""
+    blank = np.ones(len(frame), bool)
+    for place in range(frame.shape[1]):
+        if not blank.any():
+            break
+        column = frame.iloc[:, place]
+        if place:
+            blank[blank] = is_blank(column[blank])
+        else:
+            blank = is_blank(column).copy()
+    return blank

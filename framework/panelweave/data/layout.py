@@ -1,5 +1,219 @@
-"""Tables in long layout."""
+"""Long and wide tables, both as one row per unit and period."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import pandas as pd
+
+from panelweave.core.errors import PanelweaveError, counted, listing, suggest
+from panelweave.core.panel import label_text
+from panelweave.data import footers
+from panelweave.data.labels import blank_rows, is_blank, objects
+from panelweave.data.months import MONTHS
+from panelweave.data.numbers import looks_numeric
+from panelweave.data.periods import shape
+from panelweave.data.sheets import check_fields
+from panelweave.data.spec import DataConfig
+from panelweave.data.table import Table, fold, header_key
+
+TIME_WORDS = re.compile(r"(year|yr|date|time|period|quarter|month|week|day|wave|t|jahr|datum)s?")
 
 
-def as_long(table, spec, unit_columns):
-    return table, spec
+def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[Table, DataConfig]:
+    """The table in long layout, and the roles with a wide table's implied names filled in."""
+    if not len(table.frame) or not table.names:
+        raise PanelweaveError("The table has no rows of data. Check the file, sheet or filter.")
+    layout = detect_layout(table, spec)
+    if layout == "long":
+        for role in "unit", "time", "outcome":
+            if getattr(spec, role) is None:
+                raise PanelweaveError(
+                    f"`{role}` is not given; name its column. {suggest(role, table.names)} For a "
+                    "table with one row or column per unit, set `layout` to wide."
+                )
+        table = table if table.typed else footers.trim_long(table, spec)
+        check_fields(table)
+        return table, spec
+    if (blank := blank_rows(table.frame)).any() and not blank.all():
+        table = table.without(blank)
+    given, across = spec.layout, layout == "periods_across"
+    key = _key_column(table, spec.unit if across else spec.time)
+    own = table.names[key] if table.names[key] != "index" else ""
+    names = {
+        "unit": spec.unit or (across and own) or "unit",
+        "time": spec.time or (not across and own) or "time",
+        "outcome": spec.outcome or "outcome",
+    }
+    spec = spec.model_copy(update=names)
+    if given == "auto":
+        table.notes.append(
+            f"The table is read as wide, with periods {'across' if across else 'down'}. Set "
+            "`layout` to choose."
+        )
+    return (
+        _from_across(table, key, spec, extra) if across else _from_down(table, key, spec, extra)
+    ), spec
+
+
+def _key_column(table: Table, name: str | None) -> int:
+    """The column that labels the rows: as named, or the first that is not a row count."""
+    if name and (found := table.matches(name)):
+        return found[0]
+    first = [fold(cell) for cell in table.at(0).head(3)]
+    counts = table.names[0] in ("", "Unnamed: 0") and first in (["0", "1", "2"], ["1", "2", "3"])
+    labelled = len(table.names) > 1 and (
+        TIME_WORDS.fullmatch(fold(table.names[1])) or not looks_numeric(table.at(1).iloc[0])
+    )
+    return int(bool(counts and labelled))
+
+
+def timeliness(labels: Sequence[Any]) -> int:
+    """2 if most labels are years or dates, 1 if most hold a number, else 0."""
+    texts = [fold(label) for label in labels[:200]]
+    dated = r"(?<![0-9.])(1[6-9]|2[01])[0-9]{2}([01][0-9]([0-3][0-9])?)?(?![0-9])"
+    scores = sorted(
+        2
+        if re.search(dated, text) or shape(text) == "date" or re.split("[- .]", text)[0] in MONTHS
+        else int(bool(re.search("[0-9]", text)))
+        for text in texts
+    )
+    return scores[len(scores) // 2] if scores else 0
+
+
+def detect_layout(table: Table, spec: DataConfig) -> str:
+    """`long`, `periods_across` or `periods_down`."""
+    if spec.layout not in ("auto", "wide"):
+        return spec.layout
+    unit, time = (bool(name and table.matches(name)) for name in (spec.unit, spec.time))
+    auto = spec.layout == "auto"
+    if auto and ((unit and time) or any(map(table.matches, spec.columns("outcome")))):
+        return "long"
+    key = _key_column(table, spec.unit if unit else spec.time)
+    labels = [fold(cell) for cell in table.at(key).head(2000)]
+    others = [name for place, name in enumerate(table.names) if place != key]
+    down, across = timeliness(labels), timeliness(others)
+    if auto and (
+        len(set(labels)) < 0.75 * len(labels) or len(others) < 2 or _has_time_column(table, key)
+    ):
+        return "long"
+    if time or (not unit and TIME_WORDS.fullmatch(fold(table.names[key]))):
+        return "periods_down"
+    if (unit and (across or not auto)) or across > down:
+        return "periods_across"
+    if down > across and not unit and (down == 2 or not auto):
+        return "periods_down"
+    if auto:
+        return "long"
+    raise PanelweaveError(
+        "It is unclear whether the periods run across or down. Set `layout` to periods_across or "
+        "periods_down."
+    )
+
+
+def _has_time_column(table: Table, key: int) -> bool:
+    """Whether another column names the periods, as in a long table."""
+    names = [fold(name) for place, name in enumerate(table.names) if place != key]
+    return any(TIME_WORDS.fullmatch(name) for name in names if len(name) > 1)
+
+
+def _stacked(table: Table, places: Sequence[int]) -> Any:
+    return pd.concat([table.at(place) for place in places], ignore_index=True)
+
+
+def _melted(table: Table, columns: dict[str, Any], spec: DataConfig) -> Table:
+    if len({header_key(name) for name in spec.columns("unit", "time", "outcome")}) < 3:
+        raise PanelweaveError("`unit`, `time` and `outcome` need three different names.")
+    check_fields(table)
+    count, row = len(table.frame), table.row
+    frame = pd.DataFrame(columns)
+    return attrs.evolve(table, frame=frame, row=lambda place: row(place % count), typed=False)
+
+
+def _left_out(table: Table, places: Sequence[int], why: str) -> None:
+    if places:
+        names = (repr(table.names[at]) if table.names[at] else f"number {at + 1}" for at in places)
+        table.notes.append(f"Left out {counted(len(places), 'column')} {why}: {listing(names)}.")
+
+
+def _from_down(table: Table, key: int, spec: DataConfig, extra: Sequence[str]) -> Table:
+    others = spec.columns("treatment", "adoption", "covariates", "weight", "cluster")
+    for name in *others, *extra, *spec.columns("outcome")[1:]:
+        raise PanelweaveError(
+            f"A table with periods down and a column per unit holds one outcome, so it has no "
+            f"{name!r}. Give `treated` and `start`, or use a long table."
+        )
+    table = footers.trim_periods(table, key, spec)
+    rest = [at for at, name in enumerate(table.names) if at > key or (name and at != key)]
+    places = [at for at in rest if table.names[at] and any(map(looks_numeric, table.at(at)))]
+    if not places:
+        raise PanelweaveError("No column of the wide table holds numbers. Check `layout`.")
+    _left_out(table, [at for at in rest if at not in places], "with no name or no numbers")
+    columns = {
+        str(spec.unit): objects([table.names[at] for at in places]).repeat(len(table.frame)),
+        str(spec.time): _stacked(table, [key] * len(places)),
+        spec.columns("outcome")[0]: _stacked(table, places),
+    }
+    return _melted(table, columns, spec)
+
+
+def _series(table: Table, stem: str, free: list[int]) -> dict[int, str]:
+    """Columns such as sales_1970 for the stem `sales`, each with its period."""
+    form = re.compile(rf"{re.escape(stem)}(?:[-_ .]+|(?=[0-9]))(.*[0-9].*)", re.IGNORECASE)
+    return _alike({at: found[1] for at in free if (found := form.fullmatch(table.names[at]))})
+
+
+def _alike(headers: dict[int, str]) -> dict[int, str]:
+    shapes = {at: shape(text) for at, text in headers.items()}
+    usual = Counter(shapes.values()).most_common(1)
+    return {at: text for at, text in headers.items() if shapes[at] == usual[0][0]}
+
+
+def _period_headers(table: Table, free: list[int], spec: DataConfig) -> dict[int, str]:
+    names = table.names
+    if spec.time_order:
+        listed = {fold(part) for each in spec.time_order for part in (each, *str(each).split(","))}
+        return {at: names[at] for at in free if fold(names[at]) in listed}
+    headers = _alike({at: names[at] for at in free if timeliness([names[at]])})
+    between = range(min(headers, default=0), max(headers, default=0))
+    # An oddly written period among the others must be refused later, not passed over here.
+    return headers | {at: names[at] for at in between if at in free and timeliness([names[at]])}
+
+
+def _from_across(table: Table, key: int, spec: DataConfig, extra: Sequence[str]) -> Table:
+    outcome, *layers = spec.columns("outcome")
+    roles = [*spec.columns("treatment", "adoption", "covariates", "weight", "cluster"), *extra]
+    fixed = {name: table.place(name, "data") for name in roles if table.matches(name)}
+    free = [at for at in range(len(table.names)) if at != key and at not in fixed.values()]
+    series = {name: _series(table, name, free) for name in (*layers, *roles) if name not in fixed}
+    for name in (name for name, found in series.items() if not found):
+        raise PanelweaveError(
+            f"The wide table has no column {name!r}, nor one per period such as {name}_2020. "
+            f"{suggest(name, table.names)}"
+        )
+    free = [at for at in free if not any(at in found for found in series.values())]
+    periods = _series(table, outcome, free) or _period_headers(table, free, spec)
+    if not periods:
+        raise PanelweaveError(
+            f"No column is named for a period: {listing(table.names)}. Check `layout`, or list "
+            "the periods in `time_order`."
+        )
+    table = footers.trim_units(table, key, list(periods), spec)
+    unused = [at for at in free if at not in periods and not is_blank(table.at(at)).all()]
+    _left_out(table, [at for at in unused if at > min(periods)], "not named for a period")
+    columns = {
+        str(spec.unit): _stacked(table, [key] * len(periods)),
+        str(spec.time): objects(list(periods.values())).repeat(len(table.frame)),
+        outcome: _stacked(table, list(periods)),
+    }
+    for name, found in series.items():
+        places = {text: at for at, text in found.items()}
+        if absent := [text for text in periods.values() if text not in places]:
+            raise PanelweaveError(
+                f"{name!r} has no column for {listing(map(label_text, absent))}. Add one for each period."
+            )
+        columns[name] = _stacked(table, [places[text] for text in periods.values()])
+    columns |= {name: _stacked(table, [at] * len(periods)) for name, at in fixed.items()}
+    return _melted(table, columns, spec)

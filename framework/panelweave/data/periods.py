@@ -1,31 +1,268 @@
-"""Period labels in time order."""
+"""Period labels put in time order by their value, never as text."""
 
-import functools
-import operator
+import datetime
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from panelweave.core.calendar import Calendar
-from panelweave.data.labels import find, lookup
+from panelweave.core.errors import PanelweaveError, listing
+from panelweave.core.panel import label_text
+from panelweave.data import dates
+from panelweave.data.labels import find, lookup, objects
+from panelweave.data.months import MONTHS, WORD
+from panelweave.data.seasons import Style, read_styled, tightest
+from panelweave.data.spec import DataConfig
+from panelweave.data.table import Series, fold
+from panelweave.numerics.arrays import Index, Names
+
+_NUMBER = re.compile(r"[-+]?[0-9]{1,18}([.,][0-9]+)?([eE][-+]?[0-9]{1,2})?")
+
+
+def _as_number(label: Any) -> float | None:
+    text = label_text(label).strip()
+    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 
 @attrs.frozen(eq=False)
 class Timeline:
+    """A calendar, and rising `keys` among which `key_of` places a label that is not in it."""
+
     calendar: Calendar
-    keys: np.ndarray
+    keys: Names
+    key_of: Callable[[Any], float | None] | None = _as_number
 
-    def locate(self, label):
-        place = find(label, lookup(self.calendar.labels))
-        return None if place is None else (place, True)
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return lookup(self.calendar.labels.tolist())
+
+    def locate(self, label: Any) -> tuple[int, bool] | None:
+        """The first column at or after a label, and whether it is that very period."""
+        if (place := find(label, self._places)) is not None:
+            return place, True
+        if self.key_of is None or (key := self.key_of(label)) is None:
+            return None
+        place = int(np.searchsorted(self.keys, key))
+        return place, place < len(self.keys) and bool(self.keys[place] == key)
 
 
-def order_periods(labels, spec, notes, row, column):
-    ranks = np.arange(len(labels))
-    if labels.dtype.kind == "i":
-        calendar = Calendar(
-            labels, labels - labels[0], None, functools.partial(operator.add, int(labels[0]))
+def order_periods(
+    labels: Names, spec: DataConfig, notes: list[str], row: Callable[[int], str], column: Series
+) -> tuple[Index, Timeline]:
+    """The column of each distinct label, and the timeline. `row` says where a label stands."""
+    if spec.time_order:
+        return _as_listed(labels, spec.time_order, row)
+    if labels.dtype.kind in "if":
+        if not np.isfinite(labels).all():
+            place = int(np.isfinite(labels).argmin())
+            raise PanelweaveError(
+                f"The time {spec.time!r} is infinite in {row(place)}. Correct it."
+            )
+        return _numeric(labels)
+    items, texts = labels.tolist(), [label_text(label) for label in labels]
+    if all(isinstance(label, datetime.date) for label in items):
+        plain = not any(isinstance(label, datetime.datetime) for label in items)
+        return _dated(items, spec.dayfirst, plain)
+    if all(isinstance(label, pd.Period | datetime.timedelta) for label in items):
+        return _counted(items, spec.dayfirst)
+    if (numbers := _numbers(texts, spec)) is not None:
+        return _numeric(numbers)
+    if parsed := dates.parse_dates(texts, spec.dayfirst, notes):
+        return _dated(*parsed, plain=False)
+    if styled := read_styled(texts):
+        return _styled(labels, *styled, spec.dayfirst)
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        return _as_listed(labels, column.dtype.categories.tolist(), row)
+    months = [MONTHS.get(fold(text).rstrip("."), -99) for text in texts]
+    if min(months) > 0 and max(months) - min(months) == len(months) - 1:
+        if len(months) == 12:
+            notes.append(
+                "The months have no year, and are read from January to December. Give "
+                "`time_order` if they start elsewhere."
+            )
+        return _as_listed(labels, [labels[at] for at in np.argsort(months)], row)
+    if len(labels) == 1:
+        return _as_listed(labels, items, row)
+    raise _no_order(texts, str(spec.time), row)
+
+
+def shape(label: Any) -> str:
+    """What a label looks like once its digits and words are blanked out."""
+    text = fold(label)
+    if _NUMBER.fullmatch(text):
+        return "9"
+    text = re.sub(r"(?<=[0-9])(st|nd|rd|th)\b", "", text)
+    return "date" if dates.is_date(text) else WORD.sub("a", re.sub(r"[0-9]+", "9", text))
+
+
+def _no_order(texts: list[str], name: str, row: Callable[[int], str]) -> PanelweaveError:
+    shapes = [shape(text) for text in texts]
+    ((usual, count),) = Counter(shapes).most_common(1)
+    if len(texts) / 2 < count < len(texts) and usual != "a":
+        odd = next(place for place, each in enumerate(shapes) if each != usual)
+        return PanelweaveError(
+            f"The time {name!r} is {texts[odd][:60]!r} in {row(odd)}, which is not a period like "
+            f"{texts[shapes.index(usual)]!r}. Correct or remove the row, or list all the periods "
+            "in `time_order`."
         )
-    else:
-        calendar = Calendar(labels, ranks)
-    return ranks, Timeline(calendar, ranks)
+    return PanelweaveError(
+        f"The periods in {name!r} have no clear order: {listing(text[:40] for text in texts)}. "
+        "List them, earliest first, in `time_order`, or use numbers or dates."
+    )
+
+
+def _as_listed(
+    labels: Names, order: Sequence[Any], row: Callable[[int], str]
+) -> tuple[Index, Timeline]:
+    if len(order) == 1 and len(labels) > 1:
+        order = [part.strip() for part in label_text(order[0]).split(",")]
+    if twice := [text for text, count in Counter(map(label_text, order)).items() if count > 1]:
+        raise PanelweaveError(f"time_order: {listing(twice)} is listed twice. List each once.")
+    places = lookup(order)
+    ticks = [find(label, places) for label in labels.tolist()]
+    if None in ticks:
+        odd = ticks.index(None)
+        raise PanelweaveError(
+            f"time_order: the period {label_text(labels[odd])!r} in {row(odd)} is not listed. "
+            "List every period, earliest first."
+        )
+    keys, first, ranks = np.unique(np.array(ticks), return_index=True, return_inverse=True)
+    calendar = Calendar(labels[first], keys - keys[0])
+    return ranks, Timeline(calendar, keys, partial(find, places=places))
+
+
+def _numbers(texts: list[str], spec: DataConfig) -> Names | None:
+    """Labels that are numbers, unless reading them so would lose a zero that matters."""
+    grouped = "." if spec.decimal == "," else ","
+    if all(re.fullmatch(rf"[1-9][0-9]{{0,2}}([{grouped}\s'][0-9]{{3}}){{0,4}}", t) for t in texts):
+        return np.array([int(re.sub("[^0-9]", "", text)) for text in texts])
+    values = [_as_number(text) for text in texts]
+    if None in values or all(text.isdigit() for text in texts):
+        return None
+    if all(
+        re.fullmatch(r"[0-9]{4}\.(0?[1-9]|[1-5][0-9])|0[0-9]\.[0-9]{4}|1[012]\.[0-9]{4}", t)
+        for t in texts
+    ):
+        # 2020.1 and 2020.10 are different months, and 01.2020 is no fraction.
+        month_first = all(len(text) == 7 and text[2] == "." for text in texts)
+        if month_first or len(set(values)) < len(values):
+            return None
+    numbers = np.array(values, float)
+    whole = (numbers == numbers.round()).all() and abs(numbers).max() < 2**53
+    return numbers.astype(np.int64) if whole else numbers
+
+
+def _numeric(labels: Names) -> tuple[Index, Timeline]:
+    keys, ranks = np.unique(labels, return_inverse=True)
+    return ranks, Timeline(_coded_calendar(keys) or _number_calendar(keys), keys)
+
+
+def _number_calendar(keys: Names) -> Calendar:
+    gaps, years = np.diff(keys.astype(float)), bool(keys[0] >= 1000 and keys[-1] < 3000)
+    if max(-float(keys[0]), float(keys[-1])) >= 2**62:
+        return Calendar(keys, np.arange(len(keys)))
+    stride: float
+    if keys.dtype.kind == "i" and not (len(gaps) and gaps.min() < gaps.max() < 1.15 * gaps.min()):
+        steps, stride = dates.count_steps(keys)
+        return Calendar(keys, steps, None, partial(_plus, int(keys[0]), stride))
+    # Rounded fractions of a year, and months counted in days, are only nearly evenly spaced.
+    usual = gaps[gaps < 1.5 * gaps.min()].mean() if len(gaps) and gaps.min() > 0 else 1.0
+    steps = np.append(0, np.clip(np.rint(gaps / usual), 1, 2**32).cumsum()).astype(np.int64)
+    stride = (float(keys[-1]) - float(keys[0])) / steps[-1] if len(gaps) else 1.0
+    cycle = next((n for n in (2, 4, 12, 52) if years and abs(stride * n - 1) < 0.02), None)
+    known = dict(zip(steps.tolist(), keys.tolist(), strict=True))
+    digits = max(len(f"{key:.10f}".rstrip("0").partition(".")[2]) for key in keys[-100:])
+    return Calendar(keys, steps, cycle, partial(_rounded, known, float(stride), digits or None))
+
+
+def _plus(first: Any, stride: Any, step: int) -> Any:
+    return first + stride * step
+
+
+def _rounded(known: dict[int, float], stride: float, digits: int | None, step: int) -> float:
+    return known[step] if step in known else round(known[0] + stride * step, digits)
+
+
+def _coded_calendar(keys: Names) -> Calendar | None:
+    """Dates packed into a number: 20201 and 2020.1 (quarters), 202001, 2020.01, 20200131."""
+    whole = keys.dtype.kind == "i"
+    if len(keys) < 2 or not (18_000 if whole else 1800) <= keys[0] <= keys[-1] < 22_000_000:
+        return None
+    if whole and keys[0] > 18_000_000:
+        parsed = dates.parse_dates([str(key) for key in keys], None, [])
+        inner = dates.date_calendar(dates.date_index(parsed[0])) if parsed else None
+        return inner and attrs.evolve(inner, labels=keys, label_at=partial(_packed, inner.label_at))
+    for base, most in (10, 4), (100, 53):
+        scaled = keys if whole else keys * base
+        years, parts = np.divmod(np.rint(scaled).astype(np.int64), base)
+        if not (
+            1800 <= years[0] <= years[-1] < 2200
+            and 1 <= parts.min() <= parts.max() <= (most if whole else min(most, 12))
+            and math.isclose(abs(scaled - np.rint(scaled)).max(), 0, abs_tol=1e-6)
+        ):
+            continue
+        template = f"{{y}}{'' if whole else '.'}{{p:0{len(str(base)) - 1}}}"
+        style = Style(template, 4 if base == 10 else 12)
+        ticks, style = tightest(years.tolist(), parts.tolist(), style, stated=base == 10)
+        steps, stride = dates.count_steps(np.array(ticks))
+        label_at = partial(_written, style, ticks[0], stride, int if whole else float)
+        return Calendar(keys, steps, dates.season(style.per_year, stride), label_at)
+    return None
+
+
+def _packed(date_at: Any, step: int) -> int:
+    return int(f"{date_at(step):%Y%m%d}")
+
+
+def _written(style: Style, first: int, stride: int, kind: type, step: int) -> Any:
+    return kind(style.write(first + stride * step))
+
+
+def _dated(items: Sequence[Any], dayfirst: bool | None, plain: bool) -> tuple[Index, Timeline]:
+    try:
+        index = dates.date_index(items)
+        keys, first, ranks = np.unique(dates.instants(index), True, True)
+        calendar = dates.date_calendar(index[first], plain)
+    except (pd.errors.OutOfBoundsDatetime, OverflowError, NotImplementedError):
+        raise PanelweaveError("Some periods are dates out of range. Number the periods.") from None
+    return ranks, Timeline(
+        calendar, keys, partial(dates.date_key, dayfirst=dayfirst, zone=index.tz)
+    )
+
+
+def _styled(
+    labels: Names, ticks: list[int], style: Style, dayfirst: bool | None
+) -> tuple[Index, Timeline]:
+    keys, first, ranks = np.unique(ticks, return_index=True, return_inverse=True)
+    steps, stride = dates.count_steps(keys)
+    label_at = partial(_written, style, int(keys[0]), stride, str)
+    calendar = Calendar(labels[first], steps, dates.season(style.per_year, stride), label_at)
+    return ranks, Timeline(calendar, keys, partial(style.key, dayfirst=dayfirst))
+
+
+def _counted(items: list[Any], dayfirst: bool | None) -> tuple[Index, Timeline]:
+    """pandas periods and durations, which arrive sorted."""
+    index: Any = pd.Index(items)
+    if index.dtype == object:
+        raise PanelweaveError("The periods mix frequencies. Convert them to one.")
+    ranks = np.arange(len(items))
+    if isinstance(index, pd.TimedeltaIndex):
+        steps, stride = dates.count_steps(index.to_numpy().view(np.int64))
+        move = pd.Timedelta(stride, index.unit)
+        calendar = Calendar(objects(items), steps, None, partial(_plus, items[0], move))
+        return ranks, Timeline(calendar, steps, None)
+    _, starts = _dated(index.start_time.tolist(), dayfirst, plain=False)
+    label_at = partial(_period_at, starts.calendar.label_at, index.freq)
+    calendar = attrs.evolve(starts.calendar, labels=objects(items), label_at=label_at)
+    return ranks, attrs.evolve(starts, calendar=calendar)
+
+
+def _period_at(date_at: Any, frequency: Any, step: int) -> pd.Period:
+    return pd.Period(date_at(step), frequency)

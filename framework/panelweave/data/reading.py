@@ -10,8 +10,9 @@ from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.panel import Labels, Panel
 from panelweave.data import treatment
+from panelweave.data.footers import summaries
 from panelweave.data.grid import Grid, check_size, clash
-from panelweave.data.labels import encode, lookalikes
+from panelweave.data.labels import blank_rows, encode, lookalikes
 from panelweave.data.layout import as_long
 from panelweave.data.numbers import read_numbers
 from panelweave.data.periods import Timeline, order_periods
@@ -28,14 +29,14 @@ def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
 
     `unit_columns` are unit-level columns to keep in `labels.attributes`.
     """
-    if isinstance(source, np.ndarray):
+    if isinstance(source, np.ndarray) and source.dtype.names is None:
         return array_panel(source, spec, unit_columns)
     for role in spec.arrays():
         raise PanelweaveError(f"{role}: with a table, give the name of a column, not its values.")
     table, spec = as_long(read_table(source, spec, unit_columns), spec, unit_columns)
     _check_distinct(table, spec)
     grid, timeline = _place(table, spec)
-    calendar = timeline.calendar
+    table, calendar = grid.table, timeline.calendar
     if spec.simultaneous:
         grid, calendar, arms, arm_names = _side_by_side(grid, calendar, spec)
     else:
@@ -89,28 +90,42 @@ def _check_distinct(table: Table, spec: DataConfig) -> None:
             roles[place] = role
 
 
-def _keys(table: Table, name: str, role: str) -> tuple[Index, Names]:
-    codes, labels = encode(table.column(name, role), table.typed)
-    if codes.min() < 0:
+def _keys(table: Table, spec: DataConfig) -> tuple[Table, list[tuple[Index, Names]]]:
+    """The rows that are data, and the codes and labels of their units and periods."""
+    if not len(table.frame):
+        raise PanelweaveError("The table has no rows of data. Check the file, sheet or filter.")
+    roles = {"unit": str(spec.unit), "time": str(spec.time)}
+    keys = [encode(table.column(name, role), table.typed) for role, name in roles.items()]
+    for codes, labels in () if spec.keep_summaries else keys:
+        if (totals := summaries(labels)).any():
+            advice = " Set `keep_summaries` to read them."
+            rows = np.append(totals, False)[codes]
+            return _keys(table.without(rows, "summaries", advice, labels[totals]), spec)
+    for (role, name), (codes, _) in zip(roles.items(), keys, strict=True):
+        if codes.min() >= 0:
+            continue
+        if (blank := blank_rows(table.frame)).any():
+            return _keys(table.without(blank), spec)
         raise PanelweaveError(
             f"The {role} {name!r} is blank in {counted(int((codes < 0).sum()), 'row')}, first in "
-            f"{table.row(int(codes.argmin()))}. Every row needs one: fill it in (also in merged "
-            "cells), or remove the row."
+            f"{table.row(int(codes.argmin()))}. Every row needs one: fill it in, or remove the row."
+            + (
+                " If a unit is coded NA, give the file's path and it is kept."
+                * (role == "unit")
+                * table.typed
+            )
         )
-    return codes, labels
+    return table, keys
 
 
 def _place(table: Table, spec: DataConfig) -> tuple[Grid, Timeline]:
-    if not len(table.frame):
-        raise PanelweaveError("The table has no rows of data. Check the file, sheet or filter.")
-    rows, units = _keys(table, str(spec.unit), "unit")
+    table, ((rows, units), (columns, periods)) = _keys(table, spec)
     if pair := lookalikes(units):
         one, other = (f"{units[at]!r} ({table.row(int((rows == at).argmax()))})" for at in pair)
         raise PanelweaveError(
             f"The units {one} and {other} differ only in case or spaces. Spell them one way, or "
             "rename one if they are different units."
         )
-    columns, periods = _keys(table, str(spec.time), "time")
     check_size(len(units), len(periods), len(rows), spec)
     ranks, timeline = order_periods(
         periods,

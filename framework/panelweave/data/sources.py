@@ -1,16 +1,25 @@
-"""Files and frames as a Table."""
+"""Whatever the user handed over, as a Table."""
 
-import pandas as pd
+import os
+from collections.abc import Sequence
+from typing import Any
 
+from panelweave.core.errors import PanelweaveError
+from panelweave.data.frames import as_pandas, frame_table
+from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table
 
 
-def read_table(source, spec, unit_columns=()):
-    if isinstance(source, pd.DataFrame):
-        return Table(source)
-    path = str(source or spec.path)
-    return Table(
-        pd.read_stata(path)
-        if path.endswith(".dta")
-        else pd.read_csv(path, sep=None, engine="python")
-    )
+def read_table(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) -> Table:
+    """A frame, a path, or with `None` the file at `spec.path`."""
+    if isinstance(source, Table):
+        return source
+    source = spec.path if source is None else source
+    if source is None:
+        raise PanelweaveError("There is no data. Give a table, or a file as `path` under [data].")
+    if isinstance(source, str | os.PathLike):
+        from panelweave.data.files import read_file
+
+        return read_file(os.fspath(source), spec, unit_columns)
+    spec.refuse_options("a frame", "separator", "encoding", "sheet", "header_row")
+    return frame_table(as_pandas(source, spec, unit_columns), spec)

@@ -1,14 +1,16 @@
 """Columns as they were read, before any has a role."""
 
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import attrs
+import numpy as np
 import pandas as pd
 
-from panelweave.core.errors import PanelweaveError, listing, suggest
+from panelweave.core.errors import PanelweaveError, counted, listing, suggest
 from panelweave.core.panel import label_text
+from panelweave.numerics.arrays import Flags
 
 Series: TypeAlias = "pd.Series[Any]"
 
@@ -37,7 +39,8 @@ class Table:
     """A frame, the warnings so far, and a way to name a row as the user sees it.
 
     `typed` is false for text and spreadsheets, where a label such as 12 may be a number or a
-    word. `separator` is that of a text file, and hints at the decimal mark.
+    word. `separator` is that of a text file, and hints at the decimal mark. `misfits` maps the
+    index of a line to how many more fields than the header it has.
     """
 
     frame: pd.DataFrame
@@ -45,10 +48,29 @@ class Table:
     row: Callable[[int], str] = lambda place: f"row {place + 1:,}"
     typed: bool = True
     separator: str | None = None
+    misfits: dict[int, int] = attrs.field(factory=dict)
+    names: list[str] = attrs.field(init=False)
 
-    @property
-    def names(self) -> list[str]:
-        return [trim(label_text(name)) for name in self.frame.columns.tolist()]
+    def without(
+        self, rows: Flags, what: str | None = None, advice: str = "", labels: Iterable[Any] = ()
+    ) -> "Table":
+        """The table less some rows. Given `what` they are, a warning lists them."""
+        gone, kept, row = np.flatnonzero(rows), np.flatnonzero(~rows), self.row
+        if not len(gone):
+            return self
+        if what:
+            first = list(labels) or [
+                next(filter(fold, self.frame.iloc[place]), "") for place in gone[:6]
+            ]
+            quoted = listing(dict.fromkeys(repr(label_text(cell)[:40]) for cell in first))
+            self.notes.append(
+                f"Left out {counted(len(gone), 'row')} as {what}, from {row(int(gone[0]))}: "
+                f"{quoted}.{advice}"
+            )
+        return attrs.evolve(self, frame=self.frame.iloc[kept], row=lambda at: row(int(kept[at])))
+
+    def __attrs_post_init__(self) -> None:
+        self.names = [trim(label_text(name)) for name in self.frame.columns.tolist()]
 
     def matches(self, name: str) -> list[int]:
         """Places of the columns with this name, exactly or else but for case and spacing."""

@@ -27,7 +27,7 @@ def _number(label: Any) -> float | None:
         return None
 
 
-def _truth(label: Any) -> int | None:
+def truth(label: Any) -> int | None:
     number = _number(label)
     return int(number) if number is not None and number in (0, 1) else _WORDS.get(fold(label))
 
@@ -42,10 +42,10 @@ def arm_codes(
     blank = MISSING - {"none", "nil", "" if spec.control is None else fold(spec.control)}
     every = dict.fromkeys(label for _, labels in coded for label in labels.tolist())
     found = [label for label in every if fold(label) not in blank]
-    truths = {label: _truth(label) for label in found}
+    truths = {label: truth(label) for label in found}
     arms: tuple[Any, ...] = YES_NO
     code: dict[Any, int | None] = truths
-    if None in truths.values() or (spec.control is not None and _truth(spec.control) != 0):
+    if None in truths.values() or (spec.control is not None and truth(spec.control) != 0):
         if spec.control is None:
             odd = next(label for label in found if truths[label] is None)
             at = next(at for at, (_, labels) in enumerate(coded) if odd in labels.tolist())

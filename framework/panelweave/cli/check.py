@@ -1,0 +1,160 @@
+"""`panelweave check`: what was read, who is treated when, the holes, and the methods that apply."""
+
+import textwrap
+from collections.abc import Iterable
+
+import numpy as np
+
+from panelweave.core.errors import counted, listing
+from panelweave.core.panel import Panel, label_text
+from panelweave.data.spec import DataConfig
+
+
+def check_text(panel: Panel, spec: DataConfig) -> str:
+    """A description of the panel as it was read."""
+    from panelweave.fitting.screening import applicable
+
+    methods = [
+        (name, "applies" if reason is None else f"no: {reason}")
+        for name, reason in applicable(panel).items()
+    ]
+    return _sections(
+        Read=_read(panel, spec),
+        Treatment=_treatment(panel),
+        Holes=_holes(panel),
+        Warnings=[(str(number), note) for number, note in enumerate(panel.notes, 1)],
+        Methods=methods,
+    )
+
+
+def preview_text(spec: DataConfig) -> str:
+    """The columns of the file at `spec.path`, and the roles they seem to have."""
+    from panelweave.data.layout import detect_layout
+    from panelweave.data.preview import describe_columns, likely_roles
+    from panelweave.data.reading import read_panel
+    from panelweave.data.sources import read_table
+
+    table = read_table(None, spec)
+    if len(table.frame) and table.names and detect_layout(table, spec) != "long":
+        return check_text(read_panel(table, spec), spec)
+    columns = describe_columns(table)
+    roles = likely_roles(table, columns) | {
+        role: names[0] for role in ("unit", "time", "outcome") if (names := spec.columns(role))
+    }
+    flags = " ".join(f"--{role} {_quoted(name)}" for role, name in roles.items())
+    size = f"{counted(len(table.frame), 'row')}, {counted(len(columns), 'column')}"
+    return _sections(
+        Read=[("source", _source(spec)), ("table", size)],
+        Columns=[
+            (
+                column.name or "(no name)",
+                f"{column.kind}, {column.distinct:,} distinct, {column.blank:,} blank: "
+                + listing(column.examples),
+            )
+            for column in columns
+        ],
+        Warnings=[(str(number), note) for number, note in enumerate(table.notes, 1)],
+    ) + (
+        "\nName --unit, --time and --outcome to check the panel.\n"
+        + (f"Likely: {flags}\n" if flags else "")
+    )
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f'"{name}"'
+
+
+def _source(spec: DataConfig) -> str:
+    return "standard input" if spec.path == "-" else spec.path or "a table in memory"
+
+
+def _sections(**sections: Iterable[tuple[str, str]]) -> str:
+    blocks = []
+    for title, entries in sections.items():
+        rows = list(entries)
+        width = max((len(key) for key, _ in rows), default=0) + 4
+        lines = [
+            textwrap.fill(
+                text,
+                max(100, width + 40),
+                initial_indent=f"  {key}".ljust(width),
+                subsequent_indent=" " * width,
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+            for key, text in rows
+        ]
+        blocks += ["\n".join([title, *lines, ""])] if rows else []
+    # Labels come from the file, and must not be able to steer the terminal.
+    text = "\n".join(blocks)
+    return "".join(each if each.isprintable() or each == "\n" else " " for each in text)
+
+
+def _read(panel: Panel, spec: DataConfig) -> Iterable[tuple[str, str]]:
+    labels, calendar = panel.labels, panel.labels.calendar
+    count = len(calendar.labels) // (2 if labels.simultaneous else 1)
+    names = [label_text(label) for label in calendar.labels[:count]]
+    yield "source", _source(spec)
+    yield "panel", f"{counted(len(panel.units), 'unit')} by {counted(count, 'period')}"
+    yield "units", listing(map(label_text, panel.units[:6])) + ", ..." * (len(panel.units) > 6)
+    season = f", {calendar.cycle} to a season" if calendar.cycle else ""
+    yield "periods", f"{names[0]} to {names[-1]}{season}"
+    if len(gaps := np.flatnonzero(np.diff(calendar.steps[:count]) > 1)):
+        yield "gaps", listing(f"{names[at]} to {names[at + 1]}" for at in gaps)
+    for role, titles, layers in (
+        ("outcome", labels.outcomes, panel.outcomes),
+        ("covariate", labels.covariates, panel.covariates),
+    ):
+        for title, layer in zip(titles, layers, strict=True):
+            low, mean, high = (each(layer) for each in (np.nanmin, np.nanmean, np.nanmax))
+            yield role, f"{title}: {low:.6g} to {high:.6g}, mean {mean:.6g}"
+    if spec.weight is not None:
+        yield "weights", f"{panel.weights.min():.6g} to {panel.weights.max():.6g}"
+    if panel.clusters is not None:
+        yield "clusters", f"{len(np.unique(panel.clusters)):,}"
+
+
+def _treatment(panel: Panel) -> Iterable[tuple[str, str]]:
+    pattern, labels = panel.pattern, panel.labels
+    treated, arms = pattern.treated, pattern.arms[0]
+    if not len(treated):
+        yield "pattern", "none given; name --treatment, --adoption, or --treated and --start"
+        return
+    starts = np.unique(pattern.adoption[treated])
+    kind = "one start" if len(starts) == 1 else f"staggered, {len(starts)} starts"
+    if labels.simultaneous:
+        kind = "measured under control and one other arm in the same periods"
+    yield "pattern", kind + ", and switches off" * pattern.reverses
+    yield "treated", f"{counted(len(treated), 'unit')}, {counted(int((arms > 0).sum()), 'cell')}"
+    never = len(arms) - len(treated)
+    yield "controls", f"{never:,} never treated, {len(pattern.controls):,} of them donors"
+    if len(labels.arms) > 2:
+        for code, arm in enumerate(labels.arms[1:], 1):
+            yield f"arm {arm}", pattern.name((arms == code).any(axis=1)) or "no unit"
+    for start in () if labels.simultaneous else starts[:20]:
+        cohort = pattern.adoption == start
+        before = counted(int(start), "period")
+        yield (
+            f"from {label_text(labels.periods[start])}",
+            f"{pattern.name(cohort)} ({before} before)",
+        )
+    if len(starts) > 20:
+        yield "later", counted(len(starts) - 20, "more start")
+    if pattern.reverses:
+        yield "switch off", pattern.name(((arms[:, :-1] > 0) & (arms[:, 1:] == 0)).any(axis=1))
+
+
+def _holes(panel: Panel) -> Iterable[tuple[str, str]]:
+    if panel.complete:
+        yield "none", "every unit has every period"
+    titles, treated = (*panel.labels.outcomes, *panel.labels.covariates), ~panel.pattern.untreated()
+    for title, layer in zip(titles, (*panel.outcomes, *panel.covariates), strict=True):
+        if (holes := np.isnan(layer)).any():
+            yield (
+                title,
+                (
+                    f"{counted(int(holes.sum()), 'cell')} missing ({holes.mean():.1%}), "
+                    f"{int((holes & treated).sum()):,} of them treated, in "
+                    f"{panel.pattern.name(holes.any(axis=1))}"
+                ),
+            )

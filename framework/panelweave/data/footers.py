@@ -1,0 +1,120 @@
+"""Rows that are not data: notes under the table, and totals."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from panelweave.data.labels import is_blank
+from panelweave.data.numbers import MISSING, looks_numeric
+from panelweave.data.periods import shape
+from panelweave.data.spec import DataConfig
+from panelweave.data.table import Series, Table, fold
+from panelweave.numerics.arrays import Flags, Names
+
+FOOTER = "notes or summary rows under the table"
+_LONGEST = 200
+_SUMMARY = re.compile(
+    r"(?:(?:grand|overall|national|weighted) |sub-? ?)?"
+    r"(?:totals?|sum|mean|average|avg\.?|median|gesamt|insgesamt|summe|mittelwert|moyenne|promedio)"
+    r"(?: ?\(.*\)|,? (?:of|all|for|across) .*)?:?",
+    re.IGNORECASE,
+)
+_STATISTIC = re.compile(r"(min|max|minimum|maximum|std|stdev|count|rank|change|notes?|sources?)\b")
+
+
+def is_summary(label: Any) -> bool:
+    """Whether a label names a total. SUM and AVG in capitals may well be codes."""
+    text = label.strip() if isinstance(label, str) else ""
+    return bool(_SUMMARY.fullmatch(text)) and not (len(text) == 3 and text.isupper())
+
+
+def summaries(labels: Names) -> Flags:
+    if labels.dtype != object:
+        return np.zeros(len(labels), bool)
+    return np.fromiter(map(is_summary, labels), bool, len(labels))
+
+
+def _from(table: Table, end: int) -> Table:
+    if end >= len(table.frame):
+        return table
+    return table.without(np.arange(len(table.frame)) >= end, FOOTER)
+
+
+def _last_block(table: Table) -> int:
+    """The first of the rows after the last blank one near the end; the length if there is none."""
+    count = len(table.frame)
+    breaks = np.flatnonzero(np.diff(table.frame.index[-_LONGEST:]) > 1) if not table.typed else []
+    return max(count - _LONGEST, 0) + int(breaks[-1]) + 1 if len(breaks) else count
+
+
+def trim_long(table: Table, spec: DataConfig) -> Table:
+    """Drop the last rows while they are about no unit, and lack a period or an outcome."""
+    units, times = (table.column(spec.columns(role)[0], role) for role in ("unit", "time"))
+    values = table.column(spec.columns("outcome")[0], "outcome")
+    end = count = len(units)
+    if count < 3:
+        return table
+    usual, block = shape(times.iloc[count // 3]), _last_block(table)
+    while end > max(count - _LONGEST, 2):
+        unit, time, value = units.iloc[end - 1], times.iloc[end - 1], values.iloc[end - 1]
+        timed = shape(time) == usual and bool(fold(time))
+        if timed and end > block and not _occurs(time, times.iloc[:block]):
+            timed = False
+        if timed and looks_numeric(value):
+            break
+        if fold(unit) and _occurs(unit, units.iloc[: min(end - 1, block)]):
+            break
+        if fold(unit) and timed and _occurs(unit, units.iloc[: end - 1]):
+            break
+        end -= 1
+    table = _from(table, end)
+    if not (fold(units.iloc[0]) and fold(times.iloc[0])) and not looks_numeric(values.iloc[0]):
+        if shape(times.iloc[0]) != usual:
+            table = table.without(np.arange(end) == 0, "a second header row")
+    return table
+
+
+def _occurs(cell: Any, column: Series) -> bool:
+    return bool((column == cell).any())
+
+
+def trim_periods(table: Table, key: int, spec: DataConfig) -> Table:
+    """With a row per period, the table ends at the last label that is written like the first."""
+    labels = table.at(key).tolist()
+    if spec.time_order:
+        listed = {fold(part) for each in spec.time_order for part in (each, *str(each).split(","))}
+        like = [fold(label) in listed for label in labels]
+    else:
+        usual = shape(labels[len(labels) // 3])
+        like = [True] * max(len(labels) - _LONGEST, 0)
+        like += [shape(label) == usual for label in labels[len(like) :]]
+    return _from(table, len(like) - like[::-1].index(True) if any(like) else len(like))
+
+
+def trim_units(table: Table, key: int, places: list[int], spec: DataConfig) -> Table:
+    """With a row per unit, the table ends before notes, or a last block of statistics."""
+    labels, count = table.at(key), len(table.frame)
+
+    def is_note(row: int) -> bool:
+        cells = table.frame.iloc[row, places].tolist()
+        spelt = any(fold(cell) in MISSING - {""} for cell in cells if isinstance(cell, str))
+        return not (table.typed or spelt or any(map(looks_numeric, cells)))
+
+    end = count
+    while end > max(count - _LONGEST, 1) and is_note(end - 1):
+        end -= 1
+    if not spec.keep_summaries:
+        block = _last_block(table.without(np.arange(count) >= end))
+        if block < end and (
+            is_summary(first := labels.iloc[block]) or _STATISTIC.match(fold(first))
+        ):
+            end = block
+        elif block < end:
+            table.notes.append(
+                f"The rows from {table.row(block)} ({labels.iloc[block]!r}) follow a blank row, "
+                "and are read as units. Remove them if they are summaries."
+            )
+        while end > 1 and is_blank(labels.iloc[end - 1 : end])[0]:
+            end -= 1
+    return _from(table, end)

@@ -1,0 +1,91 @@
+"""pandas, polars and Arrow frames as a Table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelweave.core.errors import PanelweaveError
+from panelweave.core.panel import label_text
+from panelweave.data.spec import DataConfig
+from panelweave.data.table import Table, header_key
+
+
+def needed_columns(names: Sequence[str], spec: DataConfig, extra: Sequence[str]) -> list[str]:
+    """The columns with a role; or all, if the table may be wide or a name is wrong."""
+    wanted = {header_key(name) for name in (*spec.columns(), *extra)}
+    if spec.unit and spec.time and spec.outcome and wanted <= set(map(header_key, names)):
+        return [name for name in names if header_key(name) in wanted]
+    return list(names)
+
+
+def as_pandas(source: Any, spec: DataConfig, unit_columns: Sequence[str]) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame):
+        return source
+    if isinstance(source, pd.Series):
+        return source.to_frame()
+    if isinstance(source, dict | list | np.ndarray):
+        try:
+            return pd.DataFrame(source)
+        except (ValueError, TypeError, AttributeError) as error:
+            raise PanelweaveError(f"The data does not make a table: {error}.") from None
+    import narwhals
+
+    if type(source).__module__.startswith("pyarrow") and hasattr(source, "__arrow_c_stream__"):
+        import pyarrow
+
+        source = pyarrow.table(source)
+    frame = narwhals.from_native(source, pass_through=True)
+    if not isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame):
+        raise PanelweaveError(
+            f"The data is a {type(source).__name__}. Give a pandas, polars or Arrow table, a NumPy "
+            "array, or a file's path."
+        )
+    frame = frame.select(needed_columns(frame.collect_schema().names(), spec, unit_columns))
+    converted: pd.DataFrame = (
+        frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+    ).to_pandas()
+    return converted
+
+
+def frame_table(frame: pd.DataFrame, spec: DataConfig, first_row: int | None = None) -> Table:
+    """Index levels become columns. Rows are named by a whole-number index, else by position."""
+    index = frame.index
+    if frame.columns.nlevels > 1:
+        frame = frame.set_axis(_flattened(frame.columns), axis=1)
+    if _holds_labels(frame, spec):
+        names = [
+            name if name is not None else f"level_{level}" if index.nlevels > 1 else "index"
+            for level, name in enumerate(index.names)
+        ]
+        frame = frame.reset_index(drop=True)
+        for level in reversed(range(index.nlevels)):
+            if names[level] not in frame.columns:
+                frame.insert(0, names[level], index.get_level_values(level))
+    if first_row is None and frame.index is index and index.dtype.kind == "i":
+        return Table(frame, row=lambda place: f"row {index[place]}")
+    return Table(frame, row=lambda place: f"row {place + (first_row or 0)}")
+
+
+def _holds_labels(frame: pd.DataFrame, spec: DataConfig) -> bool:
+    index = frame.index
+    if index.nlevels > 1 or index.name is not None:
+        return True
+    columns = set(map(header_key, frame.columns))
+    if columns.intersection(map(header_key, spec.columns("unit", "time"))) or not len(index):
+        return "index" in spec.columns("unit", "time")
+    if index.dtype.kind != "i":
+        return True
+    years = index.min() >= 1500 and index.max() <= 2500
+    numbers = [dtype.kind == "f" for dtype in frame.dtypes]
+    return bool(years or (numbers and all(numbers)))
+
+
+def _flattened(columns: Any) -> list[str]:
+    """('sales', 1970) is 'sales 1970', or '1970' when every column is sales."""
+    tops = {name[0] for name in columns if name[-1] != ""}
+    return [
+        " ".join(label_text(part) for part in name[len(tops) == 1 and name[-1] != "" :]).strip()
+        for name in columns
+    ]
