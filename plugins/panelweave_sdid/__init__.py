@@ -1,1 +1,28 @@
-"""Plugin."""
+"""Synthetic difference in differences, its presets, and the parts it is made of."""
+
+from panelweave import hookimpl
+from panelweave_sdid import method
+from panelweave_sdid.design import SdidPlacebo
+from panelweave_sdid.preset_weights import Fixed, Uniform, Zero
+from panelweave_sdid.reducers import NeverTreated, NotYetTreated
+from panelweave_sdid.simplex import Simplex
+
+
+@hookimpl
+def panelweave_methods() -> list[type]:
+    return [method.Sdid, method.Sc, method.ScReg, method.Did, method.Difp, method.DifpReg]
+
+
+@hookimpl
+def panelweave_weight_learners() -> list[type]:
+    return [Simplex, Uniform, Zero, Fixed]
+
+
+@hookimpl
+def panelweave_reducers() -> list[type]:
+    return [NeverTreated, NotYetTreated]
+
+
+@hookimpl
+def panelweave_designs() -> list[type]:
+    return [SdidPlacebo]
