@@ -1,0 +1,76 @@
+"""Figures of a result. Each is drawn from tables alone, so it works for any method."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from panelweave.core.errors import PanelweaveError, suggest
+from panelweave.report.plots.chart import Chart
+from panelweave.report.plots.estimates import Estimates, Event
+from panelweave.report.plots.fans import Forecast
+from panelweave.report.plots.maps import Arms, Pattern
+from panelweave.report.plots.paths import Effects, Paths, Placebo
+from panelweave.report.plots.spectrum import Spectrum
+from panelweave.report.plots.weights import Weights
+from panelweave.report.style import WIDTH
+
+if TYPE_CHECKING:
+    from panelweave.fitting.result import Result
+
+_CHARTS: tuple[type[Chart], ...] = (
+    *(Paths, Arms, Forecast, Event, Effects, Estimates),
+    *(Weights, Placebo, Spectrum, Pattern),
+)
+KINDS = {chart.name: chart for chart in _CHARTS}
+_OWN_CHART = {"arm_mean": Arms, "arm_effect": Arms, "forecast": Forecast, "arm_path": Forecast}
+
+
+def kinds(result: "Result") -> list[str]:
+    """The kinds of plot that apply to a result, the main one first."""
+    main = _OWN_CHART.get(next(iter(result.about["inference"])), Paths)
+    order = sorted(_CHARTS, key=lambda chart: chart is not main)
+    return [chart.name for chart in order if chart.applies(result)]
+
+
+def _chart(result: "Result", kind: str | None, options: dict[str, Any]) -> Chart:
+    kind = kinds(result)[0] if kind is None else kind
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise PanelweaveError(f"There is no plot {kind!r}. {suggest(kind, kinds(result))}")
+    if not KINDS[kind].applies(result):
+        raise PanelweaveError(
+            f"The plot {kind!r} needs {KINDS[kind].needs}. For this result choose from: "
+            f"{', '.join(kinds(result))}."
+        )
+    return KINDS[kind](**options)
+
+
+def plot_data(result: "Result", kind: str | None = None, **options: Any) -> pd.DataFrame:
+    """The rows that `plot` draws."""
+    return _chart(result, kind, options).rows(result)
+
+
+def plot(
+    result: "Result", kind: str | None = None, *, width: float = WIDTH, **options: Any
+) -> Figure:
+    """One figure, laid out for a `width` in inches."""
+    if not isinstance(width, int | float) or not 3 <= width <= 40:
+        raise PanelweaveError(f"`width` is in inches, from 3 to 40; got {width!r}.")
+    chart = _chart(result, kind, options)
+    return chart.figure(result, chart.rows(result), width)
+
+
+def for_report(result: "Result") -> list[Chart]:
+    """The charts that show everything once, without a refit."""
+    charts: list[Chart] = []
+    asked = result.tidy()["estimand"].value_counts(sort=False)
+    for kind in kinds(result):
+        if kind == "estimates":
+            own = (*_OWN_CHART, "event", "period")
+            rest = [name for name, count in asked.items() if count > 1 and name not in own]
+            charts += [Estimates(estimand=str(name)) for name in rest]
+        elif kind == "effects" and "event" in asked and "period" not in asked:
+            continue
+        elif kind != "placebo" or "placebo_paths" in result.table_names():
+            charts.append(KINDS[kind]())
+    return charts

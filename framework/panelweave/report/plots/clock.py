@@ -1,0 +1,82 @@
+"""Periods on a horizontal axis, whether they are numbers, dates or words."""
+
+import datetime
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+
+from panelweave.numerics.arrays import Floats
+from panelweave.report.style import GREY, plain
+
+
+class Clock:
+    """Places for periods given in time order.
+
+    Numbers and dates keep their own scale, so a gap in the calendar shows as one. Other labels,
+    and codes such as 202412 that are not evenly spaced, are counted off.
+    """
+
+    def __init__(self, periods: Iterable[Any], *, counted: bool = False) -> None:
+        self.labels = list(dict.fromkeys(periods))
+        self.kind, self.x = "counted", np.arange(len(self.labels), dtype=float)
+        if not counted:
+            self._use_own_scale()
+        self.step = float(np.median(np.diff(self.x))) if len(self.x) > 1 else 1.0
+        self._places = dict(zip(self.labels, self.x, strict=True))
+
+    def _use_own_scale(self) -> None:
+        if all(isinstance(label, datetime.date) for label in self.labels):
+            local = [pd.Timestamp(label).tz_localize(None) for label in self.labels]
+            kind, x = "dates", np.asarray(dates.date2num(local))  # type: ignore[no-untyped-call]
+        elif all(isinstance(label, int | float | np.number) for label in self.labels):
+            kind, x = "numbers", np.array(self.labels, float)
+        else:
+            return
+        steps = np.diff(x)
+        if len(steps) and steps.min() > 0 and steps.mean() <= 2 * np.median(steps):
+            self.kind, self.x = kind, x
+
+    def at(self, periods: Iterable[Any]) -> Floats:
+        return np.array([self._places[period] for period in periods])
+
+    def broken(self, periods: Iterable[Any], *series: Any) -> list[Floats]:
+        """Places and values with NaN in each gap of the calendar, so that no line crosses it."""
+        x = self.at(periods)
+        gaps = (np.diff(x) > 4.5 * self.step).nonzero()[0] + 1
+        return [np.insert(np.asarray(values, float), gaps, np.nan) for values in (x, *series)]
+
+    def line(self, axes: Axes, periods: Iterable[Any], values: Any, **style: Any) -> None:
+        """A line, with a dot for any value that has no neighbour to be joined to."""
+        x, y = self.broken(periods, values)
+        known = np.pad(np.isfinite(y), 1)
+        alone = known[1:-1] & ~known[:-2] & ~known[2:]
+        dots = {"marker": "o", "ms": 3, "markevery": alone.tolist()} if alone.any() else {}
+        axes.plot(x, y, **{**dots, **style})
+
+    def mark_start(self, axes: Axes, period: Any, label: str = "treatment starts") -> None:
+        """A line just before a period."""
+        place = self._places[period] - self.step / 2
+        axes.axvline(place, color=GREY, linewidth=1, linestyle=":", label=label, zorder=1)
+
+    def label_axis(self, axes: Axes, inches: float) -> None:
+        """Ticks that do not collide on an axis about `inches` long."""
+        axes.set_xlim(self.x[0] - 0.7 * self.step, self.x[-1] + 0.7 * self.step)
+        if self.kind == "dates":
+            most = max(int(inches * 1.3), 4)
+            locator = dates.AutoDateLocator(minticks=2, maxticks=most)  # type: ignore[no-untyped-call]
+            axes.xaxis.set_major_locator(locator)
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+            return
+        longest = max(len(plain(label, 16)) for label in self.labels)
+        count = max(int((inches - 0.8) / (0.3 + 0.08 * longest)), 2)
+        if self.kind == "numbers":
+            whole = bool((self.x % 1 == 0).all())
+            axes.xaxis.set_major_locator(ticker.MaxNLocator(count, integer=whole, steps=[1, 2, 5]))
+            axes.ticklabel_format(axis="x", style="plain", useOffset=False)
+        else:
+            every = slice(None, None, -(-len(self.x) // count))
+            axes.set_xticks(self.x[every], [plain(label, 16) for label in self.labels[every]])

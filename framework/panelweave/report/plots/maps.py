@@ -1,0 +1,189 @@
+"""Maps with a row for each unit: who is treated when, and what each arm would bring."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+
+from panelweave.core.errors import counted
+from panelweave.core.panel import label_text
+from panelweave.report.holdings import estimates, held
+from panelweave.report.plots.chart import Chart, arm_colours, noted, wrapped
+from panelweave.report.plots.clock import Clock
+from panelweave.report.plots.estimates import MOST_NAMED
+from panelweave.report.style import GREY, INK, PALE, new_figure, plain
+
+if TYPE_CHECKING:
+    from panelweave.fitting.result import Result
+
+
+def _canvas(units: Sequence[Any], width: float) -> tuple[Figure, Axes]:
+    """Axes from the first unit at the top to the last, named if there is room."""
+    few = len(units) <= MOST_NAMED
+    figure, (axes,) = new_figure(width=width, height=1.7 + 0.155 * len(units) if few else 5)
+    names = [plain(unit, int(4 * width)) for unit in units] if few else []
+    axes.set_yticks(np.arange(len(names)) + 0.5, names)
+    axes.tick_params(axis="y", length=0)
+    axes.spines[:].set_visible(False)
+    return figure, axes
+
+
+class Pattern(Chart):
+    """Each cell's arm, and the cells without an outcome."""
+
+    name = "pattern"
+    title = "Treatment pattern"
+    caption = "The arm of each unit in each period, the earliest adopters first."
+    needs = "the table `data`, which is not kept for a very large panel"
+
+    @classmethod
+    def applies(cls, result: "Result") -> bool:
+        return not held(result, "data").empty
+
+    def rows(self, result: "Result") -> pd.DataFrame:
+        rows = result.table("data")
+        arms = _arm_codes(result, rows).reshape(-1, result.about["periods"])
+        first = np.where(arms.any(axis=1), (arms != 0).argmax(axis=1), arms.shape[1])
+        order = np.lexsort((-(arms != 0).sum(axis=1), arms.max(axis=1), first))
+        rows["missing"] = rows.pop("outcome").isna()
+        return noted(rows.iloc[np.arange(arms.size).reshape(arms.shape)[order].ravel()])
+
+    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+        periods, colours = result.about["periods"], arm_colours(result)
+        colours[next(iter(colours))] = PALE
+        arms = _arm_codes(result, rows).reshape(-1, periods)
+        missing = rows["missing"].to_numpy().reshape(arms.shape)
+        image = to_rgba_array([*colours.values(), "white"])[np.where(missing, -1, arms)]
+        figure, axes = _canvas(rows["unit"].iloc[::periods].tolist(), width)
+        total, treated = len(arms), int(arms.any(axis=1).sum())
+        split: float = treated
+        if total <= MOST_NAMED:
+            axes.hlines(np.arange(1, total), -0.5, periods - 0.5, "white", linewidth=0.8)
+        elif 0 < treated < total:
+            # At true scale, a few treated units among thousands would be under a pixel tall.
+            split = float(np.clip(treated, 0.2 * total, 0.8 * total))
+            sizes = [f"{treated:,} ever\ntreated", f"{total - treated:,} never\ntreated"]
+            axes.set_yticks([split / 2, (split + total) / 2], sizes)
+            axes.axhline(split, color="white", linewidth=3)
+            if split != treated:
+                axes.set_ylabel("the two groups are not to scale", size="small")
+        else:
+            axes.set_ylabel(counted(total, "unit"))
+        for part, top, bottom in (image[:treated], 0, split), (image[treated:], split, total):
+            if len(part):
+                extent = (-0.5, periods - 0.5, bottom, top)
+                axes.imshow(part, aspect="auto", interpolation="nearest", extent=extent)
+        for arm, colour in colours.items():
+            axes.fill([], [], color=colour, label=plain(arm, 24))
+        if missing.any():
+            label = f"no outcome ({counted(int(missing.sum()), 'cell')})"
+            axes.fill([], [], facecolor="white", edgecolor=GREY, label=label)
+        times = rows["time"].iloc[:periods].tolist()
+        if len(set(times)) < periods:
+            # Simultaneous data lists each period once under control and once under the other arm.
+            times = [f"{label_text(t)}{' ' * (2 * at >= periods)}" for at, t in enumerate(times)]
+        Clock(times, counted=True).label_axis(axes, 0.8 * width)
+        axes.set(xlim=(-0.5, periods - 0.5), ylim=(total, 0))
+        return figure
+
+
+def _arm_codes(result: "Result", rows: pd.DataFrame) -> Any:
+    codes, arms = rows["arm"].factorize()
+    order = [label_text(arm) for arm in result.about["arms"]]
+    return np.array([order.index(label_text(arm)) for arm in arms])[codes]
+
+
+class Arms(Chart):
+    """Each unit's mean outcome under each arm, coloured by its difference from control."""
+
+    name = "arms"
+    title = "Units under each arm"
+    caption = (
+        "What each unit's mean outcome after the start would be under each arm. Colour shows "
+        "the difference from the same unit under control."
+    )
+    needs = 'the estimand "arm_mean" or "arm_effect"'
+
+    @classmethod
+    def applies(cls, result: "Result") -> bool:
+        return bool({"arm_mean", "arm_effect"} & set(result.about["inference"]))
+
+    def rows(self, result: "Result") -> pd.DataFrame:
+        levels = "arm_mean" in result.about["inference"]
+        rows = estimates(result, "arm_mean" if levels else "arm_effect")
+        rows = rows.rename(columns={"group": "unit"}).drop_duplicates(["unit", "arm"])
+        rows = rows[["unit", "arm", "estimate", "lower", "upper"]]
+        base = (
+            rows["estimate"].where(_arm_codes(result, rows) == 0)
+            if levels
+            else 0 * rows["estimate"]
+        )
+        rows["difference"] = rows["estimate"] - base.groupby(rows["unit"]).transform("first")
+        rows["received"] = False
+        if len(data := held(result, "data")):
+            last = data.drop_duplicates("unit", keep="last").set_index("unit")["arm"]
+            rows["received"] = rows["unit"].map(last) == rows["arm"]
+        mean = rows.groupby("unit", sort=False)["difference"].transform("mean")
+        order = np.argsort(-mean.to_numpy(), kind="stable")
+        return noted(rows.iloc[order], "" if levels else "differences from control")
+
+    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+        down, units = rows["unit"].factorize()
+        present, across = np.unique(_arm_codes(result, rows), return_inverse=True)
+        grid = np.full((len(units), len(present)), np.nan)
+        grid[down, across] = rows["difference"]
+        figure, axes = _canvas(units.tolist(), width)
+        sizes = np.abs(grid[np.isfinite(grid)])
+        few = len(units) <= MOST_NAMED
+        reach = float(np.quantile(sizes, 1 if few else 0.99)) if sizes.any() else 1.0
+        image = axes.imshow(
+            grid,
+            cmap=colormaps["PuOr_r"].with_extremes(bad=PALE),
+            vmin=-(reach or 1),
+            vmax=reach or 1,
+            aspect="auto",
+            interpolation="nearest",
+            extent=(0, len(present), len(units), 0),
+        )
+        bar = figure.colorbar(
+            image, location="bottom", aspect=40, pad=0.02, extend="neither" if few else "both"
+        )
+        said = f"{result.about['outcome']} minus that under {label_text(result.about['arms'][0])}"
+        bar.set_label(wrapped(said, 0.7 * width), size="small")
+        bar.ax.tick_params(labelsize="small")
+        bar.ax.locator_params(nbins=5)
+        room = int(9 * width / len(present))
+        names = [plain(result.about["arms"][code], max(room, 14)) for code in present]
+        tilt = 90 if max(map(len, names)) > room else 0
+        axes.set_xticks(np.arange(len(present)) + 0.5, names, rotation=tilt)
+        axes.tick_params(top=False, bottom=False, labeltop=True, labelbottom=False)
+        if not few:
+            axes.set_ylabel(f"{counted(len(units), 'unit')}, by mean difference")
+        elif room >= 7:
+            _write_values(axes, rows.assign(x=across + 0.5, y=down + 0.55), reach)
+        keys = ["bold: the arm received"] * (few and room >= 7 and bool(rows["received"].any()))
+        keys += ["grey: no difference identified"] * bool(np.isnan(grid).any())
+        axes.set_xlabel(wrapped("; ".join(keys), 0.7 * width), size="small")
+        return figure
+
+
+def _write_values(axes: Axes, rows: pd.DataFrame, reach: float) -> None:
+    largest = rows["estimate"].abs().max()
+    decimals = int(np.clip(3 - np.floor(np.log10(largest or 1)), 0, 8))
+    for row in rows.dropna(subset="estimate").to_dict("records"):
+        axes.text(
+            row["x"],
+            row["y"],
+            f"{row['estimate']:,.{decimals}f}",
+            color="white" if abs(row["difference"]) > 0.65 * reach else INK,
+            fontsize="small",
+            fontweight="bold" if row["received"] else "normal",
+            ha="center",
+            va="center",
+            in_layout=False,
+        )

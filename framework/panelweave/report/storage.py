@@ -1,0 +1,172 @@
+"""Results as versioned JSON. Loading one never runs code."""
+
+import functools
+import json
+import os
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pandas as pd
+import pydantic
+
+from panelweave.core.errors import PanelweaveError, listing
+from panelweave.data.writing import write_atomically
+from panelweave.fitting.result import Result, Table
+from panelweave.fitting.rows import COLUMNS, NUMBERS
+from panelweave.report.columns import floats, pack, plain_value, unpack
+from panelweave.report.holdings import add_cheap_placebos, bounded, data_path
+
+FORMAT = 1
+_BARE = "The file held only the estimates. `save` and `--out` store the other tables too."
+
+
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows for strict JSON: null for NaN, "Infinity" or "-Infinity", and ISO dates."""
+    names = [str(name) for name in frame.columns]
+    columns = [map(plain_value, column.tolist()) for _, column in frame.items()]
+    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def to_json(result: Result) -> dict[str, Any]:
+    """The object that `--format json` prints."""
+    return {
+        "format": FORMAT,
+        "estimates": records(result.tidy()),
+        "warnings": list(result.warnings),
+        "config": plain_value(result.config),
+        "about": plain_value(result.about),
+    }
+
+
+def saved_text(result: Result) -> str:
+    """`to_json` with every table, one top-level key to a line."""
+    add_cheap_placebos(result)
+    whole = to_json(result)
+    tables: dict[str, Any] = {}
+    foreign: set[str] = set()
+    notes = []
+    for name in result.table_names():
+        try:
+            table = result.tidy() if name == "estimates" else bounded(result, name)
+            tables[name] = pack(table, foreign)
+        except PanelweaveError as error:
+            tables[name] = None
+            if not any(note.startswith(_left_out(name)) for note in result.warnings):
+                notes.append(f"{_left_out(name)} {error}")
+    if foreign:
+        notes.append(f"Labels of type {listing(sorted(foreign))} were saved as text.")
+    whole |= {"warnings": [*result.warnings, *notes], "tables": tables}
+    compact = functools.partial(json.dumps, allow_nan=False, separators=(",", ":"))
+    return "{\n" + ",\n".join(f'"{key}": {compact(item)}' for key, item in whole.items()) + "\n}\n"
+
+
+def _left_out(name: str) -> str:
+    return f"The table {name!r} was left out of the saved result."
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> Path:
+    """Write the result with its tables."""
+    write_atomically(path, saved_text(result), [data_path(result)])
+    return Path(path).expanduser()
+
+
+class _About(pydantic.BaseModel, strict=True):
+    method: str
+    purpose: str
+    outcome: str
+    layers: list[str]
+    arms: list[Any]
+    units: int
+    treated: int
+    periods: int
+    level: float
+    att: float | None
+    inference: dict[str, str]
+    checks: list[str]
+    providers: dict[str, str]
+    citations: list[str]
+
+
+class _Config(pydantic.BaseModel, strict=True):
+    data: dict[str, Any]
+    method: dict[str, Any]
+
+
+class _Saved(pydantic.BaseModel, strict=True):
+    """What every view of a result relies on. Keys that a later version adds are let through."""
+
+    estimates: list[dict[str, Any]] = pydantic.Field(min_length=1)
+    warnings: list[str]
+    config: _Config
+    about: _About
+    tables: dict[str, list[dict[str, Any]] | None] | None = None
+
+
+def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        whole = json.loads(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise PanelweaveError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except (ValueError, RecursionError) as error:
+        raise PanelweaveError(
+            f"{path} is not a saved result, or it is damaged: it is not whole JSON ({error}). "
+            "Give a file that `save` or `--out` wrote."
+        ) from None
+    version = whole.get("format") if isinstance(whole, dict) else None
+    if type(version) is int and version > FORMAT:
+        raise PanelweaveError(
+            f"{path} is in format {version}, and this panelweave reads format {FORMAT}. "
+            "Upgrade panelweave to open it."
+        )
+    if type(version) is not int or version < 1 or "estimates" not in whole:
+        raise PanelweaveError(
+            f"{path} is not a saved result: it needs the keys `format` and `estimates`. Give a "
+            "file that `save` or `--out` wrote, or run a config with `pw.run`."
+        )
+    return dict(whole)
+
+
+def _absent(name: str) -> NoReturn:
+    raise PanelweaveError(
+        f"The file did not hold the table {name!r}. Run `pw.run(result.config)` and ask that "
+        "result."
+    )
+
+
+def _bare_tables(rows: list[dict[str, Any]]) -> dict[str, Table]:
+    cells = {name: [row[name] for row in rows] for name in COLUMNS}
+    columns = {
+        name: floats(values) if name in NUMBERS else pd.Series(values, dtype=object)
+        for name, values in cells.items()
+    }
+    absent = ("bands", "paths", "weights", "counterfactual", "data")
+    lazy = {name: functools.partial(_absent, name) for name in absent}
+    return {"estimates": pd.DataFrame(columns), "donors": pd.DataFrame(), **lazy}
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a file from `Result.save` or `--out`, or the output of `--format json`."""
+    whole = _read(path)
+    try:
+        saved = _Saved.model_validate(whole)
+        if saved.tables is None:
+            tables = _bare_tables(saved.estimates)
+            saved.warnings.append(_BARE)
+        else:
+            tables = {
+                name: functools.partial(_absent, name) if stored is None else unpack(list(stored))
+                for name, stored in saved.tables.items()
+            }
+        result = Result(whole["config"], saved.warnings, whole["about"], tables)
+        rows = result.tidy()
+        if tuple(rows.columns) != COLUMNS or set(rows["estimand"]) - set(saved.about.inference):
+            raise ValueError("the estimates lack a column, or name an unknown estimand")
+        return result
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        cause = f"`{'.'.join(map(str, first['loc']))}`: {first['msg'].lower()}"
+    except KeyError as error:
+        cause = f"{error} is missing or unknown"
+    except (ArithmeticError, IndexError, RecursionError, TypeError, ValueError) as error:
+        cause = str(error).rstrip(".")
+    raise PanelweaveError(f"{path} is damaged: {cause}. Fit again and save a new copy.")
