@@ -76,6 +76,8 @@ def treated_patches(panel: Panel, left: Floats, right: Floats, rows: Index) -> t
     donors, dates = pattern.controls, pattern.adoption[rows]
     cohorts = ((date, rows[dates == date]) for date in np.unique(dates[dates < pattern.periods]))
     return tuple(
-        Patch(Block(own, np.arange(date, pattern.periods), donors, np.arange(date)), left[own], right)
+        Patch(
+            Block(own, np.arange(date, pattern.periods), donors, np.arange(date)), left[own], right
+        )
         for date, own in cohorts
     )

@@ -54,7 +54,9 @@ class Term:
             sums = self.modelled * model + (self.collapse(cells) if self.observed else 0.0)
         else:
             cells = cells + self.modelled * patch.cells(panel, self.columns)
-            sums = self.collapse(cells if self.counted is None else np.where(self.counted, cells, 0))
+            sums = self.collapse(
+                cells if self.counted is None else np.where(self.counted, cells, 0)
+            )
         return self.signed_weights[:, None] * sums
 
     def mass(self) -> Floats:
@@ -71,7 +73,7 @@ class Functional:
 
     Keys must mean the same in a resampled panel, so build them from unit ids and columns. With
     `total`, the means are scaled back to sums. `finish` maps the means, on the last axis, to the
-    reported values, for summaries such as ratios.
+    reported values, for summaries such as running sums.
     """
 
     size: int
@@ -89,6 +91,14 @@ class Functional:
         return top, bottom
 
 
+@attrs.frozen(eq=False)
+class Rescaling:
+    """An increasing function of the estimates, and its slope at them."""
+
+    function: Callable[[Floats], Floats]
+    slope: Floats | float
+
+
 def ratio(top: Floats, bottom: Floats) -> Floats:
     """`top / bottom`, and NaN where there is nothing to average."""
     return top / np.where(bottom > 0, bottom, np.nan)
@@ -98,7 +108,8 @@ class Estimand(Component):
     """Says which cells to average, and what to call the results.
 
     Offer "per_unit" if each row is about one unit, "full_grid" to keep rows that have no number,
-    "bands" for simultaneous bands, and "derived" if the functional has a `finish`.
+    "bands" for simultaneous bands, "weighted" if it is no plain mean of effects, and "derived"
+    if the functional has a `finish`.
     """
 
     kind: ClassVar[str] = "estimand"
@@ -111,6 +122,10 @@ class Estimand(Component):
     def label(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
         """Any of `group`, `time` and `arm`, for the rows with these keys."""
         return {}
+
+    def rescale(self, panel: Panel, functional: Functional) -> Rescaling | None:
+        """A change of scale after inference: it maps the interval's ends and keeps the p-value."""
+        return None
 
     def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
         """Warnings about this estimand on this panel. Replications skip them."""

@@ -77,7 +77,7 @@ class Method(Component):
         if not isinstance(found, Counterfactual):
             raise self.fault("something other than a Counterfactual")
         for patch in found:
-            self._check(patch, panel)
+            _check(self, patch, panel)
         return Counterfactual(
             _restored(found.patches, coefficients),
             _restored(found.arms, coefficients),
@@ -88,16 +88,17 @@ class Method(Component):
             panel,
         )
 
-    def _check(self, patch: Patch, panel: Panel) -> None:
-        left, right, block = patch.left, patch.right, patch.block
-        length = max(panel.pattern.periods, block.columns[-1] + 1)
-        if right.ndim != 2 or left.shape != (len(block.rows), right.shape[1]) or len(right) < length:
-            raise self.fault(
-                f"factors of shapes {left.shape} and {right.shape} where "
-                f"({len(block.rows)}, r) and ({length}, r) were due"
-            )
-        if not np.isfinite(left.sum() + right[block.columns].sum()):
-            raise self.fault("a counterfactual with NaN or infinite cells")
+
+def _check(method: Method, patch: Patch, panel: Panel) -> None:
+    left, right, block = patch.left, patch.right, patch.block
+    length = max(panel.pattern.periods, block.columns[-1] + 1)
+    if right.ndim != 2 or left.shape != (len(block.rows), right.shape[1]) or len(right) < length:
+        raise method.fault(
+            f"factors of shapes {left.shape} and {right.shape} where "
+            f"({len(block.rows)}, r) and ({length}, r) were due"
+        )
+    if not np.isfinite(left.sum() + right[block.columns].sum()):
+        raise method.fault("a counterfactual with NaN or infinite cells")
 
 
 def _restored(patches: tuple[Patch, ...], coefficients: Floats | None) -> tuple[Patch, ...]:

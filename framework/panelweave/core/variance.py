@@ -62,7 +62,10 @@ class Inference:
 
 
 class VarianceEstimator(Component):
-    """Quantifies the uncertainty of a fit's estimands. Offer "clusters" to be given them."""
+    """Quantifies the uncertainty of a fit's estimands.
+
+    Offer "clusters" to be given them, and "declines" if giving no interval is the purpose.
+    """
 
     kind: ClassVar[str] = "variance"
 
@@ -77,6 +80,10 @@ class VarianceEstimator(Component):
     def preference(self, fit: Fit, target: Target) -> float:
         """How well this suits a target. `auto` takes the highest above zero."""
         return 0.0
+
+    def delegate(self, fit: Fit, target: Target) -> "VarianceEstimator":
+        """The estimator that will do the work for a target: this one, unless it only chooses."""
+        return self
 
     def refusal(self, method: Method, panel: Panel, estimand: Estimand) -> str | None:
         """The first unmet declared need, or else the objection."""

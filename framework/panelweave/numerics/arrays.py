@@ -1,4 +1,4 @@
-"""Names for the kinds of array that flow through the package."""
+"""Names for the kinds of array that flow through the package, and how to cut them."""
 
 from typing import Any, TypeAlias
 
@@ -9,3 +9,10 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Index: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 Names: TypeAlias = NDArray[Any]
+
+
+def rectangle(matrix: Floats, rows: Index, columns: Index) -> Floats:
+    """A copy of `matrix[rows][:, columns]` without the intermediate. Columns are sorted."""
+    if len(columns) and columns[-1] - columns[0] + 1 == len(columns):
+        return matrix[rows, columns[0] : columns[-1] + 1]
+    return matrix[rows[:, None], columns]

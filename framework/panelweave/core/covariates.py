@@ -1,0 +1,45 @@
+"""Takes the covariates' part out of the target outcome."""
+
+import numpy as np
+
+from panelweave.core.errors import PanelweaveError, listing
+from panelweave.core.panel import Panel
+from panelweave.numerics.arrays import Floats
+from panelweave.numerics.completion import two_way_effects
+
+
+def project_covariates(panel: Panel) -> tuple[Panel, Floats]:
+    """Regress on the covariates with unit and period effects, and subtract their part.
+
+    The sample is the never-treated units, or all untreated cells if there are fewer than two.
+    """
+    pattern = panel.pattern
+    rows = pattern.controls if len(pattern.controls) > 1 else np.arange(len(panel.y))
+    stack = np.concatenate([panel.covariates[:, rows], panel.y[None, rows]])
+    usable = np.isfinite(stack).all(axis=0) & pattern.untreated()[rows]
+    within = np.empty((int(usable.sum()), len(stack)))
+    for place, variable in enumerate(stack):
+        if usable.all():
+            units = variable.mean(axis=1)
+            periods = variable.mean(axis=0) - units.mean()
+        else:
+            units, periods = two_way_effects(np.where(usable, variable, 0.0), usable.astype(float))
+        within[:, place] = (variable - units[:, None] - periods)[usable]
+    design, sizes = within[:, :-1], np.linalg.norm(within[:, :-1], axis=0)
+    names = np.array([repr(name) for name in panel.labels.covariates])
+    if (flat := sizes <= 1e-10 * np.linalg.norm(stack[:-1, usable], axis=1)).any():
+        raise PanelweaveError(
+            f"Among the untreated units the covariate {listing(names[flat])} is constant over "
+            "time, constant across units, or a sum of the two. Unit and period effects already "
+            "absorb it: remove it from `covariates`."
+        )
+    left, values, right = np.linalg.svd(design / sizes, full_matrices=False)
+    if values[-1] < 1e-6:
+        raise PanelweaveError(
+            f"The covariates {listing(names[np.abs(right[-1]) > 1e-4])} are collinear once unit "
+            "and period effects are removed. Remove one of them from `covariates`."
+        )
+    coefficients = (left.T @ within[:, -1] / values) @ right / sizes
+    outcomes = panel.outcomes.copy()
+    outcomes[0] -= np.tensordot(coefficients, panel.covariates, 1)
+    return panel.with_outcomes(outcomes), coefficients

@@ -1,0 +1,49 @@
+"""Panels for resampling, built so that neither names nor row order affect a draw."""
+
+import attrs
+import numpy as np
+
+from panelweave.core.panel import Panel, Pattern
+from panelweave.numerics.arrays import Floats, Index
+
+
+def content_order(panel: Panel) -> Index:
+    """Rows sorted by their data.
+
+    The leading key looks only at changes before anyone is treated, so the order also survives
+    added unit and period effects, a positive scale, and any treatment effect.
+    """
+
+    def score(columns: Floats) -> Floats:
+        probe = np.cos(np.arange(columns.shape[1]))
+        probe -= probe.mean()
+        values = columns if panel.complete else np.nan_to_num(columns)
+        # BLAS may round equal rows differently, depending on where they lie.
+        keys: Floats = np.einsum("ij,j->i", values, probe)
+        return keys
+
+    pattern = panel.pattern
+    history = panel.y[:, : max(int(pattern.adoption.min()), 1)]
+    level = np.nan_to_num(panel.y[:, 0])
+    return np.lexsort((panel.weights, level, score(panel.y), score(history), pattern.adoption))
+
+
+def cast(panel: Panel, controls: Index, actors: Index, roles: Index) -> Panel:
+    """The panel of `controls`, in which those at the places `actors` play the rows `roles`.
+
+    An actor takes the role's treatment, id and weight, so every estimand has the same rows, and
+    the role's missing treated cells, so that the averages cover the same cells.
+    """
+    source = controls.copy()
+    source[actors] = roles
+    taken = panel.pattern.take(source)
+    arms = taken.arms
+    if len(arms) > 1:
+        arms = np.concatenate([arms[:1], panel.pattern.arms[1:, controls]])
+    pattern = Pattern(arms, taken.adoption, taken.eligible, taken.ids, taken.labels, taken.reverses)
+    staged = attrs.evolve(panel.take(controls, pattern), weights=panel.weights[source])
+    if panel.complete:
+        return staged
+    outcomes = staged.outcomes.copy()
+    outcomes[0][np.isnan(panel.y[source]) & (arms[0] != 0)] = np.nan
+    return staged.with_outcomes(outcomes)

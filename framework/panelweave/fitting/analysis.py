@@ -1,0 +1,77 @@
+"""The fit itself: Panel in, estimates and inference out, all in NumPy."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+import attrs
+
+from panelweave.core.estimand import Estimand
+from panelweave.core.fit import Fit, Target
+from panelweave.core.method import Method, Request
+from panelweave.core.panel import Panel
+from panelweave.core.parallel import single_threaded
+from panelweave.core.variance import Inference, VarianceEstimator
+from panelweave.fitting.screening import screen
+
+_CELLS_WORTH_THREADS = 1_000_000
+
+
+@attrs.frozen(eq=False)
+class Analysis:
+    """A fit and, for each estimand, its target, the variance that served it and the inference."""
+
+    fit: Fit
+    targets: tuple[Target, ...]
+    variances: tuple[VarianceEstimator, ...]
+    inferences: tuple[Inference, ...]
+
+    def warnings(self) -> list[str]:
+        panel, found = self.fit.panel, self.fit.counterfactual
+        notes = [*panel.notes, *found.notes]
+        for target, inference in zip(self.targets, self.inferences, strict=True):
+            notes += [*target.estimand.remarks(panel, found), *inference.notes]
+        return list(dict.fromkeys(notes))
+
+
+def analyse(
+    panel: Panel,
+    method: Method,
+    estimands: Sequence[Estimand],
+    variance: VarianceEstimator,
+    *,
+    level: float = 0.95,
+    seed: int = 0,
+    jobs: int = 1,
+    diagnose: bool = True,
+    progress: bool = False,
+) -> Analysis:
+    """Screen, fit, evaluate the estimands and quantify their uncertainty."""
+    panel = screen(panel, method, estimands, variance)
+    request = Request(effects=False, diagnose=diagnose)
+    for estimand in estimands:
+        request = estimand.ask(request)
+    with single_threaded() if panel.outcomes.size < _CELLS_WORTH_THREADS else nullcontext():
+        fit = Fit(method, panel, request, method(panel, request), level, seed, jobs, progress)
+        return infer(fit, [Target.of(e, panel, fit.counterfactual) for e in estimands], variance)
+
+
+def infer(fit: Fit, targets: Sequence[Target], variance: VarianceEstimator) -> Analysis:
+    """Inference on an existing fit. Estimands with the same variance share its replications."""
+    chosen = [variance.delegate(fit, target) for target in targets]
+    found: dict[int, Inference] = {}
+    for place, estimator in enumerate(chosen):
+        if place not in found:
+            same = [other for other, each in enumerate(chosen) if each == estimator]
+            found.update(zip(same, estimator(fit, [targets[at] for at in same]), strict=True))
+    pairs = [_rescaled(fit, target, found[place]) for place, target in enumerate(targets)]
+    return Analysis(fit, tuple(t for t, _ in pairs), tuple(chosen), tuple(i for _, i in pairs))
+
+
+def _rescaled(fit: Fit, target: Target, found: Inference) -> tuple[Target, Inference]:
+    if (scale := target.estimand.rescale(fit.panel, target.functional)) is None:
+        return target, found
+    lower, upper = scale.function(found.lower), scale.function(found.upper)
+    return (
+        attrs.evolve(target, estimates=scale.function(target.estimates)),
+        attrs.evolve(found, se=found.se * scale.slope, lower=lower, upper=upper),
+    )

@@ -1,0 +1,84 @@
+"""The config of one fit."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import pydantic
+
+from panelweave.core.component import Options, slot
+from panelweave.core.estimand import Estimand
+from panelweave.core.method import Method
+from panelweave.core.variance import VarianceEstimator
+from panelweave.data.spec import DataConfig
+
+Diagnostic = Literal["placebo_time", "placebo_space", "leave_one_out", "backtest"]
+
+
+class Settings(Options):
+    """The keys that every kind of config has."""
+
+    format: Literal[1] = pydantic.Field(1, description="The version of the config format.")
+    seed: int = pydantic.Field(0, ge=0, description="The source of all random numbers.")
+    level: float = pydantic.Field(0.95, gt=0, lt=1, description="The intervals' coverage.")
+    jobs: int = pydantic.Field(1, ge=-1, description="Worker processes; -1 for one per core.")
+
+    @pydantic.field_validator("jobs")
+    @classmethod
+    def _some_workers(cls, jobs: int) -> int:
+        if jobs == 0:
+            raise ValueError("give a positive number of workers, or -1 for one per core.")
+        return jobs
+
+    def to_config(self) -> dict[str, Any]:
+        """The resolved config. `jobs` is left out, since it changes no number."""
+        return {key: value for key, value in super().to_config().items() if key != "jobs"}
+
+
+class Config(Settings):
+    """One fit: the data, the method, what to estimate and how to get intervals."""
+
+    data: DataConfig
+    method: Method = slot("sdid")
+    variance: VarianceEstimator = slot("auto")
+    estimands: tuple[Estimand, ...] = pydantic.Field(
+        (), description="What to estimate; the method's default if empty."
+    )
+    diagnostics: tuple[Diagnostic, ...] = pydantic.Field(
+        (), description="Checks that need refits, to run and store with the result."
+    )
+
+    @pydantic.field_validator("estimands", "diagnostics", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        if value is None:
+            return ()
+        return [value] if isinstance(value, str | Mapping | Estimand) else value
+
+    def chosen_estimands(self) -> tuple[Estimand, ...]:
+        return self.estimands or tuple(map(Estimand.build, self.method.default_estimands()))
+
+
+def anchored(table: Any, folder: Path) -> Any:
+    """A config whose data paths, at any depth, are absolute, taking them from `folder`."""
+    if isinstance(table, list):
+        return [anchored(item, folder) for item in table]
+    if not isinstance(table, Mapping):
+        return table
+    copy = {key: anchored(value, folder) for key, value in table.items()}
+    data = copy.get("data")
+    if isinstance(data, dict) and isinstance(path := data.get("path"), str | Path):
+        local = str(path) != "-" and "://" not in str(path)
+        data["path"] = str((folder / Path(path).expanduser()).absolute()) if local else path
+    return copy
+
+
+def read_config(source: "str | Path | Mapping[str, Any]") -> dict[str, Any]:
+    """A config as a table. Data paths count from its file, or from the working folder."""
+    from panelweave.data.config_file import load_config
+
+    if isinstance(source, Mapping):
+        table: dict[str, Any] = anchored(source, Path())
+    else:
+        table = anchored(load_config(Path(source)), Path(source).parent)
+    return table

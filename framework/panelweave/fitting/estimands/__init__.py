@@ -1,0 +1,1 @@
+"""The built-in estimands. Each works with every method that gives the cells it needs."""

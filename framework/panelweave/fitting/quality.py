@@ -1,0 +1,65 @@
+"""How well each cohort is matched before treatment. These checks need no refit."""
+
+from typing import Any
+
+import numpy as np
+
+from panelweave.core.estimand import opening_patches
+from panelweave.core.fit import Fit
+from panelweave.fitting.tables import cohort_paths, mean_unit_weights
+from panelweave.numerics.arrays import Floats
+
+
+def root_mean_square(values: Floats) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.sqrt((known**2).mean())) if len(known) else np.nan
+
+
+def _effective(weights: Floats | None) -> float:
+    """How many equal weights would be as concentrated as these."""
+    if weights is None or not weights.any():
+        return np.nan
+    return float(np.abs(weights).sum() ** 2 / (weights**2).sum())
+
+
+def fit_quality(fit: Fit) -> tuple[list[dict[str, Any]], list[str]]:
+    """A row for each cohort, and a warning for units that lie outside their donors' range."""
+    panel, paths = fit.panel, cohort_paths(fit)
+    seen = (fit.counterfactual.panel or panel).y
+    rows, notes = [], []
+    for patch in opening_patches(panel, fit.counterfactual):
+        block = patch.block
+        date = int(panel.pattern.adoption[block.rows[0]])
+        observed, cells = paths[date]
+        outside = np.zeros(len(block.rows), bool)
+        if len(block.donors):
+            donors, own = (
+                seen[side[:, None], block.anchors] for side in (block.donors, block.rows)
+            )
+            weights = patch.unit_weights
+            if weights is not None and weights.intercept is not None:
+                # An intercept absorbs levels, so only the shapes of the paths need to overlap.
+                donors -= donors.mean(axis=1, keepdims=True)
+                own -= own.mean(axis=1, keepdims=True)
+            slack = 1e-9 * np.fmax.reduce(np.abs(own), axis=None)
+            above = own > np.fmax.reduce(donors) + slack
+            outside = (above | (own < np.fmin.reduce(donors) - slack)).mean(axis=1) > 0.5
+        times = None if patch.time_weights is None else patch.time_weights.dense()[:, 0]
+        rows.append(
+            {
+                "cohort": panel.labels.periods[date],
+                "units": len(block.rows),
+                "donors": len(block.donors),
+                "periods_before": len(block.anchors),
+                "rmse_before": root_mean_square((observed - cells)[:date]),
+                "effective_donors": _effective(mean_unit_weights(fit, patch)),
+                "effective_periods": _effective(times),
+                "outside_range": int(outside.sum()),
+            }
+        )
+        if outside.any():
+            notes.append(
+                "Outside the donors' range in most periods before treatment, so the "
+                f"counterfactual extrapolates: {panel.pattern.name(block.rows[outside])}."
+            )
+    return rows, notes

@@ -1,0 +1,239 @@
+"""What a fit returns. Every view of it is read from named tables, so a saved one is the same."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from panelweave.core.errors import PanelweaveError, suggest
+from panelweave.core.fit import Fit, Target
+from panelweave.core.registry import registry
+from panelweave.fitting import refits, tables
+from panelweave.fitting.analysis import Analysis
+from panelweave.fitting.config import Config
+from panelweave.fitting.estimands.averages import Att
+from panelweave.fitting.quality import fit_quality
+from panelweave.fitting.rows import band_rows, estimate_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Table = pd.DataFrame | Callable[[], pd.DataFrame]
+
+
+@attrs.frozen(eq=False, repr=False)
+class Result:
+    """Estimates, warnings and diagnostics, with the resolved config that reproduces them.
+
+    `about` holds plain facts: the panel's size, how each interval was obtained, and the
+    provider and citation of each part.
+    """
+
+    config: dict[str, Any]
+    warnings: list[str]
+    about: dict[str, Any]
+    _tables: dict[str, Table]
+    _fit: Fit | None = None
+
+    @classmethod
+    def of(cls, config: Config, analysis: Analysis) -> "Result":
+        """Wrap a finished analysis. Large tables are built when first asked for."""
+        fit, found = analysis.fit, analysis.fit.counterfactual
+        quality, notes = fit_quality(fit)
+        held: dict[str, Table] = {
+            "estimates": estimate_rows(analysis),
+            "bands": functools.partial(band_rows, analysis),
+            "fit": functools.partial(tables.stacked, quality),
+            "paths": functools.partial(tables.path_table, fit),
+            "donors": functools.partial(tables.donor_table, fit),
+            "weights": functools.partial(tables.weight_table, fit),
+            "counterfactual": functools.partial(tables.cell_table, fit),
+            "data": functools.partial(tables.data_table, fit),
+        }
+        own = list(dict.fromkeys(name for name, _ in found.tables))
+        for name in own:
+            pieces = [rows for each, rows in found.tables if each == name]
+            held.setdefault(name, functools.partial(tables.stacked, pieces))
+        resolved = {"estimands": tuple(target.estimand for target in analysis.targets)}
+        config = config.model_copy(update=resolved)
+        if all(each == analysis.variances[0] for each in analysis.variances):
+            config = config.model_copy(update={"variance": analysis.variances[0]})
+        warnings = [*registry.problems(), *analysis.warnings(), *notes]
+        result = cls(config.to_config(), warnings, _about(analysis, own), held, fit)
+        checks = {
+            "placebo_time": result.placebo_in_time,
+            "placebo_space": result.placebo_in_space,
+            "leave_one_out": result.leave_one_out,
+            "backtest": result.backtest,
+        }
+        for name in config.diagnostics:
+            checks[name]()
+        return result
+
+    def tidy(self) -> pd.DataFrame:
+        """The rows `estimand, group, time, arm, estimate, se, lower, upper, p_value`."""
+        return self.table("estimates")
+
+    def _overall(self, column: str) -> float:
+        rows = self.tidy()
+        if (asked := rows["estimand"] == "att").any():
+            return float(rows[column][asked].iloc[0])
+        if column == "estimate" and self.about["att"] is not None:
+            return float(self.about["att"])
+        raise PanelweaveError('This result has no `att` row. Add "att" to `estimands`.')
+
+    @property
+    def att(self) -> float:
+        """The mean effect over the treated cells."""
+        return self._overall("estimate")
+
+    @property
+    def se(self) -> float:
+        """The standard error of `att`; NaN if there is none, and a warning says why."""
+        return self._overall("se")
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of the tables that `table_names` lists."""
+        if name not in self._tables:
+            raise PanelweaveError(
+                f"This result has no table {name!r}. {suggest(name, self._tables)}"
+            )
+        held = self._tables[name]
+        if not isinstance(held, pd.DataFrame):
+            held = self._tables[name] = held()
+        return held.copy()
+
+    def table_names(self) -> list[str]:
+        """The tables of this result. One that does not apply to the method is empty."""
+        return list(self._tables)
+
+    @property
+    def diagnostics(self) -> Mapping[str, pd.DataFrame]:
+        """The fit before treatment, the method's own checks, and any refits that were run."""
+        names = ["fit", *self.about["checks"], "placebo_time", "placebo_space", "leave_one_out"]
+        found = {name: self.table(name) for name in (*names, "backtest") if name in self._tables}
+        return {name: table for name, table in found.items() if not table.empty}
+
+    def weights(self, unit: Any = None) -> pd.DataFrame:
+        """Unit and time weights: `kind, label, weight, target, arm, cohort, start`."""
+        return self.table("weights") if unit is None else tables.weight_table(self._live(), unit)
+
+    def counterfactual(self) -> pd.DataFrame:
+        """Modelled cells: `unit, time, arm, treated, observed, counterfactual, effect`."""
+        return self.table("counterfactual")
+
+    def bands(self) -> pd.DataFrame:
+        """Simultaneous bands for the event study."""
+        return self.table("bands")
+
+    def best_arms(self, goal: Literal["highest", "lowest"] = "highest") -> pd.DataFrame:
+        """Each unit's best arm by `arm_mean`, and its margin over the runner-up."""
+        rows = self.tidy().query("estimand == 'arm_mean'").dropna(subset="estimate")
+        if rows.empty or goal not in ("highest", "lowest"):
+            raise PanelweaveError(
+                'The best arm needs the estimand "arm_mean", and `goal` "highest" or "lowest".'
+            )
+        ranked = rows.sort_values("estimate", ascending=goal == "lowest", kind="stable")
+        ranked["margin"] = ranked.groupby("group", sort=False)["estimate"].diff(-1).abs()
+        best = ranked.drop_duplicates("group").sort_index().rename(columns={"group": "unit"})
+        return best[["unit", "arm", "estimate", "margin"]].reset_index(drop=True)
+
+    def _live(self) -> Fit:
+        if self._fit is None:
+            raise PanelweaveError(
+                "A loaded result holds its tables but not the fit. Run `pw.run(result.config)` "
+                "and ask that result."
+            )
+        return self._fit
+
+    def placebo_in_time(self, shifts: Sequence[int] | None = None) -> pd.DataFrame:
+        """The effect, which should be zero, had treatment begun `shifts` periods earlier."""
+        if shifts is not None or "placebo_time" not in self._tables:
+            self._tables["placebo_time"] = refits.placebo_in_time(self._live(), shifts)
+        return self.table("placebo_time")
+
+    def placebo_in_space(self, most: int | None = None) -> pd.DataFrame:
+        """Post/pre error ratios of treated units, beside those of up to `most` controls."""
+        if most is not None or "placebo_space" not in self._tables:
+            found = refits.placebo_in_space(self._live(), most or 200)
+            self._tables["placebo_space"], self._tables["placebo_paths"] = found
+        return self.table("placebo_space")
+
+    def leave_one_out(self, most: int | None = None) -> pd.DataFrame:
+        """The overall effect without each of the `most` heaviest donors."""
+        if most is not None or "leave_one_out" not in self._tables:
+            self._tables["leave_one_out"] = refits.leave_one_out(self._live(), most or 50)
+        return self.table("leave_one_out")
+
+    def backtest(self, origins: int | None = None) -> pd.DataFrame:
+        """Forecast errors from the last `origins` periods, beside two naive forecasts."""
+        from panelweave.fitting.backtest import backtest
+
+        if origins is not None or "backtest" not in self._tables:
+            self._tables["backtest"] = backtest(self._live(), origins)
+        return self.table("backtest")
+
+    def summary(self) -> str:
+        """The finding, how it was obtained and how well it fits, as text."""
+        from panelweave.report.summary import summary
+
+        return summary(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        from panelweave.report.page import fragment
+
+        return fragment(self)
+
+    def plot(self, kind: str | None = None, **options: Any) -> "Figure":
+        """A matplotlib figure; by default the one that shows the main finding."""
+        from panelweave.report.plots import plot
+
+        return plot(self, kind, **options)
+
+    def plot_data(self, kind: str | None = None, **options: Any) -> pd.DataFrame:
+        """The table behind a figure."""
+        from panelweave.report.plots import plot_data
+
+        return plot_data(self, kind, **options)
+
+    def report(self, path: str | Path) -> Path:
+        """Write one self-contained HTML file."""
+        from panelweave.report.page import write_report
+
+        return write_report(self, Path(path))
+
+    def save(self, path: str | Path) -> Path:
+        """Write versioned JSON that `pw.load` reads back."""
+        from panelweave.report.storage import save
+
+        return save(self, Path(path))
+
+
+def _about(analysis: Analysis, checks: list[str]) -> dict[str, Any]:
+    fit, pattern = analysis.fit, analysis.fit.panel.pattern
+    estimands = [target.estimand for target in analysis.targets]
+    parts = [part for top in (fit.method, *analysis.variances, *estimands) for part in top.parts()]
+    overall = Target.of(Att(), fit.panel, fit.counterfactual) if fit.request.effects else None
+    return {
+        "method": fit.method.name,
+        "purpose": fit.method.purpose(),
+        "outcome": pattern.labels.outcomes[0],
+        "layers": list(pattern.labels.outcomes[1:]),
+        "arms": [arm.item() if isinstance(arm, np.generic) else arm for arm in pattern.labels.arms],
+        "units": len(pattern.ids),
+        "treated": len(pattern.treated),
+        "periods": pattern.periods,
+        "level": fit.level,
+        "att": None if overall is None else float(overall.estimates[0]),
+        "inference": {e.name: i.how for e, i in zip(estimands, analysis.inferences, strict=True)},
+        "checks": checks,
+        "providers": {f"{part.kind}:{part.name}": registry.provider(type(part)) for part in parts},
+        "citations": list(dict.fromkeys(part.cite for part in parts if part.cite)),
+    }

@@ -1,0 +1,66 @@
+"""The result rows: estimates with their intervals, and simultaneous bands."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from panelweave.core.parallel import stream
+from panelweave.core.variance import Inference
+from panelweave.fitting.analysis import Analysis
+
+LABELS = ("group", "time", "arm")
+NUMBERS = ("estimate", "se", "lower", "upper", "p_value")
+COLUMNS = ("estimand", *LABELS, *NUMBERS)
+
+
+def estimate_rows(analysis: Analysis) -> pd.DataFrame:
+    """One row per estimate. Labels keep their own types, and are None where they do not apply."""
+    parts: dict[str, list[Any]] = {column: [] for column in COLUMNS}
+    for target, found in zip(analysis.targets, analysis.inferences, strict=True):
+        labels = {
+            "estimand": target.estimand.name,
+            **target.estimand.label(analysis.fit.panel, target.keys),
+        }
+        for column in ("estimand", *LABELS):
+            cells = np.empty(len(target.keys), object)
+            cells[:] = labels.get(column)
+            parts[column].append(cells)
+        numbers = (target.estimates, found.se, found.lower, found.upper, found.p_value)
+        for column, values in zip(NUMBERS, numbers, strict=True):
+            parts[column].append(values)
+    whole = {column: np.concatenate(pieces) for column, pieces in parts.items()}
+    return pd.DataFrame(
+        {column: pd.Series(cells, dtype=cells.dtype) for column, cells in whole.items()}
+    )
+
+
+def band_rows(analysis: Analysis) -> pd.DataFrame:
+    """Bands that cover all of an estimand's rows at once, where it asks for them."""
+    fit, pieces = analysis.fit, []
+    for target, found in zip(analysis.targets, analysis.inferences, strict=True):
+        if "bands" in target.estimand.traits() and (found.se > 0).any():
+            widening = _widening(found, fit.level, fit.seed)
+            rows = {
+                "estimand": target.estimand.name,
+                **target.estimand.label(fit.panel, target.keys),
+                "estimate": target.estimates,
+                "lower": target.estimates - widening * (target.estimates - found.lower),
+                "upper": target.estimates + widening * (found.upper - target.estimates),
+            }
+            pieces.append(pd.DataFrame(rows))
+    return pd.concat(pieces, ignore_index=True) if pieces else pd.DataFrame()
+
+
+def _widening(found: Inference, level: float, seed: int) -> float:
+    """The sup-t critical value over the pointwise one; Sidak's without a correlation."""
+    varying = found.se > 0
+    if found.deviations is None:
+        critical = special.ndtri((1 + level ** (1 / varying.sum())) / 2)
+    else:
+        deviations = np.nan_to_num(found.deviations[:, varying])
+        root = np.linalg.qr(deviations / np.linalg.norm(deviations, axis=0), mode="r")
+        draws = stream(seed, "bands").standard_normal((20_000, len(root))) @ root
+        critical = np.quantile(np.abs(draws).max(axis=1), level)
+    return max(float(critical / special.ndtri((1 + level) / 2)), 1.0)

@@ -1,0 +1,107 @@
+"""Singular value decompositions, and the rules that choose how much of one to keep."""
+
+import numpy as np
+
+from panelweave.numerics.arrays import Flags, Floats
+from panelweave.numerics.completion import regress_rows
+
+ENERGY = 0.99
+_MOST_BY_CV = 20
+
+
+def short_side(matrix: Floats) -> tuple[Floats, Floats]:
+    """All singular values, descending, and the singular vectors of the shorter side."""
+    tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
+    if tall.shape[1] > 2 and tall.size > 2000:
+        squares, vectors = np.linalg.eigh(tall.T @ tall)
+        # The Gram matrix loses values below 1e-8 of the largest, so it serves only when none is
+        # near that. The last one is exempt, since centring makes it zero.
+        if squares[1] > 1e-10 * squares[-1]:
+            return np.sqrt(np.where(squares > 1e-14 * squares[-1], squares, 0.0))[::-1], vectors[
+                :, ::-1
+            ]
+    square = np.linalg.qr(tall, mode="r") if len(tall) > 2 * tall.shape[1] else tall
+    _, values, rows = np.linalg.svd(square, full_matrices=False)
+    return values, rows.T
+
+
+def numerical_rank(spectrum: Floats) -> int:
+    """How many values stand clear of rounding."""
+    return int((spectrum > 1e-11 * spectrum[0]).sum())
+
+
+def truncate(
+    matrix: Floats, spectrum: Floats, vectors: Floats, rank: int
+) -> tuple[Floats, Floats, Floats]:
+    """Left factors, values and right factors from the output of `short_side`."""
+    values, kept = spectrum[:rank], vectors[:, :rank]
+    if matrix.shape[0] >= matrix.shape[1]:
+        return matrix @ (kept / values), values, kept
+    return kept, values, matrix.T @ (kept / values)
+
+
+def choose_rank(
+    rule: int | str, spectrum: Floats, matrix: Floats, observed: Flags | None = None
+) -> int:
+    """Apply a rank rule, capped at what the data supports. Holes in `matrix` must be zero."""
+    most = numerical_rank(spectrum)
+    if isinstance(rule, int) or most <= 1:
+        return min(rule, most) if isinstance(rule, int) else most
+    if rule == "energy":
+        shares = np.cumsum(spectrum**2) / (spectrum**2).sum()
+        return min(int(np.searchsorted(shares, ENERGY)) + 1, most)
+    if observed is None and _exactly_low_rank(matrix, most):
+        return most
+    if rule == "elbow":
+        head = spectrum[: min(most, len(spectrum) // 2 + 1)]
+        return int(np.argmax(head[:-1] / head[1:])) + 1
+    if rule == "cv":
+        return _cross_validated(matrix, observed, most)
+    aspect = min(matrix.shape) / max(matrix.shape)
+    factor = 0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43
+    return min(max(int((spectrum > factor * np.median(spectrum)).sum()), 1), most)
+
+
+def rule_name(rule: int | str) -> str:
+    return rule if isinstance(rule, str) else "given"
+
+
+def _exactly_low_rank(matrix: Floats, rank: int) -> bool:
+    """Whether the data is noiseless, as opposed to centred, repeated or holding a few totals."""
+
+    def deficient(size: int) -> bool:
+        return rank <= min(size - 2, 0.75 * size)
+
+    if not deficient(min(matrix.shape)):
+        return False
+    keys = [side @ np.cos(np.arange(side.shape[1])) for side in (matrix, matrix.T)]
+    return all(deficient(len(np.unique((key / np.abs(key).max()).round(11)))) for key in keys)
+
+
+def _cross_validated(matrix: Floats, observed: Flags | None, most: int) -> int:
+    """Bi-cross-validation: predict each held-out block from the three blocks beside it.
+
+    Folds follow the size of rows and columns, so their order in the matrix plays no part. The
+    smallest rank within 1% of the best error wins.
+    """
+    seen = np.ones(matrix.shape, bool) if observed is None else observed
+    folds = [
+        np.argsort(np.argsort((matrix**2).sum(axis=axis))) % min(4, matrix.shape[1 - axis])
+        for axis in (1, 0)
+    ]
+    training = [int((fold != 0).sum()) for fold in folds]
+    errors = np.zeros(min(most, _MOST_BY_CV, *training))
+    for row_fold in range(folds[0].max() + 1):
+        test, train = folds[0] == row_fold, folds[0] != row_fold
+        weights = seen[train].astype(float)
+        moments = matrix[train].T @ matrix[train] / np.maximum(weights.T @ weights, 1.0)
+        factors = np.linalg.eigh(moments)[1][:, ::-1]
+        values, known = matrix[test], seen[test].astype(float)
+        for column_fold in range(folds[1].max() + 1):
+            held, kept = folds[1] == column_fold, folds[1] != column_fold
+            given = values[:, kept], known[:, kept]
+            for rank in range(len(errors)):
+                basis = factors[:, : rank + 1]
+                guess = regress_rows(*given, basis[kept]) @ basis[held].T
+                errors[rank] += (((guess - values[:, held]) * known[:, held]) ** 2).sum()
+    return int(np.argmax(errors <= 1.01 * errors.min() + 1e-20 * (matrix**2).sum())) + 1

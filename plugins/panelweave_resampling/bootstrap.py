@@ -1,0 +1,103 @@
+"""Units, or clusters, drawn with replacement."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import numpy as np
+import pydantic
+
+import panelweave as pw
+from panelweave.core.parallel import stream
+from panelweave.core.sampling import content_order
+from panelweave_resampling.replicates import (
+    ENOUGH_TREATED,
+    Groups,
+    Resampling,
+    count_groups,
+    few_treated_note,
+    from_spread,
+    noun,
+    refit_all,
+    too_few_treated,
+)
+
+
+class Bootstrap(Resampling):
+    """The spread of the estimates over units, or clusters, drawn with replacement.
+
+    It allows treated units to be noisier than controls, and needs a fair number of them.
+    """
+
+    name = "bootstrap"
+
+    replications: int = pydantic.Field(200, ge=2, description="How many refits to run.")
+    layers: Literal["all", "target"] = pydantic.Field(
+        "all",
+        description="Redraw whole units, or only their target outcome (bilinear forms paper).",
+    )
+
+    def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
+        if reason := super().objection(method, panel, estimand):
+            return reason
+        if self.layers == "target" and (
+            "layers" not in method.traits() or panel.clusters is not None
+        ):
+            return '`layers = "target"` is for methods that pool outcomes, without clusters'
+        if len(controls := panel.pattern.controls) and count_groups(panel, controls) < 2:
+            return f"it cannot show the noise of a single control {noun(panel)}"
+        return too_few_treated(panel, None if self.layers == "target" else estimand)
+
+    def preference(self, fit: pw.Fit, target: pw.Target) -> float:
+        return 4.0 if target.support(fit.panel).min() >= ENOUGH_TREATED else 2.0
+
+    def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
+        whole = self.layers == "all"
+        sampler = (_whole_units if whole else _target_layer)(fit.panel)
+
+        def draw(number: int) -> pw.Panel:
+            return sampler(stream(fit.seed, self.name, number))
+
+        draws, notes = refit_all(fit, targets, draw, self.replications, self.name)
+        notes += few_treated_note(fit, self.name)
+        drawn = f"{noun(fit.panel)}s" if whole else "rows of the target layer"
+        if not whole:
+            notes.append(
+                "Redrawing the target layer alone breaks the link between a unit's outcomes. Use "
+                "it to check the paper's intervals, and whole units otherwise."
+            )
+        how = f"bootstrap over {drawn}, {self.replications} replications"
+        return [
+            from_spread(fit, target, rows, how, notes, lone=whole & (target.support(fit.panel) < 2))
+            for target, rows in zip(targets, draws, strict=True)
+        ]
+
+
+def _whole_units(panel: pw.Panel) -> Callable[[np.random.Generator], pw.Panel]:
+    pattern, groups = panel.pattern, Groups.of(panel)
+    # With no never-treated unit, the last cohort stands on the control side.
+    last = pattern.adoption[pattern.eligible].max()
+    donors = pattern.eligible & (pattern.adoption == last)
+    treated = (pattern.adoption < last) | pattern.reverses
+
+    def draw(rng: np.random.Generator) -> pw.Panel:
+        for _ in range(1000):
+            rows = groups.rows[groups.places(np.sort(rng.integers(0, len(groups), len(groups))))]
+            if treated[rows].any() and (pattern.reverses or donors[rows].any()):
+                break
+        return panel.take(rows)
+
+    return draw
+
+
+def _target_layer(panel: pw.Panel) -> Callable[[np.random.Generator], pw.Panel]:
+    """Rows keep their treatment and take the target outcome of a row from their own side."""
+    order = content_order(panel)
+    treated = panel.pattern.adoption[order] < panel.pattern.periods
+
+    def draw(rng: np.random.Generator) -> pw.Panel:
+        outcomes = panel.outcomes.copy()
+        for side in order[treated], order[~treated]:
+            outcomes[0, side] = panel.y[rng.choice(side, len(side))]
+        return panel.with_outcomes(outcomes)
+
+    return draw

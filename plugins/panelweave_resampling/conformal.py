@@ -1,0 +1,156 @@
+"""Conformal inference for one treated unit, by inverting a permutation test."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+from scipy import special
+
+import panelweave as pw
+from panelweave.core.calendar import Calendar
+from panelweave.core.parallel import replicate
+from panelweave.numerics.arrays import Index
+from panelweave_resampling.replicates import Resampling
+
+
+class Conformal(Resampling):
+    """The constant effects that a moving-block permutation test does not reject.
+
+    Under each trial effect the method is refitted on all periods, and the mean residual of the
+    treated periods is ranked among all its cyclic shifts. It needs one treated unit, a long
+    history and stationary errors, but few controls. `se` is the interval's width over 2z.
+    """
+
+    name = "conformal"
+    offers = frozenset()
+    cite = (
+        "Chernozhukov, Wüthrich and Zhu (2021). An Exact and Robust Conformal Inference Method "
+        "for Counterfactual and Synthetic Controls."
+    )
+
+    def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
+        if reason := super().objection(method, panel, estimand):
+            return reason
+        if len(treated := panel.pattern.treated) != 1:
+            return f"it is for a single treated unit, and there are {len(treated)}"
+        if "derived" in estimand.traits() or "weighted" in estimand.traits():
+            return "it tests plain means of effects only"
+        if panel.pattern.reverses:
+            return "it needs treatment to stay on"
+        if any("by_label" in part.traits() for part in method.parts()):
+            return "it refits on all periods, which weights given by label do not cover"
+        return None
+
+    def preference(self, fit: pw.Fit, target: pw.Target) -> float:
+        return 3.5 if len(fit.panel.pattern.controls) < 10 and _long_enough(fit, target) else 0.0
+
+    def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
+        return [self._infer(fit, target) for target in targets]
+
+    def _infer(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
+        if not _long_enough(fit, target):
+            periods = _history(fit).size + min(
+                map(len, _tested(fit, target)), key=lambda n: n or 1e9
+            )
+            raise pw.PanelweaveError(
+                f"variance: 'conformal' has {periods} periods to permute for "
+                f"{target.estimand.name!r}, so no p-value can fall below 1/{periods}. Lower "
+                "`level`, add earlier periods, or use placebo."
+            )
+        tested = _tested(fit, target)
+
+        def row(number: int) -> tuple[float, float, float]:
+            if not len(tested[number]):
+                return np.nan, np.nan, np.nan
+            return _invert(fit, tested[number], float(target.estimates[number]))
+
+        found = replicate(row, len(tested), jobs=fit.jobs, title=self.name, progress=fit.progress)
+        lower, upper, p_value = np.array(found).T
+        se = (upper - lower) / (2 * special.ndtri((1 + fit.level) / 2))
+        notes = []
+        if np.isnan(se).any():
+            notes.append("Conformal inference gives no intervals before treatment.")
+        if np.isinf(se).any():
+            notes.append(
+                "A conformal interval is unbounded: the test rejects no effect that large."
+            )
+        return pw.Inference(se, lower, upper, p_value, "conformal, moving blocks", tuple(notes))
+
+
+def _history(fit: pw.Fit) -> Index:
+    pattern = fit.panel.pattern
+    row = pattern.treated[0]
+    return np.isfinite(fit.panel.y[row, : pattern.adoption[row]]).nonzero()[0]
+
+
+def _tested(fit: pw.Fit, target: pw.Target) -> list[Index]:
+    """The treated columns that each reported row averages."""
+    keys = np.full(fit.panel.pattern.periods, -1)
+    for term in target.functional.terms:
+        counts = True if term.counted is None else term.counted[0]
+        keys[term.columns] = np.where(counts, term.keys[0], -1)
+    keys[: fit.panel.pattern.adoption.min()] = -1
+    return [(keys == key).nonzero()[0] for key in target.keys]
+
+
+def _long_enough(fit: pw.Fit, target: pw.Target) -> bool:
+    sizes = [len(columns) for columns in _tested(fit, target) if len(columns)]
+    return (len(_history(fit)) + min(sizes)) * (1 - fit.level) >= 1 - 1e-9
+
+
+def _invert(fit: pw.Fit, columns: Index, estimate: float) -> tuple[float, float, float]:
+    """The interval's ends, and the p-value of no effect."""
+    row, kept = fit.panel.pattern.treated[0], np.concatenate([_history(fit), columns])
+    # Every period becomes an anchor. A method needs something to predict, so each unit's own
+    # mean is appended as the one treated period.
+    part = fit.panel.during(np.append(kept, kept[-1]))
+    calendar = attrs.evolve(Calendar.counting(len(kept) + 1), labels=part.labels.periods)
+    labels = attrs.evolve(part.labels, calendar=calendar)
+    arms = part.pattern.arms.copy()
+    arms[0, row] = np.arange(len(kept) + 1) == len(kept)
+    part = attrs.evolve(part, pattern=attrs.evolve(part.pattern, labels=labels)).with_arms(arms)
+    shifts = (np.arange(len(kept))[:, None] + np.arange(-len(columns), 0)) % len(kept)
+    base = part.outcomes.copy()
+    known = np.isfinite(base[:, :, :-1])
+    base[:, :, -1] = np.where(known, base[:, :, :-1], 0).sum(axis=2) / known.sum(axis=2).clip(1)
+
+    @functools.cache
+    def test(effect: float) -> tuple[float, float]:
+        outcomes = base.copy()
+        outcomes[0, row, -len(columns) - 1 : -1] -= effect
+        null = part.with_outcomes(outcomes)
+        patch = fit.method(null, pw.Request(diagnose=False)).patches[0]
+        residuals = null.y[row, :-1] - patch.cells(null, np.arange(len(kept)))[0]
+        scores = np.abs(residuals[shifts].mean(axis=1))
+        return float((scores >= scores[0] * (1 - 1e-9)).mean()), float(np.abs(residuals).mean())
+
+    def accepted(effect: float) -> bool:
+        return test(effect)[0] > 1 - fit.level + 1e-9
+
+    step = test(estimate)[1] / 2 or 1e-12 * (abs(estimate) or 1.0)
+    nearby = [estimate + step * away for away in sorted(range(-8, 9), key=abs)]
+    centre = next(filter(accepted, nearby), estimate)
+    lower, upper = (_edge(accepted, centre, step * side) for side in (-1, 1))
+    return lower, upper, test(0.0)[0]
+
+
+def _edge(accepted: Callable[[float], bool], centre: float, step: float) -> float:
+    """Walk outwards to the first rejection, then bisect.
+
+    The test need not be monotone, so zero is always on the route: the interval then holds it
+    exactly when its p-value says so.
+    """
+    ahead = centre * step < 0
+    inside = 0.0 if ahead and accepted(0.0) else centre
+    route = [inside + step * 1.5**power for power in range(35)]
+    if ahead and inside:
+        route = [*(point for point in route if point * centre > 0), 0.0]
+    for outside in route:
+        if not accepted(outside):
+            for _ in range(20):
+                middle = (inside + outside) / 2
+                inside, outside = (middle, outside) if accepted(middle) else (inside, middle)
+            return inside
+        inside = outside
+    return float(np.sign(step) * np.inf)

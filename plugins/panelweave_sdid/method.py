@@ -1,0 +1,248 @@
+"""Synthetic difference in differences, and the estimators that are presets of it."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+import pydantic
+
+import panelweave as pw
+from panelweave.core.counterfactual import Rows
+from panelweave.core.method import MISSING_HELP
+from panelweave.numerics.arrays import Floats, Index, rectangle
+from panelweave_sdid.joint import fit_jointly, treated_shares
+
+VANISHING = 1e-6
+
+
+def _penalty(default: float | None) -> Any:
+    text = "The unit weights' zeta in noise levels; (treated cells)^(1/4) if not given."
+    return pydantic.Field(default, ge=0, description=text)
+
+
+@attrs.frozen(eq=False)
+class Tuning:
+    """What replications keep from the first fit. `by_id` is each unit's weight, for warm starts."""
+
+    noise: float
+    zeta: float
+    by_id: Floats | None = None
+
+
+class Sdid(pw.Method):
+    """Synthetic difference in differences.
+
+    Unit weights omega (N0,) match the treated units' mean path before treatment, and time
+    weights lambda (T0,) match the donors' mean after it. The counterfactual of unit i in period
+    t is `omega @ Y[donors, t]` plus the lambda-weighted gap of unit i before treatment.
+    """
+
+    name = "sdid"
+    offers = frozenset({"effects", "double_difference"})
+    cite = (
+        "Arkhangelsky, Athey, Hirshberg, Imbens and Wager (2021). "
+        "Synthetic Difference-in-Differences."
+    )
+
+    unit_weights: pw.WeightLearner = pw.slot("simplex", "Weights on the donors.")
+    time_weights: pw.WeightLearner = pw.slot("simplex", "Weights on the periods before treatment.")
+    reducer: pw.MaskReducer = pw.slot("never_treated", "Who serves as a donor, and when.")
+    penalty: float | None = _penalty(None)
+    intercept: bool = pydantic.Field(True, description="Let the unit weights ignore levels.")
+    adjust: Literal["projected", "joint"] = pydantic.Field(
+        "projected", description="How covariates are taken out."
+    )
+    missing: Literal["impute", "drop", "error"] = pydantic.Field("impute", description=MISSING_HELP)
+
+    @pydantic.model_validator(mode="after")
+    def _joint_needs_objectives(self) -> "Sdid":
+        for learner in (self.unit_weights, self.time_weights):
+            if self.adjust == "joint" and "minimises" not in learner.traits():
+                raise ValueError(
+                    f'`adjust = "joint"` needs weights that minimise the SDID objective, and '
+                    f'{learner.name!r} does not. Use `adjust = "projected"`.'
+                )
+        return self
+
+    def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
+        reduction = self.reducer(panel.pattern)
+        if request.original is None:
+            self._refuse_misuse(panel, reduction)
+        patches, converged = [], True
+        for block in reduction.blocks:
+            first = request.original.counterpart(block) if request.original else None
+            tuning = first.state if first else self._tune(panel.y, block)
+            weigh = functools.partial(self._weigh, panel, block, tuning, first)
+            if self.adjust == "joint":
+                patch, settled = fit_jointly(panel, block, self.intercept, weigh)
+            else:
+                patch, settled = weigh(panel.y), True
+            converged &= settled and all(weights.converged for _, weights in _sides(patch))
+            patches.append(patch)
+        if request.original is not None:
+            return pw.Counterfactual(tuple(patches), converged=converged)
+        notes = (*reduction.messages(panel.pattern), *_warnings(panel, patches, converged))
+        tables = tuple(_evidence(panel, patches)) if request.diagnose else ()
+        return pw.Counterfactual(tuple(patches), notes=notes, tables=tables, converged=converged)
+
+    def _weigh(
+        self, panel: pw.Panel, block: pw.Block, tuning: Tuning, first: pw.Patch | None, y: Floats
+    ) -> pw.Patch:
+        labels, ids = panel.labels, panel.pattern.ids[block.donors]
+        before = rectangle(y, block.donors, block.anchors)
+        after = rectangle(y, block.donors, block.columns)
+        treated = rectangle(y, block.rows, block.anchors)
+        start = None if tuning.by_id is None else tuning.by_id[ids]
+        omega = self.unit_weights(
+            pw.WeightProblem(
+                before.T,
+                (treated_shares(panel, block) @ treated)[:, None],
+                intercept=self.intercept,
+                sum_to_one=True,
+                penalty=tuning.zeta,
+                noise=tuning.noise,
+                names=labels.units,
+                ids=ids,
+                previous=first.unit_weights if first else None,
+                start=start if start is not None and start.any() else None,
+            )
+        )
+        lam = self.time_weights(
+            pw.WeightProblem(
+                before,
+                after @ np.full((after.shape[1], 1), 1 / after.shape[1]),
+                intercept=True,
+                sum_to_one=True,
+                penalty=VANISHING * tuning.noise,
+                noise=tuning.noise,
+                names=labels.periods,
+                ids=block.anchors,
+                previous=first.time_weights if first else None,
+            )
+        )
+        weights = omega.dense()[:, 0]
+        left, right = np.ones((len(block.rows), 2)), np.ones((y.shape[1], 2))
+        right[block.anchors, 0] = synthetic = weights @ before
+        right[block.columns, 0] = weights @ after
+        left[:, 1] = (treated - synthetic) @ lam.dense()[:, 0]
+        if first is None:
+            tuning = attrs.evolve(
+                tuning, by_id=np.bincount(ids, weights.clip(0), len(labels.units))
+            )
+        return pw.Patch(block, left, right, omega, lam, state=tuning)
+
+    def _tune(self, y: Floats, block: pw.Block) -> Tuning:
+        # With one period before treatment the donors' later changes are the only ones there are.
+        columns = (
+            block.anchors if len(block.anchors) > 1 else np.append(block.anchors, block.columns)
+        )
+        noise = _noise_level(y, block.donors, columns)
+        cells = len(block.rows) * len(block.columns)
+        return Tuning(noise, noise * (cells**0.25 if self.penalty is None else self.penalty))
+
+    def _refuse_misuse(self, panel: pw.Panel, reduction: pw.Reduction) -> None:
+        if self.adjust == "joint" and not len(panel.covariates):
+            raise pw.PanelweaveError('`adjust = "joint"` needs `covariates`; none were given.')
+        short = all(len(block.anchors) < 2 for block in reduction.blocks)
+        if short and "preset" not in self.unit_weights.traits():
+            raise pw.PanelweaveError(
+                f"The history of {panel.pattern.name(reduction.blocks[0].rows)} is too short: "
+                "weights cannot be learned from one period before treatment. Add earlier "
+                "periods, or use the method `did`."
+            )
+
+
+def _noise_level(y: Floats, rows: Index, columns: Index) -> float:
+    """The sample standard deviation of the first differences."""
+    changes = np.diff(rectangle(y, rows, columns), axis=1)
+    changes -= changes.mean()
+    return float(np.sqrt(np.vdot(changes, changes) / max(changes.size - 1, 1)))
+
+
+def _sides(patch: pw.Patch) -> tuple[tuple[str, pw.Weights], ...]:
+    assert patch.unit_weights is not None and patch.time_weights is not None
+    return ("unit", patch.unit_weights), ("time", patch.time_weights)
+
+
+def _warnings(panel: pw.Panel, patches: list[pw.Patch], converged: bool) -> Iterator[str]:
+    for patch in patches:
+        block = patch.block
+        notes = [f"in the {side} weights, {n}" for side, each in _sides(patch) for n in each.notes]
+        notes += [
+            f"the {side} weights stopped short of the optimum (gap {each.gap or np.nan:.2g})"
+            for side, each in _sides(patch)
+            if not each.converged
+        ]
+        converged |= any(not each.converged for _, each in _sides(patch))
+        if len(block.anchors) == 1:
+            notes.append("with one period before treatment, no trend can be matched or checked")
+        if len(block.donors) == 1:
+            notes.append(f"the only donor is {panel.pattern.name(block.donors)}")
+        yield from (f"{block.title(panel.pattern)}: {note}." for note in notes)
+    if not converged:
+        yield 'The joint search for the covariates did not converge; try `adjust = "projected"`.'
+
+
+def _evidence(panel: pw.Panel, patches: list[pw.Patch]) -> Iterator[tuple[str, Rows]]:
+    for patch in patches:
+        start = panel.labels.periods[patch.block.columns[0]]
+        cohort = panel.labels.periods[patch.block.anchors[-1] + 1]
+        where = {"cohort": cohort, **({} if start == cohort else {"start": start})}
+        for side, weights in _sides(patch):
+            if weights.gap is not None:
+                facts = {"zeta": weights.penalty, "duality_gap": weights.gap}
+                yield "solver", {**where, "weights": side, **facts}
+            if weights.subspace is not None:
+                title = f"{side} weights, {' '.join(map(str, where.values()))}"
+                yield "spectrum", weights.subspace.table(title)
+        if patch.coefficients is not None:
+            change = {"covariate": panel.labels.covariates, "change": patch.coefficients}
+            yield "joint_covariates", {**where, **change}
+
+
+class ScReg(Sdid):
+    """Synthetic control with the ridge of SDID: no intercept and no time weights."""
+
+    name = "sc_reg"
+
+    time_weights: pw.WeightLearner = pw.slot("zero", "Weights on the periods before treatment.")
+    intercept: bool = pydantic.Field(False, description="Let the unit weights ignore levels.")
+
+
+class Sc(ScReg):
+    """Synthetic control: unit weights that match levels, and no time weights."""
+
+    name = "sc"
+    cite = (
+        "Abadie, Diamond and Hainmueller (2010). "
+        "Synthetic Control Methods for Comparative Case Studies."
+    )
+
+    penalty: float | None = _penalty(VANISHING)
+
+
+class DifpReg(Sdid):
+    """Synthetic control with an intercept and the ridge of SDID."""
+
+    name = "difp_reg"
+
+    time_weights: pw.WeightLearner = pw.slot("uniform", "Weights on the periods before treatment.")
+
+
+class Difp(DifpReg):
+    """Synthetic control with an intercept."""
+
+    name = "difp"
+
+    penalty: float | None = _penalty(VANISHING)
+
+
+class Did(DifpReg):
+    """Difference in differences: equal weights on donors and on periods."""
+
+    name = "did"
+    cite = ""
+
+    unit_weights: pw.WeightLearner = pw.slot("uniform", "Weights on the donors.")

@@ -1,0 +1,61 @@
+"""Weights that ignore the outcomes."""
+
+import numpy as np
+import pydantic
+
+from panelweave import PanelweaveError, WeightLearner, WeightProblem, Weights
+from panelweave.core.component import ByLabel
+from panelweave.core.panel import spread
+from panelweave.numerics.arrays import Floats
+
+PRESET = frozenset({"preset", "minimises"})
+
+
+def _for_all(weights: Floats, problem: WeightProblem, notes: tuple[str, ...] = ()) -> Weights:
+    return Weights(weights[:, None], np.ones((1, problem.targets.shape[1])), notes=notes)
+
+
+class Uniform(WeightLearner):
+    """The same weight on every donor."""
+
+    name = "uniform"
+    offers = PRESET | {"convex"}
+
+    def learn(self, problem: WeightProblem) -> Weights:
+        count = problem.donors.shape[1]
+        return _for_all(np.full(count, 1 / count), problem)
+
+
+class Zero(WeightLearner):
+    """No weight on any donor, which switches one side of the double difference off."""
+
+    name = "zero"
+    offers = PRESET | {"unnormalised"}
+
+    def learn(self, problem: WeightProblem) -> Weights:
+        return _for_all(np.zeros(problem.donors.shape[1]), problem)
+
+
+class Fixed(WeightLearner):
+    """Your own weights, by unit or period label. Those not named get zero."""
+
+    name = "fixed"
+    offers = PRESET | {"by_label"}
+
+    weights: ByLabel = pydantic.Field(min_length=1, description="A weight for each label.")
+
+    def learn(self, problem: WeightProblem) -> Weights:
+        if problem.names is None or problem.ids is None:
+            raise PanelweaveError("`fixed` weights need a method that labels its donors.")
+        weights = spread(self.weights, problem.names, "The `fixed` weights")[problem.ids]
+        notes = []
+        if np.count_nonzero(weights) < np.count_nonzero(list(self.weights.values())):
+            notes.append("some labels in the `fixed` weights are not donors here, and were ignored")
+        total = weights.sum()
+        if not weights.any() or (problem.sum_to_one and total <= 0):
+            raise PanelweaveError("The `fixed` weights leave no weight on the available donors.")
+        if problem.sum_to_one:
+            weights /= total
+            if abs(total - 1) > 1e-9:
+                notes.append(f"the `fixed` weights summed to {total:.6g} and were scaled to one")
+        return _for_all(weights, problem, tuple(notes))

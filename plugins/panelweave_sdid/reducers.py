@@ -1,0 +1,22 @@
+"""Blocks by adoption date."""
+
+from panelweave import MaskReducer, Pattern, Reduction
+from panelweave.core.reducer import cohort_blocks
+
+
+class NeverTreated(MaskReducer):
+    """One block per adoption date, with the never-treated units as donors."""
+
+    name = "never_treated"
+
+    def reduce(self, pattern: Pattern) -> Reduction:
+        return cohort_blocks(pattern, later_donors=False)
+
+
+class NotYetTreated(MaskReducer):
+    """Blocks between adoption dates, with every unit that is still untreated as a donor."""
+
+    name = "not_yet_treated"
+
+    def reduce(self, pattern: Pattern) -> Reduction:
+        return cohort_blocks(pattern, later_donors=True)

@@ -1,0 +1,44 @@
+"""Non-negative weights that sum to one."""
+
+from typing import Literal
+
+import numpy as np
+import pydantic
+
+from panelweave import WeightLearner, WeightProblem, Weights
+from panelweave.numerics.simplex import Minimum, minimise_on_simplex
+from panelweave_sdid.frank_wolfe import frank_wolfe
+
+
+class Simplex(WeightLearner):
+    """Non-negative weights that sum to one, with the ridge that the method asks for.
+
+    Minimises `mean((A w + c - b)^2) + zeta^2 |w|^2`. `exact` reaches the optimum and reports its
+    duality gap. `frank_wolfe` stops early, as the authors' software does, and gives its numbers.
+    """
+
+    name = "simplex"
+    offers = frozenset({"convex", "minimises"})
+
+    solver: Literal["exact", "frank_wolfe"] = pydantic.Field("exact", description="How to solve.")
+
+    def learn(self, problem: WeightProblem) -> Weights:
+        length = len(problem.donors)
+        penalty = 1e-6 * problem.noise if problem.penalty is None else problem.penalty
+        found: list[Minimum] = []
+        for target in problem.targets.T:
+            # On the simplex the residual is a mix of the donors' own gaps to the target.
+            points = problem.donors.T - target
+            if problem.intercept:
+                points -= (points @ np.full(length, 1 / length))[:, None]
+            if self.solver == "exact":
+                found.append(minimise_on_simplex(points, length * penalty**2, problem.start))
+            else:
+                gain = length * (1e-5 * problem.noise) ** 2
+                found.append(frank_wolfe(points, length * penalty**2, gain, problem.start))
+        return Weights(
+            np.array([each.weights for each in found]).T,
+            converged=all(each.converged for each in found),
+            gap=max(each.gap for each in found) / length,
+            penalty=penalty,
+        )
