@@ -1,0 +1,237 @@
+"""Matrix completion with unit and period effects."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+import pydantic
+
+import panelweave as pw
+from panelweave.core.component import offering
+from panelweave.core.counterfactual import Rows, treated_patches
+from panelweave.core.errors import counted, listing
+from panelweave.core.method import MISSING_HELP
+from panelweave.core.sampling import content_order
+from panelweave.numerics import spectral
+from panelweave.numerics.arrays import Flags, Floats, Index
+from panelweave_baselines.penalty import SHARES, additive, cross_validate, reach
+from panelweave_baselines.soft_impute import SoftImpute
+
+_DEFAULT = {"name": SoftImpute.name, "rank": "cv"}
+_FOLDS = 5
+_MOST_SWEEPS = 200
+
+
+@attrs.frozen(eq=False)
+class Tuning:
+    """What replications keep: the threshold per observed cell, and any limit on the rank."""
+
+    per_cell: float
+    rank: int | None
+
+
+@attrs.frozen(eq=False)
+class Factors:
+    """The low-rank part L, `left @ right.T`, and the evidence behind it."""
+
+    left: Floats
+    right: Floats
+    tuning: Tuning
+    converged: bool = True
+    notes: tuple[str, ...] = ()
+    tables: tuple[tuple[str, Rows], ...] = ()
+
+
+class McNnm(pw.Method):
+    """Matrix completion with unit and period effects and a nuclear-norm penalty.
+
+    Minimises `mean((Y - L - a_i - b_t)^2) + lambda |L|_*` over the observed untreated cells, with
+    lambda chosen by cross-validation on them. Treatment may be staggered or switch off.
+    """
+
+    name = "mc_nnm"
+    offers = frozenset({"effects", "holes", "reversal"})
+    cite = (
+        "Athey, Bayati, Doudchenko, Imbens and Khosravi (2021). "
+        "Matrix Completion Methods for Causal Panel Data Models."
+    )
+
+    subspace: pw.SubspaceEstimator = pw.slot(
+        _DEFAULT,
+        "Estimates L. With `soft_impute`, rank `cv` (its default here) leaves the rank to the "
+        "penalty and any other caps it. Other subspaces fit L without a penalty.",
+    )
+    penalty: float | None = pydantic.Field(
+        None,
+        ge=1e-6,
+        le=1,
+        description="Lambda, as a share of the smallest that leaves no factor; by default chosen "
+        "by cross-validation.",
+    )
+    folds: int = pydantic.Field(_FOLDS, ge=2, le=100, description="Folds of the cross-validation.")
+    missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
+        "keep", description=MISSING_HELP
+    )
+
+    @pydantic.field_validator("subspace", mode="before")
+    @classmethod
+    def _naming_the_default_changes_nothing(cls, spec: Any) -> Any:
+        table = {"name": spec} if isinstance(spec, str) else spec
+        named = isinstance(table, Mapping) and table.get("name") == SoftImpute.name
+        return {**_DEFAULT, **table} if named else spec
+
+    @pydantic.model_validator(mode="after")
+    def _options_take_effect(self) -> "McNnm":
+        name = self.subspace.name
+        if "holes" not in self.subspace.traits():
+            raise ValueError(
+                f"the subspace {name!r} needs complete data, and treated cells are holes here. "
+                f"Use one that accepts holes: {offering('subspace', 'holes')}."
+            )
+        if not isinstance(self.subspace, SoftImpute) and (self.penalty or self.folds != _FOLDS):
+            raise ValueError(
+                f"the subspace {name!r} has no nuclear-norm penalty. Leave out `penalty` and "
+                "`folds`, or use `soft_impute`."
+            )
+        if self.penalty and self.folds != _FOLDS:
+            raise ValueError("`folds` serves to choose `penalty`. Give one of them.")
+        return self
+
+    def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
+        pattern = panel.pattern
+        usable = pattern.untreated() & np.isfinite(panel.y)
+        patches: list[pw.Patch] = []
+        fits, notes = [], []
+        for rows in _served_together(pattern):
+            seen = usable & pattern.eligible[:, None]
+            seen[rows] = usable[rows]
+            seen = _linked(seen)
+            known = seen.any(axis=1)[rows]
+            notes += _unidentified(pattern, rows, seen)
+            if not known.any():
+                continue
+            found = self._complete(panel, seen, _kept(request, pattern.adoption[rows[0]]))
+            fits.append(found)
+            for patch in treated_patches(panel, found.left, found.right, rows[known]):
+                block, open_ = patch.block, seen.any(axis=0)
+                columns, anchors = (each[open_[each]] for each in (block.columns, block.anchors))
+                if len(columns):
+                    block = attrs.evolve(block, columns=columns, anchors=anchors)
+                    patches.append(attrs.evolve(patch, block=block, state=found.tuning))
+        if not patches:
+            raise pw.PanelweaveError(f"Nothing can be estimated. {' '.join(notes[:3])}")
+        notes += [f"In the matrix completion, {note}." for fit in fits for note in fit.notes]
+        if not (converged := all(fit.converged for fit in fits)):
+            notes.append(
+                "The matrix completion did not converge. Raise `penalty`, or lower `rank`."
+            )
+        tables = tuple(table for fit in fits for table in fit.tables) if request.diagnose else ()
+        return pw.Counterfactual(
+            tuple(patches), notes=tuple(notes), tables=tables, converged=converged
+        )
+
+    def _complete(self, panel: pw.Panel, seen: Flags, tuning: Tuning | None) -> Factors:
+        """Factors (N, r) and (T, r) of the whole fit, with the effects as the last two."""
+        residual = np.where(seen, panel.y - additive(panel.y, seen), np.nan)
+        # Folds follow the rows' order, which so depends on no name, effect, scale or treated cell.
+        rows = content_order(panel.with_outcomes(np.abs(residual)))
+        rows, columns = rows[seen.any(axis=1)[rows]], seen.any(axis=0).nonzero()[0]
+        cells = np.ix_(rows, columns)
+        residual, seen, y = np.nan_to_num(residual[cells]), seen[cells], panel.y[cells]
+        if np.abs(residual).max() <= 1e-13 * np.abs(y[seen]).max():
+            found = Factors(residual[:, :0], residual.T[:, :0], tuning or Tuning(np.inf, None))
+        elif isinstance(self.subspace, SoftImpute):
+            found = self._penalised(residual, seen, tuning)
+        else:
+            found = self._backfitted(residual, seen, tuning)
+        effects = additive(y - found.left @ found.right.T, seen)
+        left, right = (np.zeros((size, found.left.shape[1] + 2)) for size in panel.y.shape)
+        left[rows] = np.column_stack([found.left, effects[:, 0], np.ones(len(rows))])
+        ones = np.ones(len(columns))
+        right[columns] = np.column_stack([found.right, ones, effects[0] - effects[0, 0]])
+        return attrs.evolve(found, left=left, right=right)
+
+    def _penalised(self, residual: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
+        size, count = spectral.short_side(residual)[0][0], seen.sum()
+        notes, tables = [], []
+        if tuning is None:
+            most = self.subspace.rank
+            if isinstance(most, str):
+                most = None if most == "cv" else self.subspace(residual, seen).rank
+            share = self.penalty
+            if share is None:
+                errors = cross_validate(residual / size, seen, self.folds, most) * size
+                tried = SHARES[: len(errors)]
+                share = tried[errors.argmin()] if len(errors) else 1.0
+                if not len(errors):
+                    notes.append("too few cells can be held out, so no factor was fitted")
+                trials = {"penalty": tried, "rmse": errors, "chosen": tried == share}
+                tables.append(("cross_validation", trials))
+            tuning = Tuning(share * size / count, most)
+        share = min(tuning.per_cell * count / size, 1.0)
+        filling, converged = reach(residual / size, seen, share, tuning.rank)
+        spectrum, vectors = spectral.short_side(centred := filling.centred())
+        rank = int((spectrum[: tuning.rank] > share * (1 + 1e-9)).sum())
+        left, values, right = spectral.truncate(centred, spectrum, vectors, rank)
+        asked = self.subspace.rank
+        if isinstance(asked, int) and rank < asked:
+            notes.append(f"the penalty leaves {counted(rank, 'factor')} of the {asked} allowed")
+        found = pw.Subspace(left, (values - share) * size, right, spectrum * size, "penalty")
+        tables.append(("spectrum", found.table("outcomes less effects")))
+        return Factors(left * found.values, right, tuning, converged, tuple(notes), tuple(tables))
+
+    def _backfitted(self, residual: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
+        """Fit the subspace and the effects in turn, each to what the other leaves."""
+        first = found = self.subspace(residual, seen, tuning.rank if tuning else None)
+        effects, converged = np.zeros(seen.shape), False
+        for _ in range(_MOST_SWEEPS):
+            low_rank = found.left * found.values @ found.right.T
+            last, effects = effects, additive(residual - low_rank, seen)
+            if converged := np.linalg.norm(effects - last) <= 1e-4 * np.linalg.norm(residual):
+                break
+            found = self.subspace(residual - effects, seen, first.rank)
+        tables = (
+            ("spectrum", attrs.evolve(found, rule=first.rule).table("outcomes less effects")),
+        )
+        tuning = Tuning(0.0, first.rank)
+        left = found.left * found.values
+        return Factors(left, found.right, tuning, bool(converged), found.notes, tables)
+
+
+def _served_together(pattern: pw.Pattern) -> list[Index]:
+    """The treated rows of each completion: one per cohort, if some may not serve the others."""
+    rows = pattern.treated
+    dates = pattern.adoption[rows]
+    if len(rows) and pattern.eligible[rows].all():
+        return [rows]
+    return [rows[dates == date] for date in np.unique(dates)]
+
+
+def _kept(request: pw.Request, date: int) -> Tuning | None:
+    """In a replication, the tuning of the nearest cohort in the first fit."""
+    patches = request.original.patches if request.original else ()
+    nearest = min(patches, key=lambda patch: abs(patch.block.columns[0] - date), default=None)
+    return nearest.state if nearest else None
+
+
+def _linked(seen: Flags) -> Flags:
+    """The cells joined to the fullest period by shared units and periods: effects need a path."""
+    columns = np.arange(seen.shape[1]) == seen.sum(axis=0).argmax()
+    while (reached := seen[seen @ columns].any(axis=0)).sum() > columns.sum():
+        columns = reached
+    return seen & columns
+
+
+def _unidentified(pattern: pw.Pattern, rows: Index, seen: Flags) -> Iterator[str]:
+    known = seen.any(axis=1)[rows]
+    if not known.all():
+        yield (
+            f"Not identified, and left out: {pattern.name(rows[~known])}. No observed untreated "
+            "cell links them to the other units."
+        )
+    if (lost := ~pattern.untreated()[rows[known]].all(axis=0) & ~seen.any(axis=0)).any():
+        yield (
+            f"Not identified, and left out: {listing(pattern.labels.periods[lost])}. No observed "
+            "untreated cell of a permitted donor links those periods to the others."
+        )

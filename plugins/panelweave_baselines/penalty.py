@@ -1,0 +1,62 @@
+"""The nuclear-norm penalty of `mc_nnm`: choosing it by cross-validation, and reaching it."""
+
+import numpy as np
+
+from panelweave.numerics.arrays import Flags, Floats, Index
+from panelweave.numerics.completion import two_way_effects
+from panelweave_baselines.nuclear import Filling
+
+SHARES = 10.0 ** (-np.arange(25) / 6)
+"""The penalties to try, as shares of the smallest one that leaves no factor."""
+
+
+def additive(values: Floats, seen: Flags) -> Floats:
+    """The least-squares fit of row and column effects to the cells that are seen."""
+    rows, columns = two_way_effects(np.where(seen, values, 0.0), seen.astype(float))
+    return rows[:, None] + columns
+
+
+def reach(residual: Floats, seen: Flags, share: float, most: int | None) -> tuple[Filling, bool]:
+    """Solve at one penalty, through a few larger ones. `residual` has spectral norm 1."""
+    filling = Filling(residual, seen, True, most)
+    for threshold in SHARES[3::3][SHARES[3::3] > 2 * share]:
+        filling.solve(threshold, 1e-2)
+    return filling, filling.solve(share, 1e-7)
+
+
+def cross_validate(residual: Floats, seen: Flags, folds: int, most: int | None) -> Floats:
+    """The held-out root mean squared error at the first few `SHARES`, until it has turned up.
+
+    The penalty is per observed cell, as in the paper, so a fold's threshold is a little lower.
+    """
+    dealt = _deal(seen, folds)
+    tests = [test for fold in range(folds) if (test := _testable(dealt == fold, seen)).any()]
+    fillings = []
+    for test in tests:
+        train = seen & ~test
+        start = np.where(train, residual, additive(residual, train))
+        fillings.append(Filling(start, train, True, most))
+    errors: list[float] = []
+    for place, share in enumerate(SHARES if tests else ()):
+        misses = []
+        for filling, test in zip(fillings, tests, strict=True):
+            filling.solve(share * filling.observed.sum() / seen.sum(), 2e-2)
+            misses.append(filling.matrix[test] - residual[test])
+        errors.append(float(np.sqrt(np.mean(np.concatenate(misses) ** 2))))
+        if place >= 2 and min(errors[-2:]) > (1 - 1e-4) * min(errors[:-2]):
+            break
+    return np.array(errors)
+
+
+def _deal(seen: Flags, folds: int) -> Index:
+    """Each seen cell's fold, and -1 elsewhere. Every row is shared out evenly."""
+    keys = np.random.default_rng(0).random(seen.shape) + ~seen
+    turns = keys.argsort(axis=1).argsort(axis=1) + np.arange(len(seen))[:, None]
+    return np.where(seen, turns % folds, -1)
+
+
+def _testable(fold: Flags, seen: Flags) -> Flags:
+    """The cells of a fold whose row and column keep a cell to learn their effects from."""
+    rest = seen & ~fold
+    cells: Flags = fold & rest.any(axis=0) & rest.any(axis=1)[:, None]
+    return cells

@@ -1,0 +1,57 @@
+"""The leading singular structure of a matrix whose holes are filled by soft-impute."""
+
+from panelweave import Subspace, SubspaceEstimator
+from panelweave.numerics import spectral
+from panelweave.numerics.arrays import Flags, Floats
+from panelweave_baselines.nuclear import Filling
+
+_LEAST_THRESHOLD = 1e-8
+UNCONVERGED = "soft-impute did not converge"
+
+
+class SoftImpute(SubspaceEstimator):
+    """The truncated SVD, after filling holes by least squares with a nuclear-norm penalty.
+
+    The penalty falls in stages to a quarter of the largest singular value that is left out, so
+    it vanishes with the noise. The values returned are those of the filled matrix, not shrunk.
+    """
+
+    name = "soft_impute"
+    offers = frozenset({"holes", "truncates"})
+    cite = (
+        "Mazumder, Hastie and Tibshirani (2010). "
+        "Spectral Regularization Algorithms for Learning Large Incomplete Matrices."
+    )
+
+    def estimate(self, matrix: Floats, observed: Flags | None, rank: int | str) -> Subspace:
+        spectrum, vectors = spectral.short_side(matrix)
+        kept, converged = spectral.choose_rank(rank, spectrum, matrix, observed), True
+        if observed is not None and kept:
+            filling, size = Filling(matrix / spectrum[0], observed), spectrum[0]
+            # Cross-validation must not see the filled cells, so its first choice stands.
+            kept, converged = _descend(filling, kept if rank == "cv" else rank)
+            matrix = filling.matrix * size
+            spectrum, vectors = spectral.short_side(matrix)
+        return Subspace(
+            *spectral.truncate(matrix, spectrum, vectors, kept),
+            spectrum,
+            spectral.rule_name(rank),
+            () if converged else (UNCONVERGED,),
+            vectors if observed is None else None,
+        )
+
+
+def _descend(filling: Filling, rule: int | str) -> tuple[int, bool]:
+    """Lower the threshold from 1, choosing the rank anew as the holes stop looking like noise."""
+    threshold, kept = 0.25, 1
+    filling.solve(threshold, 1e-2)
+    while True:
+        spectrum, _ = spectral.short_side(filling.matrix)
+        wanted = spectral.choose_rank(rule, spectrum, filling.matrix, filling.observed)
+        # Values under the threshold may be no more than the shrinkage's own residue.
+        kept = filling.most = max(min(wanted, int((spectrum > threshold).sum())), 1)
+        floor = max(spectrum[min(kept, len(spectrum) - 1)] / 4, _LEAST_THRESHOLD)
+        if floor > 0.8 * threshold:
+            return kept, filling.solve(threshold, 1e-5)
+        threshold = max(threshold / 4, floor)
+        filling.solve(threshold, 1e-2)
