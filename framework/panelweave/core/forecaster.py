@@ -1,7 +1,8 @@
 """The Forecaster interface: carry a multivariate series past its end."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -12,15 +13,39 @@ from panelweave.numerics.arrays import Floats
 
 @attrs.frozen(eq=False)
 class Forecast:
-    """The (h, r) point forecasts and, where there is one, their errors' (h, r, r) covariance."""
+    """The (h, r) point forecasts. All else is optional.
+
+    `covariance` (h, r, r) is that of the future around its conditional mean. `estimation`
+    (h, r, r) is that of the forecasts' error from estimated parameters, on `degrees` of freedom,
+    and `sensitivity` (h, r, p, r) is their derivative in the last p rows, the latest first.
+    `facts` are single values that describe the fit; a `cycle` of None says that it was not used.
+    """
 
     mean: Floats
     covariance: Floats | None = None
     notes: tuple[str, ...] = ()
+    estimation: Floats | None = None
+    sensitivity: Floats | None = None
+    degrees: float = np.inf
+    facts: Mapping[str, Any] = attrs.field(factory=dict)
+
+
+def interpolated(series: Floats) -> Floats:
+    """The series with straight lines across its rows of NaN."""
+    known = ~np.isnan(series).any(axis=1)
+    if known.all():
+        return series
+    steps = np.arange(len(series))
+    return np.column_stack([np.interp(steps, steps[known], each[known]) for each in series.T])
 
 
 class Forecaster(Component):
-    """Forecasts a (T, r) series."""
+    """Forecasts a (T, r) series whose rows are one calendar step apart.
+
+    Offer "gaps" to get unknown rows as NaN; otherwise they are interpolated. Offer "linearised"
+    if forecasts come with `covariance`, `estimation` and `sensitivity`, and "trend" if the series
+    is taken to move around a smooth trend.
+    """
 
     kind: ClassVar[str] = "forecaster"
 
@@ -30,9 +55,18 @@ class Forecaster(Component):
 
     def __call__(self, series: Floats, horizon: int, cycle: int | None = None) -> Forecast:
         """Forecast and check."""
-        found = self.forecast(series, horizon, cycle)
-        if found.mean.shape != (wanted := (horizon, series.shape[1])):
-            raise self.fault(f"forecasts of shape {found.mean.shape} where {wanted} was due")
+        given = series if "gaps" in self.traits() else interpolated(series)
+        found = self.forecast(given.copy(), horizon, cycle)
+        if not isinstance(found, Forecast):
+            raise self.fault("something other than a Forecast")
+        width = series.shape[1]
+        if (shape := np.shape(found.mean)) != (horizon, width):
+            raise self.fault(f"forecasts of shape {shape} where {(horizon, width)} was due")
         if not np.isfinite(found.mean).all():
             raise self.fault("NaN or infinite forecasts")
+        matrices = found.covariance, found.estimation
+        if any(each is not None and each.shape != (*shape, width) for each in matrices):
+            raise self.fault(f"a covariance whose shape is not {(*shape, width)}")
+        if "linearised" in self.traits() and any(m is None for m in (*matrices, found.sensitivity)):
+            raise self.fault('no `covariance`, `estimation` or `sensitivity`, though "linearised"')
         return found

@@ -8,23 +8,37 @@ import numpy as np
 
 from panelweave.numerics.arrays import Floats
 
+_GRAM_ENTRIES = 4_000_000
+
 
 def row_grams(seen: Floats, design: Floats) -> Floats:
     """(n, r, r): for each row, the Gram matrix of the (m, r) design over its observed cells."""
     width = design.shape[1]
-    products = (design[:, :, None] * design[:, None, :]).reshape(len(design), width * width)
-    return (seen @ products).reshape(len(seen), width, width)
+    first, second = np.triu_indices(width)
+    grams = np.empty((len(seen), width, width))
+    grams[:, first, second] = grams[:, second, first] = seen @ (
+        design[:, first] * design[:, second]
+    )
+    return grams
 
 
 def regress_rows(
     values: Floats, seen: Floats, design: Floats, ridge: Floats | float = 0.0
 ) -> Floats:
     """(n, r): regress each row's observed cells on the design, all rows at once."""
-    grams = row_grams(seen, design)
-    diagonal = np.arange(design.shape[1])
+    return _solve_rows(values @ design, seen, design, ridge)
+
+
+def _solve_rows(moments: Floats, seen: Floats, design: Floats, ridge: Floats | float) -> Floats:
+    width = design.shape[1]
     # The floor gives rows with too few cells the smallest solution instead of an error.
-    grams[:, diagonal, diagonal] += ridge + 1e-13 * (design**2).sum(axis=0) + 1e-300
-    return np.linalg.solve(grams, (values @ design)[:, :, None])[:, :, 0]
+    penalty = np.diag(ridge + 1e-13 * (design**2).sum(axis=0) + 1e-300)
+    found, size = np.empty(moments.shape), max(_GRAM_ENTRIES // max(width, 1) ** 2, 1)
+    for start in range(0, len(seen), size):
+        batch = slice(start, start + size)
+        grams = row_grams(seen[batch], design) + penalty
+        found[batch] = np.linalg.solve(grams, moments[batch, :, None])[:, :, 0]
+    return found
 
 
 def two_way_effects(values: Floats, seen: Floats) -> tuple[Floats, Floats]:
@@ -51,10 +65,8 @@ class Completion:
     converged: bool = False
 
     def dense(self) -> Floats:
-        cells: Floats = (self.left * self.values) @ self.right.T
-        cells += self.rows[:, None]
-        cells += self.columns
-        return cells
+        left = np.column_stack([self.left * self.values, self.rows, np.ones(len(self.rows))])
+        return left @ np.column_stack([self.right, np.ones(len(self.right)), self.columns]).T
 
 
 def alternate(
@@ -63,44 +75,66 @@ def alternate(
     start: Completion,
     *,
     effects: bool = False,
-    tolerance: float = 1e-7,
+    levels: bool = False,
+    tolerance: float = 1e-4,
     sweeps: int = 300,
 ) -> Completion:
-    """Alternating least squares, with or without row and column effects.
+    """Alternating least squares, with row and column `effects`, row `levels` alone, or neither.
 
     Each factor has the ridge of its normal prior: noise variance over the factor's variance. It
-    keeps weak factors from chasing a few cells, and vanishes with the noise. The loop ends when
-    a sweep moves the factors' part by less than `tolerance` of its size.
+    keeps weak factors from chasing a few cells, vanishes with the noise, and at most halves a
+    typical row. The loop ends when a sweep moves the factors' part by less than `tolerance` of
+    the residual's size.
     """
-    (height, width), rank = values.shape, len(start.values)
-    cells = seen.sum()
+    (height, width), rank, levels = values.shape, len(start.values), levels or effects
+    cells, total = seen.sum(), float(np.einsum("ij,ij->", values, values))
     freedom = max(cells - (rank + effects) * (height + width - rank - effects), 0.1 * cells)
-    fit = start
+    fit, squares = start, _squares(values, seen, start)
     for _ in range(sweeps):
-        residual = fit.dense()
-        residual *= seen
-        residual -= values
-        noise = float(np.vdot(residual, residual)) / freedom
-        del residual
-        prior = noise / (fit.values**2 + 1e-12 * noise + 1e-300)
-        loadings, rows = _half_sweep(values, seen, fit.right, height * prior, fit.columns, effects)
+        noise = squares / freedom
+        floor = noise * max(height, width) * values.size / cells + 1e-300
+        ridge = height * noise / (fit.values**2 + floor)
+        offsets = fit.columns if effects else None
+        loadings, rows, _ = _half_sweep(values, seen, fit.right, ridge, offsets, levels)
+        # Levels trade off against the other side's means, which the ridge alone settles slowly.
+        if effects:
+            loadings = loadings - loadings.mean(axis=0)
         left, strengths, _ = np.linalg.svd(loadings, full_matrices=False)
-        prior = noise / (strengths**2 + 1e-12 * noise + 1e-300)
-        factors, columns = _half_sweep(values.T, seen.T, left, width * prior, rows, effects)
+        ridge = width * noise / (strengths**2 + floor)
+        offsets = rows if levels else None
+        factors, columns, gain = _half_sweep(values.T, seen.T, left, ridge, offsets, effects)
+        if levels:
+            rows, factors = rows + left @ factors.mean(axis=0), factors - factors.mean(axis=0)
         right, strengths, turn = np.linalg.svd(factors, full_matrices=False)
         last, fit = fit, Completion(left @ turn.T, strengths, right, rows, columns)
+        # The shortcut is a difference of large sums, which rounding spoils near a perfect fit.
+        squares = total - gain if total - gain > 1e-6 * total else _squares(values, seen, fit)
         moved = (last.left * last.values) @ (last.right.T @ right) - fit.left * strengths
-        size = np.linalg.norm(strengths) + (noise * cells) ** 0.5
-        if np.linalg.norm(moved) <= tolerance * size:
+        if np.linalg.norm(moved) <= tolerance * squares**0.5 + 1e-11 * total**0.5:
             return attrs.evolve(fit, converged=True)
     return fit
 
 
+def _squares(values: Floats, seen: Floats, fit: Completion) -> float:
+    residual = fit.dense()
+    residual *= seen
+    residual -= values
+    return float(np.vdot(residual, residual))
+
+
 def _half_sweep(
-    values: Floats, seen: Floats, basis: Floats, ridge: Floats, offsets: Floats, effects: bool
-) -> tuple[Floats, Floats]:
-    if not effects:
-        return regress_rows(values, seen, basis, ridge), np.zeros(len(values))
-    design = np.column_stack([basis, np.ones(len(basis))])
-    found = regress_rows(values - seen * offsets, seen, design, np.append(ridge, 0.0))
-    return found[:, :-1], found[:, -1]
+    values: Floats, seen: Floats, basis: Floats, ridge: Floats, offsets: Floats | None, level: bool
+) -> tuple[Floats, Floats, float]:
+    """Each row's coefficients and level, and how far they and the offsets cut the squares."""
+    design, gain = basis, 0.0
+    if level:
+        design, ridge = np.column_stack([basis, np.ones(len(basis))]), np.append(ridge, 0.0)
+    if offsets is None:
+        moments = values @ design
+    else:
+        own = values @ np.column_stack([design, offsets])
+        taken = seen @ (np.column_stack([design, offsets]) * offsets[:, None])
+        moments, gain = (own - taken)[:, :-1], float((2 * own - taken)[:, -1].sum())
+    found = _solve_rows(moments, seen, design, ridge)
+    gain += float((found * (moments + ridge * found)).sum())
+    return found[:, : basis.shape[1]], found[:, -1] if level else np.zeros(len(values)), gain

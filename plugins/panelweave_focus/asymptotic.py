@@ -1,0 +1,123 @@
+"""The plug-in variance of theorem 4.2, derived from equations 22 to 24."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+import panelweave as pw
+from panelweave.numerics.arrays import Floats
+from panelweave.numerics.completion import row_grams
+from panelweave_focus.factors import fit_factors, precisions
+from panelweave_focus.intervals import ForecastVariance, Spread, loaded, noise_of
+from panelweave_focus.method import Focus
+from panelweave_focus.outlook import Outlook, look_ahead
+from panelweave_focus.pairwise import overlaps
+from panelweave_focus.subspaces import PairwisePca, RefinedPca
+
+
+class FocusPlugin(ForecastVariance):
+    """The closed-form error of a FOCUS forecast: dynamics, last factors and loadings."""
+
+    name = "focus_plugin"
+    needs: ClassVar[Mapping[str, str]] = {
+        "linearised_forecasts": "FOCUS with principal components and an autoregression"
+    }
+
+    def preference(self, fit: pw.Fit, target: pw.Target) -> float:
+        return 5.0
+
+    def source(self) -> str:
+        return "plug-in variance of FOCUS"
+
+    def spread(self, fit: pw.Fit, patch: pw.Patch, notes: list[str]) -> Spread:
+        outlook: Outlook = patch.state
+        factors, forecast, ahead = outlook.factors, outlook.forecast, slice(outlook.lead, None)
+        assert forecast.estimation is not None and forecast.covariance is not None
+        noise, future = noise_of(fit.panel.y, factors), factors.design(outlook.future)
+        inverses = precisions(factors.seen.astype(float), factors.design(factors.series))
+        own = np.einsum("nah,ha->nh", inverses @ future.T, future)
+        dynamics = forecast.estimation[ahead]
+        if self.interval == "outcome":
+            own, dynamics = own + 1, dynamics + forecast.covariance[ahead]
+        start = loaded(factors.loadings, _from_last_factors(outlook, noise.variance[:, 0]))
+        return (
+            Spread(loaded(factors.loadings, dynamics), forecast.degrees)
+            + Spread(own * noise.variance, noise.degrees)
+            + Spread(start, float(np.sum(noise.degrees)))
+            + _from_pairing(fit, outlook)
+        )
+
+
+def _recent(outlook: Outlook) -> tuple[Floats, Floats]:
+    """The (h, r, p, r) sensitivity, and the (p, columns) weights that pick its p rows."""
+    assert outlook.forecast.sensitivity is not None
+    slopes, places = outlook.forecast.sensitivity[outlook.lead :], outlook.places
+    lags, count = np.arange(slopes.shape[2]), len(outlook.factors.columns)
+    picks = np.zeros((len(lags), count))
+    picks[lags, np.searchsorted(places, places[-1] - lags) + count - len(places)] = 1.0
+    return slopes, picks
+
+
+def _from_last_factors(outlook: Outlook, noise: Floats) -> Floats:
+    """(h, r, r): the noise in the factors that the forecast starts from (equation 23)."""
+    factors = outlook.factors
+    slopes, picks = _recent(outlook)
+    present = (factors.seen[:, picks.argmax(axis=1)].T & factors.pool).astype(float)
+    inverses = precisions(present, factors.loadings)
+    errors = inverses @ row_grams(present * noise, factors.loadings) @ inverses
+    carried: Floats = np.einsum("halb,lbc,hdlc->had", slopes, errors, slopes, optimize=True)
+    return carried
+
+
+def _from_pairing(fit: pw.Fit, outlook: Outlook) -> Spread:
+    """The error that pairwise moments add, because each pair of periods sees other units."""
+    method, factors = fit.method, outlook.factors
+    assert isinstance(method, Focus)
+    seen = factors.seen[factors.pool]
+    if not isinstance(method.subspace, PairwisePca) or seen.all() or not factors.rank:
+        return Spread(np.zeros((1, 1)))
+    if not method.subspace.transposes(seen.astype(float)):
+        return Spread(_missingness(outlook, seen.astype(float)), len(seen) / 2)
+    # Pairs of units have no such formula, but least squares is free of this error and shows it.
+    y, horizon = fit.panel.y[factors.rows][:, factors.columns], len(outlook.future)
+    steps = fit.panel.labels.calendar.steps[factors.columns]
+    exact = fit_factors(y, factors.seen, factors.pool, RefinedPca(), factors.center, factors.rank)
+    rival = look_ahead(exact, steps, method.forecaster, outlook.lead + horizon, outlook.cycle)
+    gaps = np.zeros((len(y), horizon))
+    gaps[exact.rows] = outlook.cells()[exact.rows] - rival.cells()[:, outlook.lead :]
+    return Spread(gaps**2)
+
+
+def _missingness(outlook: Outlook, seen: Floats) -> Floats:
+    """(rows, h): the terms in V_Lambda of equation 25, with the omegas of this very pattern.
+
+    To first order F_t is off by `inv(S) @ sum_j w[j, t] (l_j l_j' - S) @ F_t`, where S is the
+    loadings' second moment and w[j, t] is unit j's mean weight in the moments of period t. An
+    error common to all periods is a rotation and cancels. What remains is the last periods'
+    departure from it, and that of the periods from which each unit's loadings come.
+    """
+    factors = outlook.factors
+    periods, pool = len(factors.columns), factors.loadings[factors.pool]
+    weights = seen * (seen @ (1 / np.maximum(overlaps(seen), 1.0))) / periods
+    weights -= weights.mean(axis=1, keepdims=True)
+    kernel = weights.T @ weights
+    slopes, picks = _recent(outlook)
+    shares = factors.seen / np.count_nonzero(factors.seen, axis=1)[:, None]
+    reach = shares @ kernel
+    between, across, within = picks @ kernel @ picks.T, reach @ picks.T, (reach * shares).sum(1)
+    moment = pool.T @ pool / len(pool)
+    products = (pool @ np.linalg.pinv(moment))[:, :, None] * pool[:, None, :] - np.eye(factors.rank)
+    root = np.linalg.qr(products.reshape(len(pool), -1), mode="r") / np.sqrt(len(pool))
+    errors = root.reshape(len(root), factors.rank, factors.rank)
+    starts = np.einsum("kbc,lc->lbk", errors, picks @ factors.series)
+    variances = []
+    for slope, future in zip(slopes, outlook.future, strict=True):
+        last = factors.loadings @ np.einsum("alb,lbk->lak", slope, starts)
+        own = factors.loadings @ (errors @ future).T
+        variances.append(
+            (np.tensordot(between, last, 1) * last).sum(axis=(0, 2))
+            - 2 * np.einsum("nl,lnk,nk->n", across, last, own)
+            + within * (own**2).sum(axis=1)
+        )
+    return np.column_stack(variances).clip(0)

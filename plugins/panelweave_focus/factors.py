@@ -1,0 +1,168 @@
+"""Step 1 of FOCUS: the factors and loadings of one arm, from that arm's cells alone."""
+
+import attrs
+import numpy as np
+
+import panelweave as pw
+from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
+from panelweave.numerics.completion import row_grams
+from panelweave_focus import support
+from panelweave_focus.refining import refine
+from panelweave_focus.subspaces import RefinedPca
+
+
+class TooLittleError(pw.PanelweaveError):
+    """One arm cannot be modelled, which leaves the others intact."""
+
+
+@attrs.frozen(eq=False)
+class Factors:
+    """`levels[:, None] + loadings @ series.T` models the panel's `rows` x `columns`.
+
+    `series` (columns, r) is F of equation 9, and `loadings` (rows, r) is Lambda of equation 10.
+    `seen` marks the cells observed under the arm, and `pool` the rows that the factors come from.
+    """
+
+    rows: Index
+    columns: Index
+    seen: Flags
+    pool: Flags
+    center: bool
+    levels: Floats
+    loadings: Floats
+    series: Floats
+    subspace: pw.Subspace
+
+    @property
+    def rank(self) -> int:
+        return int(self.series.shape[1])
+
+    @property
+    def left(self) -> Floats:
+        """(rows, r + 1): the loadings, then the levels."""
+        return np.column_stack([self.loadings, self.levels])
+
+    def design(self, series: Floats) -> Floats:
+        """What each unit is regressed on."""
+        return _design(series, self.center)
+
+    def right(self, length: int) -> Floats:
+        """(length, r + 1): the factors by panel column, NaN where unknown, then ones."""
+        right = np.full((length, self.rank + 1), np.nan)
+        right[self.columns, :-1], right[:, -1] = self.series, 1.0
+        return right
+
+
+def _design(series: Floats, center: bool) -> Floats:
+    return np.column_stack([series, np.ones(len(series))]) if center else series
+
+
+def precisions(seen: Floats, design: Floats) -> Floats:
+    """(n, q, q): for each row, the inverse Gram matrix of the design over its observed cells."""
+    return np.linalg.inv(row_grams(seen, design) + np.diag(1e-14 * (design**2).sum(axis=0)))
+
+
+def fit_factors(
+    y: Floats,
+    seen: Flags,
+    donors: Flags,
+    estimator: pw.SubspaceEstimator,
+    center: bool,
+    rank: int | None = None,
+) -> Factors:
+    """Factors from the `donors`, and loadings for every unit that is `seen` often enough.
+
+    What is enough depends on the rank, so a rule first sees all that could carry one factor.
+    """
+    pool, columns = _usable(seen, donors, 1, center)
+    most = support.typical_rank(seen[pool][:, columns], center)
+    asked = estimator.rank if rank is None else max(rank, 1)
+    first = None
+    if isinstance(asked, str):
+        first = _decompose(y, seen, pool, columns, estimator, center, None)
+    wanted = int(asked) if first is None else first.rank
+    kept = min(wanted, most)
+    while True:
+        try:
+            fewer, shorter = _usable(seen, donors, max(kept, 1), center)
+            break
+        except TooLittleError:
+            kept -= 1
+    if first is not None and (kept, len(fewer), len(shorter)) == (wanted, len(pool), len(columns)):
+        found = first
+    else:
+        found = _decompose(y, seen, fewer, shorter, estimator, center, kept)
+        if first is not None:
+            found = attrs.evolve(found, spectrum=first.spectrum, rule=first.rule)
+    if found.rank < wanted:
+        note = f"the rank was lowered from {wanted} to {found.rank}, all that the data supports"
+        others = (each for each in found.notes if not each.startswith("the rank was lowered"))
+        found = attrs.evolve(found, notes=(*others, note))
+    return _regress(y, seen, fewer, shorter, found, center)
+
+
+def _usable(seen: Flags, donors: Flags, rank: int, center: bool) -> tuple[Index, Index]:
+    rows, columns = support.usable(seen & donors[:, None], rank, center)
+    if rows.sum() < support.FEWEST_UNITS:
+        raise TooLittleError(
+            f"It is observed too little: factors need {support.FEWEST_UNITS} units that overlap "
+            f"in time, with {support.cells_needed(rank, center)} observed periods each."
+        )
+    return rows.nonzero()[0], columns.nonzero()[0]
+
+
+def _cells(
+    y: Floats, seen: Flags, rows: Index, columns: Index, center: bool
+) -> tuple[Floats, Flags, Floats]:
+    """Some cells less their rows' means and zero at the holes, their mask, and those means."""
+    values, mask = rectangle(y, rows, columns), seen[rows].take(columns, axis=1)
+    np.putmask(values, ~mask, 0.0)
+    if not center:
+        return values, mask, np.zeros(len(rows))
+    means = values.sum(axis=1) / np.count_nonzero(mask, axis=1)
+    values -= means[:, None]
+    values *= mask
+    # What is left of a constant unit is rounding, which must not pass for a factor.
+    values[np.einsum("ij,ij->i", values, values) <= 1e-28 * len(columns) * means**2] = 0.0
+    return values, mask, means
+
+
+def _decompose(
+    y: Floats,
+    seen: Flags,
+    rows: Index,
+    columns: Index,
+    estimator: pw.SubspaceEstimator,
+    center: bool,
+    rank: int | None,
+) -> pw.Subspace:
+    values, mask, _ = _cells(y, seen, rows, columns, center)
+    if center and not mask.all() and "holes" in estimator.traits():
+        # A mean over observed cells holds some of the factors, so levels are fitted with them.
+        joint, levels = refine(values, mask.astype(float), rank or estimator.rank, levels=True)
+        if type(estimator) is RefinedPca:
+            return joint
+        values -= levels[:, None]
+    return estimator(values, mask, rank)
+
+
+def _regress(
+    y: Floats, seen: Flags, pool: Index, columns: Index, found: pw.Subspace, center: bool
+) -> Factors:
+    series = found.right * np.sqrt(len(columns))
+    # Signs are fixed so that no forecaster can be swayed by the order of the units.
+    series = series * np.where(np.exp(np.sin(np.arange(len(series)))) @ series < 0, -1.0, 1.0)
+    counts = np.count_nonzero(seen.take(columns, axis=1), axis=1)
+    rows = (counts >= support.cells_needed(found.rank, center)).nonzero()[0]
+    values, mask, means = _cells(y, seen, rows, columns, center)
+    design = _design(series, center)
+    inverses = precisions(mask.astype(float), design)
+    fitted = np.einsum("nab,nb->na", inverses, values @ design)
+    levels = means + fitted[:, -1] if center else means
+    # Loadings are unknown if the factors do not vary over the periods in which a unit is seen.
+    sound = np.einsum("naa->n", inverses) * counts[rows] < 1e9
+    if not sound.any():
+        raise TooLittleError("No unit is observed in periods that tell the factors apart.")
+    rows, loadings = rows[sound], fitted[sound, : found.rank]
+    own = np.isin(rows, pool)
+    return Factors(rows, columns, mask[sound], own, center, levels[sound], loadings, series, found)

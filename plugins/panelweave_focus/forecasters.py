@@ -1,0 +1,173 @@
+"""Forecasters without a trend: autoregressions, and the last value."""
+
+from typing import Annotated, Any, Literal
+
+import attrs
+import numpy as np
+import pydantic
+
+import panelweave as pw
+from panelweave.numerics.arrays import Floats
+from panelweave_focus.autoregression import Autoregression, complete_rows
+
+Order = Annotated[int, pydantic.Field(ge=1, strict=True)]
+_MOST_LAGS = 8
+
+
+def _intercept() -> Any:
+    text = "Fit an intercept; by default, only to a series that has been centred."
+    return pydantic.Field("auto", description=text)
+
+
+def _has_intercept(option: bool | str, series: Floats) -> bool:
+    """A mean of exactly zero was estimated and removed, and the intercept counts that error."""
+    if option != "auto":
+        return bool(option)
+    return bool((np.abs(np.nanmean(series, axis=0)) <= 1e-9 * np.nanstd(series, axis=0)).all())
+
+
+def _too_short(name: str, series: Floats, found: int, needed: int, way: str) -> pw.PanelweaveError:
+    return pw.PanelweaveError(
+        f"The forecaster {name!r} needs {needed} consecutive steps to learn from at rank "
+        f"{series.shape[1]}, and has {found}. Lower `rank`{way}, or use `last_value`."
+    )
+
+
+def _no_cycle(what: str) -> pw.PanelweaveError:
+    return pw.PanelweaveError(
+        f"{what} needs a cycle, and the periods imply none. Set `method.cycle`, such as 7 for days."
+    )
+
+
+def _projected(model: Autoregression, series: Floats, horizon: int) -> pw.Forecast:
+    """The forecast with its facts and its warning."""
+    radius = model.radius()
+    explosive = f"explosive dynamics (largest root {radius:.3f})"
+    if horizon * np.log10(max(radius, 1.0)) > 50:
+        raise pw.PanelweaveError(f"With {explosive} the forecasts overflow. Shorten `horizon`.")
+    note = (
+        f"the factors have {explosive}, so forecasts grow without bound and intervals are "
+        "unreliable; the forecaster `spline_trend` suits a trend"
+    )
+    cycle = max(model.intercepts, len(model.equations))
+    facts = {"order": model.order, "cycle": cycle if cycle > 1 else None, "largest_root": radius}
+    notes = (note,) if radius > 1 + 1e-6 else ()
+    return attrs.evolve(model.project(series, horizon), notes=notes, facts=facts)
+
+
+class Var(pw.Forecaster):
+    """A vector autoregression, with an intercept for each place in the cycle if that helps."""
+
+    name = "var"
+    offers = frozenset({"gaps", "linearised"})
+
+    order: Order | Literal["aic"] = pydantic.Field(
+        "aic", description="The number of lags, or the best of up to 8 by corrected AIC."
+    )
+    seasonal: bool | Literal["auto"] = pydantic.Field(
+        "auto", description="Fit an intercept for each place in the cycle; by default, by AIC."
+    )
+    intercept: bool | Literal["auto"] = _intercept()
+
+    def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
+        model, rivals = self.choose(series, cycle)
+        found = _projected(model, series, horizon)
+        assert found.estimation is not None
+        # AIC often keeps lags that are noise, so the simpler models' forecasts count as error.
+        doubt = found.estimation
+        for weight, rival in rivals:
+            gap = rival.mean(series, horizon) - found.mean
+            doubt = doubt + weight * gap[:, :, None] * gap[:, None, :]
+        return attrs.evolve(found, estimation=doubt)
+
+    def choose(
+        self, series: Floats, cycle: int | None
+    ) -> tuple[Autoregression, list[tuple[float, Autoregression]]]:
+        """The model, and the other stable candidates that carry weight by BIC."""
+        shapes = self._candidates(series, cycle)
+
+        def fitted(order: int, intercepts: int) -> Autoregression:
+            return Autoregression.fit(series, complete_rows(series, order), order, intercepts)
+
+        if len(shapes) == 1:
+            return fitted(*shapes[0]), []
+        shared = complete_rows(series, max(order for order, _ in shapes))
+        scaled = series / (np.sqrt(np.nanmean(series**2, axis=0)) + 1e-300)
+        aic, bic = np.transpose(
+            [Autoregression.fit(scaled, shared, *shape).equations[0].criteria() for shape in shapes]
+        )
+        best, weights = int(aic.argmin()), np.exp((bic.min() - bic) / 2)
+        rivals = [
+            (float(weight), fitted(*shapes[place]))
+            for place, weight in enumerate(weights / weights.sum())
+            if place != best and weight > 0.01
+        ]
+        return fitted(*shapes[best]), [pair for pair in rivals if pair[1].radius() <= 1]
+
+    def _candidates(self, series: Floats, cycle: int | None) -> list[tuple[int, int]]:
+        """Orders with their numbers of intercepts. Each extra needs ample rows to be judged on."""
+        if self.seasonal is True and not cycle:
+            raise _no_cycle("`seasonal = true`")
+        width, lowest = series.shape[1], 1 if self.order == "aic" else self.order
+        plain = cycle if self.seasonal is True else int(_has_intercept(self.intercept, series))
+        assert plain is not None
+        rows = complete_rows(series, lowest)
+        if len(rows) < (needed := lowest * width + plain + 2):
+            raise _too_short(self.name, series, len(rows), needed, ", `order` or `cycle`")
+        kinds = [plain]
+        if cycle and self.seasonal is not False:
+            if np.bincount(rows % cycle, minlength=cycle).min() >= 2:
+                kinds = sorted({plain, cycle})
+            elif self.seasonal is True:
+                raise pw.PanelweaveError(
+                    f"`seasonal = true` needs each place in the cycle of {cycle} observed twice."
+                )
+        orders = [lowest]
+        for order in range(2, _MOST_LAGS + 1) if self.order == "aic" else ():
+            if len(complete_rows(series, order)) >= max(4 * order * width, 2.5 * kinds[-1], 16):
+                orders.append(order)
+        return [(order, intercepts) for order in orders for intercepts in kinds]
+
+
+class PeriodicVar(pw.Forecaster):
+    """A vector autoregression with its own coefficients for each place in the cycle."""
+
+    name = "periodic_var"
+    offers = frozenset({"gaps", "linearised"})
+
+    period: int | None = pydantic.Field(
+        None, ge=1, description="The length of the cycle, if not the method's."
+    )
+    order: Order = pydantic.Field(1, description="The number of lags.")
+    intercept: bool | Literal["auto"] = _intercept()
+
+    def choose(self, series: Floats, cycle: int | None) -> Autoregression:
+        if (period := self.period or cycle) is None:
+            raise _no_cycle(f"The forecaster {self.name!r}")
+        rows = complete_rows(series, self.order)
+        intercepts = int(_has_intercept(self.intercept, series))
+        needed = self.order * series.shape[1] + intercepts + 2
+        if (found := int(np.bincount(rows % period, minlength=period).min())) < needed:
+            way = " or the cycle, since these counts are for each place in it"
+            raise _too_short(self.name, series, found, needed, way)
+        return Autoregression.fit(series, rows, self.order, intercepts, period)
+
+    def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
+        return _projected(self.choose(series, cycle), series, horizon)
+
+
+class LastValue(pw.Forecaster):
+    """The last value, carried forward."""
+
+    name = "last_value"
+
+    seasonal: bool = pydantic.Field(False, description="Repeat the last whole cycle instead.")
+
+    def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
+        if self.seasonal and not cycle:
+            raise _no_cycle("`seasonal = true`")
+        span = cycle if self.seasonal and cycle else 1
+        if span > len(series):
+            raise pw.PanelweaveError(f"`seasonal = true` needs a whole cycle of {span} periods.")
+        mean = series[np.arange(horizon) % span - span]
+        return pw.Forecast(mean, facts={"cycle": cycle if self.seasonal else None})

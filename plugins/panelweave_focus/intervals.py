@@ -1,0 +1,101 @@
+"""What the two variances of a forecast share: the noise, and the rows of the result."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Literal
+
+import attrs
+import numpy as np
+import pydantic
+
+import panelweave as pw
+from panelweave.core.holes import untreated_holes
+from panelweave.numerics.arrays import Floats, rectangle
+from panelweave_focus.factors import Factors
+
+_POOLED_DEGREES = 4
+
+
+@attrs.frozen(eq=False)
+class Spread:
+    """Variances, and the degrees of freedom with which they are known."""
+
+    variance: Floats
+    degrees: Floats | float = np.inf
+
+    def __add__(self, other: "Spread") -> "Spread":
+        """The sum of independent errors, on Satterthwaite's degrees of freedom."""
+        total = self.variance + other.variance
+        share = self.variance / np.where(total > 0, total, 1.0)
+        doubt = share**2 / self.degrees + (1 - share) ** 2 / other.degrees
+        return Spread(total, 1 / np.maximum(doubt, 1e-4))
+
+
+def noise_of(y: Floats, factors: Factors) -> Spread:
+    """(rows, 1): each unit's noise variance, drawn towards the pooled one if it has few cells."""
+    residual = rectangle(y, factors.rows, factors.columns)
+    residual -= factors.left @ np.column_stack([factors.series, np.ones(len(factors.series))]).T
+    np.putmask(residual, ~factors.seen, 0.0)
+    squares = np.einsum("ij,ij->i", residual, residual)
+    counts, loadings = np.count_nonzero(factors.seen, axis=1), factors.loadings
+    presence = factors.pool * counts / len(factors.columns)
+    inverse = np.linalg.pinv((loadings.T * presence) @ loadings, hermitian=True)
+    leverage = (loadings @ inverse * loadings).sum(axis=1) * factors.pool
+    degrees = (counts - factors.rank - factors.center) * (1 - leverage).clip(0.05)
+    pooled = squares.sum() / degrees.sum()
+    degrees = degrees + _POOLED_DEGREES
+    return Spread(((squares + _POOLED_DEGREES * pooled) / degrees)[:, None], degrees[:, None])
+
+
+def loaded(loadings: Floats, covariances: Floats) -> Floats:
+    """(rows, h): each unit's variance, given the factors' (h, r, r) covariances."""
+    variances: Floats = np.einsum("hna,na->nh", loadings @ covariances, loadings).clip(0)
+    return variances
+
+
+class ForecastVariance(pw.VarianceEstimator):
+    """A variance for each unit's forecast under each arm."""
+
+    needs: ClassVar[Mapping[str, str]] = {"factor_forecasts": "the factor forecasts of FOCUS"}
+
+    interval: Literal["mean", "outcome"] = pydantic.Field(
+        "mean", description="Cover the conditional mean, or the outcome with its shocks and noise."
+    )
+
+    @abstractmethod
+    def spread(self, fit: pw.Fit, patch: pw.Patch, notes: list[str]) -> Spread:
+        """(rows, horizon): the error of one arm's forecasts. Warnings are added to `notes`."""
+
+    @abstractmethod
+    def source(self) -> str:
+        """How the variance is obtained, in a phrase."""
+
+    def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
+        if not isinstance(estimand, type(pw.Estimand.build("forecast"))):
+            return "it serves the estimand `forecast` only"
+        if method.missing == "impute" and untreated_holes(panel).any():
+            return 'it would take filled cells for data; set `method.missing` to "keep"'
+        return None
+
+    def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
+        notes: list[str] = []
+        spreads = {id(each): self.spread(fit, each, notes) for each in fit.counterfactual.forecasts}
+        covered = "the conditional mean" if self.interval == "mean" else "the outcome"
+        found = []
+        for target in targets:
+            variance, degrees = np.full((2, target.functional.size), [[np.nan], [1.0]])
+            for term in target.functional.terms:
+                spread, near = spreads[id(term.patch)], slice(len(term.columns))
+                variance[term.keys] = spread.variance[:, near]
+                degrees[term.keys] = np.broadcast_to(spread.degrees, spread.variance.shape)[:, near]
+            found.append(
+                pw.Inference.from_se(
+                    target.estimates,
+                    np.sqrt(variance[target.keys]),
+                    fit.level,
+                    f"{self.source()}, for {covered}",
+                    degrees=degrees[target.keys],
+                    notes=notes,
+                )
+            )
+        return found

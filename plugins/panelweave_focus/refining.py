@@ -1,0 +1,90 @@
+"""Least-squares factors of a matrix with holes, at a given rank or at the one a rule chooses.
+
+Throughout, `values` is zero at the holes and `seen` is the mask as floats.
+"""
+
+import attrs
+import numpy as np
+
+from panelweave import Subspace
+from panelweave.numerics import spectral
+from panelweave.numerics.arrays import Floats
+from panelweave.numerics.completion import Completion, alternate
+from panelweave_focus.pairwise import pairwise
+
+UNSETTLED = "alternating least squares stopped short of convergence; a lower `rank` may settle"
+_ROUGH = 1e-2
+
+
+def refine(
+    values: Floats, seen: Floats, rule: int | str, *, levels: bool = False
+) -> tuple[Subspace, Floats]:
+    """The subspace, and each row's level if `levels` are fitted with it."""
+    fit, spectrum, notes = rough_fit(values, seen, rule, levels=levels)
+    if len(fit.values):
+        fit = alternate(values, seen, fit, levels=levels, tolerance=3e-4, sweeps=500)
+        notes += () if fit.converged else (UNSETTLED,)
+    return as_subspace(fit, spectrum, rule, notes), fit.rows
+
+
+def as_subspace(
+    fit: Completion, spectrum: Floats, rule: int | str, notes: tuple[str, ...]
+) -> Subspace:
+    """Without the factors that hold only rounding."""
+    kept = fit.values > 1e-7 * fit.values[:1].sum()
+    factors = fit.left[:, kept], fit.values[kept], fit.right[:, kept]
+    return Subspace(*factors, spectrum, spectral.rule_name(rule), notes)
+
+
+def supported_rank(seen: Floats) -> int:
+    """The largest rank that has no more parameters than there are cells."""
+    sides = int(seen.any(axis=0).sum() + seen.any(axis=1).sum())
+    return max(int((sides - max(sides**2 - 4 * seen.sum(), 0) ** 0.5) / 2), 1)
+
+
+def rough_fit(
+    values: Floats, seen: Floats, rule: int | str, *, levels: bool = False
+) -> tuple[Completion, Floats, tuple[str, ...]]:
+    """A start at the right rank, the spectrum that the choice saw, and any warning.
+
+    Empty holes would pass for noise or for factors, and filled ones confirm whatever filled
+    them. So the rank grows from below, and the rule judges the matrix as filled so far.
+    """
+    most, wide = supported_rank(seen), values.shape[1] > values.shape[0]
+    if isinstance(rule, int):
+        return *pairwise(values, seen, min(rule, most), wide), ()
+    spectrum = spectral.short_side(values)[0]
+    if rule == "cv":
+        rank = spectral.choose_rank(rule, spectrum, values, seen > 0)
+        return *pairwise(values, seen, min(rank, most), wide), ()
+    fit = pairwise(values, seen, _next_rank(rule, spectrum, values, seen, 0, most), wide)[0]
+    while rank := len(fit.values):
+        fit = alternate(values, seen, fit, levels=levels, tolerance=_ROUGH)
+        filled = _filled(values, seen, fit)
+        spectrum, vectors = spectral.short_side(filled)
+        wanted = _next_rank(rule, spectrum, filled, seen, rank, most + 1)
+        if wanted > most:
+            note = f"the rule {rule!r} wants more than the {most} factors that the cells support"
+            if rank == most:
+                return fit, spectrum, (note,)
+        elif wanted <= rank:
+            break
+        grown = spectral.truncate(filled, spectrum, vectors, min(wanted, most))
+        fit = attrs.evolve(fit, left=grown[0], values=grown[1], right=grown[2])
+    return fit, spectrum, ()
+
+
+def _filled(values: Floats, seen: Floats, fit: Completion) -> Floats:
+    """The observed cells less the levels, and the factors' part in the holes."""
+    filled = (fit.left * fit.values) @ fit.right.T
+    return np.subtract(values, fit.rows[:, None], out=filled, where=seen > 0)
+
+
+def _next_rank(
+    rule: str, spectrum: Floats, matrix: Floats, seen: Floats, rank: int, most: int
+) -> int:
+    """Towards the rule's choice, by the factors that are too strong to be echoes of the next."""
+    if rank >= len(spectrum) or spectrum[rank] <= 1e-7 * spectrum[0]:
+        return rank
+    wanted = spectral.choose_rank(rule, spectrum, matrix, seen > 0)
+    return min(wanted, int((spectrum > 0.6 * spectrum[rank]).sum()), most)
