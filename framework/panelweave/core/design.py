@@ -29,3 +29,7 @@ class Design(Component):
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Draw:
         """One replication. All randomness comes from `rng`."""
+
+    def draw_numbered(self, rng: np.random.Generator, replication: int) -> Draw:
+        """What a study calls. Override it to work through a list of cases without repeats."""
+        return self.draw(rng)

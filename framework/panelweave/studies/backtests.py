@@ -1,0 +1,198 @@
+"""Designs made of the user's own data: the real treatment's shape, moved onto untreated cells."""
+
+import itertools
+import math
+from abc import abstractmethod
+from typing import Any
+
+import attrs
+import numpy as np
+import pydantic
+
+from panelweave.core.design import Design, Draw
+from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.panel import Panel
+from panelweave.core.parallel import stream
+from panelweave.core.sampling import cast, content_order
+from panelweave.fitting.estimands.averages import Att
+from panelweave.numerics.arrays import Index
+
+_FEWEST_CONTROLS = 3
+_MOST_CASES_TO_LIST = 10_000
+_ENOUGH_CASES = 10
+
+
+class Observed(Design):
+    """The data as they are, so that the real fits are run and stored like any others."""
+
+    name = "observed"
+
+    panel: Any = pydantic.Field(description="The data.")
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        return Draw(self.panel, Att(), np.zeros(1))
+
+
+class Backtest(Design):
+    """Untreated cells are hidden as if treated, so the true effect is zero."""
+
+    panel: Any = pydantic.Field(description="The data, without their treated outcomes.")
+    seed: int = pydantic.Field(description="Fixes the order of the cases.")
+
+    @abstractmethod
+    def cases(self) -> int:
+        """How many distinct backtests there are."""
+
+    @abstractmethod
+    def stage(self, case: int | None, rng: np.random.Generator) -> Panel:
+        """The panel of one case, or of any if there are too many to number."""
+
+    @abstractmethod
+    def notes(self) -> list[str]:
+        """How the backtests differ from the real treatment."""
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        return self.draw_numbered(rng, int(rng.integers(_MOST_CASES_TO_LIST)))
+
+    def draw_numbered(self, rng: np.random.Generator, replication: int) -> Draw:
+        cases, case = self.cases(), None
+        if cases <= _MOST_CASES_TO_LIST:
+            case = int(stream(self.seed, self.name).permutation(cases)[replication % cases])
+        return Draw(self.stage(case, rng), Att(), np.zeros(1))
+
+
+class PlaceboUnits(Backtest):
+    """Controls, or whole clusters of them, take the treated units' dates and weights."""
+
+    name = "placebo_units"
+
+    def _groups(self) -> tuple[list[Index], list[Index], int]:
+        """The groups that play, the groups that are played, and how many are really treated."""
+        panel: Panel = self.panel
+        pattern, order, codes = panel.pattern, content_order(panel), panel.clusters
+        if codes is None or np.isin(codes[pattern.treated], codes[pattern.controls]).any():
+            codes = np.arange(len(order))
+        sides: list[list[Index]] = []
+        for rows in (pattern.controls, pattern.treated):
+            members: dict[int, list[int]] = {}
+            for row in order[np.isin(order, rows)].tolist():
+                members.setdefault(codes[row], []).append(row)
+            sides.append([np.array(each) for each in members.values()])
+        controls, treated = sides
+        count = len(treated)
+        if 2 * count >= len(controls):
+            share = round(len(controls) * count / (count + len(controls)))
+            count = max(min(share, (len(controls) - 1) // 2), 1)
+        # The treated are in order of adoption, so an even spread keeps the staircase.
+        kept = ((np.arange(count) + 0.5) * len(treated) / count).astype(int)
+        return controls, [treated[place] for place in kept], len(treated)
+
+    def _ordered(self, roles: list[Index]) -> bool:
+        """Whether it matters who plays whom."""
+        rows = np.concatenate(roles)
+        parts = np.column_stack([self.panel.pattern.arms[0, rows], self.panel.weights[rows]])
+        return bool((parts != parts[0]).any())
+
+    def cases(self) -> int:
+        controls, roles, _ = self._groups()
+        if len(controls) < _FEWEST_CONTROLS:
+            return 0
+        return (math.perm if self._ordered(roles) else math.comb)(len(controls), len(roles))
+
+    def stage(self, case: int | None, rng: np.random.Generator) -> Panel:
+        controls, roles, _ = self._groups()
+        if case is None:
+            chosen = rng.choice(len(controls), len(roles), replace=False).tolist()
+        else:
+            every = itertools.permutations if self._ordered(roles) else itertools.combinations
+            chosen = next(itertools.islice(every(range(len(controls)), len(roles)), case, None))
+        rows = np.concatenate(controls)
+        places = np.split(np.arange(len(rows)), np.cumsum([len(each) for each in controls])[:-1])
+        actors = [places[each] for each in chosen]
+        parts = [np.resize(role, len(group)) for role, group in zip(roles, actors, strict=True)]
+        return cast(self.panel, rows, np.concatenate(actors), np.concatenate(parts))
+
+    def notes(self) -> list[str]:
+        controls, roles, treated = self._groups()
+        if len(roles) == treated:
+            return []
+        return [
+            f"There are only {len(controls)} controls for {treated} treated, so each backtest "
+            f"treats {len(roles)} of the controls. Its errors, and the detectable effect, tend to "
+            "be larger than those of the real fit."
+        ]
+
+
+class PlaceboPeriods(Backtest):
+    """The treated units adopt some periods early, and the panel ends as many periods early."""
+
+    name = "placebo_periods"
+
+    def _shifts(self) -> range:
+        """Shifts that leave the typical unit a third of its history, at full length if any do."""
+        pattern = self.panel.pattern
+        history = int(np.median(pattern.adoption[pattern.treated]))
+        most, exposure = history - max(2, history // 3), pattern.periods - history
+        return range(exposure if most - exposure + 1 >= _FEWEST_CONTROLS else 1, most + 1)
+
+    def cases(self) -> int:
+        return len(self._shifts())
+
+    def stage(self, case: int | None, rng: np.random.Generator) -> Panel:
+        panel: Panel = self.panel
+        pattern, shifts = panel.pattern, self._shifts()
+        shift = shifts[int(rng.integers(len(shifts))) if case is None else case]
+        end = min(pattern.periods - shift, int(pattern.adoption[pattern.treated].max()))
+        past = panel.during(np.arange(end))
+        real = past.pattern.arms[0] != 0
+        arms, outcomes = past.pattern.arms.copy(), past.outcomes.copy()
+        arms[0] = np.where(real, arms[0], pattern.arms[0, :, shift : shift + end])
+        # Cells that really were treated have no known truth, and leave the average.
+        outcomes[0][real] = np.nan
+        early = past.with_arms(arms).with_outcomes(outcomes)
+        early = early.take((early.pattern.adoption >= 2).nonzero()[0])
+        return early.with_outcomes(early.outcomes)
+
+    def notes(self) -> list[str]:
+        pattern, shifts = self.panel.pattern, self._shifts()
+        dates = pattern.adoption[pattern.treated]
+        notes = [
+            f"The backtests move the treatment {shifts[0]} to {counted(shifts[-1], 'period')} "
+            "earlier. They have less history than the real fit, and they overlap, so the Monte "
+            "Carlo errors and p-values are optimistic."
+        ]
+        if shifts[0] < pattern.periods - dates.min():
+            notes.append(
+                "The history is too short to hide as many periods as were treated. Errors grow "
+                "with the horizon, so the detectable effect may be understated."
+            )
+        if early := int((dates - shifts[-1] < 2).sum()):
+            notes.append(f"Up to {counted(early, 'early adopter')} had to leave a backtest.")
+        return notes
+
+
+def blinded(panel: Panel) -> Panel:
+    """The panel with zeros for its treated outcomes, so that nothing after this can use them."""
+    hidden = (panel.pattern.arms != 0) & np.isfinite(panel.outcomes)
+    return attrs.evolve(panel, outcomes=np.where(hidden, 0.0, panel.outcomes), notes=())
+
+
+def choose_backtest(panel: Panel, how: str, seed: int) -> Backtest:
+    """The backtest that was asked for. `auto` prefers other units, given enough of them."""
+    if not len(panel.pattern.treated):
+        raise PanelweaveError(
+            "No unit is treated, so there is no shape to backtest. Give `treatment` or `adoption`; "
+            "to plan an experiment, give `treated` and `start` as a rehearsal on the last periods."
+        )
+    units, periods = (kind(panel=panel, seed=seed) for kind in (PlaceboUnits, PlaceboPeriods))
+    options = {"units": [units], "periods": [periods]}.get(how, [units, periods])
+    if panel.labels.simultaneous:
+        options = [each for each in options if each is units]
+    best = max(options, key=lambda each: min(each.cases(), _ENOUGH_CASES), default=None)
+    if best is None or best.cases() < 2:
+        raise PanelweaveError(
+            f'There is too little untreated data to backtest. `backtest = "units"` needs '
+            f"{_FEWEST_CONTROLS} never-treated donors, or clusters of them, and "
+            '`backtest = "periods"` needs 4 periods before treatment.'
+        )
+    return best

@@ -1,0 +1,128 @@
+"""The entry point `compare`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+import pydantic
+from scipy import special
+
+from panelweave.core.design import Design
+from panelweave.core.errors import counted
+from panelweave.core.fit import Fit, Target
+from panelweave.core.panel import Panel
+from panelweave.core.variance import VarianceEstimator
+from panelweave.data.reading import read_panel
+from panelweave.fitting.choosing import Auto
+from panelweave.studies import metrics
+from panelweave.studies.backtests import Observed, blinded, choose_backtest
+from panelweave.studies.config import CompareConfig
+from panelweave.studies.entries import DesignEntry, Heading, MethodEntry, method_entries
+from panelweave.studies.lineup import default_methods
+from panelweave.studies.result import Comparison
+from panelweave.studies.runner import Cell, run_cells
+from panelweave.studies.store import open_folder
+from panelweave.studies.study import Source, read_settings, resolved
+
+_FEW_BACKTESTS = 20
+_CLEARLY = 0.01
+
+
+class Thrifty(Auto):
+    """The choice of `auto`, with fewer refits."""
+
+    refits: int = pydantic.Field(description="The most refits for one interval.")
+
+    def delegate(self, fit: Fit, target: Target) -> VarianceEstimator:
+        chosen = Auto(interval=self.interval).delegate(fit, target)
+        if (getattr(chosen, "replications", None) or 0) > self.refits:
+            return chosen.model_copy(update={"replications": self.refits})
+        return chosen
+
+
+def compare(
+    config: Source,
+    data: Any = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    jobs: int | None = None,
+) -> Comparison:
+    """Rank methods by placebo backtests on one data set, and give each one's real estimate.
+
+    `data`, a frame, an array or a Panel, replaces the config's `data.path`. The other arguments
+    are those of `study`.
+    """
+    if isinstance(data, os.PathLike):
+        data = os.fspath(data)
+    parsed, notes = read_settings(CompareConfig, config, jobs, scheduler)
+    methods = method_entries(parsed.methods, parsed.variance)
+    panel = data if isinstance(data, Panel) else read_panel(data, parsed.data)
+    blind = blinded(panel)
+    backtest = choose_backtest(blind, parsed.backtest, parsed.seed)
+    count = min(parsed.replications, backtest.cases())
+    notes += [*panel.notes, *backtest.notes()]
+    if count < _FEW_BACKTESTS:
+        notes.append(f"With only {counted(count, 'backtest')}, the ranking is rough.")
+    if not methods:
+        specs, left_out = default_methods(blind)
+        methods, notes = method_entries(specs, parsed.variance), notes + left_out
+
+    folder = None if out is None else open_folder(out)
+    thrifty = [_thrifty(entry, parsed.refits) for entry in methods]
+    (cells,) = run_cells([_entry(backtest)], thrifty, count, parsed, folder, scheduler)
+    observed = _entry(Observed(panel=attrs.evolve(panel, notes=())), parsed.seed)
+    (real,) = run_cells([observed], methods, 1, parsed, folder, scheduler)
+    notes += [*metrics.run_warnings(real, real=True), *metrics.run_warnings(cells)]
+
+    paths = (None if isinstance(config, Mapping) else config, parsed.data.path, data)
+    inputs = [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
+    table = resolved(parsed, methods=methods)
+    if data is not None:
+        table["data"]["path"] = str(Path(data).absolute()) if isinstance(data, str) else None
+    result = Comparison(_ranking(cells, real, parsed), notes, table, cells, inputs)
+    if folder is not None:
+        result.save(folder)
+    return result
+
+
+def _entry(design: Design, seed: int | None = None) -> DesignEntry:
+    return DesignEntry(Heading(label=design.name), design, seed)
+
+
+def _thrifty(entry: MethodEntry, refits: int) -> MethodEntry:
+    variance = entry.variance
+    if type(variance) is not Auto or variance.replications is not None:
+        return entry
+    return attrs.evolve(entry, variance=Thrifty(interval=variance.interval, refits=refits))
+
+
+def _ranking(cells: Sequence[Cell], real: Sequence[Cell], config: CompareConfig) -> pd.DataFrame:
+    rows = metrics.summarise(cells)
+    intervals = rows["intervals"].to_numpy()
+    hits = np.rint(np.nan_to_num(rows["coverage"].to_numpy()) * intervals).astype(int)
+    undercovers = special.bdtr(hits, intervals, config.level) < _CLEARLY
+    order = np.lexsort((rows["rmse"], undercovers, rows["failed"] > 0))
+    best = cells[order[0]]
+    tests = [{} if cell is best else metrics.paired_test(cell, best) for cell in cells]
+    # A two-sided test that rejects beyond z(level) RMSEs has the power asked for at this effect.
+    multiple = special.ndtri((1 + config.level) / 2) + special.ndtri(config.power)
+    extra = {
+        "rank": pd.Series(np.argsort(order) + 1, dtype="Int64").where(rows["rmse"].notna()),
+        **{name: [cell[name][0] for cell in real] for name in ("estimate", "se", "lower", "upper")},
+        "detectable": multiple * rows["rmse"],
+        "p_value": [test.get("p_value", np.nan) for test in tests],
+        "undercovers": undercovers,
+    }
+    start = metrics.SUMMARY.index("coverage_se") + 1
+    for place, (name, values) in enumerate(extra.items(), start):
+        rows.insert(place, name, values)
+    rows["reason"] = [
+        reason if isinstance(reason, str) else cell.reasons[0] or None
+        for reason, cell in zip(rows["reason"], real, strict=True)
+    ]
+    return rows.iloc[order].reset_index(drop=True)

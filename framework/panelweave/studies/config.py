@@ -1,0 +1,63 @@
+"""The configs of a study and of a comparison."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import pydantic
+
+from panelweave.core.component import Component
+from panelweave.data.spec import DataConfig
+from panelweave.fitting.config import Settings
+
+
+def _one_or_many(value: Any) -> Any:
+    return [value] if isinstance(value, str | Mapping | Component) else value
+
+
+Entries = Annotated[list[Any], pydantic.BeforeValidator(_one_or_many)]
+_ENTRY = "Each is a name, or a table with `name`, options and any of `label`, `grid`, `tags`"
+
+
+class StudyConfig(Settings):
+    """A simulation study: every method on the same draws of every design."""
+
+    replications: int = pydantic.Field(100, ge=1, le=10**7, description="Draws of each design.")
+    designs: Entries = pydantic.Field(description=f"{_ENTRY} and `replications`.")
+    methods: Entries = pydantic.Field(description=f"{_ENTRY}, `replications` and `variance`.")
+    variance: Any = pydantic.Field(
+        "none", description="The variance, or a list of them, for methods without their own."
+    )
+    reference: str | None = pydantic.Field(
+        None, description="Pair every method with the one of this label, not with all others."
+    )
+
+    @pydantic.field_validator("designs", "methods")
+    @classmethod
+    def _not_empty(cls, entries: list[Any]) -> list[Any]:
+        if not entries:
+            raise ValueError("list at least one; `panelweave list` shows the names.")
+        return entries
+
+
+class CompareConfig(Settings):
+    """Placebo backtests of some methods on one data set."""
+
+    data: DataConfig
+    methods: Entries = pydantic.Field(
+        [], description=f"{_ENTRY} and `variance`. By default, all that apply to the data."
+    )
+    variance: Any = pydantic.Field(
+        "auto", description="The variance, or a list of them, for methods without their own."
+    )
+    backtest: Literal["auto", "units", "periods"] = pydantic.Field(
+        "auto", description="Move the treatment to control units, or to earlier periods."
+    )
+    replications: int = pydantic.Field(
+        40, ge=2, le=10**7, description="The most backtests; fewer if no more are distinct."
+    )
+    refits: int = pydantic.Field(
+        30, ge=2, description="In a backtest, the most refits for an interval that `auto` chose."
+    )
+    power: float = pydantic.Field(
+        0.8, ge=0.5, lt=1, description="The power at which to give the smallest detectable effect."
+    )

@@ -1,0 +1,150 @@
+"""Everything that a run's numbers depend on, so that a stored run is reused only while valid."""
+
+import functools
+import hashlib
+import inspect
+import json
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+import attrs
+import numpy as np
+from pydantic_core import to_jsonable_python
+
+from panelweave.core.component import Component, Options
+from panelweave.core.errors import PanelweaveError
+from panelweave.core.panel import Panel
+from panelweave.core.registry import registry
+from panelweave.core.variance import VarianceEstimator
+from panelweave.data.spec import DataConfig
+from panelweave.fitting.choosing import candidates
+from panelweave.studies.entries import DesignEntry, MethodEntry, options_of
+
+
+def digest(value: Any) -> str:
+    """A short name for plain data."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+@functools.cache
+def version(distribution: str) -> str:
+    return metadata.version(distribution)
+
+
+def identity(design: DesignEntry, entry: MethodEntry, seed: int, level: float) -> dict[str, Any]:
+    """A method's label is left out, since no number depends on it."""
+    return {
+        "seed": seed,
+        "level": level,
+        "label": design.heading.label,
+        "design": describe(design.design),
+        "method": describe(entry.method),
+        "variance": describe(entry.variance),
+        "delegates": describe(delegates(entry.variance)),
+        "versions": {name: version(name) for name in ("panelweave", "numpy", "scipy")},
+    }
+
+
+def delegates(variance: VarianceEstimator) -> list[VarianceEstimator]:
+    """The variances that one which only chooses may look up in the registry."""
+    return [] if type(variance).delegate is VarianceEstimator.delegate else candidates()
+
+
+def describe(value: Any) -> Any:
+    """Options as plain data, with contents in place of paths and the code behind each part."""
+    if isinstance(value, Options):
+        table = describe(options_of(value))
+        if isinstance(value, DataConfig) and value.path is not None:
+            table["path"] = [Path(value.path).suffixes, file_digest(value.path)]
+        if isinstance(value, Component):
+            part = type(value)
+            return {
+                "name": part.name,
+                "provider": registry.provider(part),
+                "code": _class_digest(part),
+                "options": table,
+            }
+        return table
+    if isinstance(value, Panel):
+        pattern, calendar = value.pattern, value.labels.calendar
+        arrays = [*attrs.astuple(value, recurse=False), pattern.arms, pattern.eligible, pattern.ids]
+        arrays += [value.units, calendar.labels, calendar.steps, calendar.cycle]
+        return digest(describe([each for each in arrays if each is not pattern]))
+    if isinstance(value, np.ndarray):
+        raw = repr(value.tolist()).encode() if value.dtype == object else value.tobytes()
+        return [str(value.dtype), value.shape, hashlib.sha256(raw).hexdigest()]
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    return to_jsonable_python(value, fallback=repr)
+
+
+def data_files(options: Any) -> Iterator[str]:
+    """The paths of the `data` tables at any depth."""
+    if isinstance(options, DataConfig) and options.path is not None:
+        yield options.path
+    elif isinstance(options, Options):
+        yield from data_files([*options_of(options).values()])
+    elif isinstance(options, list | tuple):
+        for item in options:
+            yield from data_files(item)
+
+
+def file_digest(path: str) -> str:
+    """The SHA-256 of a file's contents."""
+    file = Path(path).expanduser()
+    try:
+        about = file.stat()
+        if not file.is_file():
+            raise OSError(0, "it is not a regular file")
+        return _contents(file, about.st_size, about.st_mtime_ns, about.st_ctime_ns)
+    except (OSError, ValueError) as error:
+        raise PanelweaveError(
+            f"Cannot read the data {path}: {getattr(error, 'strerror', error)}. A design needs a "
+            "file that every worker can read at that path."
+        ) from None
+
+
+@functools.lru_cache(maxsize=256)
+def _contents(file: Path, *stamp: int) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _class_digest(part: type) -> str:
+    """A class in a script has no version, so its code stands in for one."""
+    seen: set[CodeType] = set()
+    members = (
+        getattr(member, "__func__", None) or getattr(member, "fget", member)
+        for base in part.__mro__
+        if issubclass(base, Component) and base is not Component
+        for key, member in vars(base).items()
+        if key == "__call__" or not key.startswith("__")
+    )
+    return digest([_function_facts(each, seen) for each in members if inspect.isfunction(each)])
+
+
+def _function_facts(function: Any, seen: set[CodeType]) -> list[Any]:
+    """A function's instructions, and those of the functions of its module that it names."""
+
+    def facts(item: Any) -> Any:
+        if isinstance(item, frozenset):
+            return sorted(map(repr, item))
+        if not isinstance(item, CodeType):
+            return repr(item)
+        named = (function.__globals__.get(name) for name in item.co_names)
+        called = [
+            _function_facts(each, seen)
+            for each in named
+            if inspect.isfunction(each) and each.__globals__ is function.__globals__
+        ]
+        return [item.co_code.hex(), item.co_names, [*map(facts, item.co_consts)], called]
+
+    if function.__code__ in seen:
+        return []
+    seen.add(function.__code__)
+    return [facts(function.__code__)]

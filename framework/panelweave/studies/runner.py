@@ -1,0 +1,197 @@
+"""Works out which runs are still due, has them run in batches, and keeps what comes back."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from panelweave.core.errors import PanelweaveError
+from panelweave.core.parallel import progress_bar, single_threaded
+from panelweave.core.registry import registry
+from panelweave.fitting.config import Settings
+from panelweave.numerics.arrays import Flags, Floats
+from panelweave.studies import identity
+from panelweave.studies.backends import execute
+from panelweave.studies.entries import DesignEntry, MethodEntry
+from panelweave.studies.scoring import NUMBERS, Run, draw_of, explain, run_replication
+from panelweave.studies.store import RunFile
+
+BATCH_SECONDS = 0.5
+"""Long enough to hide the cost of sending a batch, and about all that a kill can lose."""
+
+_MOST_RUNS_IN_A_BATCH = 500
+_TRIAL_DRAWS = 3
+
+
+@attrs.define(eq=False)
+class Cell:
+    """All replications of one method on one design: `numbers` is (replications, NUMBERS)."""
+
+    design: DesignEntry
+    entry: MethodEntry
+    numbers: Floats
+    done: Flags
+    reasons: list[str]
+    warnings: list[tuple[str, ...]]
+    file: RunFile | None = None
+    reused: int = 0
+    _texts: dict[Any, Any] = attrs.field(factory=dict)
+
+    @classmethod
+    def empty(cls, design: DesignEntry, entry: MethodEntry, most: int) -> "Cell":
+        count = min(most, *(each.heading.replications or most for each in (design, entry)))
+        numbers = np.full((count, len(NUMBERS)), np.nan)
+        return cls(design, entry, numbers, np.zeros(count, bool), [""] * count, [()] * count)
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.numbers[:, NUMBERS.index(name)]
+
+    def due(self, replication: int) -> bool:
+        return replication < len(self.done) and not self.done[replication]
+
+    def record(self, replication: int, run: Run) -> None:
+        self.numbers[replication], self.done[replication] = run.numbers, True
+        # The same message comes back thousands of times, and is kept once.
+        self.reasons[replication] = self._texts.setdefault(run.reason, run.reason)
+        self.warnings[replication] = self._texts.setdefault(run.warnings, run.warnings)
+
+    def resume(self, file: RunFile) -> None:
+        self.file = file
+        for replication, run in file.recover():
+            if self.due(replication):
+                self.record(replication, run)
+                self.reused += 1
+
+
+@attrs.frozen(eq=False)
+class Batch:
+    """Some replications of one design, each with the places of the methods that it is due for.
+
+    It carries instances, and the classes that `auto` may choose from, so a worker needs no part
+    of the script that registered them.
+    """
+
+    place: int
+    design: DesignEntry
+    methods: Sequence[MethodEntry]
+    seed: int
+    level: float
+    version: str
+    files: dict[str, str]
+    delegates: Sequence[Any]
+    work: Sequence[tuple[int, list[int]]] = ()
+
+    def __call__(self) -> tuple[int, float, dict[int, list[tuple[int, Run]]]]:
+        """The design's place, the seconds per run, and the runs by method."""
+        self._check_worker()
+        start = time.perf_counter()
+        found: dict[int, list[tuple[int, Run]]] = {}
+        for replication, places in self.work:
+            methods = [self.methods[place] for place in places]
+            runs = run_replication(self.design, methods, replication, self.seed, self.level)
+            for place, run in zip(places, runs, strict=True):
+                found.setdefault(place, []).append((replication, run))
+        self._check_worker()
+        return self.place, (time.perf_counter() - start) / sum(map(len, found.values())), found
+
+    def _check_worker(self) -> None:
+        if (own := identity.version("panelweave")) != self.version:
+            raise PanelweaveError(
+                f"A worker has panelweave {own}, and the study {self.version}. Install the same "
+                "version everywhere."
+            )
+        for path, contents in self.files.items():
+            if identity.file_digest(path) != contents:
+                raise PanelweaveError(
+                    f"{path} changed during the study, or differs on a worker. Give every worker "
+                    "the same file, and run the study again."
+                )
+        for part in self.delegates:
+            if part.name not in registry.of(part.kind):
+                registry.register(part)
+
+
+def run_cells(
+    designs: Sequence[DesignEntry],
+    methods: Sequence[MethodEntry],
+    replications: int,
+    settings: Settings,
+    folder: Path | None,
+    scheduler: Any,
+) -> list[list[Cell]]:
+    """Every run, by design and then method: from the store where it is there, or else computed."""
+    methods = _sharing_fits(methods)
+    table = [[Cell.empty(design, entry, replications) for entry in methods] for design in designs]
+    delegates = list({type(each) for e in methods for each in identity.delegates(e.variance)})
+    blanks = []
+    for place, (design, cells) in enumerate(zip(designs, table, strict=True)):
+        files = {path: identity.file_digest(path) for path in identity.data_files(design.design)}
+        if folder is not None:
+            for cell in cells:
+                facts = identity.identity(design, cell.entry, settings.seed, settings.level)
+                cell.resume(RunFile.of(folder, facts))
+        if not all(cell.done.all() for cell in cells):
+            _try_design(design, settings.seed)
+            shared = settings.seed, settings.level, identity.version("panelweave")
+            blanks.append(Batch(place, design, methods, *shared, files, delegates))
+    due = sum(int((~cell.done).sum()) for cells in table for cell in cells)
+    if not due:
+        return table
+    paces: dict[int, float] = {}
+    batches = (each for blank in blanks for each in _batches(blank, table[blank.place], paces))
+    with (
+        progress_bar("runs", due, True) as advance,
+        closing(execute(batches, settings.jobs, scheduler)) as results,
+    ):
+        for place, pace, found in results:
+            paces[place] = pace
+            for column, runs in found.items():
+                cell = table[place][column]
+                if cell.file is not None:
+                    cell.file.append(runs)
+                for replication, run in runs:
+                    cell.record(replication, run)
+                advance(len(runs))
+    return table
+
+
+def _sharing_fits(methods: Sequence[MethodEntry]) -> list[MethodEntry]:
+    """Equal methods become one instance, which is how a replication knows to fit them once."""
+    first: dict[str, MethodEntry] = {}
+    keys = (identity.digest(identity.describe(entry.method)) for entry in methods)
+    return [
+        attrs.evolve(entry, method=first.setdefault(key, entry).method)
+        for key, entry in zip(keys, methods, strict=True)
+    ]
+
+
+def _try_design(design: DesignEntry, seed: int) -> None:
+    """Refuse a design that cannot draw at all, before any time is spent on the others."""
+    reasons = []
+    for replication in range(_TRIAL_DRAWS):
+        try:
+            with single_threaded():
+                draw_of(design, seed, replication)
+            return
+        except Exception as error:
+            reasons.append(explain(error))
+    raise PanelweaveError(f"The design {design.heading.label!r} cannot be drawn. {reasons[0]}")
+
+
+def _batches(blank: Batch, cells: list[Cell], paces: dict[int, float]) -> Iterator[Batch]:
+    """Batches sized by the pace measured so far. No number depends on where they are cut."""
+    work, runs, sent = [], 0, 0
+    for replication in range(max(len(cell.done) for cell in cells)):
+        if places := [place for place, cell in enumerate(cells) if cell.due(replication)]:
+            work.append((replication, places))
+            runs += len(places)
+        fitting = BATCH_SECONDS / max(paces.get(blank.place, BATCH_SECONDS), 1e-9)
+        if work and runs >= min(fitting, sent, _MOST_RUNS_IN_A_BATCH):
+            yield attrs.evolve(blank, work=work)
+            work, runs, sent = [], 0, sent + runs
+    if work:
+        yield attrs.evolve(blank, work=work)

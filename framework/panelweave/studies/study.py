@@ -1,0 +1,74 @@
+"""The entry point `study`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from panelweave.core.component import refusing
+from panelweave.core.errors import PanelweaveError, suggest
+from panelweave.fitting.config import Settings, read_config
+from panelweave.studies import metrics
+from panelweave.studies.config import StudyConfig
+from panelweave.studies.entries import DesignEntry, MethodEntry, design_entries, method_entries
+from panelweave.studies.identity import data_files
+from panelweave.studies.result import Study
+from panelweave.studies.runner import run_cells
+from panelweave.studies.store import open_folder
+
+Source = str | Path | Mapping[str, Any]
+S = TypeVar("S", bound=Settings)
+
+
+def study(
+    config: Source,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    jobs: int | None = None,
+) -> Study:
+    """Run every method on the same draws of every design, and summarise the errors.
+
+    `config` is a TOML, YAML or JSON file, or a table. `out` is a folder that stores every run,
+    to resume from, and the tables and report. `scheduler` is the address of a Dask cluster, or a
+    client of one. `jobs` replaces the config's.
+    """
+    parsed, notes = read_settings(StudyConfig, config, jobs, scheduler)
+    own = [] if isinstance(config, Mapping) else [str(config)]
+    designs = design_entries(parsed.designs, Path(*own).parent)
+    methods = method_entries(parsed.methods, parsed.variance)
+    labels = [entry.heading.label for entry in methods]
+    if parsed.reference is not None and parsed.reference not in labels:
+        raise PanelweaveError(
+            f"reference: no method is labelled {parsed.reference!r}. "
+            + suggest(parsed.reference, labels)
+        )
+    folder = None if out is None else open_folder(out)
+    table = run_cells(designs, methods, parsed.replications, parsed, folder, scheduler)
+    cells = [cell for row in table for cell in row]
+    inputs = (*own, *data_files([entry.design for entry in designs]))
+    notes += metrics.run_warnings(cells)
+    again = resolved(parsed, designs=designs, methods=methods)
+    result = Study(metrics.summarise(cells), notes, again, cells, inputs)
+    if folder is not None:
+        result.save(folder)
+    return result
+
+
+def read_settings(
+    model: type[S], config: Source, jobs: int | None, scheduler: Any
+) -> tuple[S, list[str]]:
+    """The checked config, and any warning about where it will run."""
+    table = read_config(config)
+    with refusing():
+        parsed = model.model_validate(table if jobs is None else {**table, "jobs": jobs})
+    if scheduler is not None and parsed.jobs != 1:
+        return parsed, ["`jobs` was not used: with `scheduler`, the cluster's workers do the runs."]
+    return parsed, []
+
+
+def resolved(config: Settings, **lists: Sequence[DesignEntry | MethodEntry]) -> dict[str, Any]:
+    """The config with its lists written out in full, each method with its own variance."""
+    table = config.model_copy(update=dict.fromkeys([*lists, "variance"])).to_config()
+    del table["variance"]
+    return table | {key: [entry.to_config() for entry in each] for key, each in lists.items()}
