@@ -4,7 +4,7 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,12 @@ MOST_ALIASED_VALUES = 100_000
 def load_config(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The table in a config file. Its suffix gives the format."""
     file = Path(path).expanduser()
-    parsers = {".toml": tomllib.loads, ".json": _json, ".yaml": _yaml, ".yml": _yaml}
+    parsers: dict[str, Callable[[str], Any]] = {
+        ".toml": tomllib.loads,
+        ".json": _json,
+        ".yaml": _yaml,
+        ".yml": _yaml,
+    }
     try:
         with file.open("rb") as stream:
             raw = stream.read(MOST_BYTES + 1)

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -198,7 +198,7 @@ def _frequency(index: pd.DatetimeIndex) -> tuple[Index, int | None, Any]:
         return steps, season(12, stride), move
     if len(gaps) and set(np.diff(days)) <= {13, 14, 15, 16, 17} and wall.day.isin([1, 16]).all():
         return np.arange(len(days)), 24, pd.offsets.SemiMonthBegin(day_of_month=16)
-    if stride == 1 and len(days) > 5 and (wall.dayofweek < 5).all() and shortest == 1:
+    if stride == 1 and len(days) > 5 and (wall.day_of_week < 5).all() and shortest == 1:
         dates = days.astype("M8[D]")
         counts = np.busday_count(dates[0], dates).astype(np.int64)
         if np.diff(counts).all():
@@ -209,7 +209,7 @@ def _frequency(index: pd.DatetimeIndex) -> tuple[Index, int | None, Any]:
     return steps, {1: 7, 7: 52, 14: 26, 28: 13}.get(stride), pd.DateOffset(days=stride)
 
 
-def _date_at(labels: Any, steps: Index, move: Callable[..., Any] | Any, step: int) -> Any:
+def _date_at(labels: Any, steps: Index, move: Any, step: int) -> Any:
     at = max(int(np.searchsorted(steps, step, "right")) - 1, 0)
     if steps[at] == step:
         return labels[at]

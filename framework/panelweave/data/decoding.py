@@ -13,7 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp850 mac_roman cp932 gb18030 big5 cp949"
-_FOREIGN = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,40}")
+_FOREIGN = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]*")
 
 
 def to_utf8(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> bytes:
@@ -22,11 +22,15 @@ def to_utf8(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> by
     if encoding is None:
         if raw.isascii() or _decodes(raw, "utf-8"):
             return raw.removeprefix(codecs.BOM_UTF8)
-        words = list(dict.fromkeys(_FOREIGN.findall(raw[:4_000_000]) or _FOREIGN.findall(raw)))
+        start = max(next(re.finditer(rb"[\x80-\xff]", raw)).start() - 20, 0)
+        words = list(dict.fromkeys(_FOREIGN.findall(raw, start, start + 4_000_000)))
+        if 2 * sum(_decodes(word, "utf-8") for word in words) >= len(words):
+            # Mostly UTF-8 with a stray byte, which a code page would garble everywhere.
+            return to_utf8(raw, "utf-8", name, notes)
         encoding = _code_page(words[:2000])
         notes.append(
             f"{name} is not UTF-8 and was read as {encoding}, which gives "
-            f"{words[0].decode(encoding, 'replace')!r}. Set `encoding` if that is wrong."
+            f"{words[0].decode(encoding, 'replace')[:40]!r}. Set `encoding` if that is wrong."
         )
     try:
         return raw.decode(encoding).removeprefix("\ufeff").encode()

@@ -24,9 +24,11 @@ def read_delimited(raw: bytes, name: str, spec: DataConfig) -> Sheet:
     """Every field as it was typed, one row per record, blank and ragged rows included."""
     notes: list[str] = []
     raw = to_utf8(raw, spec.encoding, name, notes).rstrip(b"\0\x1a")
-    if b"\0" in raw[:100_000]:
+    if (zero := raw.find(b"\0")) >= 0:
+        line = raw.count(b"\n", 0, zero) + 1
         raise PanelweaveError(
-            f"{name} is not a text, Excel, Stata, Parquet or Arrow file. Save it as one of those."
+            f"{name} is not a text, Excel, Stata, Parquet or Arrow file: line {line:,} holds a NUL "
+            "byte. Save it as one of those."
         )
     separator = _SEPARATORS.get(spec.separator or "", spec.separator)
     if separator is not None and not re.fullmatch(r"[\t !#-~]", separator):
@@ -126,7 +128,7 @@ def _cells(raw: bytes, separator: str, width: int) -> tuple[pd.DataFrame, dict[i
     if ragged:
         table = _with_ragged(table, ragged)
     cells: pd.DataFrame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
-    if quoted and len(cells) < max(raw.count(b"\n"), raw.count(b"\r")) + (raw[-1] not in b"\r\n"):
+    if quoted and len(cells) < (raw.count(b"\n") or raw.count(b"\r")) + (raw[-1] not in b"\r\n"):
         _check_quotes(cells, separator, width)
     return cells, ragged
 

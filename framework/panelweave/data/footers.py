@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from panelweave.data.labels import is_blank
+from panelweave.data.labels import is_blank, joined
 from panelweave.data.numbers import MISSING, looks_numeric
 from panelweave.data.periods import shape
 from panelweave.data.spec import DataConfig
@@ -14,13 +14,15 @@ from panelweave.numerics.arrays import Flags, Names
 
 FOOTER = "notes or summary rows under the table"
 _LONGEST = 200
+_WORDS = "total|sum|mean|average|avg|median|gesamt|insgesamt|summe|mittelwert|moyenne|promedio"
 _SUMMARY = re.compile(
-    r"(?:(?:grand|overall|national|weighted) |sub-? ?)?"
-    r"(?:totals?|sum|mean|average|avg\.?|median|gesamt|insgesamt|summe|mittelwert|moyenne|promedio)"
-    r"(?: ?\(.*\)|,? (?:of|all|for|across) .*)?:?",
+    rf"(?:(?:grand|overall|national|weighted) |sub-? ?)?(?:{_WORDS}|totals)"
+    r"(?: ?\(.*\)|,? (?:of|all|for|across) .*)?[:.]?",
     re.IGNORECASE,
 )
-_STATISTIC = re.compile(r"(min|max|minimum|maximum|std|stdev|count|rank|change|notes?|sources?)\b")
+_STATISTIC = re.compile(
+    r"(min|max|minimum|maximum|std|stdev|count|rank|change|group)\b|[0-9]{4} ?- ?[0-9]{4}"
+)
 
 
 def is_summary(label: Any) -> bool:
@@ -30,7 +32,8 @@ def is_summary(label: Any) -> bool:
 
 
 def summaries(labels: Names) -> Flags:
-    if labels.dtype != object:
+    text = joined(labels)
+    if not any(word in text for word in _WORDS.split("|")):
         return np.zeros(len(labels), bool)
     return np.fromiter(map(is_summary, labels), bool, len(labels))
 
@@ -44,7 +47,7 @@ def _from(table: Table, end: int) -> Table:
 def _last_block(table: Table) -> int:
     """The first of the rows after the last blank one near the end; the length if there is none."""
     count = len(table.frame)
-    breaks = np.flatnonzero(np.diff(table.frame.index[-_LONGEST:]) > 1) if not table.typed else []
+    breaks = np.flatnonzero(np.diff(table.frame.index[-_LONGEST:]) > 1)
     return max(count - _LONGEST, 0) + int(breaks[-1]) + 1 if len(breaks) else count
 
 
@@ -58,21 +61,18 @@ def trim_long(table: Table, spec: DataConfig) -> Table:
     usual, block = shape(times.iloc[count // 3]), _last_block(table)
     while end > max(count - _LONGEST, 2):
         unit, time, value = units.iloc[end - 1], times.iloc[end - 1], values.iloc[end - 1]
-        timed = shape(time) == usual and bool(fold(time))
-        if timed and end > block and not _occurs(time, times.iloc[:block]):
-            timed = False
-        if timed and looks_numeric(value):
+        timed = bool(fold(time)) and shape(time) == usual
+        if timed and looks_numeric(value) and end <= block:
             break
-        if fold(unit) and _occurs(unit, units.iloc[: min(end - 1, block)]):
+        if fold(unit) and _occurs(unit, units.iloc[: end - 1]):
             break
-        if fold(unit) and timed and _occurs(unit, units.iloc[: end - 1]):
+        if looks_numeric(value) and fold(time) and _occurs(time, times.iloc[: end - 1]):
             break
         end -= 1
     table = _from(table, end)
-    if not (fold(units.iloc[0]) and fold(times.iloc[0])) and not looks_numeric(values.iloc[0]):
-        if shape(times.iloc[0]) != usual:
-            table = table.without(np.arange(end) == 0, "a second header row")
-    return table
+    if fold(units.iloc[0]) or looks_numeric(values.iloc[0]) or shape(times.iloc[0]) == usual:
+        return table
+    return table.without(np.arange(end) == 0, "a second header row")
 
 
 def _occurs(cell: Any, column: Series) -> bool:
@@ -104,17 +104,16 @@ def trim_units(table: Table, key: int, places: list[int], spec: DataConfig) -> T
     end = count
     while end > max(count - _LONGEST, 1) and is_note(end - 1):
         end -= 1
-    if not spec.keep_summaries:
-        block = _last_block(table.without(np.arange(count) >= end))
-        if block < end and (
-            is_summary(first := labels.iloc[block]) or _STATISTIC.match(fold(first))
-        ):
-            end = block
-        elif block < end:
-            table.notes.append(
-                f"The rows from {table.row(block)} ({labels.iloc[block]!r}) follow a blank row, "
-                "and are read as units. Remove them if they are summaries."
-            )
-        while end > 1 and is_blank(labels.iloc[end - 1 : end])[0]:
-            end -= 1
+    while end > 1 and is_blank(labels.iloc[end - 1 : end])[0] and not table.typed:
+        end -= 1
+    block = end if table.typed else _last_block(table.without(np.arange(count) >= end))
+    last = labels.iloc[block:end].tolist()
+    statistics = sum(bool(is_summary(label) or _STATISTIC.match(fold(label))) for label in last)
+    if 2 * statistics > len(last) and not spec.keep_summaries:
+        end = block
+    elif last:
+        table.notes.append(
+            f"The rows from {table.row(block)} ({last[0]!r}) follow a blank row, and are read as "
+            "units. Remove them if they are summaries."
+        )
     return _from(table, end)

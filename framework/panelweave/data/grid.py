@@ -1,5 +1,6 @@
 """Where each row of a long table falls in the unit-by-period grid."""
 
+from difflib import SequenceMatcher
 from typing import Any
 
 import attrs
@@ -42,11 +43,17 @@ class Grid:
     periods: Names
     cells: Index
     filled: int = attrs.field(init=False)
+    _in_order: bool = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
-        seen = np.zeros(self.shape[0] * self.shape[1], bool)
-        seen[self.cells] = True
-        self.filled = int(np.count_nonzero(seen))
+        cells, self.filled = self.cells, self.shape[0] * self.shape[1]
+        self._in_order = len(cells) == self.filled and bool((cells[1:] > cells[:-1]).all())
+        if not self._in_order:
+            seen = np.zeros(self.filled, bool)
+            seen[cells] = True
+            self.filled = int(np.count_nonzero(seen))
+            if not seen.all() and self.units.dtype == object:
+                self.table.notes += _split_units(seen.reshape(self.shape), self.units)
 
     @classmethod
     def of(cls, table: Table, units: Names, periods: Names, rows: Index, columns: Index) -> "Grid":
@@ -76,7 +83,7 @@ class Grid:
         """Write a column into `out`, (N, T), with `blank` where there is no row."""
         if self.filled < out.size:
             out.fill(blank)
-        out.reshape(-1)[self.cells] = values
+        out.reshape(-1)[slice(None) if self._in_order else self.cells] = values
 
     def numbers(self, values: Floats, name: str, combine: str | None, out: Floats) -> None:
         """Spread a numeric column, combining the rows of one cell or refusing a clash."""
@@ -106,6 +113,19 @@ class Grid:
                 "is constant within each unit, such as its value in a base period."
             )
         return out
+
+
+def _split_units(seen: Flags, units: Names) -> list[str]:
+    """Warnings of units with like names where one has just the periods that the other lacks."""
+    rows = np.flatnonzero(~seen.all(axis=1))[:10_000]
+    owners = {seen[row].tobytes(): str(units[row]) for row in rows}
+    pairs = {(str(units[row]), owners.get((~seen[row]).tobytes(), "")) for row in rows}
+    return [
+        f"The units {one!r} and {other!r} have like names, and each has just the periods that the "
+        "other lacks. If they are one unit, spell it one way."
+        for one, other in sorted(pairs)
+        if one < other and SequenceMatcher(None, one[:99], other[:99]).ratio() > 0.5
+    ][:3]
 
 
 def clash(slots: Index, values: Any, known: Flags, out: Any) -> tuple[int, int] | None:

@@ -1,6 +1,7 @@
 """Columns of labels as integer codes, and the labels that a user's words refer to."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -27,28 +28,46 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
         low, high = int(values.min()), int(values.max())
         if high - low <= min(len(values) + 1000, 2**31 - 2):
             return _encode_range(values, low, high)
+    rows, (column, runs) = len(column), _run_heads(column)
     try:
-        codes, found = column.factorize()
+        codes, found = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise PanelweaveError(
             f"Column {column.name!r} holds lists or other nested values. Keep one value per cell."
         ) from None
     if found.dtype.kind in "if" and isinstance(found.dtype, np.dtype):
-        labels = _plain_numbers(found.to_numpy())
-        ranks, labels = labels.argsort().argsort(), np.sort(labels)
+        labels, ranks = np.unique(_plain_numbers(np.asarray(found)), return_inverse=True)
     else:
-        ranks, labels = _rank(found.tolist(), typed)
-    return np.append(ranks, -1).astype(np.int32)[codes], labels
+        ranks, labels = _rank(np.asarray(found, object).tolist(), typed)
+    codes = np.append(ranks, -1).astype(_code_type(rows))[codes]
+    return codes if runs is None else codes.repeat(runs), labels
+
+
+def _code_type(rows: int) -> type:
+    """Native integers index fastest, but in a large table half the memory matters more."""
+    return np.intp if rows < 2**19 else np.int32
+
+
+def _run_heads(column: Series) -> tuple[Series, Index | None]:
+    """The first of each run of equal texts, and the runs' lengths: comparing beats hashing."""
+    if len(column) < 10_000 or not isinstance(column.dtype, pd.StringDtype):
+        return column, None
+    cells: Any = column.array
+    if (cells[1:100] != cells[:99]).sum() > 25:
+        return column, None
+    differs = pd.Series(cells[1:] != cells[:-1], copy=False).to_numpy(bool, na_value=True)
+    heads = np.append(True, differs)
+    return column[heads], np.diff(np.flatnonzero(heads), append=len(column))
 
 
 def _encode_range(values: Index, low: int, high: int) -> tuple[Index, Names]:
     """Integers that lie close together need no hash table."""
-    codes = np.empty(len(values), np.int32)
+    codes: Index = np.empty(len(values), _code_type(len(values)))
     np.subtract(values, low, out=codes, dtype=np.int64, casting="unsafe")
     present = np.zeros(high - low + 1, bool)
     present[codes] = True
     if not present.all():
-        codes = (present.cumsum(dtype=np.int32) - 1)[codes]
+        codes = (present.cumsum(dtype=codes.dtype) - 1)[codes]
     return codes, present.nonzero()[0] + low
 
 
@@ -60,27 +79,30 @@ def _plain_numbers(values: Names) -> Names:
 
 
 def _rank(found: list[Any], typed: bool) -> tuple[Index, Names]:
-    found = [label.decode(errors="replace") if type(label) is bytes else label for label in found]
-    found = [trim(label) if isinstance(label, str) else label for label in found]
-    present = {label for label in found if not (isinstance(label, str) and not label)}
-    kinds = set(map(type, present))
-    if len(kinds) > 1 or not typed:
-        if not all(hasattr(kind, "strftime") for kind in kinds):
-            found = [label_text(label) for label in found]
-            present = set(found) - {""}
-        if all(isinstance(text, str) and _WHOLE.fullmatch(text) for text in present):
-            found = [int(text.partition(".")[0]) if text else "" for text in found]
-            present = set(found) - {""}
-        kinds = set(map(type, present))
+    kinds = set(map(type, found))
+    if kinds == {str}:
+        found = list(map(str.strip if "".join(found).isascii() else trim, found))
+    else:
+        found = [each.decode(errors="replace") if type(each) is bytes else each for each in found]
+        found = [trim(str(label)) if isinstance(label, str) else label for label in found]
+        kinds = {type(label) for label in found if label != ""}
+    if (len(kinds) > 1 or not typed) and not all(hasattr(kind, "strftime") for kind in kinds):
+        found = found if kinds == {str} else [label_text(label) for label in found]
+        whole = all(not text or _WHOLE.fullmatch(text) for text in found)
+        found = [text and int(text.partition(".")[0]) for text in found] if whole else found
+        kinds = {int if whole else str}
+    # A dict keeps the order of the rows, which is often sorted already.
+    present = dict.fromkeys(found)
+    present.pop("", None)
     try:
         ordered = sorted(present)
     except TypeError:
         ordered = sorted(present, key=str)
-    places = {label: place for place, label in enumerate(ordered)}
-    ranks = np.array([places.get(label, -1) for label in found], np.int64)
+    places = dict(zip(["", *ordered], range(-1, len(ordered)), strict=True))
+    ranks = np.fromiter(map(places.__getitem__, found), np.int64, len(found))
     if kinds == {float}:
         return ranks, _plain_numbers(np.array(ordered))
-    small = kinds == {int} and -(2**63) <= ordered[0] <= ordered[-1] < 2**63
+    small = kinds == {int} and ordered and -(2**63) <= ordered[0] <= ordered[-1] < 2**63
     return ranks, np.array(ordered) if small else objects(ordered)
 
 
@@ -114,15 +136,20 @@ def select(wanted: Sequence[Any], units: Names, role: str) -> Flags:
     return chosen
 
 
+def joined(labels: Names) -> str:
+    """Text labels as one folded string, parted by NUL, so that all are searched in one pass."""
+    if labels.dtype != object or not len(labels) or not isinstance(labels[0], str):
+        return ""
+    return unicodedata.normalize("NFKC", "\0".join(labels.tolist())).casefold()
+
+
 def lookalikes(labels: Names) -> tuple[int, int] | None:
     """The places of two labels that differ only in case or spaces, if there are any."""
+    keys = "".join(joined(labels).split()).split("\0")
+    if len(keys) != len(labels) or len(set(keys)) == len(keys):
+        return None
     seen: dict[str, int] = {}
-    for place, label in enumerate(labels if labels.dtype == object else ()):
-        if isinstance(label, str):
-            first = seen.setdefault("".join(label.casefold().split()), place)
-            if first != place:
-                return first, place
-    return None
+    return next((seen[key], at) for at, key in enumerate(keys) if seen.setdefault(key, at) != at)
 
 
 def is_blank(column: Series) -> Flags:

@@ -9,7 +9,6 @@ import attrs
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, listing, suggest
-from panelweave.core.panel import label_text
 from panelweave.data import footers
 from panelweave.data.labels import blank_rows, is_blank, objects
 from panelweave.data.months import MONTHS
@@ -212,7 +211,7 @@ def _from_across(table: Table, key: int, spec: DataConfig, extra: Sequence[str])
         places = {text: at for at, text in found.items()}
         if absent := [text for text in periods.values() if text not in places]:
             raise PanelweaveError(
-                f"{name!r} has no column for {listing(map(label_text, absent))}. Add one for each period."
+                f"{name!r} has no column for {listing(absent)}. Add one per period."
             )
         columns[name] = _stacked(table, [places[text] for text in periods.values()])
     columns |= {name: _stacked(table, [at] * len(periods)) for name, at in fixed.items()}

@@ -38,6 +38,7 @@ _WRITTEN = {
     for mark, other in (".,", ",.")
 }
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
+_PLAIN |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 
 
 def _undress(text: str) -> tuple[str, str, str, str] | None:
@@ -186,6 +187,12 @@ def _parse(
             first(symbols[signs[1]]), f"but other rows are in {signs[0]}. Convert them to one unit."
         )
     if signs == ["%"]:
+        bare = [at for at in range(len(cells)) if at not in written or not written[at][3]]
+        if 0 < np.nanmax(abs(values[bare]), initial=0) <= 1:
+            raise refuse(
+                first(bare[int(np.nanargmax(abs(values[bare])))]),
+                "but other rows are percentages. Write them all as shares, or all with %.",
+            )
         table.notes.append(f"{column.name!r} is read in percentage points: 12% is 12.")
     result: Floats = values[codes]
     return result
@@ -202,8 +209,8 @@ def _mark_elsewhere(table: Table, digits: str, name: str) -> str | None:
         return shown.pop()
     if table.separator == "," and not shown:
         table.notes.append(
-            f'In {name!r}, the comma of {digits} is read as parting thousands. Set `decimal` to "," '
-            "if it parts decimals."
+            f"In {name!r}, the comma of {digits} is read as parting thousands. Set `decimal` "
+            'to "," if it parts decimals.'
         )
         return "."
     return None

@@ -264,5 +264,5 @@ def _counted(items: list[Any], dayfirst: bool | None) -> tuple[Index, Timeline]:
     return ranks, attrs.evolve(starts, calendar=calendar)
 
 
-def _period_at(date_at: Any, frequency: Any, step: int) -> pd.Period:
+def _period_at(date_at: Any, frequency: Any, step: int) -> Any:
     return pd.Period(date_at(step), frequency)

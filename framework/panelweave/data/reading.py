@@ -135,7 +135,7 @@ def _place(table: Table, spec: DataConfig) -> tuple[Grid, Timeline]:
         table.column(str(spec.time), "time"),
     )
     if (ranks != np.arange(len(ranks))).any():
-        columns = ranks.astype(np.int32)[columns]
+        columns = ranks.astype(columns.dtype)[columns]
     return Grid.of(table, units, timeline.calendar.labels, rows, columns), timeline
 
 

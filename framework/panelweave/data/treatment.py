@@ -117,7 +117,7 @@ def spread_arms(grid: Grid, codes: Index, name: str, out: Index) -> None:
 
 
 def _carry(arms: Index, units: Names, name: str, notes: list[str]) -> None:
-    rows = (arms < 0).any(axis=1).nonzero()[0]
+    rows = np.flatnonzero((arms < 0).any(axis=1))
     before, after = arms[rows], arms[rows]
     if (empty := (before < 0).all(axis=1)).any():
         raise PanelweaveError(
