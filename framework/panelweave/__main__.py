@@ -1,0 +1,5 @@
+"""`python -m panelweave`."""
+
+from panelweave.cli.main import main
+
+main()
