@@ -201,3 +201,39 @@ def test_a_stray_byte_does_not_turn_utf8_into_a_code_page(tmp_path):
     content = table(["Québec", "São Paulo", "x"]).to_csv(index=False).encode()
     with pytest.raises(PanelweaveError, match=r"Line 10 .* not utf-8"):
         read(saved(tmp_path, content.replace(b"x", b"\xe9", 1)))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",2001,2002\n\na,1,2\nb,3,4\n",
+        ",a,b\n\n2001,1,3\n2002,2,4\n",
+        "State,a,b\n2001,1,3\n2002,2,4\n",
+        "Source:,tax records\n\nname,code,2001,2002\na,A,1,2\nb,B,3,4\n\nMin,,1,2\nMax,,3,4\n",
+    ],
+)
+def test_the_header_of_a_wide_table_is_found(tmp_path, content):
+    panel = read(saved(tmp_path, content), unit="State", time="Year")
+    assert (panel.units.tolist(), panel.y.tolist()) == (["a", "b"], [[1, 2], [3, 4]])
+
+
+@pytest.mark.parametrize(
+    "footer", ["Min,2001,1.5,0\nMax,2004,24.5,1", "\nN,12,12,12", "Note:,x\nNote:,y", "(12 rows)"]
+)
+def test_footers_are_left_out_with_a_warning(tmp_path, footer):
+    panel = read(saved(tmp_path, CSV + footer))
+    assert np.array_equal(panel.y, VALUES)
+    assert warned(panel, "under the table")
+
+
+def test_a_doubtful_point_in_a_tabbed_file_is_flagged_or_settled_by_other_columns(tmp_path):
+    frame = table(y=["950", "1.150"] * 6)
+    assert warned(read(saved(tmp_path, frame.to_csv(sep="\t"))), "`decimal`")
+    assert read(saved(tmp_path, frame.assign(x="0,5").to_csv(sep="\t"))).y[0, 1] == 1150
+
+
+def test_columns_for_estimands_are_numbers_where_they_can_be(tmp_path):
+    frame = table(v=np.repeat(["1,5", "-1", "+1"], 4), g=np.repeat(["01", "02", "10"], 4))
+    attributes = read(saved(tmp_path, frame.to_csv(sep=";")), ["v", "g"]).labels.attributes
+    assert attributes["v"].tolist() == [1.5, -1, 1]
+    assert attributes["g"].tolist() == ["01", "02", "10"]

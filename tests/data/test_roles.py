@@ -245,3 +245,8 @@ def test_a_long_sorted_frame_reads_like_a_pivot(dtype):
     frame.loc[500:501, "u"] = None
     with pytest.raises(PanelweaveError, match="blank in 2 rows, first in row 500"):
         read(frame)
+
+
+def test_a_column_for_an_estimand_may_be_blank_for_controls():
+    panel = read(table(g=per_unit(None, "", "x")), ["g"])
+    assert panel.labels.attributes["g"].tolist() == [None, None, "x"]

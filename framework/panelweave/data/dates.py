@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -19,15 +20,19 @@ from panelweave.numerics.arrays import Index
 _PART = r"([0-9]{1,4}(?![0-9])|[^\W\d_]{3,10}(?![^\W\d_]))(?:st|nd|rd|th|er)?"
 _GAP = r"(?:[-/., 年月]| de | of ){0,3}"
 _DATE = re.compile(
+    r"(?:(?:week (?:of|[a-z]+ing)|w/[ce]) )?"
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* )?{_PART}{_GAP}{_PART}{_GAP}{_PART}[.日]?"
     r"(?:(?:t|,? |:)([0-9]{1,2})[:.]([0-9]{2})(?:[:.]([0-9]{2})(?:[.,]([0-9]{1,9}))?)?"
     r" ?([ap]m)? ?(z|utc|gmt|[-+][0-9]{2}(?::?[0-9]{2})?)?)?"
 )
+_WEEKDAY = re.compile("[0-9]{4}-W[0-9]{2}-[1-7]")
 _DAY = 86_400_000_000
 
 
 def _parts(text: str) -> tuple[str, ...] | None:
     text = re.sub(r"^([0-9]{4})([0-9]{2})([0-9]{2})\b", r"\1-\2-\3", " ".join(text.split()))
+    with suppress(ValueError):
+        text = str(datetime.date.fromisoformat(text)) if _WEEKDAY.fullmatch(text) else text
     found = _DATE.fullmatch(text.casefold())
     if found and all(part.isdigit() or part in MONTHS for part in found.groups()[:3]):
         return found.groups("")
@@ -203,7 +208,7 @@ def _frequency(index: pd.DatetimeIndex) -> tuple[Index, int | None, Any]:
         counts = np.busday_count(dates[0], dates).astype(np.int64)
         if np.diff(counts).all():
             return counts, 5, pd.offsets.BDay()
-    if stride < 7 and shortest >= 4 and np.median(np.diff(days)) == 7:
+    if len(gaps) and stride < 7 and shortest >= 4 and np.median(np.diff(days)) == 7:
         # Weekly, with a few dates moved by holidays.
         steps, stride = np.append(0, np.rint(np.diff(days) / 7).cumsum()).astype(np.int64), 7
     return steps, {1: 7, 7: 52, 14: 26, 28: 13}.get(stride), pd.DateOffset(days=stride)

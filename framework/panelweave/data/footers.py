@@ -21,7 +21,7 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _STATISTIC = re.compile(
-    r"(min|max|minimum|maximum|std|stdev|count|rank|change|group)\b|[0-9]{4} ?- ?[0-9]{4}"
+    r"(min|max|minimum|maximum|std|stdev|n|count|rank|change|group)\b|[0-9]{4} ?- ?[0-9]{4}"
 )
 
 
@@ -62,11 +62,17 @@ def trim_long(table: Table, spec: DataConfig) -> Table:
     while end > max(count - _LONGEST, 2):
         unit, time, value = units.iloc[end - 1], times.iloc[end - 1], values.iloc[end - 1]
         timed = bool(fold(time)) and shape(time) == usual
-        if timed and looks_numeric(value) and end <= block:
+        statistic = _STATISTIC.fullmatch(fold(unit)) and not spec.keep_summaries
+        if timed and looks_numeric(value) and end <= block and not statistic:
             break
-        if fold(unit) and _occurs(unit, units.iloc[: end - 1]):
+        earlier = _first(unit, units.iloc[: end - 1])
+        if earlier is not None and (timed or shape(times.iloc[earlier]) == usual):
             break
-        if looks_numeric(value) and fold(time) and _occurs(time, times.iloc[: end - 1]):
+        if (
+            looks_numeric(value)
+            and not statistic
+            and _first(time, times.iloc[: end - 1]) is not None
+        ):
             break
         end -= 1
     table = _from(table, end)
@@ -75,8 +81,10 @@ def trim_long(table: Table, spec: DataConfig) -> Table:
     return table.without(np.arange(end) == 0, "a second header row")
 
 
-def _occurs(cell: Any, column: Series) -> bool:
-    return bool((column == cell).any())
+def _first(cell: Any, column: Series) -> int | None:
+    """The first row that holds this label."""
+    same = (column == cell).to_numpy(bool)
+    return int(same.argmax()) if fold(cell) and same.any() else None
 
 
 def trim_periods(table: Table, key: int, spec: DataConfig) -> Table:

@@ -98,6 +98,8 @@ def detect_layout(table: Table, spec: DataConfig) -> str:
         len(set(labels)) < 0.75 * len(labels) or len(others) < 2 or _has_time_column(table, key)
     ):
         return "long"
+    if {down, across} == {0, 2}:
+        return "periods_down" if down else "periods_across"
     if time or (not unit and TIME_WORDS.fullmatch(fold(table.names[key]))):
         return "periods_down"
     if (unit and (across or not auto)) or across > down:

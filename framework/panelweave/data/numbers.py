@@ -106,17 +106,22 @@ def _cast(column: Series, table: Table, spec: DataConfig) -> Floats | None:
     sample = [_undress(cell.strip()) for cell in cells[:200].to_pylist() if cell]
     shown = {_marks(parts[1]) for parts in sample if parts}
     mark = spec.decimal or ("," if "," in shown else ".")
-    if not spec.decimal and mark not in shown and table.separator == ";":
+    doubtful = not spec.decimal and mark not in shown and table.separator not in (",", None)
+    if (doubtful or mark == ",") and pc.any(pc.match_substring(cells, ".")).as_py():
         return None
     if mark == ",":
-        if pc.any(pc.match_substring(cells, ".")).as_py():
-            return None
         cells = pc.replace_substring(cells, ",", ".")
-    if (blank := pc.is_in(cells, pa.array(["", "NA"], cells.type))) and pc.any(blank).as_py():
-        cells = pc.if_else(blank, None, cells)
+    if (values := _as_floats(cells)) is None:
+        cells = pc.ascii_trim_whitespace(cells)
+        blank = pc.is_in(pc.ascii_lower(cells), pa.array(list(MISSING), cells.type))
+        values = _as_floats(pc.if_else(blank, None, cells))
+    return values
+
+
+def _as_floats(cells: Any) -> Floats | None:
     try:
-        values: Floats = pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False)
-    except pa.ArrowInvalid:
+        values: Floats = cells.cast("float64").to_numpy(zero_copy_only=False)
+    except ValueError:
         return None
     return values
 
@@ -200,17 +205,17 @@ def _parse(
 
 def _mark_elsewhere(table: Table, digits: str, name: str) -> str | None:
     """Settle 1,234 or 1.234 by the other columns, or by the file's separator."""
-    if "." in digits and table.separator != ";":
+    if "." in digits and table.separator in (",", None):
         return "."
     cells = table.frame.head(500).to_numpy().ravel()
     parts = [_undress(trim(cell)) for cell in cells if isinstance(cell, str)]
     shown = {_marks(each[1]) for each in parts if each} & {".", ","}
     if len(shown) == 1:
         return shown.pop()
-    if table.separator == "," and not shown:
-        table.notes.append(
-            f"In {name!r}, the comma of {digits} is read as parting thousands. Set `decimal` "
-            'to "," if it parts decimals.'
-        )
-        return "."
-    return None
+    if shown or table.separator == ";" or ("," in digits and table.separator != ","):
+        return None
+    table.notes.append(
+        f'In {name!r}, {digits} is read as {digits.replace(",", "")}. Set `decimal` to "," if '
+        "the file has decimal commas."
+    )
+    return "."

@@ -20,7 +20,13 @@ from panelweave.data.plain_arrays import array_panel
 from panelweave.data.sources import read_table
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table
-from panelweave.data.unit_roles import checked_weights, eligible_donors, unit_labels
+from panelweave.data.unit_roles import (
+    checked_weights,
+    eligible_donors,
+    unit_attribute,
+    unit_clusters,
+    unit_numbers,
+)
 from panelweave.numerics.arrays import Floats, Index, Names
 
 
@@ -29,6 +35,8 @@ def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
 
     `unit_columns` are unit-level columns to keep in `labels.attributes`.
     """
+    if isinstance(source, list) and source and isinstance(source[0], list | tuple):
+        source = np.array(source, object)
     if isinstance(source, np.ndarray) and source.dtype.names is None:
         return array_panel(source, spec, unit_columns)
     for role in spec.arrays():
@@ -51,18 +59,16 @@ def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
 
     weights = clusters = None
     if spec.weight is not None:
-        values = read_numbers(table, spec.weight, "weight", spec, grid.where)
-        weights = grid.per_unit(values, ~np.isnan(values), spec.weight, "weight", np.nan)
-        weights = checked_weights(weights, grid.units, arms)
+        weights = checked_weights(unit_numbers(grid, spec.weight, "weight", spec), grid.units, arms)
     if spec.cluster is not None:
-        clusters = unit_labels(grid, spec.cluster, "cluster")[0]
+        clusters = unit_clusters(grid, spec.cluster)
     labels = Labels(
         grid.units,
         calendar,
         arm_names,
         tuple(spec.columns("outcome")),
         tuple(spec.covariates),
-        {name: _attribute(grid, name) for name in unit_columns},
+        {name: unit_attribute(grid, name, spec) for name in unit_columns},
         spec.simultaneous,
     )
     return Panel.of(
@@ -211,17 +217,3 @@ def _side_by_side(
     )
     grid = Grid.of(table, grid.units, twice.labels, rows, columns + periods * (codes > 0))
     return grid, twice, arms, arm_names
-
-
-def _attribute(grid: Grid, name: str) -> Names:
-    """A unit-level column: numbers where every value is one, otherwise labels."""
-    codes, labels = unit_labels(grid, name, "estimands")
-    if not grid.table.typed and labels.dtype == object:
-        try:
-            if not any(text[0] == "0" and text[1:2].isdigit() for text in labels):
-                numbers = labels.astype(float)
-                labels = numbers if np.isfinite(numbers).all() else labels
-        except (ValueError, TypeError):
-            pass
-    values: Names = labels[codes]
-    return values

@@ -54,13 +54,13 @@ def _header_place(head: list[list[str]], spec: DataConfig) -> int:
     full = [place for place, count in enumerate(filled) if count >= enough]
     place = full[0]
     for below in full[1:]:
-        # A wide header may lack its corner cell; a title has fewer cells than the names below.
-        if filled[below] > filled[place] and (
-            below > place + 1 or not any(map(looks_numeric, head[below]))
-        ):
-            place = below
-        else:
+        # A title has fewer cells than the names below it; so has a header with an empty corner.
+        corner = next(at for at, cell in enumerate(head[below]) if cell)
+        cornerless = not head[place][corner] and filled[below] == filled[place] + 1
+        data = below == place + 1 and any(map(looks_numeric, head[below]))
+        if filled[below] <= filled[place] or cornerless or data:
             break
+        place = below
     return place
 
 
@@ -95,9 +95,14 @@ def find_table(sheet: Sheet, name: str, spec: DataConfig) -> Table:
         table = table.without(lines.isin(comments), "comments")
     if len(table.frame) and used and names[used[0]]:
         again = np.flatnonzero((table.at(0) == names[used[0]]).to_numpy(bool))
-        same = (table.frame.iloc[again] == table.frame.columns.to_numpy(object)).all(axis=1)
-        if same.any():
-            table = table.without(table.frame.index.isin(same.index[same]), "repeated headers")
+        same = [
+            at for at in again if list(map(trim, map(str, table.frame.iloc[at]))) == table.names
+        ]
+        table = (
+            table.without(table.frame.index.isin(table.frame.index[same]), "repeated headers")
+            if same
+            else table
+        )
     return table
 
 

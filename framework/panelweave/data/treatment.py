@@ -179,6 +179,12 @@ def adoption_columns(
             elif column == len(periods):
                 effect = "after the last period; those units count as never treated"
             moved.setdefault(effect, []).append(label_text(label))
+    if moved and not ((columns > 0) & (columns < len(periods))).any():
+        raise PanelweaveError(
+            f"No unit starts treatment between {label_text(periods[0])} and "
+            f"{label_text(periods[-1])}: `adoption` holds {listing(map(label_text, labels))}. Give "
+            "first treated periods on the scale of `time`, or a 0/1 column as `treatment`."
+        )
     notes += [f"Adoption in {listing(dates)} falls {effect}." for effect, dates in moved.items()]
     return columns
 

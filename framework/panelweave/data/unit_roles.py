@@ -1,29 +1,60 @@
 """What belongs to a whole unit: its weight, its cluster and its standing as a donor."""
 
+import re
+
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError, listing
 from panelweave.data.grid import Grid
-from panelweave.data.labels import encode, lookalikes, select
+from panelweave.data.labels import encode, lookalikes, objects, select
+from panelweave.data.numbers import MISSING, read_numbers
 from panelweave.data.spec import DataConfig
+from panelweave.data.table import fold
 from panelweave.numerics.arrays import Flags, Floats, Index, Names
 
+_PLAIN_NUMBER = re.compile(r"[-+]?(?!0[0-9])[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 
-def unit_labels(grid: Grid, name: str, role: str) -> tuple[Index, Names]:
-    """Each unit's code in a unit-level column, and the column's labels."""
-    codes, labels = encode(grid.table.column(name, role), grid.table.typed)
+
+def _unit_codes(grid: Grid, name: str, role: str, codes: Index, labels: Names) -> Index:
+    """Each unit's code in a unit-level column, -1 if it has none."""
     if pair := lookalikes(labels):
         raise PanelweaveError(
             f"{role}: {labels[pair[0]]!r} and {labels[pair[1]]!r} in {name!r} differ only in case "
             "or spaces. Spell them one way."
         )
-    each: Index = grid.per_unit(codes, codes >= 0, name, role, -1)
-    if (each < 0).any():
+    each: Index = grid.per_unit(codes, codes >= 0, name, role, -1).astype(np.int64)
+    return each
+
+
+def unit_clusters(grid: Grid, name: str) -> Index:
+    coded = encode(grid.table.column(name, "cluster"), grid.table.typed)
+    clusters = _unit_codes(grid, name, "cluster", *coded)
+    if (clusters < 0).any():
         raise PanelweaveError(
-            f"{role}: {name!r} is blank for {listing(grid.units[each < 0])}. Give every unit a "
-            "value."
+            f"cluster: {name!r} is blank for {listing(grid.units[clusters < 0])}. Give every unit "
+            "a value."
         )
-    return each.astype(np.int64), labels
+    return clusters
+
+
+def unit_numbers(grid: Grid, name: str, role: str, spec: DataConfig) -> Floats:
+    """Each unit's number in a unit-level column, NaN if it has none."""
+    values = read_numbers(grid.table, name, role, spec, grid.where)
+    each: Floats = grid.per_unit(values, ~np.isnan(values), name, role, np.nan)
+    return each
+
+
+def unit_attribute(grid: Grid, name: str, spec: DataConfig) -> Names:
+    """A column for an estimand: numbers if all are plainly so. A blank is None or NaN."""
+    role = "estimand column"
+    codes, labels = encode(grid.table.column(name, role), grid.table.typed)
+    if not grid.table.typed and labels.dtype == object:
+        given = [str(label) for label in labels if fold(label) not in MISSING]
+        if given and all(map(_PLAIN_NUMBER.fullmatch, given)):
+            return unit_numbers(grid, name, role, spec)
+    each = _unit_codes(grid, name, role, codes, labels)
+    values: Names = labels[each] if each.min() >= 0 else objects([*labels.tolist(), None])[each]
+    return values
 
 
 def checked_weights(weights: Floats, units: Names, arms: Index) -> Floats:
