@@ -102,20 +102,23 @@ class McNnm(pw.Method):
         pattern = panel.pattern
         usable = pattern.untreated() & np.isfinite(panel.y)
         patches: list[pw.Patch] = []
-        fits, notes = [], []
+        fits: list[Factors] = []
+        notes: list[str] = []
         for rows in _served_together(pattern):
             seen = usable & pattern.eligible[:, None]
             seen[rows] = usable[rows]
             seen = _linked(seen)
-            known = seen.any(axis=1)[rows]
+            known = seen[rows].any(axis=1)
             notes += _unidentified(pattern, rows, seen)
             if not known.any():
                 continue
             found = self._complete(panel, seen, _kept(request, pattern.adoption[rows[0]]))
             fits.append(found)
             for patch in treated_patches(panel, found.left, found.right, rows[known]):
-                block, open_ = patch.block, seen.any(axis=0)
-                columns, anchors = (each[open_[each]] for each in (block.columns, block.anchors))
+                block = patch.block
+                columns, anchors = (
+                    each[seen[:, each].any(axis=0)] for each in (block.columns, block.anchors)
+                )
                 if len(columns):
                     block = attrs.evolve(block, columns=columns, anchors=anchors)
                     patches.append(attrs.evolve(patch, block=block, state=found.tuning))
@@ -123,9 +126,7 @@ class McNnm(pw.Method):
             raise pw.PanelweaveError(f"Nothing can be estimated. {' '.join(notes[:3])}")
         notes += [f"In the matrix completion, {note}." for fit in fits for note in fit.notes]
         if not (converged := all(fit.converged for fit in fits)):
-            notes.append(
-                "The matrix completion did not converge. Raise `penalty`, or lower `rank`."
-            )
+            notes.append("The matrix completion did not converge. Try a lower `subspace.rank`.")
         tables = tuple(table for fit in fits for table in fit.tables) if request.diagnose else ()
         return pw.Counterfactual(
             tuple(patches), notes=tuple(notes), tables=tables, converged=converged
@@ -133,13 +134,14 @@ class McNnm(pw.Method):
 
     def _complete(self, panel: pw.Panel, seen: Flags, tuning: Tuning | None) -> Factors:
         """Factors (N, r) and (T, r) of the whole fit, with the effects as the last two."""
-        residual = np.where(seen, panel.y - additive(panel.y, seen), np.nan)
-        # Folds follow the rows' order, which so depends on no name, effect, scale or treated cell.
-        rows = content_order(panel.with_outcomes(np.abs(residual)))
-        rows, columns = rows[seen.any(axis=1)[rows]], seen.any(axis=0).nonzero()[0]
-        cells = np.ix_(rows, columns)
-        residual, seen, y = np.nan_to_num(residual[cells]), seen[cells], panel.y[cells]
-        if np.abs(residual).max() <= 1e-13 * np.abs(y[seen]).max():
+        rows, columns = np.flatnonzero(seen.any(axis=1)), np.flatnonzero(seen.any(axis=0))
+        y, seen = panel.y[np.ix_(rows, columns)], seen[np.ix_(rows, columns)]
+        residual = np.where(seen, y - additive(y, seen), 0.0)
+        size = np.abs(residual).max()
+        # Folds follow the rows' order, so no name, effect, scale or treated cell may decide it.
+        order = content_order(pw.Panel.of(np.abs(residual / (size or 1)).round(8) + seen))
+        rows, y, seen, residual = rows[order], y[order], seen[order], residual[order]
+        if size <= 1e-13 * np.abs(y[seen]).max():
             found = Factors(residual[:, :0], residual.T[:, :0], tuning or Tuning(np.inf, None))
         elif isinstance(self.subspace, SoftImpute):
             found = self._penalised(residual, seen, tuning)
@@ -154,11 +156,11 @@ class McNnm(pw.Method):
 
     def _penalised(self, residual: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
         size, count = spectral.short_side(residual)[0][0], seen.sum()
-        notes, tables = [], []
+        asked, notes, tables = self.subspace.rank, [], []
         if tuning is None:
-            most = self.subspace.rank
-            if isinstance(most, str):
-                most = None if most == "cv" else self.subspace(residual, seen).rank
+            most = asked if isinstance(asked, int) else None
+            if most is None and asked != "cv":
+                most = self.subspace(residual, seen).rank
             share = self.penalty
             if share is None:
                 errors = cross_validate(residual / size, seen, self.folds, most) * size
@@ -174,7 +176,6 @@ class McNnm(pw.Method):
         spectrum, vectors = spectral.short_side(centred := filling.centred())
         rank = int((spectrum[: tuning.rank] > share * (1 + 1e-9)).sum())
         left, values, right = spectral.truncate(centred, spectrum, vectors, rank)
-        asked = self.subspace.rank
         if isinstance(asked, int) and rank < asked:
             notes.append(f"the penalty leaves {counted(rank, 'factor')} of the {asked} allowed")
         found = pw.Subspace(left, (values - share) * size, right, spectrum * size, "penalty")
@@ -184,7 +185,7 @@ class McNnm(pw.Method):
     def _backfitted(self, residual: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
         """Fit the subspace and the effects in turn, each to what the other leaves."""
         first = found = self.subspace(residual, seen, tuning.rank if tuning else None)
-        effects, converged = np.zeros(seen.shape), False
+        effects: Floats = np.zeros(seen.shape)
         for _ in range(_MOST_SWEEPS):
             low_rank = found.left * found.values @ found.right.T
             last, effects = effects, additive(residual - low_rank, seen)
@@ -220,11 +221,12 @@ def _linked(seen: Flags) -> Flags:
     columns = np.arange(seen.shape[1]) == seen.sum(axis=0).argmax()
     while (reached := seen[seen @ columns].any(axis=0)).sum() > columns.sum():
         columns = reached
-    return seen & columns
+    linked: Flags = seen & columns
+    return linked
 
 
 def _unidentified(pattern: pw.Pattern, rows: Index, seen: Flags) -> Iterator[str]:
-    known = seen.any(axis=1)[rows]
+    known = seen[rows].any(axis=1)
     if not known.all():
         yield (
             f"Not identified, and left out: {pattern.name(rows[~known])}. No observed untreated "

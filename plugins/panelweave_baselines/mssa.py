@@ -7,14 +7,19 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
+from panelweave.core.errors import counted
 from panelweave.core.method import MISSING_HELP
-from panelweave.numerics.arrays import Flags, Floats, Index
+from panelweave.numerics.arrays import Floats, Index
+from panelweave.numerics.completion import regress_rows
+
+_CELLS_WORTH_OVERLAP = 200_000
+_FEWEST_WINDOWS = 12
 
 
 class Mssa(pw.Method):
     """Multivariate singular spectrum analysis: forecasts from one recurrence for all units.
 
-    Each arm's series are cut into windows of L periods, the columns of a Page matrix. Regressing
+    Each arm's series are cut into windows of L periods, the columns of one matrix. Regressing
     its last row on the leading components of the others gives the L - 1 coefficients of the
     recurrence. Cells under other arms, and periods that the calendar skips, are holes.
     """
@@ -25,11 +30,19 @@ class Mssa(pw.Method):
 
     subspace: pw.SubspaceEstimator = pw.slot(
         "soft_impute",
-        "Decomposes the Page matrix. One that needs complete data gets zeros in the holes and "
-        "the rest divided by the share observed, as in the paper.",
+        "Decomposes the windows. One that needs complete data gets zeros in the holes and the "
+        "rest divided by the share observed, as in the paper.",
     )
     window: int | None = pydantic.Field(
-        None, ge=2, description="L; by default the square root of min(N, T) x T."
+        None,
+        ge=2,
+        description="L; by default the square root of min(N, T) x T, and with `overlap` at most "
+        "T / 2.",
+    )
+    overlap: bool = pydantic.Field(
+        True,
+        description="Let windows start anywhere. Without, they form the paper's Page matrix, "
+        "which shows a pattern that all units share in few of its phases.",
     )
     center: bool = pydantic.Field(True, description="Take out each unit's mean first.")
     missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
@@ -41,7 +54,7 @@ class Mssa(pw.Method):
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         _refuse_misuse(panel)
-        pattern, labels, horizon = panel.pattern, panel.labels, request.horizon
+        pattern, labels = panel.pattern, panel.labels
         steps = labels.calendar.steps - labels.calendar.steps[0]
         patches, notes, tables = [], [], []
         for arm, name in enumerate(labels.arms):
@@ -49,85 +62,100 @@ class Mssa(pw.Method):
             rows = cells.any(axis=1).nonzero()[0]
             series = np.full((len(rows), steps[-1] + 1), np.nan)
             series[:, steps] = np.where(cells, panel.y, np.nan)[rows]
-            title = f"Arm {name!r}"
             try:
-                ahead, found, remarks = self._forecast(series, horizon)
+                ahead, found = self._forecast(series, request.horizon)
             except pw.PanelweaveError as refusal:
-                notes.append(f"{title} has no forecasts. {refusal}")
+                notes.append(f"Arm {name!r} has no forecasts. {refusal}")
                 continue
-            notes += [f"{title}: {note}." for note in remarks]
+            remarks = list(found.notes)
             if len(rows) < len(cells):
-                absent = pattern.name(~cells.any(axis=1))
-                notes.append(f"{title} has no forecasts for {absent}, never observed under it.")
-            if (stale := ~cells[rows, -1] & (pattern.arms[0][rows, -1] != arm)).any():
-                notes.append(
-                    f"{title}: the forecasts for {pattern.name(rows[stale])} extrapolate from "
-                    "before the last period, which was under another arm."
+                remarks.append(f"no forecasts for {pattern.name(~cells.any(axis=1))}, never in it")
+            if (stale := rows[~cells[rows, -1]]).size:
+                remarks.append(
+                    f"the forecasts for {pattern.name(stale)} go on from before the last period, "
+                    "in which they were not observed under this arm"
                 )
-            tables.append(("spectrum", found.table(f"Page matrix, {name}")))
+            if np.abs(ahead - np.nanmean(series)).max() > 10 * np.nanmax(np.abs(series)):
+                remarks.append("the forecasts grow to ten times anything observed")
+            notes += [f"Arm {name!r}: {remark}." for remark in remarks]
+            tables.append(("spectrum", found.table(f"windows, {name}")))
             patches.append(_patch(rows, arm, ahead, pattern.periods))
         if not patches:
             raise pw.PanelweaveError(" ".join(notes[:3]))
         return pw.Counterfactual(forecasts=tuple(patches), notes=tuple(notes), tables=tuple(tables))
 
-    def _forecast(self, series: Floats, horizon: int) -> tuple[Floats, pw.Subspace, list[str]]:
-        """(n, horizon) from (n, T) with NaN in the holes, and the evidence."""
-        known = np.isfinite(series).any(axis=0).nonzero()[0]
-        length = int(known[-1] - known[0]) + 1 if len(known) else 0
-        window = self.window or max(math.isqrt(min(len(series), length) * length), 2)
-        if length < max(window, 3):
+    def _forecast(self, series: Floats, horizon: int) -> tuple[Floats, pw.Subspace]:
+        """(n, horizon) from (n, T) with NaN in the holes."""
+        known = np.flatnonzero(np.isfinite(series).any(axis=0))
+        if len(known) < 4:
             raise pw.PanelweaveError(
-                f"It spans {length} periods, and needs {max(window, 3)}. Add periods"
-                + (", or lower `window`." if window > 3 else ".")
+                f"It is observed in {counted(len(known), 'period')}; add more."
             )
         means = np.nanmean(series, axis=1, keepdims=True) if self.center else 0.0
-        paths = np.pad(
-            series[:, known[0] :] - means, ((0, 0), (0, horizon)), constant_values=np.nan
-        )
-        # Windows tile the series back from its end; the earliest overlaps, so no period is lost.
-        starts = np.unique(np.arange(length - window, -window, -window).clip(0))
-        units, spans = np.arange(len(paths))[:, None, None], starts[:, None] + np.arange(window)
-        pages = paths[units, spans]
-        used = np.isfinite(pages).any(axis=2)
-        page = pages[used].T
-        seen = np.isfinite(page)
-
-        found = self._decompose(page[:-1], seen[:-1])
-        slopes = np.linalg.lstsq(found.right[seen[-1]], page[-1, seen[-1]])[0]
-        recurrence = found.left @ (slopes / found.values)
-        notes = list(found.notes)
-        if not seen.all():
-            whole = self._decompose(page, seen)
-            pages[used] = np.where(seen, page, whole.left * whole.values @ whole.right.T).T
-            notes += [note for note in whole.notes if note not in notes]
-            for place, span in enumerate(spans):
-                paths[used[:, place, None] & np.isin(np.arange(paths.shape[1]), span)] = pages[
-                    used[:, place], place
-                ].ravel()
-
-        # Each unit goes on from the end of the last window in which it was observed.
-        ends = np.where(used, starts, 0).max(axis=1) + window
-        with np.errstate(over="ignore", invalid="ignore"):
-            for step in range(ends.min(), paths.shape[1]):
-                due = ends <= step
-                paths[due, step] = paths[due, step - window + 1 : step] @ recurrence
-        ahead = paths[:, paths.shape[1] - horizon :]
-        if not (np.abs(ahead) < 1e150).all():
-            raise pw.PanelweaveError("Its recurrence explodes. Lower the horizon or the rank.")
-        if np.abs(ahead).max(initial=0) > 10 * np.abs(page[seen]).max():
-            notes.append("the recurrence grows to over ten times anything observed")
-        return ahead + means, found, notes
-
-    def _decompose(self, page: Floats, seen: Flags) -> pw.Subspace:
+        series = series - means
+        windows = self._windows(series[:, known[0] : known[-1] + 1])
+        seen = np.isfinite(windows)
+        values = np.where(seen, windows, 0.0)
+        if not (seen[-1] & seen[:-1].any(axis=0)).any():
+            raise pw.PanelweaveError("No window is observed at its end and before. Raise `window`.")
         if "holes" in self.subspace.traits():
-            return self.subspace(page, seen)
-        return self.subspace(np.where(seen, page, 0.0) / seen.mean())
+            found = self.subspace(values[:-1], seen[:-1])
+        else:
+            found = self.subspace(values[:-1] / seen[:-1].mean())
+        slopes = np.linalg.lstsq(found.right[seen[-1]], values[-1, seen[-1]])[0]
+        misses = values[:-1] - found.left * found.values @ found.right.T
+        noise = float(np.mean(misses[seen[:-1]] ** 2))
+        ahead = _extend(series, found, found.left @ (slopes / found.values), noise, horizon)
+        return ahead + means, found
+
+    def _windows(self, series: Floats) -> Floats:
+        """(L, columns): the windows of all units, less those that are mostly holes."""
+        units, length = series.shape
+        paper = math.isqrt(min(units, length) * length)
+        window = self.window or (min(paper, length // 2) if self.overlap else paper)
+        if window > length:
+            raise pw.PanelweaveError(f"It spans {length} periods. Lower `window` to that or less.")
+        # The tiles run back from the end; the earliest overlaps, so that no period is lost.
+        starts = np.arange(length - window, -window, -window).clip(0)
+        if self.overlap:
+            # Golden-ratio steps spread the starts evenly, and in step with no season.
+            places = np.arange(length - window + 1)
+            count = max(_CELLS_WORTH_OVERLAP // (units * window), _FEWEST_WINDOWS)
+            starts = np.union1d(starts, np.argsort(places * (1 + 5**0.5) / 2 % 1)[:count])
+        columns: Floats = series[:, starts[:, None] + np.arange(window)].reshape(-1, window)
+        counts = np.isfinite(columns).sum(axis=1)
+        return columns.compress(counts >= counts[counts > 0].mean() / 2, axis=0).T
+
+
+def _extend(
+    series: Floats, found: pw.Subspace, recurrence: Floats, noise: float, horizon: int
+) -> Floats:
+    """Run the recurrence from each unit's last observation, with the holes before it filled."""
+    lags, length = len(recurrence), series.shape[1]
+    waits = np.isfinite(series)[:, ::-1].argmax(axis=1)
+    padded = np.pad(series, ((0, 0), (lags, 0)), constant_values=np.nan)
+    recent = np.take_along_axis(padded, (length - waits)[:, None] + np.arange(lags), axis=1)
+    seen = np.isfinite(recent)
+    # The ridge is that of a normal prior with the windows' own variance along each component.
+    ridge = noise * len(found.right) / found.values**2
+    fitted = regress_rows(np.nan_to_num(recent), seen.astype(float), found.left, ridge)
+    paths = np.pad(
+        np.where(seen, recent, fitted @ found.left.T), ((0, 0), (0, waits.max() + horizon))
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        for step in range(lags, paths.shape[1]):
+            paths[:, step] = paths[:, step - lags : step] @ recurrence
+    ahead = np.take_along_axis(paths, (lags + waits)[:, None] + np.arange(horizon), axis=1)
+    if not (np.abs(ahead) < 1e150).all():
+        raise pw.PanelweaveError("Its recurrence explodes. Lower the horizon or `subspace.rank`.")
+    return ahead
 
 
 def _patch(rows: Index, arm: int, ahead: Floats, periods: int) -> pw.Patch:
-    left, factors = np.linalg.qr(ahead)
-    block = pw.Block(rows, periods + np.arange(ahead.shape[1]), rows, np.arange(0), arm)
-    return pw.Patch(block, left, np.pad(factors.T, ((periods, 0), (0, 0))))
+    units, steps = ahead.shape
+    left, right = (ahead, np.eye(steps)) if steps <= units else (np.eye(units), ahead.T)
+    block = pw.Block(rows, periods + np.arange(steps), rows, np.arange(0), arm)
+    return pw.Patch(block, left, np.pad(right, ((periods, 0), (0, 0))))
 
 
 def _refuse_misuse(panel: pw.Panel) -> None:

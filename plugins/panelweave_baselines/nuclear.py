@@ -16,6 +16,10 @@ _MOST_STEPS = 500
 _MEMORY = 10
 
 
+def _own_copy(matrix: Floats) -> Floats:
+    return np.array(matrix, float, order="C")
+
+
 @attrs.define(eq=False)
 class Filling:
     """A matrix whose holes hold the current fit. Each `solve` starts where the last one ended.
@@ -23,7 +27,7 @@ class Filling:
     With `effects`, row and column effects go unpenalised. `most` caps the rank.
     """
 
-    matrix: Floats = attrs.field(converter=lambda matrix: np.array(matrix, float, order="C"))
+    matrix: Floats = attrs.field(converter=_own_copy)
     observed: Flags
     effects: bool = False
     most: int | None = None

@@ -1,11 +1,14 @@
 """The nuclear-norm penalty of `mc_nnm`: choosing it by cross-validation, and reaching it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from panelweave.numerics.arrays import Flags, Floats, Index
 from panelweave.numerics.completion import two_way_effects
 from panelweave_baselines.nuclear import Filling
 
+_ROUGHLY = 0.05
 SHARES = 10.0 ** (-np.arange(25) / 6)
 """The penalties to try, as shares of the smallest one that leaves no factor."""
 
@@ -20,8 +23,8 @@ def reach(residual: Floats, seen: Flags, share: float, most: int | None) -> tupl
     """Solve at one penalty, through a few larger ones. `residual` has spectral norm 1."""
     filling = Filling(residual, seen, True, most)
     for threshold in SHARES[3::3][SHARES[3::3] > 2 * share]:
-        filling.solve(threshold, 1e-2)
-    return filling, filling.solve(share, 1e-7)
+        filling.solve(threshold, _ROUGHLY)
+    return filling, filling.solve(share, 1e-6)
 
 
 def cross_validate(residual: Floats, seen: Flags, folds: int, most: int | None) -> Floats:
@@ -31,21 +34,27 @@ def cross_validate(residual: Floats, seen: Flags, folds: int, most: int | None) 
     """
     dealt = _deal(seen, folds)
     tests = [test for fold in range(folds) if (test := _testable(dealt == fold, seen)).any()]
-    fillings = []
-    for test in tests:
-        train = seen & ~test
-        start = np.where(train, residual, additive(residual, train))
-        fillings.append(Filling(start, train, True, most))
     errors: list[float] = []
-    for place, share in enumerate(SHARES if tests else ()):
-        misses = []
-        for filling, test in zip(fillings, tests, strict=True):
-            filling.solve(share * filling.observed.sum() / seen.sum(), 2e-2)
-            misses.append(filling.matrix[test] - residual[test])
+    for misses in zip(*(_path(residual, seen, test, most) for test in tests), strict=True):
         errors.append(float(np.sqrt(np.mean(np.concatenate(misses) ** 2))))
-        if place >= 2 and min(errors[-2:]) > (1 - 1e-4) * min(errors[:-2]):
+        if len(errors) > 2 and min(errors[-2:]) > 0.999 * min(errors[:-2]):
             break
     return np.array(errors)
+
+
+def _path(residual: Floats, seen: Flags, test: Flags, most: int | None) -> Iterator[Floats]:
+    """The errors on the held-out cells at each of `SHARES`."""
+    train = seen & ~test
+    filling = Filling(np.where(train, residual, additive(residual, train)), train, True, most)
+    yield filling.matrix[test] - residual[test]
+    change: Floats | float = 0.0
+    for share in SHARES[1:]:
+        last = filling.matrix.copy()
+        # The fit is close to linear in the penalty, so the last move predicts the next.
+        filling.matrix += SHARES[1] * change
+        filling.solve(share * train.sum() / seen.sum(), _ROUGHLY)
+        change = filling.matrix - last
+        yield filling.matrix[test] - residual[test]
 
 
 def _deal(seen: Flags, folds: int) -> Index:
@@ -58,5 +67,5 @@ def _deal(seen: Flags, folds: int) -> Index:
 def _testable(fold: Flags, seen: Flags) -> Flags:
     """The cells of a fold whose row and column keep a cell to learn their effects from."""
     rest = seen & ~fold
-    cells: Flags = fold & rest.any(axis=0) & rest.any(axis=1)[:, None]
+    cells: Flags = fold & rest.any(axis=0) & rest.any(axis=1, keepdims=True)
     return cells

@@ -6,7 +6,6 @@ from panelweave.numerics.arrays import Flags, Floats
 from panelweave_baselines.nuclear import Filling
 
 _LEAST_THRESHOLD = 1e-8
-UNCONVERGED = "soft-impute did not converge"
 
 
 class SoftImpute(SubspaceEstimator):
@@ -36,7 +35,7 @@ class SoftImpute(SubspaceEstimator):
             *spectral.truncate(matrix, spectrum, vectors, kept),
             spectrum,
             spectral.rule_name(rank),
-            () if converged else (UNCONVERGED,),
+            () if converged else ("soft-impute did not converge",),
             vectors if observed is None else None,
         )
 
@@ -48,8 +47,8 @@ def _descend(filling: Filling, rule: int | str) -> tuple[int, bool]:
     while True:
         spectrum, _ = spectral.short_side(filling.matrix)
         wanted = spectral.choose_rank(rule, spectrum, filling.matrix, filling.observed)
-        # Values under the threshold may be no more than the shrinkage's own residue.
-        kept = filling.most = max(min(wanted, int((spectrum > threshold).sum())), 1)
+        # Values near the threshold may be no more than the shrinkage's own residue.
+        kept = filling.most = max(min(wanted, int((spectrum > 2 * threshold).sum())), 1)
         floor = max(spectrum[min(kept, len(spectrum) - 1)] / 4, _LEAST_THRESHOLD)
         if floor > 0.8 * threshold:
             return kept, filling.solve(threshold, 1e-5)

@@ -149,7 +149,7 @@ def _standardised(panel: pw.Panel) -> Floats:
     y = panel.y
     if (holes := np.isnan(y)).any():
         raise pw.PanelweaveError(
-            f"The simulation needs a complete panel, but {panel.pattern.name(holes.any(axis=1))} "
+            f"The simulation needs a complete panel, but {panel.pattern.name(holes.nonzero()[0])} "
             f"lack {counted(int(holes.sum()), 'cell')}. Remove those units or periods."
         )
     if len(y) < 2 or y.shape[1] < 3 or np.ptp(y) == 0:

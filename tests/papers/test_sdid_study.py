@@ -1,0 +1,81 @@
+"""The ready study configs, and the SDID authors' placebo study through them."""
+
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import panelweave as pw
+
+STUDIES = Path(__file__).parents[2] / "docs" / "examples" / "studies"
+
+# docs/study-results.md explains these. The solver's two are checked with the authors' solver.
+DIFFERENT = [("resample.400", "sc"), ("resample.400", "difp"), ("no.noise", "mc_nnm")]
+
+
+def summary(name, labels=None, **changes):
+    """A ready config's summary, for some of its designs and with some keys changed."""
+    config = tomllib.loads((STUDIES / f"{name}.toml").read_text()) | changes
+    designs = [each for each in config["designs"] if not labels or each["label"] in labels]
+    for design in designs:
+        if "data" in design:
+            design["data"]["path"] = STUDIES / design["data"]["path"]
+    return pw.study(config | {"designs": designs}).summary.set_index(["design", "method"])
+
+
+@pytest.fixture(scope="module")
+def published(shared):
+    table = pd.read_csv(shared / "reference" / "sdid_placebo_study.csv")
+    return table.replace({"method": {"mc": "mc_nnm"}}).set_index(["design", "method"])
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in STUDIES.glob("*.toml")))
+def test_every_ready_config_runs_without_a_failure(name, request):
+    if "shared/data" in (STUDIES / f"{name}.toml").read_text():
+        request.getfixturevalue("shared")
+    found = summary(name, replications=1)
+    assert found["rmse"].gt(0).all(), found["reason"].dropna().tolist()
+
+
+def test_the_config_has_every_published_cell(published):
+    config = tomllib.loads((STUDIES / "sdid.toml").read_text())
+    cells = {(design["label"], name) for design in config["designs"] for name in config["methods"]}
+    assert cells == set(published.index)
+
+
+def test_a_short_study_is_within_monte_carlo_error_of_the_published_one(published):
+    labels = ["baseline", "no.F", "penn.democracy"]
+    found = summary("sdid", labels, replications=150, methods=["sdid", "sc", "did", "sc_reg"])
+    for metric in "rmse", "bias":
+        gaps = (found[metric] - published.loc[found.index, metric]) / found[f"{metric}_se"]
+        assert gaps.abs().max() < 3.5
+
+
+@pytest.mark.simulation
+def test_every_rmse_is_reproduced(published):
+    ratios = (summary("sdid")["rmse"] / published["rmse"]).drop(DIFFERENT)
+    missed = {
+        cell: ratio
+        for cell, ratio in ratios.items()
+        if not abs(ratio - 1) <= (0.2 if cell[1] == "mc_nnm" else 0.1)
+    }
+    assert not missed
+
+
+@pytest.mark.simulation
+def test_the_authors_solver_gives_their_rmse_with_400_units(published):
+    found = summary("sdid_solvers")["rmse"]
+    for name in "sc", "difp":
+        ours = found["resample.400", f"{name}[unit_weights.solver=frank_wolfe]"]
+        assert ours == pytest.approx(published["rmse"]["resample.400", name], rel=0.1)
+
+
+@pytest.mark.simulation
+def test_coverage_is_within_five_points(published):
+    missed = {}
+    for (design, label), row in summary("sdid_coverage").iterrows():
+        theirs = published.loc[(design, label.partition("[")[0]), f"cover_{row['variance']}"]
+        if not abs(row["coverage"] - theirs) <= 0.05 + 1e-9:
+            missed[design, label] = row["coverage"], theirs
+    assert not missed
