@@ -11,6 +11,7 @@ import pydantic
 import panelweave as pw
 from panelweave.core.counterfactual import Rows
 from panelweave.core.method import MISSING_HELP
+from panelweave.core.panel import label_text
 from panelweave.numerics.arrays import Floats, Index, rectangle
 from panelweave_sdid.joint import fit_jointly, treated_shares
 
@@ -195,7 +196,7 @@ def _evidence(panel: pw.Panel, patches: list[pw.Patch]) -> Iterator[tuple[str, R
                 facts = {"zeta": weights.penalty, "duality_gap": weights.gap}
                 yield "solver", {**where, "weights": side, **facts}
             if weights.subspace is not None:
-                title = f"{side} weights, {' '.join(map(str, where.values()))}"
+                title = f"{side} weights, {' '.join(map(label_text, where.values()))}"
                 yield "spectrum", weights.subspace.table(title)
         if patch.coefficients is not None:
             change = {"covariate": panel.labels.covariates, "change": patch.coefficients}

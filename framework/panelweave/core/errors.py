@@ -12,7 +12,7 @@ class PanelweaveError(ValueError):
 def listing(items: Iterable[Any], most: int = 6) -> str:
     """Join items for a message: 'a, b, c and 4 more'."""
     every = list(items)
-    shown = ", ".join(str(item) for item in every[:most])
+    shown = ", ".join(str(item).removesuffix(" 00:00:00") for item in every[:most])
     return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelweave.core.component import Component, offering
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.panel import Pattern
+from panelweave.core.panel import Pattern, label_text
 from panelweave.numerics.arrays import Index
 
 
@@ -66,7 +66,7 @@ class Block:
         periods = pattern.labels.periods
         if np.isin(self.donors, self.rows).all() and len(self.donors):
             return f"Arm {pattern.labels.arms[self.arm]!r}"
-        return f"{pattern.name(self.rows)} from {periods[self.columns[0]]}"
+        return f"{pattern.name(self.rows)} from {label_text(periods[self.columns[0]])}"
 
 
 @attrs.frozen(eq=False)
@@ -78,18 +78,23 @@ class Unidentified:
     reason: str
 
     def message(self, pattern: Pattern) -> str:
-        first, last = pattern.labels.periods[self.columns[[0, -1]]]
+        first, last = map(label_text, pattern.labels.periods[self.columns[[0, -1]]])
         span = f"in {first}" if len(self.columns) == 1 else f"from {first} to {last}"
         return f"Not identified, and left out: {pattern.name(self.rows)} {span}. {self.reason}"
 
 
 @attrs.frozen(eq=False)
 class Reduction:
-    """The blocks to fit, the cells that cannot be, and any warnings."""
+    """The blocks to fit, the cells that cannot be, and any warnings.
+
+    With `one_rank` the blocks share their decompositions, so a low-rank method fits them all at
+    the rank that the smallest supports.
+    """
 
     blocks: tuple[Block, ...]
     unidentified: tuple[Unidentified, ...] = ()
     notes: tuple[str, ...] = ()
+    one_rank: bool = False
 
     def messages(self, pattern: Pattern) -> tuple[str, ...]:
         return (*self.notes, *(cells.message(pattern) for cells in self.unidentified))

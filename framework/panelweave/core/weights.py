@@ -81,6 +81,19 @@ class Weights:
             mixed[inside] -= self.self_weights()[inside, None] * values[self.own[inside]]
         return mixed
 
+    @property
+    def targets(self) -> int:
+        """k."""
+        return int((self.basis if self.coefficients is None else self.coefficients).shape[1])
+
+    def mix(self, shares: Floats) -> Floats:
+        """(n,): the weights that build the targets' combination with (k,) shares."""
+        mixed = self.basis @ (shares if self.coefficients is None else self.coefficients @ shares)
+        if self.own is not None:
+            inside = self.own >= 0
+            mixed[self.own[inside]] -= (self.self_weights() * shares)[inside]
+        return mixed
+
     def dense(self, targets: Index | None = None) -> Floats:
         """The (n, k) matrix, or some of its columns."""
         chosen = slice(None) if targets is None else targets

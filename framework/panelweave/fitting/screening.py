@@ -10,7 +10,7 @@ from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.estimand import Estimand
 from panelweave.core.holes import untreated_holes
 from panelweave.core.method import Method
-from panelweave.core.panel import Panel
+from panelweave.core.panel import Panel, label_text
 from panelweave.core.reducer import MaskReducer, refuse_reversal
 from panelweave.core.registry import registry
 from panelweave.core.variance import VarianceEstimator
@@ -123,7 +123,7 @@ def _apply_hole_policy(panel: Panel, method: Method, effects: bool, notes: list[
 def _describe(panel: Panel, cells: Flags) -> str:
     rows, columns = cells.nonzero()
     places = zip(panel.units[rows[:3]], panel.labels.periods[columns[:3]], strict=True)
-    first = ", ".join(f"{unit} in {period}" for unit, period in places)
+    first = ", ".join(f"{unit} in {label_text(period)}" for unit, period in places)
     more = " and others" if len(rows) > 3 else ""
     return f"{counted(len(rows), 'missing cell')} ({first}{more})"
 

@@ -120,12 +120,8 @@ def mean_unit_weights(fit: Fit, patch: Patch) -> Floats | None:
     """(donors,): the weights that build the mean of a patch's rows."""
     if (weights := patch.unit_weights) is None:
         return None
-    factor = weights.basis if weights.coefficients is None else weights.coefficients
-    if factor.shape[1] == 1:
-        return weights.dense()[:, 0]
-    shares = fit.panel.weights[patch.block.rows]
-    mean = factor @ (shares / max(shares.sum(), 1e-300))
-    return mean if weights.coefficients is None else weights.basis @ mean
+    shares = np.ones(1) if weights.targets == 1 else fit.panel.weights[patch.block.rows]
+    return weights.mix(shares / max(shares.sum(), 1e-300))
 
 
 def donor_table(fit: Fit) -> pd.DataFrame:
@@ -163,17 +159,14 @@ def weight_table(fit: Fit, unit: Any = None) -> pd.DataFrame:
         for kind, weights, labels in sides:
             if weights is None or not len(targets):
                 continue
-            width = (weights.basis if weights.coefficients is None else weights.coefficients).shape[
-                1
-            ]
-            shared = width == 1 and len(block.rows) > 1
+            shared = weights.targets == 1 and len(block.rows) > 1
             entries += len(labels) * (1 if shared else len(targets))
             if entries > MOST_WEIGHTS + 2 * len(panel.y):
                 raise PanelweaveError(
                     "There are too many weights to list for every unit at once. Ask for one "
                     "unit's with `weights(unit=...)`."
                 )
-            matrix = weights.dense(None if width == 1 else targets)
+            matrix = weights.dense(None if weights.targets == 1 else targets)
             names = [None] if shared else panel.units[block.rows[targets]]
             pieces.append(
                 {

@@ -18,7 +18,7 @@ from panelweave.core.estimand import (
     opening_patches,
     ratio,
 )
-from panelweave.core.panel import Panel
+from panelweave.core.panel import Panel, label_text
 from panelweave.numerics.arrays import Floats, Index, Names
 
 
@@ -157,7 +157,7 @@ def _span(panel: Panel) -> int:
 def gap_remarks(panel: Panel, consequence: str) -> Iterator[str]:
     calendar = panel.labels.calendar
     if len(gaps := (np.diff(calendar.steps) > 1).nonzero()[0]):
-        spans = [f"{calendar.labels[gap]} to {calendar.labels[gap + 1]}" for gap in gaps]
+        spans = [" to ".join(map(label_text, calendar.labels[gap : gap + 2])) for gap in gaps]
         yield f"The calendar has a gap from {listing(spans, 3)}. {consequence}"
 
 

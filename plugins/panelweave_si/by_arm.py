@@ -1,0 +1,51 @@
+"""One block per arm."""
+
+import numpy as np
+
+import panelweave as pw
+from panelweave.core.panel import label_text
+from panelweave.core.reducer import cohort_blocks
+
+
+class ByArm(pw.MaskReducer):
+    """One block per arm, with its members as donors for every unit.
+
+    Weights are learned before the first unit is treated, and arms are compared from the time
+    the last one is. For effects on the treated, each cohort faces the control arm.
+    """
+
+    name = "by_arm"
+    offers = frozenset({"arms"})
+
+    def reduce(self, pattern: pw.Pattern) -> pw.Reduction:
+        return cohort_blocks(pattern, later_donors=False)
+
+    def reduce_arms(self, pattern: pw.Pattern) -> pw.Reduction:
+        dates, periods = pattern.adoption[pattern.treated], pattern.labels.periods
+        first, last = int(dates.min()), int(dates.max())
+        if first == 0:
+            raise pw.PanelweaveError(
+                f"The history is too short: {pattern.name(pattern.adoption == 0)} must be under "
+                "control before the start. Add earlier periods or remove those units; if units "
+                "are measured under two arms at once, set `simultaneous`."
+            )
+        anchors, columns = np.arange(first), np.arange(last, pattern.periods)
+        cells = pattern.arms[0][:, last:]
+        if (moved := (cells != cells[:, :1]).any(axis=1)).any():
+            raise pw.PanelweaveError(
+                f"{pattern.name(moved)} changed arm after the start, and each unit must stay in "
+                "one. Remove those units or periods."
+            )
+        everyone, blocks, notes = np.arange(len(cells)), [], []
+        if first < last:
+            notes.append(
+                f"Adoption is staggered, so arms are compared from {label_text(periods[last])}, when all have "
+                f"begun, with weights learned before {label_text(periods[first])}."
+            )
+        for arm, name in enumerate(pattern.labels.arms):
+            members = ((cells[:, 0] == arm) & pattern.eligible).nonzero()[0]
+            if len(members):
+                blocks.append(pw.Block(everyone, columns, members, anchors, arm))
+            elif arm or not pattern.labels.simultaneous:
+                notes.append(f"Arm {name!r} has no donor after the start, so it has no estimates.")
+        return pw.Reduction(tuple(blocks), notes=tuple(notes))

@@ -1,0 +1,114 @@
+"""The Synthetic Interventions reference values, simulation and coverage."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panelweave as pw
+from panelweave.fitting.analysis import analyse, infer
+
+TOBACCO = {"unit": "state", "time": "year", "outcome": "cigsale", "treatment": "policy"}
+DESIGNS = [(100, 10, 100), (50, 50, 50), (200, 14, 200)]
+
+
+def si(learner="pcr", rank="gavish_donoho"):
+    return {"name": "si", "weights": {"name": learner, "subspace": {"rank": rank}}}
+
+
+@pytest.mark.parametrize("learner", ["pcr", "subset_pcr"])
+def test_every_reference_value_is_reproduced(shared, learner):
+    path = shared / "data/tobacco_policies.csv"
+    for rank, wanted in pd.read_csv(shared / "reference/si.csv").groupby("rank"):
+        method = si(learner, int(rank))
+        result = pw.fit(path, **TOBACCO, control="none", method=method, variance="si_plugin")
+        found = (
+            result.tidy()
+            .set_index(["group", "arm"])
+            .loc[list(wanted[["unit", "arm"]].itertuples(index=False))]
+        )
+        np.testing.assert_allclose(found.estimate, wanted[learner], rtol=1e-5)
+        if learner == "pcr":
+            half = found.upper - found.estimate
+            np.testing.assert_allclose(half, wanted.pcr_half_width_eq3, rtol=1e-5)
+
+
+def test_the_threshold_uses_the_aspect_ratio_below_one(shared):
+    result = pw.fit(shared / "data/tobacco_policies.csv", **TOBACCO, control="none", method="si")
+    ranks = result.diagnostics["arms"].set_index("arm")["rank"]
+    assert (ranks["none"], ranks["taxes"]) == (5, 2)
+    assert "Spectrum" in result.summary() and "inclusion" in result.summary()
+
+
+def simulate(size, holds, runs):
+    design = pw.Design.build({"name": "si_simulation", "size": size, "span_holds": holds})
+    errors, fired = [], []
+    for seed in range(runs):
+        draw = design.draw(np.random.default_rng(seed))
+        result = pw.fit(draw.panel, method=si(rank=10), variance="none")
+        errors.append(abs(result.tidy().estimate[1] - draw.truth[1]))
+        fired.append(any("'treated': the subspace-inclusion" in w for w in result.warnings))
+    return np.mean(errors), np.mean(fired)
+
+
+def test_error_falls_with_size_and_the_test_fires_only_when_the_span_fails():
+    small, large, broken = simulate(25, True, 60), simulate(200, True, 40), simulate(200, False, 40)
+    print(small, large, broken)
+    assert large[0] < 0.5 * small[0] and broken[0] > 2 * large[0]
+    assert large[1] <= 0.05 and broken[1] >= 0.95
+
+
+def coverage(before, after, donors, runs, variance, estimand="arm_mean", learner="pcr"):
+    """Rank-3 Gaussian panels with unit noise and later factors of mean one; 20 units are scored."""
+    method = pw.Method.build({"name": "si", "weights": learner})
+    part, hits = pw.VarianceEstimator.build(variance), []
+    for seed in range(runs):
+        rng = np.random.default_rng([seed, before])
+        units = rng.normal(size=(2 * donors, 3))
+        means = [units @ rng.normal(1, 1, (3, after)) for _ in range(2)]
+        arms = np.zeros((2 * donors, before + after), bool)
+        arms[donors:, before:] = True
+        y = np.hstack(
+            [units @ rng.normal(size=(3, before)), np.where(arms[:, before:], *means[::-1])]
+        )
+        panel = pw.Panel.of(y + rng.normal(size=y.shape), arms)
+        found = analyse(
+            panel,
+            method,
+            [pw.Estimand.build(estimand)],
+            pw.VarianceEstimator.build("none"),
+            diagnose=False,
+        )
+        interval = infer(found.fit, found.targets, part).inferences[0]
+        effect = (means[1] - means[0]).mean(axis=1)
+        truth, at = {
+            "arm_mean": (means[1].mean(axis=1)[:20], np.arange(20) * 2 + 1),
+            "arm_effect": (effect[:20], np.arange(20)),
+            "att": (effect[donors:].mean(), 0),
+        }[estimand]
+        if part.interval == "outcome":
+            truth = truth + rng.normal(size=20) / np.sqrt(after)
+        hits.append(np.mean((interval.lower[at] <= truth) & (truth <= interval.upper[at])))
+    return np.mean(hits)
+
+
+def test_two_sided_covers_where_the_papers_interval_does_not():
+    assert 0.92 <= coverage(50, 50, 50, 100, "two_sided") <= 0.97
+    assert coverage(50, 50, 50, 30, "si_plugin") < 0.5
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("design", DESIGNS)
+def test_coverage_on_the_three_designs(design):
+    found = {
+        "two_sided": coverage(*design, 400, "two_sided"),
+        "prediction": coverage(*design, 400, {"name": "two_sided", "interval": "outcome"}),
+        "arm_effect": coverage(*design, 400, "two_sided", "arm_effect"),
+        "att": coverage(*design, 400, "two_sided", "att"),
+    }
+    paper = coverage(*design, 400, "si_plugin")
+    others = {
+        name: coverage(*design, 100, "two_sided", learner=name) for name in ("subset_pcr", "ridge")
+    }
+    print(design, found, "si_plugin", paper, others)
+    assert all(0.92 <= value <= 0.97 for value in found.values())
+    assert paper < 0.5 and min(others.values()) >= 0.92
