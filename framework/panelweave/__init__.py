@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from panelweave.fitting.result import Result as Result
     from panelweave.fitting.running import fit as fit
     from panelweave.fitting.running import run as run
+    from panelweave.numerics.spectral import choose_rank as choose_rank
     from panelweave.report.side_by_side import side_by_side as side_by_side
     from panelweave.report.storage import load as load
     from panelweave.studies.compare import compare as compare
@@ -67,6 +68,7 @@ _HOMES = {
     "fitting.demo": "demo_data",
     "fitting.result": "Result",
     "fitting.running": "fit run",
+    "numerics.spectral": "choose_rank",
     "report.side_by_side": "side_by_side",
     "report.storage": "load",
     "studies.compare": "compare",

@@ -1,0 +1,97 @@
+"""The flags that several commands share."""
+
+import csv
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+_LISTS = {
+    "outcome": "The outcome column; more are layers to pool.",
+    "treatment": "A 0/1 column or one of arm names; or one per outcome.",
+    "treated": "Instead of --treatment: the treated units, with --start.",
+    "covariates": "Columns to adjust for.",
+    "donors": "The only units that may be donors.",
+    "exclude-donors": "Units that may not be donors.",
+    "time-order": "Every period label, earliest first.",
+    "na-values": "More spellings of missing.",
+}
+_SINGLES = {
+    "unit": "The column that names the units.",
+    "time": "The column that names the periods.",
+    "control": "The untreated arm, when the treatment holds arm names.",
+    "adoption": "Instead of --treatment: a column of first treated periods.",
+    "start": "The first treated period of the --treated units.",
+    "weight": "A column of unit weights.",
+    "cluster": "A column of clusters to resample.",
+    "layout": "long, wide, periods_across or periods_down.",
+    "aggregate": "Combine repeated rows: mean, sum, median, min or max.",
+    "separator": "The character between fields.",
+    "decimal": "The decimal mark.",
+    "encoding": "The text encoding.",
+    "sheet": "The workbook's sheet.",
+    "header-row": "The row with the column names.",
+    "max-cells": "The largest panel to allocate.",
+}
+
+
+def _all(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def data_flags(command: Command) -> Command:
+    """A flag for each key of `[data]`."""
+    order = ["unit", "time", "outcome", "treatment", "control", "adoption", "treated", "start"]
+    helps = {**dict.fromkeys(order, ""), **_LISTS, **_SINGLES}
+    return _all(
+        *(
+            click.option(f"--{name}", multiple=name in _LISTS, help=text)
+            for name, text in helps.items()
+        ),
+        click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
+        click.option("--simultaneous", is_flag=True, default=None, help="Two arms at once."),
+    )(command)
+
+
+def data_table(path: str, flags: dict[str, Any]) -> dict[str, Any]:
+    """The `[data]` table. A list is a repeated flag, or one flag with commas, quoted as in CSV."""
+    table: dict[str, Any] = {"path": path}
+    for key, value in flags.items():
+        if isinstance(value, tuple) and value:
+            items = (
+                list(value) if len(value) > 1 else next(csv.reader(value, skipinitialspace=True))
+            )
+            table[key] = items[0] if len(items) == 1 else items
+        elif value is not None and value != ():
+            table[key] = value
+    return table
+
+
+def set_flag(command: Command) -> Command:
+    text = "Change any config key; repeatable."
+    return click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help=text)(command)
+
+
+def out_flag(command: Command) -> Command:
+    text = "A folder for the report and the tables."
+    return click.option("--out", type=click.Path(path_type=Path), help=text)(command)
+
+
+def run_flags(command: Command) -> Command:
+    """What `fit`, `run`, `compare` and `study` all take."""
+    formats = click.Choice(["table", "json", "csv"])
+    return _all(
+        set_flag,
+        click.option("--seed", type=int, help="The source of all random numbers."),
+        click.option("--jobs", type=int, help="Worker processes; -1 for one per core."),
+        click.option("--format", "style", type=formats, default="table", help="How to print."),
+        out_flag,
+    )(command)

@@ -1,0 +1,227 @@
+"""The command line. Each command imports what it needs, so `--help` loads no numerical library."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from panelweave.cli import flags
+from panelweave.cli.overrides import overridden
+from panelweave.core.errors import PanelweaveError
+
+KINDS = [
+    "weight_learner",
+    "subspace",
+    "forecaster",
+    "variance",
+    "reducer",
+    "method",
+    "estimand",
+    "design",
+]
+_config = click.argument("config", type=click.Path(path_type=Path))
+_scheduler = click.option(
+    "--scheduler", help="The address of a Dask scheduler to send the runs to."
+)
+
+
+class Commands(click.Group):
+    """Turns a refusal into one message and exit code 2. A fault of ours keeps its traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except PanelweaveError as refusal:
+            from panelweave.report.text import printable
+
+            click.echo(f"Error: {printable(str(refusal))}", err=True)
+            ctx.exit(2)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="panelweave")
+def app() -> None:
+    """Counterfactuals in panel data. Start with `panelweave demo`."""
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="panelweave")
+
+
+def _configured(
+    source: Path | dict[str, Any], settings: tuple[str, ...], **given: Any
+) -> dict[str, Any]:
+    """The config, then the flags that were given, then each `--set`."""
+    from panelweave.fitting.config import read_config
+
+    present = {key: value for key, value in given.items() if value is not None}
+    return overridden({**read_config(source), **present}, settings)
+
+
+@app.command()
+@flags.out_flag
+def demo(out: Path | None) -> None:
+    """Estimate a known effect in a generated panel."""
+    from panelweave.cli.output import show_result
+    from panelweave.data.writing import csv_text, write_atomically
+    from panelweave.fitting.demo import ROLES, demo_data
+    from panelweave.fitting.running import run
+
+    frame = demo_data()
+    config: dict[str, Any] = {"data": dict(ROLES)}
+    if out is not None:
+        path, text = out / "data.csv", csv_text(frame)
+        if path.is_file() and path.read_bytes() != text.encode():
+            raise PanelweaveError(f"{path} holds other data. Choose another folder for --out.")
+        write_atomically(path, text)
+        config["data"]["path"] = path
+    result = run(config, frame if out is None else None)
+    click.echo("Generated data: weekly sales of 40 stores, five of which run a promotion.")
+    click.echo(f"True effect {frame.attrs['att']:.3f}, estimated {result.att:.3f}\n")
+    show_result(result, "table", out)
+
+
+@app.command()
+@click.argument("data")
+@click.option("--method", help="The method; sdid by default. See `panelweave list`.")
+@click.option("--variance", help="How to get intervals; auto by default.")
+@click.option("--estimand", "estimands", multiple=True, help="What to estimate; repeatable.")
+@click.option("--level", type=float, help="The intervals' coverage; 0.95 by default.")
+@flags.data_flags
+@flags.run_flags
+def fit(
+    data: str,
+    estimands: tuple[str, ...],
+    settings: tuple[str, ...],
+    style: str,
+    out: Path | None,
+    **rest: Any,
+) -> None:
+    """Fit a method to a data file, or to standard input as `-`."""
+    from panelweave.cli.output import show_result
+    from panelweave.fitting.running import run
+
+    given = {key: rest.pop(key) for key in ("method", "variance", "level", "seed", "jobs")}
+    config = {"data": flags.data_table(data, rest), "estimands": list(estimands)}
+    show_result(run(_configured(config, settings, **given)), style, out)
+
+
+@app.command(name="run")
+@_config
+@flags.run_flags
+def run_config(
+    config: Path, settings: tuple[str, ...], style: str, out: Path | None, **given: Any
+) -> None:
+    """Fit a TOML, YAML or JSON config."""
+    from panelweave.cli.output import show_result
+    from panelweave.fitting.running import run
+
+    show_result(run(_configured(config, settings, **given)), style, out, config)
+
+
+@app.command()
+@click.argument("data")
+@flags.data_flags
+@flags.set_flag
+def check(data: str, settings: tuple[str, ...], **roles: Any) -> None:
+    """Show what a data file holds, and which methods apply to it."""
+    from panelweave.cli.check import check_text, preview_text
+    from panelweave.core.component import refusing
+    from panelweave.data.reading import read_panel
+    from panelweave.data.spec import DataConfig
+
+    config = overridden({"data": flags.data_table(data, roles)}, settings)
+    if set(config) != {"data"}:
+        raise PanelweaveError("`check` takes only `--set data.KEY=VALUE`.")
+    with refusing("data"):
+        spec = DataConfig.model_validate(config["data"])
+    named = spec.layout not in ("auto", "long") or None not in (spec.unit, spec.time, spec.outcome)
+    click.echo(check_text(read_panel(None, spec), spec) if named else preview_text(spec))
+
+
+@app.command()
+@_config
+@flags.run_flags
+@_scheduler
+def compare(
+    config: Path,
+    settings: tuple[str, ...],
+    style: str,
+    out: Path | None,
+    scheduler: str | None,
+    **given: Any,
+) -> None:
+    """Rank methods by placebo backtests on your data."""
+    from panelweave.cli.output import show_study
+    from panelweave.studies.compare import compare
+
+    show_study(compare(_configured(config, settings, **given), out=out, scheduler=scheduler), style)
+
+
+@app.command()
+@_config
+@flags.run_flags
+@_scheduler
+def study(
+    config: Path,
+    settings: tuple[str, ...],
+    style: str,
+    out: Path | None,
+    scheduler: str | None,
+    **given: Any,
+) -> None:
+    """Run a simulation study. With --out it resumes where it stopped."""
+    from panelweave.cli.output import show_study
+    from panelweave.studies.study import study
+
+    show_study(study(_configured(config, settings, **given), out=out, scheduler=scheduler), style)
+
+
+@app.command(name="list")
+def list_parts() -> None:
+    """List every part: its kind, provider and purpose."""
+    from panelweave.cli.output import warn
+    from panelweave.core.registry import registry
+    from panelweave.fitting.catalogue import overview
+    from panelweave.report.text import text_table
+
+    click.echo(text_table(overview()))
+    warn(registry.problems())
+
+
+@app.command()
+@click.argument("name")
+def describe(name: str) -> None:
+    """Show a part's options, its slots and what fits them."""
+    from panelweave.fitting.catalogue import describe
+
+    click.echo(describe(name))
+
+
+@app.command()
+@click.argument("kind", type=click.Choice(["fit", "study", "compare"]), default="fit")
+def schema(kind: str) -> None:
+    """Print the JSON Schema of a config, for completion in editors."""
+    from panelweave.cli.output import print_json
+    from panelweave.cli.schema import config_schema
+
+    print_json(config_schema(kind))
+
+
+@app.command(name="new-plugin")
+@click.argument("name")
+@click.option("--kind", type=click.Choice(KINDS), default=KINDS[0], help="What it provides.")
+def new_plugin(name: str, kind: str) -> None:
+    """Write a small working plugin package into ./NAME."""
+    from panelweave.cli.scaffold import scaffold
+
+    part = scaffold(name, kind, Path())
+    click.echo(
+        f"Wrote ./{name}, with the {kind.replace('_', ' ')} {part!r}. Next:\n"
+        f"  pip install -e './{name}[test]'\n  pytest {name}\n  panelweave describe {part}"
+    )

@@ -1,0 +1,51 @@
+"""Results to standard output, warnings to standard error."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from panelweave.data.writing import csv_text
+from panelweave.report.text import printable
+
+if TYPE_CHECKING:
+    from panelweave.fitting.result import Result
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        click.echo(f"Warning: {printable(warning)}", err=True)
+
+
+def print_json(value: Any) -> None:
+    click.echo(json.dumps(value, indent=2, allow_nan=False))
+
+
+def show_result(result: "Result", style: str, out: Path | None, *inputs: Path) -> None:
+    """Print first, so that a folder that cannot be written loses nothing."""
+    if style == "json":
+        from panelweave.report.storage import to_json
+
+        print_json(to_json(result))
+    elif style == "csv":
+        click.echo(csv_text(result.tidy()), nl=False)
+    else:
+        from panelweave.report.summary import summary
+
+        click.echo(summary(result, warnings=False))
+    warn(result.warnings)
+    if out is not None:
+        from panelweave.report.export import export
+
+        export(result, out, inputs)
+        click.echo(f"Wrote the report and tables to {out}", err=True)
+
+
+def show_study(study: Any, style: str) -> None:
+    if style == "json":
+        print_json(study.to_json())
+    else:
+        click.echo(csv_text(study.summary) if style == "csv" else f"{study.text()}\n", nl=False)
+    warn(study.warnings)

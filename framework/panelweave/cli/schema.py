@@ -1,0 +1,39 @@
+"""JSON Schema for configs, with every registered part in every slot."""
+
+from typing import Any
+
+from pydantic.json_schema import models_json_schema
+
+from panelweave.core.hooks import HOOKS
+from panelweave.core.registry import registry
+from panelweave.fitting.config import Config
+
+
+def config_schema(kind: str) -> dict[str, Any]:
+    parts = [part for each in HOOKS for part in registry.of(each).values()]
+    refs, whole = models_json_schema([(model, "validation") for model in (Config, *parts)])
+    definitions = whole["$defs"]
+
+    def schema_of(model: Any) -> dict[str, Any]:
+        found: dict[str, Any] = definitions[refs[model, "validation"]["$ref"].rpartition("/")[2]]
+        return found
+
+    for part in parts:
+        schema_of(part).setdefault("properties", {})["name"] = {"const": part.name}
+    for each in HOOKS:
+        known = registry.of(each)
+        names = [{"const": name, "description": part.purpose()} for name, part in known.items()]
+        tables = [refs[part, "validation"] for part in known.values()]
+        definitions[each] = {"anyOf": [*names, *tables]}
+    top = schema_of(Config)
+    return _linked({"$schema": "https://json-schema.org/draft/2020-12/schema", **top, **whole})
+
+
+def _linked(node: Any) -> Any:
+    """Point each slot at the definition of its kind."""
+    if isinstance(node, list):
+        return [_linked(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    linked = {key: _linked(value) for key, value in node.items() if key != "x-slot"}
+    return {**linked, "$ref": f"#/$defs/{node['x-slot']}"} if "x-slot" in node else linked

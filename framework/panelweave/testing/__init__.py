@@ -1,0 +1,40 @@
+"""The contract that every part keeps, as checks that its author can run."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from panelweave.core.component import Component
+from panelweave.testing.checks import checks_for
+from panelweave.testing.probes import sample_panel
+
+__all__ = ["check", "checks_for", "parametrize_with_checks", "sample_panel"]
+
+
+def _instance(part: Component | type[Component]) -> Component:
+    return part() if isinstance(part, type) else part
+
+
+def check(part: Component | type[Component]) -> list[str]:
+    """Run every check that applies. Return their names, or raise AssertionError with each failure."""
+    instance, failures = _instance(part), []
+    chosen = checks_for(instance)
+    for each in chosen:
+        try:
+            each(instance)
+        except Exception as error:
+            failures.append(f"{each.__name__}: {type(error).__name__}: {error}")
+    if failures:
+        raise AssertionError("\n".join([f"{instance.name!r} breaks the contract:", *failures]))
+    return [each.__name__ for each in chosen]
+
+
+def parametrize_with_checks(parts: Iterable[Component | type[Component]]) -> Any:
+    """A pytest mark for a test that takes `part` and `check`, and calls `check(part)`."""
+    import pytest
+
+    cases = [
+        pytest.param(part, each, id=f"{part.kind}-{part.name}-{each.__name__}")
+        for part in map(_instance, parts)
+        for each in checks_for(part)
+    ]
+    return pytest.mark.parametrize(("part", "check"), cases)
