@@ -82,7 +82,8 @@ def _from_pairing(fit: pw.Fit, outlook: Outlook) -> Spread:
     # Pairs of units have no such formula, but least squares is free of this error and shows it.
     y, horizon = fit.panel.y[factors.rows][:, factors.columns], len(outlook.future)
     steps = fit.panel.labels.calendar.steps[factors.columns]
-    exact = fit_factors(y, factors.seen, factors.pool, RefinedPca(), factors.center, factors.rank)
+    refined = RefinedPca(rank=factors.rank)
+    exact = fit_factors(y, factors.seen, factors.pool, refined, factors.center)
     rival = look_ahead(exact, steps, method.forecaster, outlook.lead + horizon, outlook.cycle)
     gaps = np.zeros((len(y), horizon))
     gaps[exact.rows] = outlook.cells()[exact.rows] - rival.cells()[:, outlook.lead :]

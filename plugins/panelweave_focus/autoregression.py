@@ -31,8 +31,8 @@ class Equation:
     @property
     def shock_root(self) -> Floats:
         """`shock_root @ shock_root.T` is the innovations' covariance."""
-        root: Floats = np.linalg.qr(self.residuals, mode="r").T / np.sqrt(self.degrees)
-        return root
+        root: Floats = np.asarray(np.linalg.qr(self.residuals, mode="r")).T
+        return root / float(np.sqrt(self.degrees))
 
     def criteria(self) -> tuple[float, float]:
         """AIC with the small-sample correction of Hurvich and Tsai, and BIC."""
@@ -47,7 +47,7 @@ class Equation:
 def complete_rows(series: Floats, order: int) -> Index:
     """The rows that are known, along with the `order` rows before them."""
     unknown = np.concatenate([[0], np.isnan(series[:, 0]).cumsum()])
-    return (unknown[order + 1 :] == unknown[: -order - 1]).nonzero()[0] + order
+    return np.flatnonzero(unknown[order + 1 :] == unknown[: -order - 1]) + order
 
 
 @attrs.frozen(eq=False)
@@ -103,27 +103,53 @@ class Autoregression:
         return self.run(interpolated(series), len(series), np.zeros((horizon, series.shape[1])))
 
     def project(self, series: Floats, horizon: int) -> pw.Forecast:
-        """The forecast, with the delta method of lemma B.1 carried along step by step."""
-        width, order, period = series.shape[1], self.order, len(self.equations)
+        """The forecast and its errors."""
+        width, order = series.shape[1], self.order
+        moves, shocks = self._companions(), [each.shock_root for each in self.equations]
+        slopes, spread = np.eye(order * width), np.zeros((order * width, order * width))
+        covariance = np.empty((horizon, width, width))
+        sensitivity = np.empty((horizon, width, order, width))
+        for step in range(horizon):
+            phase = (len(series) + step) % len(moves)
+            slopes, spread = moves[phase] @ slopes, moves[phase] @ spread @ moves[phase].T
+            spread[:width, :width] += shocks[phase] @ shocks[phase].T
+            covariance[step] = spread[:width, :width]
+            sensitivity[step] = slopes[:width].reshape(width, order, width)
+        degrees = min(each.degrees for each in self.equations)
+        estimation = self._more_persistent(degrees).delta_method(series, horizon)
+        mean = self.mean(series, horizon)
+        return pw.Forecast(mean, covariance, (), estimation, sensitivity, degrees)
+
+    def _more_persistent(self, degrees: int) -> "Autoregression":
+        """With the roots half a standard error further out.
+
+        Powers of a root are convex and its estimate is biased down, so slopes taken at the
+        estimate itself give intervals that are too short after the first step.
+        """
+        radius, width = self.radius(), self.equations[0].residuals.shape[1]
+        margin = min(0.5 * np.sqrt(max(1 - radius**2, 0) / degrees), max(1 - radius, 0) / 2)
+        growth = 1 + min(float(margin) / max(radius, 1e-9), 0.25)
+        scales: Floats = np.ones((self.order * width + self.intercepts, 1))
+        scales[: self.order * width, 0] = np.cumprod([growth] * self.order).repeat(width)
+        moved = (
+            attrs.evolve(each, coefficients=each.coefficients * scales) for each in self.equations
+        )
+        return attrs.evolve(self, equations=tuple(moved))
+
+    def delta_method(self, series: Floats, horizon: int) -> Floats:
+        """(horizon, r, r): the covariance of lemma B.1, carried along step by step."""
+        width, order = series.shape[1], self.order
         path = np.vstack([interpolated(series)[-order:], self.mean(series, horizon)])
         moves, shocks = self._companions(), [each.shock_root for each in self.equations]
         sizes = [e.root.shape[1] * s.shape[1] for e, s in zip(self.equations, shocks, strict=True)]
         ends = np.cumsum([0, *sizes])
-        # The stacked lags' derivatives: in their start, and in coefficients scaled to unit error.
-        by_start, by_error = np.eye(order * width), np.zeros((order * width, ends[-1]))
-        spread = np.zeros_like(by_start)
-        covariance, estimation = np.empty((2, horizon, width, width))
-        sensitivity = np.empty((horizon, width, order, width))
+        # The stacked lags' derivatives in the coefficients, each scaled to unit error.
+        slopes, covariances = np.zeros((order * width, ends[-1])), np.empty((horizon, width, width))
         for step in range(horizon):
-            phase = (row := len(series) + step) % period
-            move, shock = moves[phase], shocks[phase]
+            phase = (row := len(series) + step) % len(moves)
             lever = self._regressors(path[step : step + order][::-1], row)
-            by_start, by_error, spread = move @ by_start, move @ by_error, move @ spread @ move.T
+            slopes = moves[phase] @ slopes
             own = slice(ends[phase], ends[phase + 1])
-            by_error[:width, own] += np.kron(shock, lever @ self.equations[phase].root)
-            spread[:width, :width] += shock @ shock.T
-            covariance[step] = spread[:width, :width]
-            estimation[step] = by_error[:width] @ by_error[:width].T
-            sensitivity[step] = by_start[:width].reshape(width, order, width)
-        degrees = min(each.degrees for each in self.equations)
-        return pw.Forecast(path[order:], covariance, (), estimation, sensitivity, degrees)
+            slopes[:width, own] += np.kron(shocks[phase], lever @ self.equations[phase].root)
+            covariances[step] = slopes[:width] @ slopes[:width].T
+        return covariances

@@ -32,14 +32,14 @@ class World:
     @classmethod
     def of(cls, outlook: Outlook, forecaster: pw.Forecaster) -> "World":
         rest, length = outlook.history, len(outlook.forecast.mean)
-        trend = np.zeros((len(rest) + length, rest.shape[1]))
+        trend: Floats = np.zeros((len(rest) + length, rest.shape[1]))
         if "trend" in forecaster.traits():
-            trend = np.vstack(SplineTrend().trend(interpolated(rest), length))
+            trend = np.concatenate(SplineTrend.model_validate({}).trend(interpolated(rest), length))
             rest = rest - trend[: len(rest)]
         periodic = [part for part in forecaster.parts() if isinstance(part, PeriodicVar)]
         if periodic:
             return cls(trend, rest, periodic[0].choose(rest, outlook.cycle))
-        return cls(trend, rest, Var().choose(rest, outlook.cycle)[0])
+        return cls(trend, rest, Var.model_validate({}).choose(rest, outlook.cycle)[0])
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """A new history from resampled shocks, followed by its conditional mean."""
@@ -50,7 +50,8 @@ class World:
             drawn = residuals[rng.integers(len(residuals), size=len(rows))] - residuals.mean(axis=0)
             shocks[rows] = drawn * np.sqrt(len(residuals) / equation.degrees)
         start = interpolated(self.rest)[:order]
-        return self.trend + np.vstack([start, self.model.run(start, order, shocks[order:])])
+        path: Floats = np.vstack([start, self.model.run(start, order, shocks[order:])])
+        return self.trend + path
 
 
 class FocusBootstrap(ForecastVariance):

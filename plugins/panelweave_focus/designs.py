@@ -47,7 +47,7 @@ class FocusDgp(pw.Design):
         for step in range(len(lags), len(path)):
             path[step] += sum(weight * path[step - lag] for lag, weight in enumerate(lags, 1))
         times = np.arange(1, self.periods + self.horizon + 1) / self.periods
-        return np.array(path[_BURN_IN:]) + (self.process > 1) * 2 * times**2
+        return np.asarray(path[_BURN_IN:] + (self.process > 1) * 2 * times**2)
 
     def _observed(self, rng: np.random.Generator, loadings: Floats) -> Flags:
         if self.process != 2:

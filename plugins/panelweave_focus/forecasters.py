@@ -61,8 +61,8 @@ class Var(pw.Forecaster):
     name = "var"
     offers = frozenset({"gaps", "linearised"})
 
-    order: Order | Literal["aic"] = pydantic.Field(
-        "aic", description="The number of lags, or the best of up to 8 by corrected AIC."
+    order: Order | Literal["aic", "bic"] = pydantic.Field(
+        "bic", description="The number of lags, or the criterion that chooses among 1 to 8."
     )
     seasonal: bool | Literal["auto"] = pydantic.Field(
         "auto", description="Fit an intercept for each place in the cycle; by default, by AIC."
@@ -73,7 +73,7 @@ class Var(pw.Forecaster):
         model, rivals = self.choose(series, cycle)
         found = _projected(model, series, horizon)
         assert found.estimation is not None
-        # AIC often keeps lags that are noise, so the simpler models' forecasts count as error.
+        # The choice of model is uncertain too, so its rivals' forecasts count as error.
         doubt = found.estimation
         for weight, rival in rivals:
             gap = rival.mean(series, horizon) - found.mean
@@ -96,7 +96,9 @@ class Var(pw.Forecaster):
         aic, bic = np.transpose(
             [Autoregression.fit(scaled, shared, *shape).equations[0].criteria() for shape in shapes]
         )
-        best, weights = int(aic.argmin()), np.exp((bic.min() - bic) / 2)
+        scores, kinds = aic if self.order == "aic" else bic, np.array(shapes)[:, 1]
+        finalists = [np.where(kinds == kind, scores, np.inf).argmin() for kind in np.unique(kinds)]
+        best, weights = finalists[aic[finalists].argmin()], np.exp((bic.min() - bic) / 2)
         rivals = [
             (float(weight), fitted(*shapes[place]))
             for place, weight in enumerate(weights / weights.sum())
@@ -108,7 +110,7 @@ class Var(pw.Forecaster):
         """Orders with their numbers of intercepts. Each extra needs ample rows to be judged on."""
         if self.seasonal is True and not cycle:
             raise _no_cycle("`seasonal = true`")
-        width, lowest = series.shape[1], 1 if self.order == "aic" else self.order
+        width, lowest = series.shape[1], self.order if isinstance(self.order, int) else 1
         plain = cycle if self.seasonal is True else int(_has_intercept(self.intercept, series))
         assert plain is not None
         rows = complete_rows(series, lowest)
@@ -123,7 +125,7 @@ class Var(pw.Forecaster):
                     f"`seasonal = true` needs each place in the cycle of {cycle} observed twice."
                 )
         orders = [lowest]
-        for order in range(2, _MOST_LAGS + 1) if self.order == "aic" else ():
+        for order in range(2, _MOST_LAGS + 1) if isinstance(self.order, str) else ():
             if len(complete_rows(series, order)) >= max(4 * order * width, 2.5 * kinds[-1], 16):
                 orders.append(order)
         return [(order, intercepts) for order in orders for intercepts in kinds]

@@ -114,7 +114,7 @@ class Focus(pw.Method):
                         "`seasonal = true` insists on it"
                     )
             yield from (f"{_title(panel, arm)}: {note.rstrip('.')}." for note in notes)
-        default = type(self)()
+        default = Focus.model_validate({})
         if not request.horizon and (self.forecaster, self.cycle) != (default.forecaster, "auto"):
             yield "`forecaster` and `cycle` play no part in effects inside the panel."
 
@@ -160,7 +160,7 @@ def _coverage(panel: pw.Panel, factors: Factors, effects: bool, forecasts: bool)
             f"({pattern.name(rare)}); rank {factors.rank} needs {needed} periods that differ in "
             "their factors and that other units share"
         )
-    lost = np.setdiff1d((~pattern.untreated()).any(axis=0).nonzero()[0], factors.columns)
+    lost = np.setdiff1d(np.flatnonzero(~pattern.untreated().all(axis=0)), factors.columns)
     if effects and len(lost):
         yield (
             f"treated cells in {listing(periods[lost])} are not identified, and left out; each "

@@ -16,7 +16,7 @@ def overlaps(seen: Floats) -> Floats:
     """(m, m): how many rows each pair of columns shares."""
     # Counts are exact in single precision, which is twice as fast.
     mask = seen.astype(np.float32 if len(seen) < 2**24 else float)
-    return (mask.T @ mask).astype(float)
+    return np.asarray(mask.T @ mask, float)
 
 
 def better_transposed(seen: Floats) -> bool:

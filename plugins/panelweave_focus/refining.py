@@ -53,24 +53,21 @@ def rough_fit(
     most, wide = supported_rank(seen), values.shape[1] > values.shape[0]
     if isinstance(rule, int):
         return *pairwise(values, seen, min(rule, most), wide), ()
-    spectrum = spectral.short_side(values)[0]
-    if rule == "cv":
-        rank = spectral.choose_rank(rule, spectrum, values, seen > 0)
-        return *pairwise(values, seen, min(rank, most), wide), ()
-    fit = pairwise(values, seen, _next_rank(rule, spectrum, values, seen, 0, most), wide)[0]
+    spectrum, empty = spectral.short_side(values)[0], 1 - float(seen.mean())
+    fit = pairwise(values, seen, min(_next_rank(rule, spectrum, values, 0, empty), most), wide)[0]
     while rank := len(fit.values):
         fit = alternate(values, seen, fit, levels=levels, tolerance=_ROUGH)
         filled = _filled(values, seen, fit)
         spectrum, vectors = spectral.short_side(filled)
-        wanted = _next_rank(rule, spectrum, filled, seen, rank, most + 1)
-        if wanted > most:
-            note = f"the rule {rule!r} wants more than the {most} factors that the cells support"
-            if rank == most:
-                return fit, spectrum, (note,)
-        elif wanted <= rank:
+        wanted = _next_rank(rule, spectrum, filled, rank, empty)
+        if wanted > rank == most:
+            note = f"the rule {rule!r} wants a rank above {most}, which the cells cannot support"
+            return fit, spectrum, (note,)
+        if wanted != rank:
+            left, strengths, right = spectral.truncate(filled, spectrum, vectors, min(wanted, most))
+            fit = attrs.evolve(fit, left=left, values=strengths, right=right)
+        if wanted <= rank:
             break
-        grown = spectral.truncate(filled, spectrum, vectors, min(wanted, most))
-        fit = attrs.evolve(fit, left=grown[0], values=grown[1], right=grown[2])
     return fit, spectrum, ()
 
 
@@ -80,11 +77,15 @@ def _filled(values: Floats, seen: Floats, fit: Completion) -> Floats:
     return np.subtract(values, fit.rows[:, None], out=filled, where=seen > 0)
 
 
-def _next_rank(
-    rule: str, spectrum: Floats, matrix: Floats, seen: Floats, rank: int, most: int
-) -> int:
-    """Towards the rule's choice, by the factors that are too strong to be echoes of the next."""
-    if rank >= len(spectrum) or spectrum[rank] <= 1e-7 * spectrum[0]:
+def _next_rank(rule: str, spectrum: Floats, matrix: Floats, rank: int, empty: float) -> int:
+    """Towards the rule's choice, by one factor and by all that holes cannot have made up.
+
+    Whatever is not yet fitted echoes in the `empty` share of the cells: as noise if they are
+    scattered, and as weaker copies of itself if they form blocks.
+    """
+    rest = spectrum[rank:]
+    if not len(rest) or rest[0] <= 1e-7 * spectrum[0]:
         return rank
-    wanted = spectral.choose_rank(rule, spectrum, matrix, seen > 0)
-    return min(wanted, int((spectrum > 0.6 * spectrum[rank]).sum()), most)
+    scatter = 2 * empty**0.5 * np.linalg.norm(rest) * sum(side**-0.5 for side in matrix.shape)
+    clear = int((rest > max(0.6 * rest[0], scatter)).sum())
+    return min(spectral.choose_rank(rule, spectrum, matrix), rank + max(clear, 1))

@@ -1,0 +1,140 @@
+"""The FOCUS paper's claims. `pytest -m simulation -s` prints the figures of docs/focus.md."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panelweave as pw
+from panelweave.fitting.analysis import analyse, infer
+from plugins.focus.worlds import ONE, TWO, at_random, daily, staggered, world
+
+NONE = {"name": "none"}
+PAPER = {"center": False, "subspace": "pairwise_pca", "forecaster": {"order": 1}}
+AIC = {"name": "var", "order": "aic"}
+PERIODIC = {**ONE, "moves": [0.8, -0.5, 0.4]}
+
+
+def error(process, periods, runs, **options):
+    design = pw.Design.build({"name": "focus_dgp", "process": process, "periods": periods})
+    forecaster = "var" if process == 1 else "spline_trend"
+    method = pw.Method.build(
+        {"name": "focus", "center": False, "forecaster": forecaster, **options}
+    )
+    squares = []
+    for run in range(runs):
+        draw = design.draw(np.random.default_rng([process, periods, run]))
+        found = analyse(draw.panel, method, [draw.estimand], pw.VarianceEstimator.build(NONE))
+        squares.append(np.nanmean((found.targets[0].estimates - draw.truth) ** 2))
+    return np.mean(squares)
+
+
+@pytest.mark.parametrize("process", [1, 2, 3])
+def test_a_long_panel_more_than_halves_the_error_of_a_short_one(process):
+    assert error(process, 256, 20) < 0.5 * error(process, 32, 20)
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("process", [1, 2, 3])
+def test_the_error_falls_with_every_doubling_of_the_periods(process):
+    errors = [error(process, periods, 400) for periods in (32, 64, 128, 256)]
+    print(f"\nprocess {process}:", np.round(errors, 5))
+    assert (np.diff(errors) < 0).all()
+
+
+@pytest.mark.simulation
+def test_refining_removes_at_least_three_tenths_of_the_error():
+    refined, pairwise = (error(1, 256, 1000, subspace=s) for s in ("refined_pca", "pairwise_pca"))
+    turned = error(1, 256, 1000, subspace={"name": "pairwise_pca", "transpose": True})
+    print(f"\nrefined {refined:.5f}, pairwise {pairwise:.5f}, transposed {turned:.5f}")
+    assert refined <= 0.7 * pairwise
+
+
+def margins(frame, origins, **roles):
+    """The method's squared error over that of the last seen value, and of the unit mean."""
+    own, *naive = pw.fit(frame, method="focus", **roles).backtest(origins).mse
+    return own / np.array(naive)
+
+
+def store_margins(shared, seed):
+    frame = pd.read_csv(shared / "data/store_sales.csv")
+    frame = frame.assign(sales=np.log(frame.sales))
+    frame = frame[at_random(np.random.default_rng(seed), len(frame))]
+    return margins(frame, 30, unit="store", time="week", outcome="sales")
+
+
+def daily_margins(seed):
+    return margins(daily(seed), 14, unit="unit", time="time", outcome="y")
+
+
+def test_the_defaults_beat_both_naive_forecasts_on_store_sales(shared):
+    assert store_margins(shared, 0).max() < 1
+
+
+def test_the_defaults_beat_both_naive_forecasts_on_a_weekly_cycle():
+    assert daily_margins(0).max() < 0.5
+
+
+@pytest.mark.simulation
+def test_the_defaults_win_whichever_cells_are_removed(shared):
+    stores = np.array([store_margins(shared, seed) for seed in range(10)])
+    days = np.array([daily_margins(seed) for seed in range(10)])
+    print(
+        "\nmean and worst:", *(f"{x.mean(0).round(2)} {x.max(0).round(2)}" for x in (stores, days))
+    )
+    assert max(stores.max(), days.max()) < 1
+
+
+def coverage(size, dynamics, pattern, options, variance, runs):
+    """(2, 3): the share of conditional means, then of outcomes, covered at horizons 1 to 3."""
+    method = pw.Method.build({"name": "focus", **options})
+    estimand = pw.Estimand.build({"name": "forecast", "horizon": 3})
+    of_mean, of_outcome = (
+        pw.VarianceEstimator.build({**variance, "interval": each}) for each in ("mean", "outcome")
+    )
+    hits = []
+    for run in range(runs):
+        rng = np.random.default_rng([7, run])
+        truth = world(rng, *size, **dynamics, level=3.0 * method.center)
+        panel = pw.Panel.of(np.where(pattern(rng, size), truth.y, np.nan))
+        first = analyse(panel, method, [estimand], of_mean, seed=run)
+        second = infer(first.fit, first.targets, of_outcome)
+        pairs = (first.inferences[0], truth.means), (second.inferences[0], truth.outcomes)
+        hits.append([(found.lower <= x.ravel()) & (x.ravel() <= found.upper) for found, x in pairs])
+    return np.reshape(hits, (runs, 2, -1, 3)).mean(axis=(0, 2))
+
+
+PLUGIN = {
+    "one factor, random": ((64, 128), ONE, at_random, {}),
+    "two factors, random": ((200, 200), TWO, at_random, {}),
+    "two factors, staggered": ((100, 150), TWO, staggered, {}),
+    "two factors, random, aic": ((100, 150), TWO, at_random, {"forecaster": AIC}),
+    "one factor, random, paper": ((64, 256), ONE, at_random, PAPER),
+    "two factors, random, paper": ((200, 200), TWO, at_random, PAPER),
+    "two factors, staggered, paper": ((100, 150), TWO, staggered, PAPER),
+    "two factors, staggered, pairwise": ((100, 150), TWO, staggered, {"subspace": "pairwise_pca"}),
+    "two factors, random, transposed": ((25, 150), TWO, at_random, {"subspace": "pairwise_pca"}),
+    "periodic": ((64, 180), PERIODIC, at_random, {"forecaster": "periodic_var", "cycle": 3}),
+}
+TRENDING = {**ONE, "trend": 2.0}
+RESAMPLED = {
+    "var": ((40, 100), TWO, staggered, {}),
+    "spline_trend": ((40, 100), TRENDING, at_random, {"forecaster": "spline_trend"}),
+    "last_value": ((40, 100), ONE, at_random, {"forecaster": "last_value"}),
+    "soft_impute": ((40, 100), ONE, at_random, {"subspace": "soft_impute"}),
+}
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("case", PLUGIN)
+def test_plugin_intervals_cover(case):
+    covered = coverage(*PLUGIN[case], {"name": "focus_plugin"}, 1000)
+    print(f"\n{case}:", *(100 * covered).round(1))
+    assert 0.92 <= covered.min() <= covered.max() <= 0.97
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("case", RESAMPLED)
+def test_bootstrap_intervals_cover(case):
+    covered = coverage(*RESAMPLED[case], {"name": "focus_bootstrap", "replications": 20}, 400)
+    print(f"\n{case}:", *(100 * covered).round(1))
+    assert 0.92 <= covered.min() <= covered.max() <= 0.97
