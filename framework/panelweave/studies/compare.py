@@ -30,15 +30,18 @@ from panelweave.studies.study import Source, read_settings, resolved
 
 _FEW_BACKTESTS = 20
 _CLEARLY = 0.01
+# Intervals inside backtests are nearly all the work, so the wide default set gets fewer.
+_SURVEY = {"intervals": 20, "refits": 20}
+_SHORTLIST = {"refits": 50}
 
 
 class Thrifty(Auto):
     """The choice of `auto`, with fewer refits."""
 
-    refits: int = pydantic.Field(description="The most refits for one interval.")
+    refits: int = pydantic.Field(exclude=True, description="The most refits for one interval.")
 
     def delegate(self, fit: Fit, target: Target) -> VarianceEstimator:
-        chosen = Auto(interval=self.interval).delegate(fit, target)
+        chosen = super().delegate(fit, target)
         if (getattr(chosen, "replications", None) or 0) > self.refits:
             return chosen.model_copy(update={"replications": self.refits})
         return chosen
@@ -71,9 +74,13 @@ def compare(
     if not methods:
         specs, left_out = default_methods(blind)
         methods, notes = method_entries(specs, parsed.variance), notes + left_out
+    defaults = _SHORTLIST if parsed.methods else _SURVEY
+    parsed = parsed.model_copy(
+        update={key: getattr(parsed, key) or value for key, value in defaults.items()}
+    )
 
     folder = None if out is None else open_folder(out)
-    thrifty = [_thrifty(entry, parsed.refits) for entry in methods]
+    thrifty = [_for_backtests(entry, parsed) for entry in methods]
     (cells,) = run_cells([_entry(backtest)], thrifty, count, parsed, folder, scheduler)
     observed = _entry(Observed(panel=attrs.evolve(panel, notes=())), parsed.seed)
     (real,) = run_cells([observed], methods, 1, parsed, folder, scheduler)
@@ -94,11 +101,11 @@ def _entry(design: Design, seed: int | None = None) -> DesignEntry:
     return DesignEntry(Heading(label=design.name), design, seed)
 
 
-def _thrifty(entry: MethodEntry, refits: int) -> MethodEntry:
+def _for_backtests(entry: MethodEntry, config: CompareConfig) -> MethodEntry:
     variance = entry.variance
-    if type(variance) is not Auto or variance.replications is not None:
-        return entry
-    return attrs.evolve(entry, variance=Thrifty(interval=variance.interval, refits=refits))
+    if type(variance) is Auto and variance.replications is None:
+        variance = Thrifty.model_validate({**variance.model_dump(), "refits": config.refits})
+    return attrs.evolve(entry, variance=variance, intervals=config.intervals)
 
 
 def _ranking(cells: Sequence[Cell], real: Sequence[Cell], config: CompareConfig) -> pd.DataFrame:
@@ -107,15 +114,13 @@ def _ranking(cells: Sequence[Cell], real: Sequence[Cell], config: CompareConfig)
     hits = np.rint(np.nan_to_num(rows["coverage"].to_numpy()) * intervals).astype(int)
     undercovers = special.bdtr(hits, intervals, config.level) < _CLEARLY
     order = np.lexsort((rows["rmse"], undercovers, rows["failed"] > 0))
-    best = cells[order[0]]
-    tests = [{} if cell is best else metrics.paired_test(cell, best) for cell in cells]
     # A two-sided test that rejects beyond z(level) RMSEs has the power asked for at this effect.
     multiple = special.ndtri((1 + config.level) / 2) + special.ndtri(config.power)
-    extra = {
+    extra: dict[str, Any] = {
         "rank": pd.Series(np.argsort(order) + 1, dtype="Int64").where(rows["rmse"].notna()),
         **{name: [cell[name][0] for cell in real] for name in ("estimate", "se", "lower", "upper")},
         "detectable": multiple * rows["rmse"],
-        "p_value": [test.get("p_value", np.nan) for test in tests],
+        "p_value": metrics.p_values(cells, cells[order[0]]),
         "undercovers": undercovers,
     }
     start = metrics.SUMMARY.index("coverage_se") + 1

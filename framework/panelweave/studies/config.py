@@ -53,10 +53,18 @@ class CompareConfig(Settings):
         "auto", description="Move the treatment to control units, or to earlier periods."
     )
     replications: int = pydantic.Field(
-        40, ge=2, le=10**7, description="The most backtests; fewer if no more are distinct."
+        50, ge=2, le=10**7, description="The most backtests; fewer if no more are distinct."
     )
-    refits: int = pydantic.Field(
-        30, ge=2, description="In a backtest, the most refits for an interval that `auto` chose."
+    intervals: int | None = pydantic.Field(
+        None,
+        ge=1,
+        description="How many backtests get an interval: all, or 20 if no `methods` are listed.",
+    )
+    refits: int | None = pydantic.Field(
+        None,
+        ge=2,
+        description="The most refits for a backtest's interval, where `auto` chooses to resample: "
+        "50, or 20 if no `methods` are listed.",
     )
     power: float = pydantic.Field(
         0.8, ge=0.5, lt=1, description="The power at which to give the smallest detectable effect."

@@ -26,10 +26,10 @@ class Heading(Options):
 
     label: str = pydantic.Field(min_length=1, description="The entry's name in the tables.")
     replications: int | None = pydantic.Field(
-        None, ge=1, description="Run this entry on at most so many replications."
+        default=None, ge=1, description="Run this entry on at most so many replications."
     )
     tags: dict[str, bool | int | float | str] = pydantic.Field(
-        {}, description="Extra columns for the summary. A grid adds its coordinates."
+        default={}, description="Extra columns for the summary. A grid adds its coordinates."
     )
 
 
@@ -47,11 +47,12 @@ class DesignEntry:
 
 @attrs.frozen(eq=False)
 class MethodEntry:
-    """A method and one variance under their label."""
+    """A method and one variance under their label. Only the first `intervals` runs get one."""
 
     heading: Heading
     method: Method
     variance: VarianceEstimator
+    intervals: int | None = None
 
     def to_config(self) -> dict[str, Any]:
         heading = self.heading.model_dump(exclude_defaults=True)
@@ -94,7 +95,10 @@ def _within(address: str) -> Iterator[None]:
 
 
 def _build(interface: Any, table: dict[str, Any]) -> Any:
-    return pydantic.TypeAdapter(interface).validate_python(table)
+    spec: Any = table
+    if isinstance(part := table["name"], Component):
+        spec = type(part).model_validate({**table, "name": part.name})
+    return pydantic.TypeAdapter(interface).validate_python(spec)
 
 
 def options_of(part: Options) -> dict[str, Any]:
@@ -109,7 +113,7 @@ def _table(spec: Any) -> dict[str, Any]:
     if not isinstance(spec, Mapping):
         raise PanelweaveError(f"expected a name or a table with `name`; got {repr(spec)[:80]}.")
     if isinstance(part := spec.get("name"), Component):
-        return {**options_of(part), **spec, "name": part.name}
+        return {**options_of(part), **spec}
     return dict(spec)
 
 
@@ -140,11 +144,11 @@ def _points(table: dict[str, Any]) -> Iterator[tuple[Heading, dict[str, Any]]]:
         for key in sorted(chosen, key=lambda key: key.count(".")):
             point = _with(point, key.split("."), chosen[key])
         own = {key: point.pop(key) for key in Heading.model_fields if key in point}
-        if not isinstance(point.get("name"), str):
+        if not isinstance(name := point.get("name"), str | Component):
             raise PanelweaveError("give the `name` of what to run.")
         if "label" not in own:
             chosen.pop("name", None)
-        heading = Heading(**{"label": point["name"], **own})
+        heading = Heading(**{"label": getattr(name, "name", name), **own})
         tags = {key: _tag(value) for key, value in chosen.items()}
         label = grid_label(heading.label, tags)
         yield heading.model_copy(update={"label": label, "tags": {**heading.tags, **tags}}), point
@@ -158,10 +162,10 @@ def grid_label(base: str, tags: Mapping[str, Any]) -> str:
 def _with(table: Any, path: list[str], value: Any) -> Any:
     if not path:
         return value
-    if isinstance(table, str | Component):
-        table = _table(table)
-    elif isinstance(table, Options):
-        table = options_of(table)
+    if isinstance(table, Options):
+        return type(table)(**_with(options_of(table), path, value))
+    if isinstance(table, str):
+        table = {"name": table}
     copy = dict(table) if isinstance(table, Mapping) else {}
     copy[path[0]] = _with(copy.get(path[0]), path[1:], value)
     return copy

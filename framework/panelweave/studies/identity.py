@@ -1,5 +1,6 @@
 """Everything that a run's numbers depend on, so that a stored run is reused only while valid."""
 
+import dis
 import functools
 import hashlib
 import inspect
@@ -23,6 +24,8 @@ from panelweave.data.spec import DataConfig
 from panelweave.fitting.choosing import candidates
 from panelweave.studies.entries import DesignEntry, MethodEntry, options_of
 
+_STORES = ("STORE_GLOBAL", "STORE_ATTR", "STORE_DEREF")
+
 
 def digest(value: Any) -> str:
     """A short name for plain data."""
@@ -43,6 +46,7 @@ def identity(design: DesignEntry, entry: MethodEntry, seed: int, level: float) -
         "design": describe(design.design),
         "method": describe(entry.method),
         "variance": describe(entry.variance),
+        "intervals": entry.intervals,
         "delegates": describe(delegates(entry.variance)),
         "versions": {name: version(name) for name in ("panelweave", "numpy", "scipy")},
     }
@@ -118,33 +122,54 @@ def _contents(file: Path, *stamp: int) -> str:
 def _class_digest(part: type) -> str:
     """A class in a script has no version, so its code stands in for one."""
     seen: set[CodeType] = set()
-    members = (
+    bases = [base for base in part.__mro__ if issubclass(base, Component) and base is not Component]
+    members = {key: item for base in reversed(bases) for key, item in vars(base).items()}
+
+    def function_facts(function: Any) -> list[Any]:
+        if function.__code__ in seen:
+            return []
+        seen.add(function.__code__)
+        enclosed = inspect.getclosurevars(function).nonlocals
+        return [code_facts(function.__code__, function, enclosed), _constant(function.__defaults__)]
+
+    def code_facts(code: Any, function: Any, enclosed: Mapping[str, Any]) -> Any:
+        """The instructions, the constants that they read, and the functions beside them."""
+        if not isinstance(code, CodeType):
+            return _constant(code)
+        changed = {step.argval for step in dis.get_instructions(code) if step.opname in _STORES}
+        read = [
+            scope.get(name)
+            for name in (*code.co_names, *code.co_freevars)
+            for scope in (enclosed, function.__globals__, members)
+            if name not in changed and name in scope
+        ]
+        return [
+            code.co_code.hex(),
+            code.co_names,
+            [code_facts(each, function, enclosed) for each in code.co_consts],
+            [
+                function_facts(each)
+                if inspect.isfunction(each) and each.__globals__ is function.__globals__
+                else _constant(each)
+                for each in read
+            ],
+        ]
+
+    functions = (
         getattr(member, "__func__", None) or getattr(member, "fget", member)
-        for base in part.__mro__
-        if issubclass(base, Component) and base is not Component
+        for base in bases
         for key, member in vars(base).items()
         if key == "__call__" or not key.startswith("__")
     )
-    return digest([_function_facts(each, seen) for each in members if inspect.isfunction(each)])
+    return digest([function_facts(each) for each in functions if inspect.isfunction(each)])
 
 
-def _function_facts(function: Any, seen: set[CodeType]) -> list[Any]:
-    """A function's instructions, and those of the functions of its module that it names."""
-
-    def facts(item: Any) -> Any:
-        if isinstance(item, frozenset):
-            return sorted(map(repr, item))
-        if not isinstance(item, CodeType):
-            return repr(item)
-        named = (function.__globals__.get(name) for name in item.co_names)
-        called = [
-            _function_facts(each, seen)
-            for each in named
-            if inspect.isfunction(each) and each.__globals__ is function.__globals__
-        ]
-        return [item.co_code.hex(), item.co_names, [*map(facts, item.co_consts)], called]
-
-    if function.__code__ in seen:
-        return []
-    seen.add(function.__code__)
-    return [facts(function.__code__)]
+def _constant(value: Any) -> Any:
+    """A number, text or array as plain data. Lists and other objects may be caches: None."""
+    if isinstance(value, tuple):
+        return [*map(_constant, value)]
+    if isinstance(value, frozenset):
+        return sorted(repr(_constant(item)) for item in value)
+    if isinstance(value, np.ndarray):
+        return describe(value)
+    return repr(value) if isinstance(value, int | float | str | bytes | np.generic) else None

@@ -1,6 +1,6 @@
 """The methods that `compare` tries when none are listed, found from the registry."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from panelweave.core.errors import PanelweaveError
@@ -21,8 +21,8 @@ def default_methods(panel: Panel) -> tuple[list[dict[str, Any]], list[str]]:
     known = registry.of("method")
     for name, part in known.items():
         preset = any(other is not part and issubclass(part, other) for other in known.values())
-        mixes = vars(part).get("compared", () if preset else _swaps(part))
-        for options in ({}, *mixes) if _ready(part) else ():
+        mixes: Iterable[dict[str, Any]] = vars(part).get("compared", () if preset else _swaps(part))
+        for options in [dict[str, Any](), *mixes] if _ready(part) else []:
             label = "+".join([name, *(_word(key, value) for key, value in options.items())])
             try:
                 method = Method.build({"name": name, **options})

@@ -116,6 +116,26 @@ def paired_tests(cells: Sequence[Cell], reference: str | None = None) -> pd.Data
     return pd.DataFrame(rows, columns=list(PAIRED))
 
 
+def against_best(cells: Sequence[Cell], reference: str | None) -> list[float]:
+    """Each cell's p-value against the reference, or else its design's lowest error."""
+
+    def merit(cell: Cell) -> tuple[bool, bool, float]:
+        error = np.nan_to_num(mean_and_error(cell["squared_error"])[0], nan=np.inf)
+        return cell.entry.heading.label != reference, any(cell.reasons), float(error)
+
+    values = []
+    for _, group in itertools.groupby(cells, lambda cell: cell.design):
+        members = list(group)
+        values += p_values(members, min(members, key=merit))
+    return values
+
+
+def p_values(cells: Sequence[Cell], base: Cell) -> list[float]:
+    """Each cell's paired p-value against one of them; NaN for those that share its fits."""
+    tests = ({} if c.entry.method is base.entry.method else paired_test(c, base) for c in cells)
+    return [test.get("p_value", math.nan) for test in tests]
+
+
 def _scored(cell: Cell) -> int:
     return int(np.isfinite(cell["error"]).sum())
 

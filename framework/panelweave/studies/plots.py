@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.report.style import GREY, INK, PALE, PALETTE, new_figure, plain
@@ -132,8 +133,15 @@ def _lines(ax: Axes, rows: pd.DataFrame, methods: list[str], metric: str, x: str
         lap, turn = divmod(place, len(_MARKERS))
         colour = _LINE_COLOURS[turn]
         style = _MARKERS[(turn + lap) % len(_MARKERS)] + ("-", "--", ":")[lap % 3]
-        ax.plot(own[along], own[metric], style, color=colour, ms=4, label=plain(method, 40))
-        ax.vlines(own[along], *_spread(own, metric), color=colour, linewidth=1)
+        (line,) = ax.plot(own[along], own[metric], style, color=colour, ms=4)
+        line.set_label(plain(method, 40))
+        bars = ax.vlines(own[along], *_spread(own, metric), color=colour, linewidth=1)
+        # A few points apart, so that bars at the same place do not hide each other.
+        inches = (place - (len(methods) - 1) / 2) * min(2, 12 / len(methods)) / 72
+        for mark in (line, bars):
+            mark.set_transform(
+                ax.transData + ScaledTranslation(inches, 0, ax.figure.dpi_scale_trans)
+            )
     ticks = np.unique(rows[along])
     if len(ticks) > 2 and ticks[0] > 0 and ticks[-1] >= 8 * ticks[0]:
         ax.set_xscale("log")

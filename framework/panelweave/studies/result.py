@@ -2,7 +2,9 @@
 
 import functools
 import json
+import math
 import os
+import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -63,7 +65,8 @@ class Study:
         """One metric as papers print it: designs down, methods across."""
         _check(metric, [*METRICS, *(f"{name}_se" for name in METRICS), "failed"])
         wide = self.summary.pivot(index="design", columns="method", values=metric)
-        return wide.loc[self.summary["design"].unique(), self.summary["method"].unique()]
+        designs, methods = (self.summary[side].unique() for side in ("design", "method"))
+        return wide.reindex(index=designs, columns=methods)
 
     def finding(self) -> str:
         """The outcome in a sentence or two."""
@@ -85,11 +88,8 @@ class Study:
 
     def text(self) -> str:
         """The terminal view."""
-        parts = [printable(self.finding()), text_table(self._shown(timed=True)), _HOW_TO_READ]
-        if not self.paired.empty:
-            pairs = self.paired[["design", "method", "against", "rmse_ratio", "wins", "p_value"]]
-            parts.append(f"Paired Wilcoxon tests on squared errors\n{text_table(pairs, 21)}")
-        return "\n\n".join(parts)
+        said, notes = (textwrap.fill(printable(t), 100) for t in (self.finding(), self._legend()))
+        return "\n\n".join([said, text_table(self._shown(timed=True)), notes])
 
     def __repr__(self) -> str:
         return self.text()
@@ -151,12 +151,18 @@ class Study:
             write_atomically(Path(folder) / name, content, self._inputs)
         self.report(Path(folder) / "report.html")
 
+    def _legend(self) -> str:
+        base = self.config["reference"] or "the design's method with the lowest RMSE"
+        return f"`p_value` is Wilcoxon's, on squared errors paired with {base}. {_HOW_TO_READ}"
+
     def _shown(self, *, timed: bool) -> pd.DataFrame:
         rows = self.summary
         shown = rows[["design", "method", "runs", "failed"]].copy()
         for name in ("bias", "rmse", "coverage", "length", "power"):
             if rows[name].notna().any():
                 shown[name] = _with_errors(rows, name)
+        if timed:
+            shown["p_value"] = metrics.against_best(self._cells, self.config["reference"])
         return self._with_seconds(shown) if timed else shown
 
     def _with_seconds(self, shown: pd.DataFrame) -> pd.DataFrame:
@@ -167,7 +173,7 @@ class Study:
     def _sections(self) -> Iterator["Section"]:
         from panelweave.report.page import Section
 
-        yield Section("Summary", _HOW_TO_READ, self._shown(timed=True))
+        yield Section("Summary", self._legend(), self._shown(timed=True))
         for metric, title in (("rmse", "Error"), ("bias", "Bias"), ("coverage", "Coverage")):
             if self.summary[metric].notna().any():
                 bars = "Bars span two Monte Carlo errors on each side."
@@ -206,12 +212,6 @@ class Comparison(Study):
         if close := int((self.summary["p_value"] > 0.05).sum()):
             said += f" The backtests cannot tell it from {counted(close, 'other method')}."
         return said
-
-    def text(self) -> str:
-        import textwrap
-
-        said, notes = (textwrap.fill(printable(t), 100) for t in (self.finding(), self._legend()))
-        return "\n\n".join([said, text_table(self._shown(timed=True)), notes])
 
     def plot(self, metric: str | None = None, *, x: str | None = None) -> "Figure":
         """Backtest error, coverage and the real estimate side by side; or one metric alone."""
@@ -259,8 +259,15 @@ def _check(metric: str, valid: Sequence[str]) -> None:
 
 
 def _with_errors(rows: pd.DataFrame, name: str) -> list[str]:
-    pairs = zip(map(number, rows[name]), map(number, rows[f"{name}_se"]), strict=True)
-    return [f"{value} ({error})" if error else value for value, error in pairs]
+    return list(map(_with_error, rows[name], rows[f"{name}_se"]))
+
+
+def _with_error(value: float, error: float) -> str:
+    """A value to the second digit of its error, since later digits are noise."""
+    if not 1e-7 < error < 1e9:
+        return number(value) + ("" if math.isnan(error) else f" ({error:.2g})")
+    places = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:z,.{places}f} ({error:,.{places}f})"
 
 
 def _interval(lower: float, upper: float) -> str:

@@ -68,7 +68,8 @@ def run_replication(
             continue
         start = time.perf_counter() - fitting
         try:
-            found = _with_variance(fitted, draw, entry)
+            wanted = entry.intervals is None or replication < entry.intervals
+            found = _with_variance(fitted, draw, entry) if wanted else fitted
             runs.append(_score(found, draw, design.design, time.perf_counter() - start))
         except Exception as error:
             runs.append(_failure(explain(error), time.perf_counter() - start))
