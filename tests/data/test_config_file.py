@@ -51,3 +51,9 @@ NESTED = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" fo
 def test_bad_configs_are_refused_with_their_cause(tmp_path, suffix, text, message):
     with pytest.raises(PanelweaveError, match=message):
         load_config(saved(tmp_path, text, f"c.{suffix}"))
+
+
+def test_a_legacy_code_page_passes_only_in_comments(tmp_path):
+    assert load_config(saved(tmp_path, "# État\na = 1".encode("cp1252"), "c.toml")) == {"a": 1}
+    with pytest.raises(PanelweaveError, match="Save it as UTF-8"):
+        load_config(saved(tmp_path, TEXTS["toml"].encode("cp1252"), "c.toml"))

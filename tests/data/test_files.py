@@ -208,6 +208,8 @@ def test_a_stray_byte_does_not_turn_utf8_into_a_code_page(tmp_path):
     [
         ",2001,2002\n\na,1,2\nb,3,4\n",
         ",a,b\n\n2001,1,3\n2002,2,4\n",
+        "2002,2001,name\n2,1,a\n4,3,b\n",
+        "b,a,Date\nkg,kg,\n3,1,2001\n4,2,2002\n",
         "State,a,b\n2001,1,3\n2002,2,4\n",
         "Source:,tax records\n\nname,code,2001,2002\na,A,1,2\nb,B,3,4\n\nMin,,1,2\nMax,,3,4\n",
     ],

@@ -36,8 +36,6 @@ def load_config(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise PanelweaveError(f"{path} is over {MOST_BYTES >> 20} MiB, too large for a config.")
     notes: list[str] = []
     text = re.sub("\r\n?", "\n", to_utf8(raw, None, str(path), notes).decode())
-    if notes:
-        raise PanelweaveError(f"The config {path} is in a legacy code page. Save it as UTF-8.")
     try:
         config = parsers[suffix](text)
     except RecursionError:
@@ -46,11 +44,16 @@ def load_config(path: str | os.PathLike[str]) -> dict[str, Any]:
         hint = ""
         if re.search("[\u201c\u201d\u2018\u2019]", text):
             hint = " Use straight quotes, not curly ones."
+        elif "\xa0" in text:
+            hint = " Replace its no-break spaces with ordinary ones."
         elif re.search(r'"[^"\n]*\\[^"\n]*"', text):
             hint = " Write paths with forward slashes."
         raise PanelweaveError(f"Cannot read the config {path}: {error}.{hint}") from None
     if not isinstance(config, dict):
         raise PanelweaveError(f"The config {path} must hold a table of keys, such as `data`.")
+    # A guessed code page does no harm in comments, but could change a name.
+    if notes and not repr(config).isascii():
+        raise PanelweaveError(f"The config {path} is in a legacy code page. Save it as UTF-8.")
     return config
 
 

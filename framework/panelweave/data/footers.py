@@ -75,10 +75,15 @@ def trim_long(table: Table, spec: DataConfig) -> Table:
         ):
             break
         end -= 1
-    table = _from(table, end)
-    if fold(units.iloc[0]) or looks_numeric(values.iloc[0]) or shape(times.iloc[0]) == usual:
+    return without_second_header(_from(table, end), table.place(str(spec.unit), "unit"))
+
+
+def without_second_header(table: Table, key: int) -> Table:
+    """Drop a first row with no label and no number, such as one that gives units of measure."""
+    cells = table.frame.iloc[0].tolist()
+    if fold(cells[key]) or any(map(looks_numeric, cells)):
         return table
-    return table.without(np.arange(end) == 0, "a second header row")
+    return table.without(np.arange(len(table.frame)) == 0, "a second header row")
 
 
 def _first(cell: Any, column: Series) -> int | None:

@@ -40,6 +40,8 @@ def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[
         table = table.without(blank)
     given, across = spec.layout, layout == "periods_across"
     key = _key_column(table, spec.unit if across else spec.time)
+    if not table.typed and len(table.frame) > 1:
+        table = footers.without_second_header(table, key)
     own = table.names[key] if table.names[key] != "index" else ""
     names = {
         "unit": spec.unit or (across and own) or "unit",
@@ -58,15 +60,21 @@ def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[
 
 
 def _key_column(table: Table, name: str | None) -> int:
-    """The column that labels the rows: as named, or the first that is not a row count."""
+    """The column that labels the rows: as named, or the first that is no row count or period."""
     if name and (found := table.matches(name)):
         return found[0]
+    names = table.names
+    if timeliness(names) == 2:
+        start = next((at for at, each in enumerate(names) if not timeliness([each])), 0)
+    else:
+        start = next((at for at, each in enumerate(names) if _names_time(each)), 0)
     first = [fold(cell) for cell in table.at(0).head(3)]
-    counts = table.names[0] in ("", "Unnamed: 0") and first in (["0", "1", "2"], ["1", "2", "3"])
-    labelled = len(table.names) > 1 and (
-        TIME_WORDS.fullmatch(fold(table.names[1])) or not looks_numeric(table.at(1).iloc[0])
-    )
-    return int(bool(counts and labelled))
+    counts = names[0] in ("", "Unnamed: 0") and first in (["0", "1", "2"], ["1", "2", "3"])
+    return start or int(counts and len(names) > 1 and not looks_numeric(table.at(1).iloc[0]))
+
+
+def _names_time(name: str) -> bool:
+    return bool(TIME_WORDS.fullmatch(fold(name))) and len(name) > 1
 
 
 def timeliness(labels: Sequence[Any]) -> int:
@@ -95,7 +103,7 @@ def detect_layout(table: Table, spec: DataConfig) -> str:
     others = [name for place, name in enumerate(table.names) if place != key]
     down, across = timeliness(labels), timeliness(others)
     if auto and (
-        len(set(labels)) < 0.75 * len(labels) or len(others) < 2 or _has_time_column(table, key)
+        len(set(labels)) < 0.75 * len(labels) or len(others) < 2 or any(map(_names_time, others))
     ):
         return "long"
     if {down, across} == {0, 2}:
@@ -112,12 +120,6 @@ def detect_layout(table: Table, spec: DataConfig) -> str:
         "It is unclear whether the periods run across or down. Set `layout` to periods_across or "
         "periods_down."
     )
-
-
-def _has_time_column(table: Table, key: int) -> bool:
-    """Whether another column names the periods, as in a long table."""
-    names = [fold(name) for place, name in enumerate(table.names) if place != key]
-    return any(TIME_WORDS.fullmatch(name) for name in names if len(name) > 1)
 
 
 def _stacked(table: Table, places: Sequence[int]) -> Any:
