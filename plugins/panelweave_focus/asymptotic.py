@@ -8,7 +8,7 @@ import numpy as np
 import panelweave as pw
 from panelweave.numerics.arrays import Floats
 from panelweave.numerics.completion import row_grams
-from panelweave_focus.factors import fit_factors, precisions
+from panelweave_focus.factors import fit_factors, floored_grams
 from panelweave_focus.intervals import ForecastVariance, Spread, loaded, noise_of
 from panelweave_focus.method import Focus
 from panelweave_focus.outlook import Outlook, look_ahead
@@ -35,8 +35,7 @@ class FocusPlugin(ForecastVariance):
         factors, forecast, ahead = outlook.factors, outlook.forecast, slice(outlook.lead, None)
         assert forecast.estimation is not None and forecast.covariance is not None
         noise, future = noise_of(fit.panel.y, factors), factors.design(outlook.future)
-        inverses = precisions(factors.seen.astype(float), factors.design(factors.series))
-        own = np.einsum("nah,ha->nh", inverses @ future.T, future)
+        own = np.einsum("nah,ha->nh", factors.inverses @ future.T, future)
         dynamics = forecast.estimation[ahead]
         if self.interval == "outcome":
             own, dynamics = own + 1, dynamics + forecast.covariance[ahead]
@@ -64,7 +63,7 @@ def _from_last_factors(outlook: Outlook, noise: Floats) -> Floats:
     factors = outlook.factors
     slopes, picks = _recent(outlook)
     present = (factors.seen[:, picks.argmax(axis=1)].T & factors.pool).astype(float)
-    inverses = precisions(present, factors.loadings)
+    inverses = np.linalg.inv(floored_grams(present, factors.loadings))
     errors = inverses @ row_grams(present * noise, factors.loadings) @ inverses
     carried: Floats = np.einsum("halb,lbc,hdlc->had", slopes, errors, slopes, optimize=True)
     return carried
@@ -83,7 +82,7 @@ def _from_pairing(fit: pw.Fit, outlook: Outlook) -> Spread:
     y, horizon = fit.panel.y[factors.rows][:, factors.columns], len(outlook.future)
     steps = fit.panel.labels.calendar.steps[factors.columns]
     refined = RefinedPca(rank=factors.rank)
-    exact = fit_factors(y, factors.seen, factors.pool, refined, factors.center)
+    exact = fit_factors(y, factors.seen, factors.pool, refined, factors.center, shrink=False)
     rival = look_ahead(exact, steps, method.forecaster, outlook.lead + horizon, outlook.cycle)
     gaps = np.zeros((len(y), horizon))
     gaps[exact.rows] = outlook.cells()[exact.rows] - rival.cells()[:, outlook.lead :]

@@ -10,7 +10,6 @@ from panelweave.core.parallel import replicate, stream
 from panelweave.core.sampling import content_order
 from panelweave.numerics.arrays import Floats
 from panelweave_focus.autoregression import Autoregression
-from panelweave_focus.factors import fit_factors
 from panelweave_focus.forecasters import PeriodicVar, Var
 from panelweave_focus.intervals import ForecastVariance, Spread, loaded, noise_of
 from panelweave_focus.method import Focus
@@ -121,9 +120,7 @@ class FocusBootstrap(ForecastVariance):
                 y = factors.levels[:, None] + factors.loadings @ series.T
                 y += np.sqrt(noise) * rng.standard_normal(y.shape)[ranks]
                 try:
-                    again = fit_factors(
-                        y, factors.seen, factors.pool, method.subspace, method.center, factors.rank
-                    )
+                    again = method.factorise(y, factors.seen, factors.pool, factors.rank)
                     found = look_ahead(
                         again, steps, method.forecaster, outlook.lead + horizon, outlook.cycle
                     )

@@ -21,6 +21,7 @@ class Factors:
 
     `series` (columns, r) is F of equation 9, and `loadings` (rows, r) is Lambda of equation 10.
     `seen` marks the cells observed under the arm, and `pool` the rows that the factors come from.
+    `inverses` (rows, q, q) are the covariances of each unit's regression, per unit of noise.
     """
 
     rows: Index
@@ -30,6 +31,7 @@ class Factors:
     center: bool
     levels: Floats
     loadings: Floats
+    inverses: Floats
     series: Floats
     subspace: pw.Subspace
 
@@ -57,9 +59,10 @@ def _design(series: Floats, center: bool) -> Floats:
     return np.column_stack([series, np.ones(len(series))]) if center else series
 
 
-def precisions(seen: Floats, design: Floats) -> Floats:
-    """(n, q, q): for each row, the inverse Gram matrix of the design over its observed cells."""
-    return np.linalg.inv(row_grams(seen, design) + np.diag(1e-14 * (design**2).sum(axis=0)))
+def floored_grams(seen: Floats, design: Floats) -> Floats:
+    """(n, q, q): each row's Gram matrix over its observed cells, nudged to be invertible."""
+    grams: Floats = row_grams(seen, design) + np.diag(1e-14 * (design**2).sum(axis=0))
+    return grams
 
 
 def fit_factors(
@@ -68,6 +71,7 @@ def fit_factors(
     donors: Flags,
     estimator: pw.SubspaceEstimator,
     center: bool,
+    shrink: bool,
     rank: int | None = None,
 ) -> Factors:
     """Factors from the `donors`, and loadings for every unit that is `seen` often enough.
@@ -98,7 +102,7 @@ def fit_factors(
         note = f"the rank was lowered from {wanted} to {found.rank}, all that the data supports"
         others = (each for each in found.notes if not each.startswith("the rank was lowered"))
         found = attrs.evolve(found, notes=(*others, note))
-    return _regress(y, seen, fewer, shorter, found, center)
+    return _regress(y, seen, fewer, shorter, found, center, shrink)
 
 
 def _usable(seen: Flags, donors: Flags, rank: int, center: bool) -> tuple[Index, Index]:
@@ -147,8 +151,15 @@ def _decompose(
 
 
 def _regress(
-    y: Floats, seen: Flags, pool: Index, columns: Index, found: pw.Subspace, center: bool
+    y: Floats,
+    seen: Flags,
+    pool: Index,
+    columns: Index,
+    found: pw.Subspace,
+    center: bool,
+    shrink: bool,
 ) -> Factors:
+    """Equation 10. With `shrink`, units with holes have the ridge of the pool's loadings."""
     series = found.right * np.sqrt(len(columns))
     # Signs are fixed so that no forecaster can be swayed by the order of the units.
     series = series * np.where(np.exp(np.sin(np.arange(len(series)))) @ series < 0, -1.0, 1.0)
@@ -156,13 +167,20 @@ def _regress(
     rows = (counts >= support.cells_needed(found.rank, center)).nonzero()[0]
     values, mask, means = _cells(y, seen, rows, columns, center)
     design = _design(series, center)
-    inverses = precisions(mask.astype(float), design)
-    fitted = np.einsum("nab,nb->na", inverses, values @ design)
-    levels = means + fitted[:, -1] if center else means
+    grams, moments = floored_grams(mask.astype(float), design), values @ design
+    inverses, own, counts = np.linalg.inv(grams), np.isin(rows, pool), counts[rows]
     # Loadings are unknown if the factors do not vary over the periods in which a unit is seen.
-    sound = np.einsum("naa->n", inverses) * counts[rows] < 1e9
+    sound = np.einsum("naa->n", inverses) * counts < 1e9
     if not sound.any():
         raise TooLittleError("No unit is observed in periods that tell the factors apart.")
-    rows, loadings = rows[sound], fitted[sound, : found.rank]
-    own = np.isin(rows, pool)
-    return Factors(rows, columns, mask[sound], own, center, levels[sound], loadings, series, found)
+    if shrink and (partial := counts < len(columns)).any():
+        explained = np.einsum("na,nab,nb->n", moments, inverses, moments)
+        squares = (np.einsum("ij,ij->i", values, values) - explained).clip(0) @ own
+        freedom = (counts - design.shape[1]) @ own * (1 - found.rank / len(pool))
+        ridge = np.zeros(design.shape[1])
+        ridge[: found.rank] = squares / freedom * len(pool) * len(columns) / found.values**2
+        inverses[partial] = np.linalg.inv(grams[partial] + np.diag(ridge))
+    fitted = np.einsum("nab,nb->na", inverses, moments)[sound]
+    levels = means[sound] + (fitted[:, -1] if center else 0.0)
+    cells = rows[sound], columns, mask[sound], own[sound]
+    return Factors(*cells, center, levels, fitted[:, : found.rank], inverses[sound], series, found)

@@ -118,12 +118,13 @@ class Var(pw.Forecaster):
             raise _too_short(self.name, series, len(rows), needed, ", `order` or `cycle`")
         kinds = [plain]
         if cycle and self.seasonal is not False:
-            if np.bincount(rows % cycle, minlength=cycle).min() >= 2:
-                kinds = sorted({plain, cycle})
-            elif self.seasonal is True:
+            twice = 2 * cycle <= len(rows) and np.bincount(rows % cycle, minlength=cycle).min() >= 2
+            if self.seasonal is True and not twice:
                 raise pw.PanelweaveError(
                     f"`seasonal = true` needs each place in the cycle of {cycle} observed twice."
                 )
+            if twice and len(rows) > needed + width + cycle:
+                kinds = sorted({plain, cycle})
         orders = [lowest]
         for order in range(2, _MOST_LAGS + 1) if isinstance(self.order, str) else ():
             if len(complete_rows(series, order)) >= max(4 * order * width, 2.5 * kinds[-1], 16):

@@ -11,6 +11,7 @@ import panelweave as pw
 from panelweave.core.counterfactual import Rows, treated_patches
 from panelweave.core.errors import counted, listing
 from panelweave.core.method import MISSING_HELP
+from panelweave.numerics.arrays import Flags, Floats
 from panelweave_focus import support
 from panelweave_focus.factors import Factors, TooLittleError, fit_factors
 from panelweave_focus.outlook import Outlook, look_ahead
@@ -33,6 +34,10 @@ class Focus(pw.Method):
     subspace: pw.SubspaceEstimator = pw.slot("refined_pca", "Estimates each arm's factors.")
     forecaster: pw.Forecaster = pw.slot("var", "Carries the factors past the end.")
     center: bool = pydantic.Field(True, description="Give each unit a level of its own.")
+    shrink: bool | Literal["auto"] = pydantic.Field(
+        "auto",
+        description="Shrink the loadings of units with holes; by default, unless `pairwise_pca`.",
+    )
     cycle: Annotated[int, pydantic.Field(ge=2)] | Literal["auto", "none"] = pydantic.Field(
         "auto", description="Periods in a season, such as 7; by default what the dates imply."
     )
@@ -86,7 +91,13 @@ class Focus(pw.Method):
         ranks = (patch.left.shape[1] - 1 for patch in original or () if patch.block.arm == arm)
         seen = (panel.pattern.arms[0] == arm) & np.isfinite(panel.y)
         donors = panel.pattern.eligible | (arm != 0)
-        return fit_factors(panel.y, seen, donors, self.subspace, self.center, next(ranks, None))
+        return self.factorise(panel.y, seen, donors, next(ranks, None))
+
+    def factorise(self, y: Floats, seen: Flags, donors: Flags, rank: int | None) -> Factors:
+        """Step 1 on the `seen` cells, at the given `rank` or else the subspace's own."""
+        paper = isinstance(self.subspace, PairwisePca)
+        shrink = not paper if self.shrink == "auto" else self.shrink
+        return fit_factors(y, seen, donors, self.subspace, self.center, shrink, rank)
 
     def _outlook(self, panel: pw.Panel, factors: Factors, horizon: int) -> Outlook:
         calendar = panel.labels.calendar

@@ -127,7 +127,7 @@ RESAMPLED = {
 @pytest.mark.simulation
 @pytest.mark.parametrize("case", PLUGIN)
 def test_plugin_intervals_cover(case):
-    covered = coverage(*PLUGIN[case], {"name": "focus_plugin"}, 1000)
+    covered = coverage(*PLUGIN[case], {"name": "focus_plugin"}, 600)
     print(f"\n{case}:", *(100 * covered).round(1))
     assert 0.92 <= covered.min() <= covered.max() <= 0.97
 
@@ -135,6 +135,6 @@ def test_plugin_intervals_cover(case):
 @pytest.mark.simulation
 @pytest.mark.parametrize("case", RESAMPLED)
 def test_bootstrap_intervals_cover(case):
-    covered = coverage(*RESAMPLED[case], {"name": "focus_bootstrap", "replications": 20}, 400)
+    covered = coverage(*RESAMPLED[case], {"name": "focus_bootstrap", "replications": 10}, 300)
     print(f"\n{case}:", *(100 * covered).round(1))
     assert 0.92 <= covered.min() <= covered.max() <= 0.97

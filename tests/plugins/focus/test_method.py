@@ -59,6 +59,18 @@ def test_effects_are_exact_without_noise_and_ignore_treated_outcomes():
     assert shocked.att - plain.att == pytest.approx(1e3, abs=1e-9)
 
 
+def test_shrinking_steadies_effects_when_factors_are_weak_before_treatment():
+    errors = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        factors = rng.normal(size=(3, 30)) * np.where(np.arange(30) < 10, [[1], [0.02], [0.02]], 1)
+        y = rng.normal(size=(40, 3)) @ (factors + (np.arange(30) >= 10)) + rng.normal(size=(40, 30))
+        panel = pw.Panel.of(y, adoption(y.shape, [10]))
+        errors.append([att(panel, center=False, shrink=each).att for each in (True, False)])
+    shrunk, plain = np.square(errors).mean(axis=0)
+    assert shrunk < 0.5 * plain
+
+
 def test_periods_without_untreated_units_are_left_out_of_effects():
     treated = adoption((30, 53), [25] * 10 + [50] * 20)
     found = att(pw.Panel.of(waves() + 2 * treated, treated))
