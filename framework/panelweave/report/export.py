@@ -12,13 +12,9 @@ from panelweave.data.writing import csv_text, write_atomically
 from panelweave.fitting.result import Result
 from panelweave.report.holdings import data_path
 from panelweave.report.page import report_text
-from panelweave.report.storage import saved_text
+from panelweave.report.storage import HEADERS, saved_text
 
 FILES = ("report.html", "estimates.csv", "weights.csv", "counterfactual.csv", "result.json")
-_HEADERS = {
-    "weights": ["kind", "label", "weight", "target", "arm", "cohort", "start"],
-    "counterfactual": ["unit", "time", "arm", "treated", "observed", "counterfactual", "effect"],
-}
 Place = str | os.PathLike[str]
 
 
@@ -48,7 +44,7 @@ def _table_text(result: Result, name: str) -> str:
         table = pd.DataFrame()
         if (note := f"{name}.csv has no rows. {error}") not in result.warnings:
             result.warnings.append(note)
-    return csv_text(pd.DataFrame(columns=_HEADERS[name]) if table.empty else table)
+    return csv_text(pd.DataFrame(columns=list(HEADERS[name])) if table.empty else table)
 
 
 def export(result: Result, folder: Place, inputs: Iterable[Place | None] = ()) -> list[Path]:

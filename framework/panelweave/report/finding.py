@@ -26,8 +26,8 @@ def finding(result: "Result") -> str:
     rows = estimates(result, name)
     if name == "att":
         return f"{_overall(outcome, rows['estimate'].iloc[0])} {_interval(result, rows)}"
-    if name in ("arm_mean", "arm_effect", "forecast") and (said := _by_arm(result, name, rows)):
-        return said
+    if name in ("arm_mean", "arm_effect", "forecast"):
+        return _by_arm(result, name, rows)
     if len(rows) == 1:
         value = number(rows["estimate"].iloc[0])
         return f"The estimate of {name} for {outcome} is {value}. {_interval(result, rows)}"
@@ -63,12 +63,20 @@ def _by_arm(result: "Result", name: str, rows: pd.DataFrame) -> str:
         subject = f"{outcome} would differ from control by"
     if name == "forecast":
         known = known[known["time"] == (first := known["time"].iloc[0])]
-        subject = f"the forecast of {outcome} for {label_text(first)} is"
+        subject = f"the forecast of {outcome} for period {label_text(first)} is"
     arms = known.groupby("group", sort=False)["arm"].transform("size")
-    known = known[arms == known["arm"].nunique()]
-    if known.empty:
-        return ""
+    if not (complete := arms == known["arm"].nunique()).any():
+        own = known.groupby("arm", sort=False)["estimate"].agg(["mean", "size"])
+        parts = [
+            f"{number(mean)} under {label_text(arm)} ({counted(size, 'unit')})"
+            for arm, mean, size in own.itertuples()
+        ]
+        return f"On average, {subject} {listing(parts)}. These cover different units."
+    known = known[complete]
     means = known.groupby("arm", sort=False)["estimate"].mean()
     parts = [f"{number(mean)} under {label_text(arm)}" for arm, mean in means.items()]
     said = number(means.iloc[0]) if len(result.about["arms"]) == 1 else listing(parts)
-    return f"On average over {counted(known['group'].nunique(), 'unit')}, {subject} {said}."
+    units = counted(count := known["group"].nunique(), "unit")
+    if count < rows["group"].nunique():
+        units = f"the {units} with an estimate under every arm"
+    return f"On average over {units}, {subject} {said}."

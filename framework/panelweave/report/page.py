@@ -21,7 +21,7 @@ from panelweave.report.columns import plain_value
 from panelweave.report.finding import finding, percent
 from panelweave.report.holdings import add_cheap_placebos, data_path, estimates
 from panelweave.report.markup import cells
-from panelweave.report.style import svg_address
+from panelweave.report.style import WIDTH, svg_address
 from panelweave.report.summary import composition
 from panelweave.report.text import printable
 
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from panelweave.fitting.result import Result
 
 _MOST_ROWS = 300
+_MOST_UNFOLDED = 16
 _PHONE_WIDTH = 4.0
 _CHECKS = {
     "fit": (
@@ -68,23 +69,22 @@ def _template() -> jinja2.Template:
     return environment.from_string(source)
 
 
-def _grid(table: pd.DataFrame, most: int) -> dict[str, Any]:
-    columns = [column for column in cells(table.head(most)) if any(column[1])]
+def _grid(table: pd.DataFrame) -> dict[str, Any]:
+    columns = [column for column in cells(table.head(_MOST_ROWS)) if any(column[1])]
+    part = f"the first {_MOST_ROWS} of" if len(table) > _MOST_ROWS else "all"
     return {
         "header": [(name, right) for name, _, right in columns],
         "rows": list(zip(*(texts for _, texts, _ in columns), strict=True)),
-        "cut": f"The first {most} of {len(table):,} rows." if len(table) > most else "",
+        "folded": f"Show {part} {len(table):,} rows" if len(table) > _MOST_UNFOLDED else "",
     }
 
 
-def _render(
-    said: str, sections: Sequence[Section], warnings: Sequence[str], most: int, **page: Any
-) -> str:
+def _render(said: str, sections: Sequence[Section], warnings: Sequence[str], **page: Any) -> str:
     shown = [
         {
             "title": printable(each.title),
             "text": printable(each.text),
-            "table": None if each.table is None or each.table.empty else _grid(each.table, most),
+            "table": None if each.table is None or each.table.empty else _grid(each.table),
             "figure": each.figure and svg_address(each.figure),
             "narrow": each.narrow and svg_address(each.narrow),
         }
@@ -109,7 +109,7 @@ def document(
     # JSON's own escapes keep invisible characters harmless and the config runnable.
     source = "".join(c if c.isprintable() or c == "\n" else json.dumps(c)[1:-1] for c in source)
     page = {"title": printable(title), "citations": [*map(printable, citations)], "config": source}
-    return _render(finding, sections, warnings, _MOST_ROWS, **page)
+    return _render(finding, sections, warnings, **page)
 
 
 def _overview(result: "Result") -> str:
@@ -125,7 +125,7 @@ def _overview(result: "Result") -> str:
 def _figures(result: "Result") -> Iterator[Section]:
     for chart in plots.for_report(result):
         rows = chart.rows(result)
-        wide, narrow = chart.figure(result, rows), chart.figure(result, rows, _PHONE_WIDTH)
+        wide, narrow = (chart.figure(result, rows, w, headed=False) for w in (WIDTH, _PHONE_WIDTH))
         yield Section(chart.heading(), chart.caption, figure=wide, narrow=narrow)
 
 
@@ -179,9 +179,9 @@ def write_report(result: "Result", path: str | os.PathLike[str]) -> Path:
 
 def fragment(result: "Result") -> str:
     """The finding, the main figure and the estimates, for a notebook. It refits nothing."""
-    inference = "; ".join(f"{name}: {how}" for name, how in result.about["inference"].items())
+    tables = _estimate_tables(result)
     sections = [
         Section("", _overview(result), figure=plots.plot(result)),
-        Section("", f"Inference at {percent(result)}. {inference}.", result.tidy()),
+        *(attrs.evolve(each, title="", text=f"{each.title}. {each.text}") for each in tables),
     ]
-    return _render(finding(result), sections, result.warnings, 40, title=None)
+    return _render(finding(result), sections, result.warnings, title=None)

@@ -17,6 +17,14 @@ from panelweave.report.columns import floats, pack, plain_value, unpack
 from panelweave.report.holdings import add_cheap_placebos, bounded, data_path
 
 FORMAT = 1
+HEADERS = {
+    "estimates": COLUMNS,
+    "paths": ("cohort", "units", "time", "treated", "observed", "counterfactual", "time_weight"),
+    "donors": ("donor", "weight"),
+    "weights": ("kind", "label", "weight", "target", "arm", "cohort", "start"),
+    "counterfactual": ("unit", "time", "arm", "treated", "observed", "counterfactual", "effect"),
+    "data": ("unit", "time", "arm", "outcome"),
+}
 _BARE = "The file held only the estimates. `save` and `--out` store the other tables too."
 
 
@@ -157,10 +165,13 @@ def load(path: str | os.PathLike[str]) -> Result:
                 name: functools.partial(_absent, name) if stored is None else unpack(list(stored))
                 for name, stored in saved.tables.items()
             }
+        for name, header in HEADERS.items():
+            if isinstance(table := tables[name], pd.DataFrame) and len(table):
+                for column in set(header) - set(table):
+                    raise ValueError(f"the table {name!r} lacks the column {column!r}")
         result = Result(whole["config"], saved.warnings, whole["about"], tables)
-        rows = result.tidy()
-        if tuple(rows.columns) != COLUMNS or set(rows["estimand"]) - set(saved.about.inference):
-            raise ValueError("the estimates lack a column, or name an unknown estimand")
+        if set(result.tidy()["estimand"]) != set(saved.about.inference):
+            raise ValueError("the estimates and `about` name different estimands")
         return result
     except pydantic.ValidationError as error:
         first = error.errors()[0]

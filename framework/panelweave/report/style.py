@@ -39,8 +39,18 @@ def _glyphs(path: str) -> frozenset[int]:
 
 
 @functools.cache
+def _add_new_fonts() -> None:
+    """Matplotlib's cache misses the fonts that were installed after it was built."""
+    known = {font.fname for font in font_manager.fontManager.ttflist}
+    for path in sorted(set(font_manager.findSystemFonts()) - known):
+        with suppress(OSError, RuntimeError, ValueError):
+            font_manager.fontManager.addfont(path)
+
+
+@functools.cache
 def _family_with(char: str) -> str | None:
     """An installed upright font that has the character, sans-serif if there is one."""
+    _add_new_fonts()
     fonts = [
         font
         for font in font_manager.fontManager.ttflist
@@ -87,7 +97,9 @@ def new_figure(
         each.set_prop_cycle(color=PALETTE)
         each.spines[["top", "right"]].set_visible(False)
         each.spines[["left", "bottom"]].set_color(GREY)
-        each.tick_params(color=GREY, labelsize="small")
+        each.tick_params(which="both", color=GREY, labelsize="small")
+        for axis in each.xaxis, each.yaxis:
+            axis.get_offset_text().set_fontsize("small")
     return figure, axes
 
 

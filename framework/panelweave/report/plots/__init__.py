@@ -6,6 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from panelweave.core.errors import PanelweaveError, suggest
+from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart
 from panelweave.report.plots.estimates import Estimates, Event
 from panelweave.report.plots.fans import Forecast
@@ -30,19 +31,19 @@ def kinds(result: "Result") -> list[str]:
     """The kinds of plot that apply to a result, the main one first."""
     main = _OWN_CHART.get(next(iter(result.about["inference"])), Paths)
     order = sorted(_CHARTS, key=lambda chart: chart is not main)
-    return [chart.name for chart in order if chart.applies(result)]
+    return [chart.name for chart in order if chart().applies(result)]
 
 
 def _chart(result: "Result", kind: str | None, options: dict[str, Any]) -> Chart:
     kind = kinds(result)[0] if kind is None else kind
     if not isinstance(kind, str) or kind not in KINDS:
         raise PanelweaveError(f"There is no plot {kind!r}. {suggest(kind, kinds(result))}")
-    if not KINDS[kind].applies(result):
+    if not (chart := KINDS[kind](**options)).applies(result):
         raise PanelweaveError(
-            f"The plot {kind!r} needs {KINDS[kind].needs}. For this result choose from: "
+            f"The plot {kind!r} needs {chart.needs}. For this result choose from: "
             f"{', '.join(kinds(result))}."
         )
-    return KINDS[kind](**options)
+    return chart
 
 
 def plot_data(result: "Result", kind: str | None = None, **options: Any) -> pd.DataFrame:
@@ -63,14 +64,17 @@ def plot(
 def for_report(result: "Result") -> list[Chart]:
     """The charts that show everything once, without a refit."""
     charts: list[Chart] = []
-    asked = result.tidy()["estimand"].value_counts(sort=False)
+    asked, data = result.tidy()["estimand"].value_counts(sort=False), held(result, "data")
+    needless = {
+        "effects": "event" in asked and "period" not in asked,
+        "placebo": "placebo_paths" not in result.table_names(),
+        "pattern": data.empty or not (result.about["treated"] or data["outcome"].hasnans),
+    }
     for kind in kinds(result):
         if kind == "estimates":
             own = (*_OWN_CHART, "event", "period")
-            rest = [name for name, count in asked.items() if count > 1 and name not in own]
-            charts += [Estimates(estimand=str(name)) for name in rest]
-        elif kind == "effects" and "event" in asked and "period" not in asked:
-            continue
-        elif kind != "placebo" or "placebo_paths" in result.table_names():
+            rest = [str(name) for name, count in asked.items() if count > 1 and name not in own]
+            charts += [Estimates(estimand=name) for name in rest]
+        elif not needless.get(kind):
             charts.append(KINDS[kind]())
     return charts

@@ -4,20 +4,20 @@ import math
 import textwrap
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
+from pydantic import model_validator
 
 from panelweave.core.component import Options
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
-from panelweave.numerics.arrays import Flags
-from panelweave.report.style import GREY, PALETTE, WIDTH, new_figure, plain
+from panelweave.numerics.arrays import Flags, Index
+from panelweave.report.style import GREY, PALETTE, new_figure, plain
 
 if TYPE_CHECKING:
     from panelweave.fitting.result import Result
@@ -29,16 +29,17 @@ class Chart(Options):
     """A kind of plot. Its fields are its options.
 
     `rows` selects what to draw, and says in `attrs["note"]` what it left out, for the title.
+    `picks` are the options that name the panels, which `most` otherwise limits.
     """
 
     name: ClassVar[str]
     title: ClassVar[str]
     caption: ClassVar[str]
     needs: ClassVar[str]
+    picks: ClassVar[tuple[str, ...]] = ()
 
-    @classmethod
     @abstractmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
         """Whether the result has what this plot needs."""
 
     @abstractmethod
@@ -49,16 +50,27 @@ class Chart(Options):
     def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
         """The figure. Artists with a label make up its legend."""
 
+    @model_validator(mode="after")
+    def _one_way_to_pick(self) -> Self:
+        chosen = [key for key in self.picks if getattr(self, key) is not None]
+        if chosen and "most" in self.model_fields_set:
+            raise ValueError(f"`most` has no effect together with `{chosen[0]}`. Give one.")
+        if len(chosen) > 1:
+            raise ValueError(f"Give `{chosen[0]}` or `{chosen[1]}`, not both.")
+        return self
+
     def heading(self) -> str:
         return self.title
 
-    def figure(self, result: "Result", rows: pd.DataFrame, width: float = WIDTH) -> Figure:
-        """The figure with its title and legend."""
+    def figure(
+        self, result: "Result", rows: pd.DataFrame, width: float, *, headed: bool = True
+    ) -> Figure:
+        """The figure with its legend and title, which is only the note unless `headed`."""
         # `plain` escapes labels for these settings.
         with mpl.rc_context({"text.usetex": False, "text.parse_math": True}):
             figure = self.draw(result, rows, width)
-            said = ": ".join(filter(None, [self.heading(), rows.attrs.get("note")]))
-            figure.suptitle(wrapped(said, width), x=0.01, ha="left", fontsize="medium")
+            if said := ": ".join(filter(None, [self.heading() * headed, rows.attrs.get("note")])):
+                figure.suptitle(wrapped(said, width), x=0.01, ha="left", fontsize="medium")
             _add_legend(figure, width)
         return figure
 
@@ -75,17 +87,20 @@ def _add_legend(figure: Figure, width: float) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries |= zip(labels, handles, strict=True)
     if len(entries) > 1:
-        inches = 0.6 + 0.068 * max(map(len, entries))
+        inches = 0.5 + 0.063 * max(map(len, entries))
         rows = math.ceil(len(entries) / max(int(width / inches), 1))
-        figure.legend(
+        legend = figure.legend(
             entries.values(),
             entries,
             loc="outside lower center",
             ncols=math.ceil(len(entries) / rows),
             fontsize="small",
             frameon=False,
-            columnspacing=1.2,
+            columnspacing=1,
+            handlelength=1.6,
         )
+        for line in legend.get_lines():
+            line.set_alpha(1)
 
 
 def panels(
@@ -104,9 +119,10 @@ def panels(
 def label_values(figure: Figure, text: str) -> None:
     """Name the vertical axes, and write their numbers in full."""
     for axes in figure.axes:
-        if isinstance(formatter := axes.yaxis.get_major_formatter(), ScalarFormatter):
-            formatter.set_useOffset(False)
-            formatter.set_powerlimits((-5, 9))
+        if axes.get_yscale() == "linear":
+            axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 12))
+            if 1e4 <= max(map(abs, axes.get_ylim())) < 1e12:
+                axes.yaxis.set_major_formatter("{x:,.12g}")
     said = wrapped(text, 0.7 * figure.get_figheight())
     if len(figure.axes) == 1:
         figure.axes[0].set_ylabel(said)
@@ -114,12 +130,24 @@ def label_values(figure: Figure, text: str) -> None:
         figure.supylabel(said, fontsize="medium")
 
 
-def name_panel(axes: Axes, text: str) -> None:
-    axes.set_title(plain(text, 38), loc="left", fontsize="small")
+def name_panel(axes: Axes, name: Any, tail: str = "") -> None:
+    lines = [plain(text, 36) for text in (name, tail) if text != ""]
+    axes.set_title(
+        "\n".join(lines) if len("".join(lines)) > 38 else " ".join(lines),
+        loc="left",
+        fontsize="small",
+    )
 
 
 def zero_line(axes: Axes) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+
+
+def arm_codes(result: "Result", rows: pd.DataFrame) -> Index:
+    """Each row's place among the arms, 0 for control."""
+    codes, arms = rows["arm"].factorize()
+    order = [label_text(arm) for arm in result.about["arms"]]
+    return np.array([order.index(label_text(arm)) for arm in arms], np.intp).take(codes)
 
 
 def arm_colours(result: "Result") -> dict[str, str]:

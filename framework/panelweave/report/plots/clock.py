@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from panelweave.numerics.arrays import Floats
+from panelweave.numerics.arrays import Floats, Index
 from panelweave.report.style import GREY, plain
 
 
@@ -40,14 +40,17 @@ class Clock:
         if len(steps) and steps.min() > 0 and steps.mean() <= 2 * np.median(steps):
             self.kind, self.x = kind, x
 
+    def gaps(self, x: Floats) -> Index:
+        """The places in `x` that follow a gap in the calendar. A long weekend is none."""
+        return (np.diff(x) > 4.5 * self.step).nonzero()[0] + 1
+
     def at(self, periods: Iterable[Any]) -> Floats:
         return np.array([self._places[period] for period in periods])
 
     def broken(self, periods: Iterable[Any], *series: Any) -> list[Floats]:
         """Places and values with NaN in each gap of the calendar, so that no line crosses it."""
         x = self.at(periods)
-        gaps = (np.diff(x) > 4.5 * self.step).nonzero()[0] + 1
-        return [np.insert(np.asarray(values, float), gaps, np.nan) for values in (x, *series)]
+        return [np.insert(np.asarray(each, float), self.gaps(x), np.nan) for each in (x, *series)]
 
     def line(self, axes: Axes, periods: Iterable[Any], values: Any, **style: Any) -> None:
         """A line, with a dot for any value that has no neighbour to be joined to."""
@@ -65,18 +68,14 @@ class Clock:
     def label_axis(self, axes: Axes, inches: float) -> None:
         """Ticks that do not collide on an axis about `inches` long."""
         axes.set_xlim(self.x[0] - 0.7 * self.step, self.x[-1] + 0.7 * self.step)
-        if self.kind == "dates":
-            most = max(int(inches * 1.3), 4)
-            locator = dates.AutoDateLocator(minticks=2, maxticks=most)  # type: ignore[no-untyped-call]
-            axes.xaxis.set_major_locator(locator)
-            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-            return
         longest = max(len(plain(label, 16)) for label in self.labels)
-        count = max(int((inches - 0.8) / (0.3 + 0.08 * longest)), 2)
+        count = max(int((inches - 0.6) / (0.2 + 0.075 * longest)), 2)
         if self.kind == "numbers":
             whole = bool((self.x % 1 == 0).all())
-            axes.xaxis.set_major_locator(ticker.MaxNLocator(count, integer=whole, steps=[1, 2, 5]))
+            axes.xaxis.set_major_locator(
+                ticker.MaxNLocator(min(count + 1, 9), integer=whole, steps=[1, 2, 5])
+            )
             axes.ticklabel_format(axis="x", style="plain", useOffset=False)
         else:
-            every = slice(None, None, -(-len(self.x) // count))
+            every = slice(None, None, -(-len(self.x) // min(count, 8)))
             axes.set_xticks(self.x[every], [plain(label, 16) for label in self.labels[every]])

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 MOST_NAMED = 60
 _MOST_BARS = 60
+_LEVELS = ("arm_mean", "arm_path", "forecast")
 
 
 def bounded_ends(rows: pd.DataFrame, *, zero: bool = True) -> tuple[pd.DataFrame, Floats | None]:
@@ -84,8 +85,7 @@ class Event(Chart):
     )
     needs = 'the estimand "event"'
 
-    @classmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
         return "event" in result.about["inference"]
 
     def rows(self, result: "Result") -> pd.DataFrame:
@@ -119,8 +119,7 @@ class Estimates(Chart):
         None, description="The estimand to show; by default the first with several rows."
     )
 
-    @classmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
         return True
 
     def heading(self) -> str:
@@ -151,7 +150,8 @@ class Estimates(Chart):
         rows, limits = bounded_ends(rows)
         few, places = len(rows) <= MOST_NAMED, np.arange(1, len(rows) + 1)
         figure, (axes,) = new_figure(width=width, height=1.5 + 0.19 * len(rows) if few else 4.5)
-        axes.axvline(0, color=GREY, linewidth=0.8)
+        if rows["estimand"].iloc[0] not in _LEVELS:
+            axes.axvline(0, color=GREY, linewidth=0.8)
         axes.plot(rows["estimate"], places, "o" if few else "-", ms=4, label="estimate", zorder=3)
         if rows["lower"].notna().any():
             axes.hlines(
@@ -161,6 +161,8 @@ class Estimates(Chart):
                 PALETTE[0 if few else 5],
                 linewidth=1,
                 label=interval_label(result, limits),
+                # Thousands of opaque lines would show only the widest.
+                alpha=float(np.clip(400 / len(rows), 0.02, 1)),
                 rasterized=len(rows) > 500,
             )
         if few:

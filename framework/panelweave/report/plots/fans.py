@@ -35,9 +35,13 @@ class Forecast(Chart):
     """Forecast fans, or the paths of `arm_path`, a panel for each unit."""
 
     name = "forecast"
-    title = "Outlook under each arm"
-    caption = "Each unit's recent outcomes, and its estimated path under each arm."
+    title = "Outlook"
+    caption = (
+        "Each unit's recent outcomes, with a solid mark where it was treated, and its estimated "
+        "path under each arm."
+    )
     needs = 'the estimand "forecast" or "arm_path"'
+    picks = ("unit",)
 
     unit: Any = Field(None, description="The unit to show, or a list of units.")
     most: int = Field(
@@ -45,8 +49,7 @@ class Forecast(Chart):
     )
     history: int = Field(30, ge=0, description="How many earlier periods to show.")
 
-    @classmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
         return bool({"forecast", "arm_path"} & set(result.about["inference"]))
 
     def _units(self, rows: pd.DataFrame) -> tuple[list[Any], str]:
@@ -95,10 +98,12 @@ class Forecast(Chart):
                     axes, seen["time"], seen["observed"], color=INK, lw=0.9, label="observed"
                 )
             for arm, path in own[own["modelled"]].groupby("arm", sort=False):
-                key, label = label_text(arm), f"under {plain(arm, 20)}"
+                key = label_text(arm)
+                label = f"estimate, {plain(arm, 20)}" if len(colours) > 1 else "estimate"
                 style: dict[str, Any] = {"color": colours[key], "marker": markers[key], "ms": 3}
-                clock.line(axes, path["time"], path["estimate"], label=label, lw=1.2, **style)
-                if len(colours) > 1:
+                dashed = {**style, "linestyle": "--", "lw": 1.2, "markerfacecolor": "white"}
+                clock.line(axes, path["time"], path["estimate"], label=label, **dashed)
+                if key != next(iter(colours)):
                     under = past[past["arm"] == arm]
                     axes.plot(clock.at(under["time"]), under["observed"], linestyle="", **style)
                 x, lower, upper = clock.broken(path["time"], path["lower"], path["upper"])
@@ -109,7 +114,8 @@ class Forecast(Chart):
                 axes.fill([], [], color=GREY, alpha=0.25, label=interval_label(result, limits))
             if limits is not None:
                 axes.set_ylim(*limits)
-            name_panel(axes, label_text(unit))
+            kind = result.config["data"].get("unit") or "unit"
+            name_panel(axes, unit if isinstance(unit, str) else f"{kind} {label_text(unit)}")
             clock.mark_start(axes, own["time"][own["modelled"]].iloc[0], label="")
             clock.label_axis(axes, width * axes.get_position().width / 0.775)
         label_values(figure, result.about["outcome"])

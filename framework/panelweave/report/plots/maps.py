@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from panelweave.core.errors import counted
 from panelweave.core.panel import label_text
 from panelweave.report.holdings import estimates, held
-from panelweave.report.plots.chart import Chart, arm_colours, noted, wrapped
+from panelweave.report.plots.chart import Chart, arm_codes, arm_colours, noted, wrapped
 from panelweave.report.plots.clock import Clock
 from panelweave.report.plots.estimates import MOST_NAMED
 from panelweave.report.style import GREY, INK, PALE, new_figure, plain
@@ -41,13 +41,12 @@ class Pattern(Chart):
     caption = "The arm of each unit in each period, the earliest adopters first."
     needs = "the table `data`, which is not kept for a very large panel"
 
-    @classmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
         return not held(result, "data").empty
 
     def rows(self, result: "Result") -> pd.DataFrame:
         rows = result.table("data")
-        arms = _arm_codes(result, rows).reshape(-1, result.about["periods"])
+        arms = arm_codes(result, rows).reshape(-1, result.about["periods"])
         first = np.where(arms.any(axis=1), (arms != 0).argmax(axis=1), arms.shape[1])
         order = np.lexsort((-(arms != 0).sum(axis=1), arms.max(axis=1), first))
         rows["missing"] = rows.pop("outcome").isna()
@@ -56,7 +55,7 @@ class Pattern(Chart):
     def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
         periods, colours = result.about["periods"], arm_colours(result)
         colours[next(iter(colours))] = PALE
-        arms = _arm_codes(result, rows).reshape(-1, periods)
+        arms = arm_codes(result, rows).reshape(-1, periods)
         missing = rows["missing"].to_numpy().reshape(arms.shape)
         image = to_rgba_array([*colours.values(), "white"])[np.where(missing, -1, arms)]
         figure, axes = _canvas(rows["unit"].iloc[::periods].tolist(), width)
@@ -87,15 +86,11 @@ class Pattern(Chart):
         if len(set(times)) < periods:
             # Simultaneous data lists each period once under control and once under the other arm.
             times = [f"{label_text(t)}{' ' * (2 * at >= periods)}" for at, t in enumerate(times)]
+        calendar = Clock(times)
+        axes.vlines(calendar.gaps(calendar.x) - 0.5, 0, total, "white", linewidth=4)
         Clock(times, counted=True).label_axis(axes, 0.8 * width)
         axes.set(xlim=(-0.5, periods - 0.5), ylim=(total, 0))
         return figure
-
-
-def _arm_codes(result: "Result", rows: pd.DataFrame) -> Any:
-    codes, arms = rows["arm"].factorize()
-    order = [label_text(arm) for arm in result.about["arms"]]
-    return np.array([order.index(label_text(arm)) for arm in arms])[codes]
 
 
 class Arms(Chart):
@@ -109,8 +104,7 @@ class Arms(Chart):
     )
     needs = 'the estimand "arm_mean" or "arm_effect"'
 
-    @classmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
         return bool({"arm_mean", "arm_effect"} & set(result.about["inference"]))
 
     def rows(self, result: "Result") -> pd.DataFrame:
@@ -119,9 +113,7 @@ class Arms(Chart):
         rows = rows.rename(columns={"group": "unit"}).drop_duplicates(["unit", "arm"])
         rows = rows[["unit", "arm", "estimate", "lower", "upper"]]
         base = (
-            rows["estimate"].where(_arm_codes(result, rows) == 0)
-            if levels
-            else 0 * rows["estimate"]
+            rows["estimate"].where(arm_codes(result, rows) == 0) if levels else 0 * rows["estimate"]
         )
         rows["difference"] = rows["estimate"] - base.groupby(rows["unit"]).transform("first")
         rows["received"] = False
@@ -134,7 +126,7 @@ class Arms(Chart):
 
     def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
         down, units = rows["unit"].factorize()
-        present, across = np.unique(_arm_codes(result, rows), return_inverse=True)
+        present, across = np.unique(arm_codes(result, rows), return_inverse=True)
         grid = np.full((len(units), len(present)), np.nan)
         grid[down, across] = rows["difference"]
         figure, axes = _canvas(units.tolist(), width)
@@ -180,7 +172,7 @@ def _write_values(axes: Axes, rows: pd.DataFrame, reach: float) -> None:
             row["x"],
             row["y"],
             f"{row['estimate']:,.{decimals}f}",
-            color="white" if abs(row["difference"]) > 0.65 * reach else INK,
+            color="white" if abs(row["difference"]) > 0.55 * reach else INK,
             fontsize="small",
             fontweight="bold" if row["received"] else "normal",
             ha="center",

@@ -1,7 +1,7 @@
 """Paths over time, a panel for each cohort: outcomes, effects and placebos."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from pydantic import Field
 
-from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.errors import counted
 from panelweave.core.panel import label_text
 from panelweave.report.holdings import can_refit, estimates, held
 from panelweave.report.plots.chart import (
     Chart,
+    arm_codes,
     label_values,
     name_panel,
     named,
@@ -30,20 +31,35 @@ if TYPE_CHECKING:
     from panelweave.fitting.result import Result
 
 
+def _sizes(result: "Result") -> "pd.Series[int]":
+    return result.table("paths").groupby("cohort", sort=False)["units"].first()
+
+
+def _members(result: "Result") -> dict[Any, str]:
+    """Each cohort's size in words, or the name of its only unit."""
+    sizes = _sizes(result)
+    members = {cohort: counted(size, "unit") for cohort, size in sizes.items()}
+    if (sizes == 1).any() and len(data := held(result, "data")):
+        first = data[arm_codes(result, data) != 0].drop_duplicates("unit")
+        alone = first.drop_duplicates("time", keep=False)
+        members |= zip(alone["time"], map(label_text, alone["unit"]), strict=True)
+    return members
+
+
 class _ByCohort(Chart):
     needs = "treated units with periods before their treatment"
+    picks: ClassVar[tuple[str, ...]] = ("cohort",)
 
     cohort: Any = Field(None, description="Show only the cohort that adopted in this period.")
     most: int = Field(8, ge=1, le=60, description="The most cohorts to show, largest first.")
 
-    @classmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
         return not held(result, "paths").empty
 
     def _chosen(self, result: "Result", rows: pd.DataFrame) -> pd.DataFrame:
         if self.cohort is not None:
             return noted(rows[named(rows["cohort"], [self.cohort], "cohort")])
-        sizes = result.table("paths").groupby("cohort", sort=False)["units"].first()
+        sizes = _sizes(result)
         note = f"the {self.most} largest of {len(sizes)} cohorts" if len(sizes) > self.most else ""
         return noted(rows[rows["cohort"].isin(sizes.nlargest(self.most).index)], note)
 
@@ -54,13 +70,13 @@ def _cohort_panels(
     """A panel for each cohort with its time axis. Each gets its start line once it is drawn."""
     cohorts, clock = rows.groupby("cohort", sort=False), Clock(rows["time"])
     figure, grid = panels(len(cohorts), width, sharey=sharey)
-    sizes = result.table("paths").groupby("cohort", sort=False)["units"].first()
+    members = _members(result)
 
     def each() -> Iterator[tuple[Axes, pd.DataFrame]]:
         for axes, (cohort, own) in zip(grid, cohorts, strict=True):
             yield axes, own
-            size = own["units"].iloc[0] if "units" in own else sizes[cohort]
-            name_panel(axes, f"{counted(size, 'unit')} treated from {label_text(cohort)}")
+            who = rows.attrs.get("unit", members[cohort])
+            name_panel(axes, f"{who},", f"treated from {label_text(cohort)}")
             clock.mark_start(axes, cohort)
             clock.label_axis(axes, width * axes.get_position().width / 0.775)
 
@@ -68,16 +84,16 @@ def _cohort_panels(
 
 
 class _OfUnits(_ByCohort):
+    picks = ("unit", "cohort")
+
     unit: Any = Field(None, description="Show one treated unit instead of cohort means.")
 
     def _paths(self, result: "Result") -> pd.DataFrame:
         paths = result.table("paths")
         if self.unit is None:
             return self._chosen(result, paths)
-        if self.cohort is not None:
-            raise PanelweaveError("Give `unit` or `cohort`, not both.")
         cells = result.counterfactual()
-        cells = cells[named(cells["arm"], result.about["arms"][:1], "arm")]
+        cells = cells[arm_codes(result, cells) == 0]
         cells = cells[cells["unit"].isin(cells["unit"][cells["treated"]])]
         cells = cells[named(cells["unit"], [self.unit], "treated unit")].set_index("time")
         cohort = paths[paths["cohort"] == cells.index[cells["treated"]][0]]
@@ -85,7 +101,9 @@ class _OfUnits(_ByCohort):
             name: cells[name].reindex(cohort["time"]).to_numpy()
             for name in ("observed", "counterfactual")
         }
-        return noted(cohort.assign(units=1, **own), label_text(self.unit))
+        rows = noted(cohort.assign(units=1, **own))
+        rows.attrs["unit"] = label_text(self.unit)
+        return rows
 
 
 class Paths(_OfUnits):
@@ -110,8 +128,8 @@ class Paths(_OfUnits):
             clock.line(
                 axes, time, modelled, color=PALETTE[0], linestyle="--", label="counterfactual"
             )
-            gap = clock.broken(time, observed.where(own["treated"]), modelled)
-            axes.fill_between(gap[0], gap[1], gap[2], color=PALETTE[0], alpha=0.12, linewidth=0)
+            x, top, bottom = clock.broken(time, observed.where(own["treated"]), modelled)
+            axes.fill_between(x, top, bottom, color=PALETTE[0], alpha=0.12, lw=0, label="effect")
             if tallest > 0:
                 _time_weights(axes, clock, own, tallest)
         label_values(figure, result.about["outcome"])
@@ -131,7 +149,7 @@ def _time_weights(axes: Axes, clock: Clock, rows: pd.DataFrame, tallest: float) 
         0.8 * clock.step,
         bottom=low - strip,
         color=PALETTE[4],
-        label=f"time weight (tallest {tallest:.2g})",
+        label=f"time weight (max {tallest:.2g})",
     )
     axes.set_yticks(ticks)
     axes.set_ylim(low - strip - below, high)
@@ -144,8 +162,7 @@ class Effects(_OfUnits):
     title = "Effect over time"
     caption = "Observed minus counterfactual. Before the start, a gap is an error of fit."
 
-    @classmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
         return super().applies(result) or "period" in result.about["inference"]
 
     def rows(self, result: "Result") -> pd.DataFrame:
@@ -188,19 +205,23 @@ class Placebo(_ByCohort):
         "the cohort's median treated unit.",
     )
 
-    @classmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
         spare = result.about["units"] - result.about["treated"]
-        at_hand = "placebo_paths" in result.table_names() or (can_refit(result) and spare > 1)
+        at_hand = can_refit(result) and spare > 1
+        at_hand = at_hand or not held(result, "placebo_paths").empty
         return at_hand and super().applies(result)
 
     def rows(self, result: "Result") -> pd.DataFrame:
         errors = result.placebo_in_space()
         rows = self._chosen(result, result.table("placebo_paths"))
         notes, errors = [rows.attrs["note"]], errors[errors["cohort"].isin(rows["cohort"])]
-        sizes = result.table("paths").groupby("cohort", sort=False)["units"].first()
+        sizes = _sizes(result)
         if (shown := errors["treated"].sum()) < (total := sizes[errors["cohort"].unique()].sum()):
             notes.append(f"{shown:,} of {total:,} treated units")
+        if (actors := errors["compared"].max()) < (
+            untreated := result.about["units"] - result.about["treated"]
+        ):
+            notes.append(f"{actors:,} of {untreated:,} untreated units")
         if self.within is not None:
             own = errors["rmse_before"].where(errors["treated"]).groupby(errors["cohort"])
             poor = errors["rmse_before"] > self.within * own.transform("median")
@@ -216,13 +237,12 @@ class Placebo(_ByCohort):
             for treated, side in own.groupby("treated"):
                 units = side.groupby("unit", sort=False)
                 lines = [np.column_stack(clock.broken(u["time"], u["gap"])) for _, u in units]
-                weight = 0.7 if not treated or len(lines) > 10 else 1.8 if len(lines) < 2 else 1.2
+                crowd = np.log10(len(lines))
                 paths = LineCollection(
                     lines,
                     color=PALETTE[1] if treated else GREY,
-                    linewidth=weight,
-                    alpha=float(np.clip((10 if treated else 12) / len(lines), 0.2, 1))
-                    * (1 if treated else 0.7),
+                    linewidth=max(1.8 - crowd, 0.7) if treated else 0.7,
+                    alpha=max((1 if treated else 0.8) - 0.27 * crowd, 0.15),
                     label="treated unit" if treated else "placebo",
                 )
                 axes.add_collection(paths)

@@ -27,12 +27,12 @@ class Spectrum(Chart):
         "clear of the rest."
     )
     needs = "a method that estimates a subspace"
+    picks = ("matrix",)
 
     matrix: str | None = Field(None, description="Show only the matrix of this name.")
-    most: int = Field(8, ge=1, le=60, description="The most matrices to show.")
+    most: int = Field(4, ge=1, le=60, description="The most matrices to show.")
 
-    @classmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
         columns = {"matrix", "component", "value", "kept", "rule"}
         return columns <= set(table := held(result, "spectrum")) and table["value"].max() > 0
 
@@ -64,6 +64,8 @@ class Spectrum(Chart):
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
             name_panel(axes, str(own["matrix"].iloc[0]))
             rule = plain(own["rule"].iloc[0], 24)
-            axes.set_xlabel(f"component; rank {rank} ({rule})", size="small")
+            zeros = f"\nzero after component {len(visible)}" if len(visible) < len(own) else ""
+            axes.set_xlabel(f"component; rank {rank} ({rule}){zeros}", size="small")
+            axes.set_xlim(0.3, max(len(visible), rank) + 0.9)
         label_values(figure, "singular value")
         return figure

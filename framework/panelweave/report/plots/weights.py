@@ -10,7 +10,7 @@ from pydantic import Field
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.panel import label_text
 from panelweave.report.holdings import can_refit, held
-from panelweave.report.plots.chart import Chart, name_panel, named, noted, panels
+from panelweave.report.plots.chart import Chart, arm_codes, name_panel, named, noted, panels
 from panelweave.report.style import GREY, PALETTE, plain
 
 if TYPE_CHECKING:
@@ -31,13 +31,14 @@ class Weights(Chart):
         "Each donor's weight in the counterfactual, averaged over the units it is built for. "
         "If a few donors carry most of it, the estimate depends on them."
     )
-    needs = "a method that weighs donors"
+    needs = "a method that weighs donors, and `unit` if the weights are too many to list"
 
     unit: Any = Field(None, description="Show the weights that build this unit alone.")
     most: int = Field(20, ge=1, le=200, description="The most donors to show in a panel.")
 
-    @classmethod
-    def applies(cls, result: "Result") -> bool:
+    def applies(self, result: "Result") -> bool:
+        if self.unit is not None and can_refit(result):
+            return True
         if len(donors := held(result, "donors")):
             return bool(donors["weight"].any())
         return len(weights := _unit_weights(result)) > 0 and bool(weights["weight"].any())
@@ -48,13 +49,13 @@ class Weights(Chart):
         else:
             weights, cells = result.weights(), result.table("data")
             cells = cells[named(cells["unit"], [self.unit], "unit")]
-            treated = cells["arm"].map(label_text) != label_text(result.about["arms"][0])
+            treated = arm_codes(result, cells) != 0
             shared = weights["target"].isna() & weights["cohort"].isin(cells["time"][treated][:1])
             weights = weights[shared | (weights["target"] == cells["unit"].iloc[0])]
         if weights.empty or not (weights["kind"] == "unit").any():
             raise PanelweaveError(
-                f"No counterfactual is built for {self.unit!r}, so it has no donors. Name a "
-                "treated unit."
+                f"No donors are weighed for {self.unit!r}. Name a treated unit, of a method that "
+                "has unit weights."
             )
         return weights[weights["kind"] == "unit"]
 
@@ -78,6 +79,8 @@ class Weights(Chart):
         order = np.lexsort((rank, by_arm.ngroup()))
         shown = ((rank <= self.most) & (every["share"] > 1e-6)).to_numpy()
         note = "" if self.unit is None else label_text(self.unit)
+        if note and (blocks := self._of_unit(result)["start"].nunique()) > 1:
+            note += f", plain mean over {blocks} blocks of periods"
         return noted(every.iloc[order[shown[order]]], note)
 
     def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
