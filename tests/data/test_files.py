@@ -239,3 +239,11 @@ def test_columns_for_estimands_are_numbers_where_they_can_be(tmp_path):
     attributes = read(saved(tmp_path, frame.to_csv(sep=";")), ["v", "g"]).labels.attributes
     assert attributes["v"].tolist() == [1.5, -1, 1]
     assert attributes["g"].tolist() == ["01", "02", "10"]
+
+
+@pytest.mark.parametrize("order", [["u", "t"], ["t", "u"]])
+def test_a_file_of_several_blocks_reads_like_a_pivot(tmp_path, order):
+    cells = np.arange(90_000)
+    frame = pd.DataFrame({"u": cells // 30, "t": cells % 30, "y": cells / 7}).sort_values(order)
+    path = saved(tmp_path, "A title\n" + frame.to_csv(index=False) + "\nA note\n")
+    assert np.array_equal(read(path).y, (cells / 7).reshape(-1, 30))

@@ -236,7 +236,9 @@ def test_a_misspelt_unit_is_pointed_out():
     assert warned(read(frame), "'Ohio' and 'Ohoi' have like names")
 
 
-@pytest.mark.parametrize("dtype", ["str", "string[python]", "string[pyarrow]", object])
+@pytest.mark.parametrize(
+    "dtype", ["str", "string[python]", "string[pyarrow]", "large_string[pyarrow]", object]
+)
 def test_a_long_sorted_frame_reads_like_a_pivot(dtype):
     cells = np.arange(12_000)
     units = pd.Series(cells // 30).map("n{}".format).astype(dtype)

@@ -111,9 +111,11 @@ def _cells(raw: bytes, separator: str, width: int) -> tuple[pd.DataFrame, dict[i
         return "skip"
 
     quoted, names = b'"' in raw, [str(place) for place in range(width)]
+    # A block must hold a whole row, and small ones stay in the processor's cache.
+    block = min(max(2**20, 1000 * width), 2**30)
     table = pyarrow.csv.read_csv(
         pa.BufferReader(raw),
-        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=block),
         pyarrow.csv.ParseOptions(
             delimiter=separator,
             newlines_in_values=quoted,
@@ -121,24 +123,28 @@ def _cells(raw: bytes, separator: str, width: int) -> tuple[pd.DataFrame, dict[i
             invalid_row_handler=set_aside,
         ),
         pyarrow.csv.ConvertOptions(
-            column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False
+            column_types=dict.fromkeys(names, pa.string()), check_utf8=False
         ),
     )
     ragged = {place: [*_records(text, separator, 1), []][0] for place, text in odd.items()}
     if ragged:
         table = _with_ragged(table, ragged)
-    cells: pd.DataFrame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
-    if quoted and len(cells) < (raw.count(b"\n") or raw.count(b"\r")) + (raw[-1] not in b"\r\n"):
+    cells: pd.DataFrame = table.to_pandas(types_mapper=pd.ArrowDtype)
+    if quoted and len(cells) < _count_lines(raw):
         _check_quotes(cells, separator, width)
     return cells, ragged
+
+
+def _count_lines(raw: bytes) -> int:
+    codes, end = np.frombuffer(raw, np.uint8), ord("\n" if b"\n" in raw else "\r")
+    pieces = (codes[start : start + 2**18] for start in range(0, len(codes), 2**18))
+    return sum(int(np.count_nonzero(piece == end)) for piece in pieces) + (raw[-1] != end)
 
 
 def _with_ragged(table: Any, ragged: dict[int, list[str]]) -> Any:
     widest = max((len(fields) for place, fields in ragged.items() if place < HEAD), default=0)
     for place in range(table.num_columns, min(widest, 2 * table.num_columns + 20)):
-        table = table.append_column(
-            str(place), pa.repeat(pa.scalar("", pa.large_string()), len(table))
-        )
+        table = table.append_column(str(place), pa.repeat(pa.scalar("", pa.string()), len(table)))
     extra = [
         [fields[place] if place < len(fields) else "" for fields in ragged.values()]
         for place in range(table.num_columns)

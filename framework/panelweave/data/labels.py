@@ -10,7 +10,7 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
-from panelweave.data.table import Series, fold, trim
+from panelweave.data.table import Series, arrow_text, fold, is_text, trim
 from panelweave.numerics.arrays import Flags, Index, Names
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
@@ -28,7 +28,8 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
         low, high = int(values.min()), int(values.max())
         if high - low <= min(len(values) + 1000, 2**31 - 2):
             return _encode_range(values, low, high)
-    rows, (column, runs) = len(column), _run_heads(column)
+    if len(column) > 5000 and is_text(column):
+        return _encode_text(arrow_text(column), typed)
     try:
         codes, found = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -39,8 +40,7 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
         labels, ranks = np.unique(_plain_numbers(np.asarray(found)), return_inverse=True)
     else:
         ranks, labels = _rank(np.asarray(found, object).tolist(), typed)
-    codes = np.append(ranks, -1).astype(_code_type(rows))[codes]
-    return codes if runs is None else codes.repeat(runs), labels
+    return np.append(ranks, -1).astype(_code_type(len(column)))[codes], labels
 
 
 def _code_type(rows: int) -> type:
@@ -48,16 +48,26 @@ def _code_type(rows: int) -> type:
     return np.intp if rows < 2**19 else np.int32
 
 
-def _run_heads(column: Series) -> tuple[Series, Index | None]:
-    """The first of each run of equal texts, and the runs' lengths: comparing beats hashing."""
-    if len(column) < 10_000 or not isinstance(column.dtype, pd.StringDtype):
-        return column, None
-    cells: Any = column.array
-    if (cells[1:100] != cells[:99]).sum() > 25:
-        return column, None
-    differs = pd.Series(cells[1:] != cells[:-1], copy=False).to_numpy(bool, na_value=True)
-    heads = np.append(True, differs)
-    return column[heads], np.diff(np.flatnonzero(heads), append=len(column))
+def _encode_text(cells: Any, typed: bool) -> tuple[Index, Names]:
+    """Arrow hashes the text: only the first of each run, if the rows seem to come sorted."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    codes: Index = np.empty(len(cells), _code_type(len(cells)))
+    cells = cells.fill_null("") if cells.null_count else cells
+    runs = []
+    if len(pc.run_end_encode(cells[:100].combine_chunks()).values) < 25:
+        runs = [pc.run_end_encode(chunk) for chunk in cells.chunks if len(chunk)]
+        cells = pa.chunked_array([run.values for run in runs])
+    chunks = [chunk for chunk in cells.dictionary_encode().chunks if len(chunk)]
+    ranks, labels = _rank(chunks[-1].dictionary.to_pylist(), typed)
+    start = 0
+    for place, chunk in enumerate(chunks):
+        part = ranks.take(chunk.indices.to_numpy())
+        if runs:
+            part = part.repeat(np.diff(runs[place].run_ends.to_numpy(), prepend=0))
+        codes[start : (start := start + len(part))] = part
+    return codes, labels
 
 
 def _encode_range(values: Index, low: int, high: int) -> tuple[Index, Names]:
@@ -154,7 +164,7 @@ def lookalikes(labels: Names) -> tuple[int, int] | None:
 
 def is_blank(column: Series) -> Flags:
     """Cells with nothing in them but spaces."""
-    if isinstance(column.dtype, pd.StringDtype):
+    if is_text(column):
         return (column.isna() | (column == "") | column.str.isspace()).to_numpy(bool)
     cells = column.tolist()
     spaces = [isinstance(cell, str) and not cell.strip() for cell in cells]

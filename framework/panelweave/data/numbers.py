@@ -8,11 +8,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.data.spec import DataConfig
-from panelweave.data.table import Series, Table, fold, trim
+from panelweave.data.table import Series, Table, arrow_text, fold, is_text, trim
 from panelweave.numerics.arrays import Floats
 
 MISSING = frozenset(
@@ -97,12 +96,12 @@ def read_numbers(
 
 def _cast(column: Series, table: Table, spec: DataConfig) -> Floats | None:
     """The quick way, for text that is plainly numbers."""
-    if not isinstance(column.dtype, pd.StringDtype):
+    if not is_text(column):
         return None
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    cells = pa.array(column)
+    cells = arrow_text(column)
     sample = [_undress(cell.strip()) for cell in cells[:200].to_pylist() if cell]
     shown = {_marks(parts[1]) for parts in sample if parts}
     mark = spec.decimal or ("," if "," in shown else ".")
@@ -119,8 +118,11 @@ def _cast(column: Series, table: Table, spec: DataConfig) -> Floats | None:
 
 
 def _as_floats(cells: Any) -> Floats | None:
+    values, start = np.empty(len(cells)), 0
     try:
-        values: Floats = cells.cast("float64").to_numpy(zero_copy_only=False)
+        for chunk in cells.chunks:
+            part = chunk.cast("float64").to_numpy(zero_copy_only=False)
+            values[start : (start := start + len(part))] = part
     except ValueError:
         return None
     return values

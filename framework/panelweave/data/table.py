@@ -34,6 +34,19 @@ def header_key(name: Any) -> str:
     return "".join(fold(name).replace("_", " ").replace("-", " ").split())
 
 
+def is_text(column: Series) -> bool:
+    """Whether the column's type promises text, which Arrow can work on whole."""
+    return isinstance(column.dtype, pd.StringDtype) or column.dtype.kind == "U"
+
+
+def arrow_text(column: Series) -> Any:
+    """A text column as a chunked Arrow array, sharing its memory where it can."""
+    import pyarrow as pa
+
+    cells = pa.array(column)
+    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+
+
 @attrs.define(eq=False)
 class Table:
     """A frame, the warnings so far, and a way to name a row as the user sees it.
