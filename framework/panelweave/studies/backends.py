@@ -18,6 +18,8 @@ T = TypeVar("T")
 Tasks = Iterator[Callable[[], T]]
 CONNECT_SECONDS = 10
 _RESUME = "With `out`, the same command resumes from the finished runs."
+# The BLAS limit and the registry belong to the whole process, and parts need not be thread-safe.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 def execute(tasks: Tasks[T], jobs: int, scheduler: Any) -> Generator[T, None, None]:
@@ -34,9 +36,8 @@ def execute(tasks: Tasks[T], jobs: int, scheduler: Any) -> Generator[T, None, No
 def _work(task: Callable[[], T], parent: int | None = None) -> T:
     if parent is not None and parent == os.getppid():
         _end_with(parent)
-    # The limit is never lifted: it is process-wide, and another thread may be inside a task.
-    single_threaded()
-    return task()
+    with _ONE_AT_A_TIME, single_threaded():
+        return task()
 
 
 @functools.cache
@@ -79,8 +80,7 @@ def _on_dask(tasks: Tasks[T], scheduler: Any) -> Iterator[T]:
         running = dask.as_completed(loop=client.loop)
         stack.callback(lambda: [future.release() for future in list(running.futures)])
         try:
-            if not client.nthreads():
-                print("Waiting for a worker to join the Dask cluster.", file=sys.stderr)
+            _advise(list(client.nthreads().values()))
             while True:
                 room = 2 * max(sum(client.nthreads().values()), 1) - running.count()
                 for task in itertools.islice(tasks, max(room, 0)):
@@ -97,6 +97,17 @@ def _on_dask(tasks: Tasks[T], scheduler: Any) -> Iterator[T]:
             ) from None
         except (CancelledError, OSError) as error:
             raise PanelweaveError(f"Lost the Dask cluster: {error}. {_RESUME}") from None
+
+
+def _advise(threads: list[int]) -> None:
+    if not threads:
+        print("Waiting for a worker to join the Dask cluster.", file=sys.stderr)
+    elif max(threads) > 1:
+        print(
+            "Each Dask worker runs one batch at a time. To use every core, start one worker per "
+            "core, with `--nthreads 1`.",
+            file=sys.stderr,
+        )
 
 
 def _connect(dask: Any, scheduler: Any) -> Any:

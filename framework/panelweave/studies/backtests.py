@@ -166,6 +166,11 @@ class PlaceboPeriods(Backtest):
                 "The history is too short to hide as many periods as were treated. Errors grow "
                 "with the horizon, so the detectable effect may be understated."
             )
+        if (np.diff(pattern.labels.calendar.steps[dates.min() - 1 :]) > 1).any():
+            notes.append(
+                "The calendar has a gap at or after the treatment, which the backtests do not "
+                "have to bridge, so their errors may be far too small."
+            )
         if early := int((dates - shifts[-1] < 2).sum()):
             notes.append(f"Up to {counted(early, 'early adopter')} had to leave a backtest.")
         return notes

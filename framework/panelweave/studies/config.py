@@ -15,18 +15,31 @@ def _one_or_many(value: Any) -> Any:
 
 
 Entries = Annotated[list[Any], pydantic.BeforeValidator(_one_or_many)]
-_ENTRY = "Each is a name, or a table with `name`, options and any of `label`, `grid`, `tags`"
+
+
+def _entries(default: Any, kind: str, more: str) -> Any:
+    return pydantic.Field(
+        default,
+        description=f"Names, or tables with `name`, options, `label`, `grid`, `tags`, {more}",
+        json_schema_extra={"items": {"anyOf": [{"x-slot": kind}, {"type": "object"}]}},
+    )
+
+
+def _variances(default: str) -> Any:
+    return pydantic.Field(
+        default,
+        description="The variance, or a list of them, for methods without their own.",
+        json_schema_extra={"anyOf": [{"x-slot": "variance"}, {"type": "array"}]},
+    )
 
 
 class StudyConfig(Settings):
     """A simulation study: every method on the same draws of every design."""
 
     replications: int = pydantic.Field(100, ge=1, le=10**7, description="Draws of each design.")
-    designs: Entries = pydantic.Field(description=f"{_ENTRY} and `replications`.")
-    methods: Entries = pydantic.Field(description=f"{_ENTRY}, `replications` and `variance`.")
-    variance: Any = pydantic.Field(
-        "none", description="The variance, or a list of them, for methods without their own."
-    )
+    designs: Entries = _entries(..., "design", "`replications`.")
+    methods: Entries = _entries(..., "method", "`replications` and `variance`.")
+    variance: Any = _variances("none")
     reference: str | None = pydantic.Field(
         None, description="Pair every method with the one of this label, not with all others."
     )
@@ -43,12 +56,8 @@ class CompareConfig(Settings):
     """Placebo backtests of some methods on one data set."""
 
     data: DataConfig
-    methods: Entries = pydantic.Field(
-        [], description=f"{_ENTRY} and `variance`. By default, all that apply to the data."
-    )
-    variance: Any = pydantic.Field(
-        "auto", description="The variance, or a list of them, for methods without their own."
-    )
+    methods: Entries = _entries([], "method", "`variance`. By default, all that apply.")
+    variance: Any = _variances("auto")
     backtest: Literal["auto", "units", "periods"] = pydantic.Field(
         "auto", description="Move the treatment to control units, or to earlier periods."
     )

@@ -25,6 +25,7 @@ PAIRED = (
     *("difference", "difference_se", "wins", "p_value", "p_holm"),
 )
 _MOST_WARNINGS_PER_CELL = 5
+_DETAILS = re.compile(r"\d[\d.,e+-]*|\(.*?\)|\[.*?\]")
 
 
 def mean_and_error(values: Floats) -> tuple[float, float]:
@@ -187,11 +188,11 @@ def run_warnings(cells: Sequence[Cell], *, real: bool = False) -> list[str]:
 
 
 def _kinds(counts: Counter[Any]) -> Iterator[tuple[str, str, int]]:
-    """The commonest messages with an example of each. Those differing only in numbers are one."""
+    """The commonest messages with an example of each. Numbers and asides do not count."""
     totals: Counter[str] = Counter()
     examples: dict[str, str] = {}
     for texts, count in counts.items():
-        for kind, text in {re.sub(r"\d[\d.,e+-]*", "0", text): text for text in texts}.items():
+        for kind, text in {_DETAILS.sub("", text): text for text in texts}.items():
             examples.setdefault(kind, text)
             totals[kind] += count
     for kind, count in totals.most_common(_MOST_WARNINGS_PER_CELL):

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -90,11 +90,12 @@ class Batch:
         self._check_worker()
         start = time.perf_counter()
         found: dict[int, list[tuple[int, Run]]] = {}
-        for replication, places in self.work:
-            methods = [self.methods[place] for place in places]
-            runs = run_replication(self.design, methods, replication, self.seed, self.level)
-            for place, run in zip(places, runs, strict=True):
-                found.setdefault(place, []).append((replication, run))
+        with _registered(self.delegates):
+            for replication, places in self.work:
+                methods = [self.methods[place] for place in places]
+                runs = run_replication(self.design, methods, replication, self.seed, self.level)
+                for place, run in zip(places, runs, strict=True):
+                    found.setdefault(place, []).append((replication, run))
         self._check_worker()
         return self.place, (time.perf_counter() - start) / sum(map(len, found.values())), found
 
@@ -110,9 +111,17 @@ class Batch:
                     f"{path} changed during the study, or differs on a worker. Give every worker "
                     "the same file, and run the study again."
                 )
-        for part in self.delegates:
-            if part.name not in registry.of(part.kind):
-                registry.register(part)
+
+
+@contextmanager
+def _registered(parts: Sequence[Any]) -> Iterator[None]:
+    """Lend this process the classes that it lacks. A worker may serve another study next."""
+    lent = [registry.register(part) for part in parts if part.name not in registry.of(part.kind)]
+    try:
+        yield
+    finally:
+        for part in lent:
+            registry.unregister(part)
 
 
 def run_cells(

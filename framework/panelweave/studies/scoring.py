@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from panelweave.core.parallel import stream
 from panelweave.fitting.analysis import Analysis, analyse, infer
 from panelweave.fitting.choosing import NoVariance
 from panelweave.fitting.screening import screen
-from panelweave.numerics.arrays import Floats
 from panelweave.studies.entries import DesignEntry, MethodEntry
 
 NUMBERS = (
@@ -25,7 +24,6 @@ NUMBERS = (
 """Each is a mean over the scored rows of the estimand, or over those that have an interval."""
 
 _NONE = NoVariance()
-_NO_INTERVAL = (math.nan,) * 5
 
 
 class Run(NamedTuple):
@@ -112,25 +110,29 @@ def _score(analysis: Analysis, draw: Draw, design: Design, seconds: float) -> Ru
             f"{counted(len(every), 'true value')} for the {target.functional.size} keys of "
             f"{draw.estimand.name!r}"
         )
-    errors = target.estimates - every[target.keys]
-    scored = np.isfinite(errors)
+    truth = every[target.keys]
+    columns = np.array([target.estimates, truth, found.se, found.lower, found.upper])
+    scored = np.isfinite(target.estimates - truth)
     count, wanted = np.count_nonzero(scored), np.count_nonzero(np.isfinite(every))
     if not count:
         raise PanelweaveError("The method gave no estimate for any row whose truth is known.")
     notes = analysis.warnings()
     if count < wanted:
         notes.append(f"Only {count} of {wanted} rows were estimated, and only they were scored.")
-    truth = every[target.keys]
-    errors = errors[scored]
-    point = _means(target.estimates[scored], truth[scored], errors, errors**2, abs(errors))
-    bounded = scored & (found.lower <= found.upper)
-    if not bounded.any():
-        return Run((*point, *_NO_INTERVAL, seconds), "", tuple(notes))
-    lower, upper, truth = found.lower[bounded], found.upper[bounded], truth[bounded]
+    # One row is the usual case, and there NumPy's overhead would rival a cheap method's fit.
+    rows = columns[:, 0].tolist() if len(truth) == 1 else columns[:, scored]
+    estimate, truth, se, lower, upper = rows
+    error = estimate - truth
+    point = _means([estimate, truth, error, error * error, abs(error)], True)
     hits = (lower <= truth) & (truth <= upper), (lower > 0) | (upper < 0)
-    return Run((*point, *_means(found.se[bounded], lower, upper, *hits), seconds), "", tuple(notes))
+    interval = _means([se, lower, upper, *hits], lower <= upper)
+    return Run((*point, *interval, seconds), "", tuple(notes))
 
 
-def _means(*columns: Floats) -> list[float]:
-    means: list[float] = (np.array(columns).sum(axis=1) / len(columns[0])).tolist()
+def _means(columns: list[Any], where: Any) -> list[float]:
+    if isinstance(columns[0], float):
+        return [float(each) if where else math.nan for each in columns]
+    if not np.any(where):
+        return [math.nan] * len(columns)
+    means: list[float] = np.mean(columns, axis=1, where=where).tolist()
     return means

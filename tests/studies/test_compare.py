@@ -1,0 +1,224 @@
+import json
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panelweave as pw
+from panels import PROP99, ROLES, adopting, factor_outcomes, long_frame, staggered_frame
+from panelweave.core.registry import registry
+from panelweave.studies.backtests import blinded, choose_backtest
+from panelweave.studies.lineup import default_methods
+from panelweave_sdid.method import Sdid
+from studies.toys import did_deviation
+
+REAL = ["estimate", "se", "lower", "upper"]
+
+
+def compare(frame, out=None, roles=(), **changes):
+    table = {"data": ROLES | dict(roles), "methods": ["did", "sdid"], "variance": "none"}
+    return pw.compare(table | {"replications": 8} | changes, frame, out=out)
+
+
+def noise(units, periods, dates, seed=0):
+    return np.random.default_rng(seed).normal(size=(units, periods)), adopting(
+        units, periods, dates
+    )
+
+
+def stages(panel, how, count):
+    backtest = choose_backtest(blinded(panel), how, 0)
+    return [backtest.draw_numbered(np.random.default_rng(n), n).panel for n in range(count)]
+
+
+def double_difference(y, rows, start, end=None):
+    change = y[:, start:end].mean(axis=1) - y[:, :start].mean(axis=1)
+    return change[rows].mean() - np.delete(change, rows).mean()
+
+
+def test_each_control_plays_a_lone_treated_unit_exactly_once():
+    y, d = noise(12, 10, [7])
+    found = compare(long_frame(y, d), methods=["did"], replications=99)
+    expected = [double_difference(y[1:], [row], 7) for row in range(11)]
+    np.testing.assert_allclose(np.sort(found.runs.error), np.sort(expected))
+    assert found.summary.estimate[0] == pytest.approx(double_difference(y, [0], 7))
+
+
+def test_with_one_control_the_treatment_moves_to_each_earlier_window():
+    y, d = noise(3, 20, [18, 18])
+    found = compare(long_frame(y, d), methods=["did"], replications=99)
+    expected = [double_difference(y, [0, 1], start, start + 2) for start in range(6, 17)]
+    assert found.summary.design[0] == "placebo_periods"
+    np.testing.assert_allclose(np.sort(found.runs.error), np.sort(expected))
+
+
+@pytest.mark.parametrize("backtest", ["units", "periods"])
+def test_treated_outcomes_and_row_order_play_no_part_in_the_ranking(backtest):
+    frame = staggered_frame()
+    rng = np.random.default_rng(0)
+    changed = frame.assign(y=frame.y + frame.d * rng.normal(50, 20, len(frame)))
+    changed["unit"] = changed.unit.str[::-1]
+    options = {"variance": {"name": "placebo", "replications": 4}, "backtest": backtest}
+    one, other = (compare(each, replications=4, **options).summary for each in (frame, changed))
+    pd.testing.assert_frame_equal(one.drop(columns=REAL), other.drop(columns=REAL), rtol=1e-7)
+    assert one.failed.sum() == 0
+    assert (other.estimate - one.estimate > 30).all()
+
+
+@pytest.mark.parametrize("backtest", ["units", "periods"])
+def test_a_backtest_holds_the_staircase_and_no_treated_outcome(backtest):
+    y, d = noise(16, 30, [24, 24, 27])
+    for staged in stages(pw.Panel.of(np.where(d, 1e6, y), d), backtest, 8):
+        pattern = staged.pattern
+        assert sorted(pattern.periods - pattern.adoption[pattern.treated]) == [3, 6, 6]
+        assert np.isin(staged.y, y[~d]).all()
+
+
+def test_whole_clusters_play_the_treated_clusters():
+    y, d = noise(24, 10, [7] * 6)
+    for staged in stages(pw.Panel.of(y, d, clusters=np.arange(24) // 3), "units", 5):
+        counts = np.bincount(staged.clusters[staged.pattern.treated])
+        assert counts[counts > 0].tolist() == [3, 3]
+
+
+def test_too_few_controls_for_the_whole_shape_keep_its_share_and_warn():
+    y, d = noise(20, 10, [6] * 5 + [8] * 5)
+    pattern = stages(pw.Panel.of(y, d), "units", 1)[0].pattern
+    assert sorted(pattern.adoption[pattern.treated]) == [6, 6, 8, 8]
+    assert "treats 4 of the controls" in compare(long_frame(y, d)).warnings[0]
+
+
+def test_earlier_periods_warn_of_a_gap_that_only_the_real_treatment_spans():
+    frame = long_frame(*noise(3, 20, [18]))
+    gapped = frame.assign(time=frame.time + 10 * (frame.time > 18))
+    for data, warned in ((frame, False), (gapped, True)):
+        assert any("gap at or after" in each for each in compare(data).warnings) == warned
+
+
+def test_the_real_estimate_and_interval_are_those_of_fit():
+    frame, variance = staggered_frame(), {"name": "placebo", "replications": 6}
+    roles = {"covariates": ["x"], "weight": "size"}
+    shared = {"variance": variance, "seed": 3, "level": 0.9}
+    summary = compare(frame, roles=roles, replications=2, **shared).summary
+    for _, row in summary.iterrows():
+        alone = pw.fit(frame, **ROLES, **roles, method=row["method"], **shared).tidy().iloc[0]
+        assert row[REAL].tolist() == alone[REAL].tolist()
+
+
+def test_methods_that_follow_factors_rank_above_did_and_failures_come_last():
+    y = factor_outcomes(np.random.default_rng(1), 30, 24, noise=0.1)
+    methods = [{"name": "sc", "variance": "jackknife"}, "did", "sdid"]
+    summary = compare(
+        long_frame(y, adopting(30, 24, [18])), methods=methods, replications=29
+    ).summary
+    assert summary.method.tolist() == ["sdid", "did", "sc"]
+    assert summary["rank"].fillna(0).tolist() == [1, 2, 0]
+    assert summary.p_value[1] < 0.01
+    assert "two treated" in summary.reason[2]
+
+
+def test_a_method_whose_intervals_undercover_ranks_below_a_less_exact_one():
+    y = factor_outcomes(np.random.default_rng(1), 30, 24, noise=0.1)
+    methods = [
+        {"name": name, "variance": {"name": "oracle", "se": se}}
+        for name, se in (("sdid", 1e-3), ("did", 1e3))
+    ]
+    summary = compare(long_frame(y, adopting(30, 24, [18])), methods=methods).summary
+    assert summary.method.tolist() == ["did", "sdid"]
+    assert summary.undercovers.tolist() == [False, True]
+    assert summary.rmse[0] > summary.rmse[1]
+
+
+def test_an_effect_of_the_detectable_size_is_found_four_times_in_five():
+    y, d = noise(400, 12, [8] * 4)
+    found = compare(pw.Panel.of(y, d), methods=["did"], replications=300)
+    deviation = did_deviation(units=400)
+    errors = np.random.default_rng(0).normal(0, deviation, 100_000)
+    power = (abs(found.summary.detectable[0] + errors) > 1.96 * deviation).mean()
+    assert power == pytest.approx(0.8, abs=0.07)
+
+
+def test_intervals_and_refits_limit_the_work_of_a_backtest(tmp_path):
+    frame = long_frame(*noise(12, 10, [7]))
+    method = {"name": "logged", "log": str(log := tmp_path / "log")}
+    found = compare(frame, methods=[method], variance="auto", intervals=3, refits=4)
+    assert found.summary.intervals[0] == 3
+    assert len(log.read_text().splitlines()) == (8 + 3 * 4) + (1 + 11)
+
+
+def test_the_default_set_takes_in_new_learners_and_declared_mixes():
+    class Equal(pw.WeightLearner):
+        name = "equal"
+
+        def learn(self, problem):
+            count = problem.donors.shape[1]
+            return pw.Weights(np.full((count, problem.targets.shape[1]), 1 / count))
+
+    class Own(Sdid):
+        name = "own"
+        compared: ClassVar[tuple] = ({"penalty": 2},)
+
+    parts = [pw.register(Equal), pw.register(Own)]
+    try:
+        labels = [entry["label"] for entry in default_methods(pw.Panel.of(*noise(9, 9, [6])))[0]]
+    finally:
+        for part in parts:
+            registry.unregister(part)
+    assert {"did", "sdid", "sdid+pcr", "sdid+equal", "own", "own+penalty=2"} <= set(labels)
+    assert not {"sdid+simplex", "sdid+zero", "did+pcr", "logged", "mssa"} & set(labels)
+
+
+def test_methods_that_cannot_apply_are_left_out_of_the_default_set_with_a_warning():
+    y, d = noise(12, 10, [7])
+    entries, warnings = default_methods(pw.Panel.of(np.array([y, y**2]), d))
+    assert "bilinear" in [entry["label"] for entry in entries]
+    assert any("sdid" in warning and "uses one outcome" in warning for warning in warnings)
+
+
+def test_on_prop99_the_default_set_puts_sdid_above_did(shared):
+    data = {"path": str(shared / "data" / "prop99.csv"), **PROP99}
+    table = {"data": data, "variance": "none", "replications": 12}
+    summary = pw.compare(table).summary.set_index("method")
+    assert summary.loc["sdid", "rank"] < summary.loc["did", "rank"]
+    assert summary.estimate["did"] == pytest.approx(-27.349, abs=1e-3)
+    assert (summary.failed.drop("flaky") == 0).all()
+
+
+def test_a_stored_comparison_resumes_and_its_config_runs_again(tmp_path):
+    staggered_frame().to_csv(path := tmp_path / "data.csv", index=False)
+    first = compare(path, tmp_path, variance="oracle")
+    assert first.summary.method[0] in (tmp_path / "report.html").read_text()
+    assert first.summary.method[0] in first.text().partition("ranks first")[0]
+    stored = json.loads((tmp_path / "summary.json").read_text())
+    again = pw.compare(stored["config"], out=tmp_path)
+    assert again.summary.equals(first.summary)
+    assert again.timing.reused.tolist() == [8, 8]
+
+
+@pytest.mark.usefixtures("no_report")
+def test_changed_data_redo_the_backtests_only_if_untreated_cells_changed(tmp_path):
+    frame = staggered_frame()
+    first = compare(frame, tmp_path).summary
+    treated = compare(frame.assign(y=frame.y + frame.d), tmp_path)
+    assert treated.timing.reused.tolist() == [8, 8]
+    np.testing.assert_allclose(treated.summary.estimate, first.estimate + 1)
+    assert compare(frame.assign(y=2 * frame.y), tmp_path).timing.reused.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("shape", "changes", "message"),
+    [
+        ((3, 4, [2]), {}, "too little untreated data"),
+        ((3, 20, [15]), {"backtest": "units"}, "needs 3 never-treated"),
+        ((9, 9, [6]), {"power": 1}, "power"),
+    ],
+)
+def test_what_cannot_be_backtested_is_refused(shape, changes, message):
+    with pytest.raises(pw.PanelweaveError, match=message):
+        compare(long_frame(*noise(*shape)), **changes)
+
+
+def test_data_without_a_treatment_are_refused():
+    with pytest.raises(pw.PanelweaveError, match="No unit is treated"):
+        compare(staggered_frame(), roles={"treatment": None})
