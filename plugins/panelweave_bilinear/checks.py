@@ -14,7 +14,6 @@ from panelweave_bilinear.stacks import Decompositions, Stack
 
 _DWARFS = 10.0
 _MISFIT = 4.0
-_MOST_COMPARED = 200
 
 
 @attrs.frozen(eq=False)
@@ -104,32 +103,25 @@ def layer_tables(
 
 
 def _misfits(panel: pw.Panel, stack: Stack, rank: int) -> Floats:
-    """How many times its own residual a layer leaves in the target's subspace.
+    """The residual when a layer and the target share one subspace, over that with one each.
 
-    The reverse ratio is taken when it is smaller: a noisy layer spoils one direction only, and
-    different subspaces spoil both. Layers too thin to show a residual get NaN.
+    Each is scaled by its own residual, so sizes play no part. Layers too thin to have one get NaN.
     """
 
-    def summarise(layer: Floats) -> tuple[Floats, Floats, float] | None:
+    def signal(layer: Floats) -> Floats | None:
         layer = layer[:, np.isfinite(layer).all(axis=0)]
-        if len(layer) > _MOST_COMPARED:
-            layer = layer[:, -_MOST_COMPARED:] if stack.side == "left" else layer
         if min(layer.shape) < rank + 2 or not layer.any():
             return None
         spectrum, vectors = spectral.short_side(layer)
         kept = min(rank, spectral.numerical_rank(spectrum))
-        floor = float((spectrum[kept:] ** 2).sum() + 1e-10 * (spectrum**2).sum())
-        return layer, spectral.truncate(layer, spectrum, vectors, kept)[0], floor
+        left, values, _ = spectral.truncate(layer, spectrum, vectors, kept)
+        return left * values / float((spectrum[kept:] ** 2).sum() + 1e-10 * spectrum[0] ** 2) ** 0.5
 
-    def excess(one: tuple[Floats, Floats, float], basis: Floats) -> float:
-        inside = basis.T @ one[0]
-        return float(np.vdot(one[0], one[0]) - np.vdot(inside, inside)) / one[2]
+    def misfit(other: Floats | None) -> float:
+        if target is None or other is None:
+            return np.nan
+        return 1 + float((np.linalg.svdvals(np.hstack([target, other]))[rank:] ** 2).sum()) / 2
 
-    summaries = map(summarise, stack.layers(panel.outcomes))
-    target = next(summaries)
-    return np.array(
-        [
-            min(excess(other, target[1]), excess(target, other[1])) if target and other else np.nan
-            for other in summaries
-        ]
-    )
+    signals = map(signal, stack.layers(panel.outcomes))
+    target = next(signals)
+    return np.array([misfit(other) for other in signals])

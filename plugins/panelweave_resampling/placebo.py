@@ -12,6 +12,7 @@ from panelweave.core.errors import counted
 from panelweave.core.parallel import stream
 from panelweave.core.sampling import cast
 from panelweave.numerics.arrays import Index
+from panelweave_resampling.members import from_members
 from panelweave_resampling.replicates import (
     Groups,
     Resampling,
@@ -29,6 +30,7 @@ class Placebo(Resampling):
 
     It works with one treated unit, and assumes that treated units are as noisy as controls.
     When there are no more distinct assignments than replications, all are fitted, without a seed.
+    For outcomes under each arm, the arm's own members are the placebos.
     """
 
     name = "placebo"
@@ -38,6 +40,8 @@ class Placebo(Resampling):
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         pattern = panel.pattern
         treated, controls = (count_groups(panel, r) for r in (pattern.treated, pattern.controls))
+        if "arms" in estimand.needs and "per_unit" in estimand.traits():
+            return None if panel.clusters is None else "within arms it cannot account for `cluster`"
         if reason := super().objection(method, panel, estimand):
             return reason
         if controls <= treated:
@@ -54,6 +58,13 @@ class Placebo(Resampling):
         return 3.0
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
+        effects = [target for target in targets if "effects" in target.estimand.needs]
+        found = iter(self._refit(fit, effects) if effects else ())
+        return [
+            next(found) if target in effects else from_members(fit, target) for target in targets
+        ]
+
+    def _refit(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         panel = fit.panel
         roles = Groups.of(panel, panel.pattern.treated)
         controls = Groups.of(panel, panel.pattern.controls)

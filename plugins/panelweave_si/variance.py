@@ -6,12 +6,13 @@ are `w (y - a)'` on the donors' cells and `x a'` on the rows' own. The paper's i
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar, Literal
 
 import attrs
 import numpy as np
 import pydantic
+from scipy import special
 
 import panelweave as pw
 from panelweave.core.estimand import ratio
@@ -53,7 +54,32 @@ class SiPlugin(pw.VarianceEstimator):
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         residuals = {id(patch): patch.state.residuals() for patch in fit.counterfactual}
-        return [self._infer(fit, target, residuals) for target in targets]
+        found = [self._infer(fit, target, residuals) for target in targets]
+        arms = fit.counterfactual.arms if self.learned_weights and fit.request.diagnose else ()
+        notes = [note for arm in arms for note in self._audit(fit, arm, *residuals[id(arm)])]
+        return [attrs.evolve(each, notes=(*each.notes, *notes)) for each in found]
+
+    def _audit(self, fit: pw.Fit, patch: pw.Patch, sums: Floats, spent: float) -> Iterator[str]:
+        """Members are predicted without their own later outcomes, so they test the intervals."""
+        block, free = patch.block, patch.state.targets.shape[1] - spent
+        members = np.isin(block.rows, block.donors)
+        if patch.unit_weights is None or free < 1 or not members.any():
+            return
+        ones, mean = np.ones(len(block.rows)), np.full(len(block.columns), 1 / len(block.columns))
+        term = pw.Term(patch, block.columns, np.zeros((len(ones), 1), np.intp), ones, mean)
+        length = float((self._loadings(fit, term).own ** 2).sum())
+        variances = sums / free * (1 + patch.unit_weights.squared_norms()) * length
+        limits = special.stdtrit(free, (1 + fit.level) / 2) * np.sqrt(variances)
+        errors = np.abs(term.values(fit.panel)[:, 0]) - 1e-9 * np.abs(patch.state.donors[0]).max()
+        covered = (errors <= limits)[members]
+        unlikely = special.bdtr(covered.sum(), len(covered), fit.level) < 0.001
+        if unlikely and covered.mean() < fit.level - 0.1:
+            yield (
+                f"{block.title(fit.panel.pattern)}: the prediction intervals hold the observed "
+                f"mean for only {covered.sum():,} of its {len(covered):,} members, so the "
+                "intervals are too narrow here. They assume low rank plus independent noise; "
+                "the variance `placebo` uses the members' real errors instead."
+            )
 
     def _infer(
         self, fit: pw.Fit, target: pw.Target, residuals: Mapping[int, tuple[Floats, float]]

@@ -109,6 +109,7 @@ def test_coverage_on_the_three_designs(design):
     others = {
         name: coverage(*design, 100, "two_sided", learner=name) for name in ("subset_pcr", "ridge")
     }
+    others["placebo"] = coverage(*design, 100, "placebo")
     print(design, found, "si_plugin", paper, others)
     assert all(0.92 <= value <= 0.97 for value in found.values())
     assert paper < 0.5 and min(others.values()) >= 0.92

@@ -1,5 +1,6 @@
 """Fills holes in untreated cells from unit and period effects plus a few factors."""
 
+import attrs
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError, counted, listing
@@ -49,18 +50,22 @@ def fill_holes(panel: Panel) -> tuple[Panel, tuple[str, ...]]:
 def _complete(values: Floats, seen: Floats) -> Completion:
     rows, columns = two_way_effects(values, seen)
     residual = (values - rows[:, None] - columns) * seen
-    if np.abs(residual).max() <= 1e-12 * np.abs(values).max() or min(values.shape) < 3:
-        return Completion(values[:, :0], rows[:0], values.T[:, :0], rows, columns, True)
-    fit = Completion(values[:, :0], rows[:0], values.T[:, :0], 0 * rows, 0 * columns)
-    # Empty holes look like noise and hide weak factors, so the rank is chosen twice.
-    for tolerance in (1e-2, 1e-4):
-        filled = residual + (1 - seen) * (fit.dense() - fit.rows[:, None] - fit.columns)
-        spectrum, vectors = spectral.short_side(filled)
-        rank = min(spectral.choose_rank("gavish_donoho", spectrum, filled), _MOST_FACTORS)
-        start = Completion(
-            *spectral.truncate(filled, spectrum, vectors, rank), fit.rows, fit.columns
-        )
-        fit = alternate(residual, seen, start, effects=True, tolerance=tolerance)
-    return Completion(
-        fit.left, fit.values, fit.right, fit.rows + rows, fit.columns + columns, fit.converged
-    )
+    fit = Completion(values[:, :0], rows[:0], values.T[:, :0], 0 * rows, 0 * columns, True)
+    rest, floor = residual, 1e-12 * np.linalg.norm(values)
+    most = min(_MOST_FACTORS, (min(values.shape) - 1) // 2)
+    # Factors join a few at a time. Judged all at once, the holes of a strong factor would pass
+    # for further factors, and those would then fit the holes' rows freely.
+    while len(fit.values) < most:
+        spectrum, vectors = spectral.short_side(rest)
+        live = spectrum[: min(values.shape) - 1 - len(fit.values)]
+        bar = max(spectral.noise_threshold(live, values.shape), 0.7 * live[0], floor)
+        if not (more := min(int((live > bar).sum()), most - len(fit.values))):
+            break
+        left, strengths, right = spectral.truncate(rest, spectrum, vectors, more)
+        left, right = np.hstack([fit.left, left]), np.hstack([fit.right, right])
+        fit = Completion(left, np.append(fit.values, strengths), right, fit.rows, fit.columns)
+        fit = alternate(residual, seen, fit, effects=True, tolerance=1e-3)
+        rest, floor = (residual - fit.dense()) * seen, max(floor, 3e-3 * fit.values[0])
+    if len(fit.values):
+        fit = alternate(residual, seen, fit, effects=True, tolerance=1e-5)
+    return attrs.evolve(fit, rows=fit.rows + rows, columns=fit.columns + columns)

@@ -12,8 +12,9 @@ import pandas as pd
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.fit import Fit, Target
 from panelweave.core.registry import registry
+from panelweave.core.variance import VarianceEstimator
 from panelweave.fitting import refits, tables
-from panelweave.fitting.analysis import Analysis
+from panelweave.fitting.analysis import Analysis, analyse
 from panelweave.fitting.config import Config
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.quality import fit_quality
@@ -84,11 +85,26 @@ class Result:
             return float(rows[column][asked].iloc[0])
         if column == "estimate" and self.about["att"] is not None:
             return float(self.about["att"])
-        raise PanelweaveError('This result has no `att` row. Add "att" to `estimands`.')
+        if "att" not in self._tables:
+            fit, variance = self._live(), VarianceEstimator.build(self.config["variance"])
+            if variance.refusal(fit.method, fit.panel, Att()) is not None:
+                variance = VarianceEstimator.build("auto")
+            found = analyse(
+                fit.panel,
+                fit.method,
+                [Att()],
+                variance,
+                level=fit.level,
+                seed=fit.seed,
+                jobs=fit.jobs,
+            )
+            self.warnings.extend(note for note in found.warnings() if note not in self.warnings)
+            self._tables["att"] = estimate_rows(found)
+        return float(self.table("att")[column].iloc[0])
 
     @property
     def att(self) -> float:
-        """The mean effect over the treated cells."""
+        """The mean effect over the treated cells; fitted now if it was not among the estimands."""
         return self._overall("estimate")
 
     @property

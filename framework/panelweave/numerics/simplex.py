@@ -13,11 +13,10 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.numerics.arrays import Flags, Floats, Index
 
 # All are relative to the mean squared length of the points.
 _SMALLEST_RIDGE = 1e-16
-_VANISHING_RIDGE = 1e-8
 _TIE = 1e-10
 _ACCEPTED_GAP = 1e-8
 
@@ -41,17 +40,13 @@ def minimise_on_simplex(points: Floats, ridge: float, start: Floats | None = Non
         return Minimum(np.full(count, 1 / count), 0.0, True)
     ridge = max(ridge, _SMALLEST_RIDGE * size)
     few = count <= max(_FEW, length)
-    if ridge <= _VANISHING_RIDGE * size:
+    if ridge <= _TIE * size:
         weights = _vanishing(points, ridge, size, few)
     elif few:
         weights = _least_squares(points, ridge, size)[0]
     else:
         weights = _dual(points, ridge, size, start)
     gap = duality_gap(points, ridge, weights)
-    if gap > _ACCEPTED_GAP * (size + ridge) and not few:
-        pooled = _working_pool(points, ridge, size, limit=2000)
-        if (better := duality_gap(points, ridge, pooled)) < gap:
-            weights, gap = pooled, better
     return Minimum(weights, gap, gap <= _ACCEPTED_GAP * (size + ridge))
 
 
@@ -88,21 +83,22 @@ def _vanishing(points: Floats, ridge: float, size: float, few: bool) -> Floats:
         if unique:
             return weights
     else:
-        weights = _working_pool(points, ridge, size, limit=None)
+        weights = _working_pool(points, size)
     nearest = weights @ points
-    slopes = points @ nearest
-    face = ((slopes <= nearest @ nearest + _TIE * size + 2 * ridge) | (weights > 0)).nonzero()[0]
-    # Rounding hides the ridge next to a large residual, which would leave ties to the order of
-    # the donors. Seen from the nearest point the residual is zero, and the ridge decides.
+    face = ((points @ nearest <= nearest @ nearest + _TIE * size) | (weights > 0)).nonzero()[0]
     tied = points if len(face) == len(points) else points[face]
-    if len(face) <= points.shape[1] and _independent(tied, size):
-        return weights
+    if len(face) <= points.shape[1] + 1 and _independent(tied, size):
+        if few:
+            return weights
+    elif nearest @ nearest > _TIE**2 * size:
+        # Rounding hides the ridge next to a large residual, which would leave ties to the order
+        # of the donors. Seen from the nearest point the residual is zero, and the ridge decides.
+        tied = tied - nearest
     weights = np.zeros(len(points))
-    if len(face) <= _FEW:
-        weights[face] = _least_squares(tied - nearest, ridge, size)[0]
+    if len(face) <= max(_FEW, points.shape[1] + 1):
+        weights[face] = _least_squares(tied, ridge, size)[0]
     else:
-        inside = nearest @ nearest <= _TIE * size
-        weights[face] = _dual(tied if inside else tied - nearest, ridge, size, None)
+        weights[face] = _dual(tied, ridge, size, None)
     return weights
 
 
@@ -111,95 +107,87 @@ def _independent(points: Floats, size: float) -> bool:
     return not failed and bool(factor.diagonal().min() > 1e-4)
 
 
-def _working_pool(points: Floats, ridge: float, size: float, limit: int | None) -> Floats:
-    """Solve on a few donors, swap in those that would help most, and repeat.
-
-    Without a `limit` on the pool, stop once the fit is perfect: the dual takes over from there.
-    """
+def _working_pool(points: Floats, size: float) -> Floats:
+    """Weights for the hull's nearest point: solve on a few donors, swap in the best, repeat."""
     count, length = points.shape
     batch = min(max(length // 2, 16), 64, count)
     pool: Index = np.argpartition(np.einsum("ij,ij->i", points, points), batch - 1)[:batch]
-    weights = np.zeros(count)
-    for _ in range(1000):
+    weights, lowest = np.zeros(count), np.inf
+    while True:
         members = points[pool]
-        found = _least_squares(members, ridge, size)[0]
-        weights[:] = 0.0
-        weights[pool] = found
+        found = _least_squares(members, _SMALLEST_RIDGE * size, size)[0]
         nearest = found @ members
-        slopes = points @ nearest
+        slopes, level = points @ nearest, nearest @ nearest
         slopes[pool] = np.inf
         best = np.argpartition(slopes, batch - 1)[:batch]
-        level = nearest @ nearest + (0.0 if limit is None else ridge * (found @ found))
-        best = best[slopes[best] < level - 1e-15 * size]
-        full = nearest @ nearest <= _TIE**2 * size if limit is None else len(pool) > limit
-        if full or not len(best) or (limit is None and (found > 0).sum() > length + 1):
-            break
-        pool = np.concatenate([pool[found > 0], best])
-    return weights
+        best = best[slopes[best] < level - 1e-14 * size]
+        if not len(best) or level <= 1e-4 * _TIE**2 * size or level >= lowest:
+            weights[pool] = found
+            return weights
+        pool, lowest = np.concatenate([pool[found > 0], best]), level
 
 
-def project_on_simplex(values: Floats) -> Floats:
-    """The nearest point of the simplex."""
-    shifted = values - values.max()
-    ordered = np.sort(shifted[shifted > -1.0])[::-1]
-    threshold = ((ordered.cumsum() - 1.0) / np.arange(1, len(ordered) + 1)).max()
-    nearest: Floats = np.maximum(shifted - threshold, 0.0)
+def _project(scores: Floats) -> Floats:
+    """The nearest point of the simplex. The scores are shifted in place so the largest is zero."""
+    scores -= scores.max()
+    ordered = scores[scores > -1.0]
+    ordered.sort()
+    threshold = ((ordered[::-1].cumsum() - 1.0) / np.arange(1, len(ordered) + 1)).max()
+    nearest: Floats = np.maximum(scores - threshold, 0.0)
     return nearest
 
 
 def _dual(points: Floats, ridge: float, size: float, start: Floats | None) -> Floats:
-    """Lower the ridge in stages when it is small, since Newton's steps are then only local."""
-    if start is not None and ridge > 1e-4 * size:
-        weights, _, done = _newton(points, ridge, None, start)
-        if done:
-            return weights
-    stages = [ridge]
-    while stages[-1] < 1e-3 * size:
+    """Find u with `ridge u = w @ points`, where w projects `-points @ u` on the simplex.
+
+    Newton's steps are only local when the ridge is small, so it is lowered in stages.
+    """
+    # A small ridge makes long steps, whose rounding further passes remove.
+    stages = [ridge] * (1 if ridge > 1e-4 * size else 4)
+    while stages[-1] < (1e-2 if start is None else 1e-4) * size:
         stages.append(stages[-1] * 30)
-    multiplier, weights = None, np.full(len(points), 1 / len(points))
+    support = np.ones(len(points), bool) if start is None else start > 0
+    multiplier = _solve(*_curvature(points, support, stages[-1]))
+    scores = points @ -multiplier
+    weights = _project(scores)
     for stage in reversed(stages):
         previous = weights
-        weights, multiplier, _ = _newton(points, stage, multiplier, weights)
-        if stage < 1e-7 * size and np.abs(weights - previous).max() <= 1e-9 * weights.max():
+        weights, multiplier, scores = _newton(points, stage, weights, multiplier, scores)
+        if stage < 1e-7 * size and np.abs(weights - previous).max() <= 1e-10 * weights.max():
             break
     return weights
 
 
 def _newton(
-    points: Floats, ridge: float, multiplier: Floats | None, start: Floats
-) -> tuple[Floats, Floats, bool]:
-    """Find u with `ridge u = w @ points`, where w projects `-points @ u` on the simplex."""
-
-    def evaluate(u: Floats) -> tuple[Floats, float]:
-        scores = points @ -u
-        w = project_on_simplex(scores)
-        return w, float(w @ scores - (w @ w - ridge * (u @ u)) / 2)
-
-    if multiplier is None:
-        hessian, centre = _curvature(points, start > 0, ridge)
-        multiplier = _solve(hessian, centre)
-    weights, value = evaluate(multiplier)
+    points: Floats, ridge: float, weights: Floats, multiplier: Floats, scores: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Scores are updated, never rebuilt: u grows as 1 / ridge, and rebuilding would round them."""
     for _ in range(100):
         support = weights > 0
         slope = ridge * multiplier - weights @ points
         step = _solve(_curvature(points, support, ridge)[0], slope)
-        descent, fraction = float(slope @ step), 1.0
-        while True:
-            trial = multiplier - fraction * step
-            weights, lower = evaluate(trial)
-            if fraction == 1.0 and np.array_equal(weights > 0, support):
-                # The dual is quadratic while the support holds, so the full step was exact.
-                return weights, trial, True
-            if lower <= value - 1e-4 * fraction * descent + 1e-14 * abs(value) or fraction < 1e-9:
-                break
-            fraction /= 2
-        multiplier, value = trial, lower
-        if fraction < 1e-9 or descent <= 1e-22 * abs(value):
+        moves, descent = points @ step, float(slope @ step)
+        if not descent > 1e-22:
             break
-    return weights, multiplier, False
+        # The search follows the dual's derivative along the step, which rises from -descent.
+        low, high, fraction, rates = 0.0, 1.0, 1.0, [-descent, 0.0]
+        for _ in range(40):
+            trial = scores + fraction * moves
+            found = _project(trial)
+            if fraction == 1.0 and ((found > 0) == support).all():
+                # The dual is quadratic while the support holds, so the full step was exact.
+                return found, multiplier - step, trial
+            rate = (found - weights) @ moves + fraction * ridge * (step @ step) - descent
+            if rate <= 0.3 * descent and (fraction == 1.0 or rate >= -0.5 * descent):
+                break
+            low, high = (low, fraction) if rate > 0 else (fraction, high)
+            rates[int(rate > 0)] = rate
+            fraction = low + (high - low) * min(max(rates[0] / (rates[0] - rates[1]), 0.1), 0.9)
+        weights, multiplier, scores = found, multiplier - fraction * step, trial
+    return weights, multiplier, scores
 
 
-def _curvature(points: Floats, support: Floats | np.ndarray, ridge: float) -> tuple[Floats, Floats]:
+def _curvature(points: Floats, support: Flags, ridge: float) -> tuple[Floats, Floats]:
     """The ridge plus the scatter of the supporting points, and their mean."""
     rows, length = support.nonzero()[0], points.shape[1]
     scatter, total = np.zeros((length, length)), np.zeros(length)

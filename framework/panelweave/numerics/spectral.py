@@ -57,9 +57,13 @@ def choose_rank(
         return int(np.argmax(head[:-1] / head[1:])) + 1
     if rule == "cv":
         return _cross_validated(matrix, observed, most)
-    aspect = min(matrix.shape) / max(matrix.shape)
-    factor = 0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43
-    return min(max(int((spectrum > factor * np.median(spectrum)).sum()), 1), most)
+    return min(max(int((spectrum > noise_threshold(spectrum, matrix.shape)).sum()), 1), most)
+
+
+def noise_threshold(spectrum: Floats, shape: tuple[int, ...]) -> float:
+    """Gavish and Donoho's threshold for an unknown noise level. The aspect ratio is at most 1."""
+    aspect = min(shape) / max(shape)
+    return (0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43) * float(np.median(spectrum))
 
 
 def rule_name(rule: int | str) -> str:

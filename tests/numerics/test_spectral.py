@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+import panelweave as pw
+
+RULES = ["gavish_donoho", "cv", "elbow", "energy"]
+
+
+def low_rank(shape, noise, seed=0):
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.normal(size=(size, 3)))[0] for size in shape)
+    return left * [100, 80, 60] @ right.T + noise * rng.normal(size=shape)
+
+
+def svd(rank):
+    return pw.SubspaceEstimator.build({"name": "svd", "rank": rank})
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("shape", [(60, 25), (25, 200)])
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_each_rule_finds_a_clear_rank_in_any_order_and_scale(rule, shape, noise):
+    matrix = low_rank(shape, noise)
+    for variant in (matrix, matrix[::-1, ::-1] * 1e-9):
+        found = svd(rule)(variant)
+        assert (found.rank, found.rule, len(found.spectrum)) == (3, rule, min(shape))
+
+
+@pytest.mark.parametrize("noise", [1e-9, 1e-3, 1])
+def test_the_spectrum_is_lapacks(noise):
+    matrix = low_rank((300, 20), noise)
+    np.testing.assert_allclose(svd(3)(matrix).spectrum, np.linalg.svd(matrix)[1], rtol=1e-4)
+
+
+def test_a_rank_beyond_the_data_is_lowered_with_a_note():
+    found = svd(9)(low_rank((30, 20), 0))
+    assert found.rank == 3 and "lowered from 9 to 3" in found.notes[0]
+
+
+def test_repeated_units_are_not_mistaken_for_noiseless_data():
+    matrix = low_rank((40, 12), 0.1)
+    assert svd("gavish_donoho")(np.hstack([matrix, matrix[:, :5]])).rank == 3
+
+
+def test_holes_are_refused_with_the_subspaces_that_take_them():
+    with pytest.raises(pw.PanelweaveError, match=r"'svd' needs complete data.*refined_pca"):
+        svd(1)(np.ones((3, 3)), ~np.eye(3, dtype=bool))
