@@ -93,9 +93,10 @@ class Autoregression:
         """The path from `row` on, after the rows `start`, under (steps, r) shocks."""
         path = np.vstack([start[-self.order :], shocks])
         for step in range(len(shocks)):
-            equation = self.equations[(row + step) % len(self.equations)]
-            state = path[step : step + self.order][::-1]
-            path[step + self.order] += self._regressors(state, row + step) @ equation.coefficients
+            terms = self.equations[(row + step) % len(self.equations)].coefficients
+            state = path[step : step + self.order][::-1].ravel()
+            level = terms[len(state) + (row + step) % self.intercepts] if self.intercepts else 0.0
+            path[step + self.order] += state @ terms[: len(state)] + level
         return path[self.order :]
 
     def mean(self, series: Floats, horizon: int) -> Floats:
@@ -124,10 +125,12 @@ class Autoregression:
         """With the roots half a standard error further out.
 
         Powers of a root are convex and its estimate is biased down, so slopes taken at the
-        estimate itself give intervals that are too short after the first step.
+        estimate itself give intervals that are too short after the first step. An intercept's
+        symmetric error dilutes that, and a quarter is enough.
         """
         radius, width = self.radius(), self.equations[0].residuals.shape[1]
-        margin = min(0.5 * np.sqrt(max(1 - radius**2, 0) / degrees), max(1 - radius, 0) / 2)
+        share = 0.25 if self.intercepts else 0.5
+        margin = min(share * np.sqrt(max(1 - radius**2, 0) / degrees), max(1 - radius, 0) / 2)
         growth = 1 + min(float(margin) / max(radius, 1e-9), 0.25)
         scales: Floats = np.ones((self.order * width + self.intercepts, 1))
         scales[: self.order * width, 0] = np.cumprod([growth] * self.order).repeat(width)

@@ -18,6 +18,8 @@ from panelweave_focus.refining import UNSETTLED
 from panelweave_focus.spline import SplineTrend
 
 _BATCH = 10
+_STIFFEST = 30.0
+"""The simulated trend may always bend a few times; a straight one would hide a spline's bias."""
 
 
 @attrs.frozen(eq=False)
@@ -33,7 +35,8 @@ class World:
         rest, length = outlook.history, len(outlook.forecast.mean)
         trend: Floats = np.zeros((len(rest) + length, rest.shape[1]))
         if "trend" in forecaster.traits():
-            trend = np.concatenate(SplineTrend.model_validate({}).trend(interpolated(rest), length))
+            spline = SplineTrend.model_validate({})
+            trend = np.concatenate(spline.trend(interpolated(rest), length, _STIFFEST))
             rest = rest - trend[: len(rest)]
         periodic = [part for part in forecaster.parts() if isinstance(part, PeriodicVar)]
         if periodic:

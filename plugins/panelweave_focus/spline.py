@@ -45,15 +45,15 @@ class SplineTrend(pw.Forecaster):
         found = self.forecaster(series - trend, horizon, cycle)
         return attrs.evolve(found, mean=found.mean + ahead, estimation=None, sensitivity=None)
 
-    def trend(self, series: Floats, horizon: int) -> tuple[Floats, Floats]:
-        """The (T, r) trend, and its (horizon, r) continuation."""
+    def trend(self, series: Floats, horizon: int, cap: float = np.inf) -> tuple[Floats, Floats]:
+        """The (T, r) trend and its (horizon, r) continuation, with penalties of at most `cap`."""
         if len(series) < _FEWEST_ROWS:
             raise pw.PanelweaveError(
                 f"The forecaster {self.name!r} needs {_FEWEST_ROWS} periods, and has "
                 f"{len(series)}. Use `var` or `last_value`."
             )
         basis, slopes, roughness = _basis(len(series))
-        penalties = self._penalties(series)
+        penalties = np.minimum(self._penalties(series), cap)
         systems = basis.T @ basis + penalties[:, None, None] * roughness
         weights = np.linalg.solve(systems, (series.T @ basis)[:, :, None])[:, :, 0].T
         trend = basis @ weights

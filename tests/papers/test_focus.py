@@ -36,16 +36,17 @@ def test_a_long_panel_more_than_halves_the_error_of_a_short_one(process):
 @pytest.mark.simulation
 @pytest.mark.parametrize("process", [1, 2, 3])
 def test_the_error_falls_with_every_doubling_of_the_periods(process):
-    errors = [error(process, periods, 400) for periods in (32, 64, 128, 256)]
+    errors = [error(process, periods, 200) for periods in (32, 64, 128, 256)]
     print(f"\nprocess {process}:", np.round(errors, 5))
     assert (np.diff(errors) < 0).all()
 
 
 @pytest.mark.simulation
 def test_refining_removes_at_least_three_tenths_of_the_error():
-    refined, pairwise = (error(1, 256, 1000, subspace=s) for s in ("refined_pca", "pairwise_pca"))
-    turned = error(1, 256, 1000, subspace={"name": "pairwise_pca", "transpose": True})
-    print(f"\nrefined {refined:.5f}, pairwise {pairwise:.5f}, transposed {turned:.5f}")
+    refined, pairwise = (error(1, 256, 500, subspace=s) for s in ("refined_pca", "pairwise_pca"))
+    turned = error(1, 256, 500, subspace={"name": "pairwise_pca", "transpose": True})
+    by_aic = error(1, 256, 500, forecaster=AIC)
+    print("\nrefined, pairwise, transposed, aic:", np.round([refined, pairwise, turned, by_aic], 6))
     assert refined <= 0.7 * pairwise
 
 

@@ -3,18 +3,21 @@
 Throughout, `values` is zero at the holes and `seen` is the mask as floats.
 """
 
+import functools
+
 import attrs
 import numpy as np
 
 from panelweave.numerics.arrays import Floats
 
 _GRAM_ENTRIES = 4_000_000
+_upper_triangle = functools.lru_cache(maxsize=32)(np.triu_indices)
 
 
 def row_grams(seen: Floats, design: Floats) -> Floats:
     """(n, r, r): for each row, the Gram matrix of the (m, r) design over its observed cells."""
     width = design.shape[1]
-    first, second = np.triu_indices(width)
+    first, second = _upper_triangle(width)
     grams = np.empty((len(seen), width, width))
     grams[:, first, second] = grams[:, second, first] = seen @ (
         design[:, first] * design[:, second]
