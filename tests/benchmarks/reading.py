@@ -69,7 +69,8 @@ def files(rows):
 def frames(rows):
     for units, periods, named in (39, 31, True), (3000, 60, False), (3000, 60, True):
         data = frame(units, periods, named)
-        best = min(timeit.repeat(lambda data=data: read_panel(data, SPEC), number=1, repeat=50))
+        timer = timeit.Timer(lambda data=data: read_panel(data, SPEC), timer=time.process_time)
+        best = min(timer.repeat(10, 10)) / 10
         print(f"Frame of {len(data):,} rows, {data.unit.dtype} units: {1000 * best:.2f} ms")
     data = frame(rows // 60, 60)
     tracemalloc.start()

@@ -111,8 +111,7 @@ def _cells(raw: bytes, separator: str, width: int) -> tuple[pd.DataFrame, dict[i
         return "skip"
 
     quoted, names = b'"' in raw, [str(place) for place in range(width)]
-    # A block must hold a whole row, and small ones stay in the processor's cache.
-    block = min(max(2**20, 1000 * width), 2**30)
+    block = min(max(2**22, 1000 * width), 2**30)  # it must hold a whole row
     table = pyarrow.csv.read_csv(
         pa.BufferReader(raw),
         pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=block),
@@ -125,6 +124,7 @@ def _cells(raw: bytes, separator: str, width: int) -> tuple[pd.DataFrame, dict[i
         pyarrow.csv.ConvertOptions(
             column_types=dict.fromkeys(names, pa.string()), check_utf8=False
         ),
+        memory_pool=pa.system_memory_pool(),
     )
     ragged = {place: [*_records(text, separator, 1), []][0] for place, text in odd.items()}
     if ragged:

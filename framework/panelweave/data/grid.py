@@ -43,12 +43,12 @@ class Grid:
     periods: Names
     cells: Index
     filled: int = attrs.field(init=False)
-    _in_order: bool = attrs.field(init=False)
+    in_order: bool = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
         cells, self.filled = self.cells, self.shape[0] * self.shape[1]
-        self._in_order = len(cells) == self.filled and bool((cells[1:] > cells[:-1]).all())
-        if not self._in_order:
+        self.in_order = len(cells) == self.filled and bool((cells[1:] > cells[:-1]).all())
+        if not self.in_order:
             seen = np.zeros(self.filled, bool)
             seen[cells] = True
             self.filled = int(np.count_nonzero(seen))
@@ -83,7 +83,7 @@ class Grid:
         """Write a column into `out`, (N, T), with `blank` where there is no row."""
         if self.filled < out.size:
             out.fill(blank)
-        out.reshape(-1)[slice(None) if self._in_order else self.cells] = values
+        out.reshape(-1)[slice(None) if self.in_order else self.cells] = values
 
     def numbers(self, values: Floats, name: str, combine: str | None, out: Floats) -> None:
         """Spread a numeric column, combining the rows of one cell or refusing a clash."""

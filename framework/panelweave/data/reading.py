@@ -158,6 +158,8 @@ def _layers(grid: Grid, spec: DataConfig, role: str, combine: str | None) -> Flo
                 f"{grid.where(int(np.nanargmax(abs(values))))}, too large to compute with. "
                 "Rescale the column, or list the value in `na_values` if it means missing."
             )
+        if len(names) == 1 and grid.in_order and not grid.table.typed:
+            return values.reshape(layers.shape)  # parsed just now, so nobody else holds it
         grid.numbers(values, name, combine, layer)
     return layers
 

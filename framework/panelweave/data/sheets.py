@@ -94,7 +94,7 @@ def find_table(sheet: Sheet, name: str, spec: DataConfig) -> Table:
         comments = [at for at, fields in sheet.ragged.items() if "".join(fields[:1])[:1] == "#"]
         table = table.without(lines.isin(comments), "comments")
     if len(table.frame) and used and names[used[0]]:
-        again = np.flatnonzero((table.at(0) == names[used[0]]).to_numpy(bool))
+        again = np.flatnonzero((table.at(0) == names[used[0]]).to_numpy(bool)).tolist()
         same = [
             at for at in again if list(map(trim, map(str, table.frame.iloc[at]))) == table.names
         ]
