@@ -25,6 +25,12 @@ def test_labels_stay_text_in_the_page_and_its_figures(awkward_report, awkward_la
     assert {*map(printable, awkward_labels), "<i>off", "_on $1$"} <= figure_texts(page)
 
 
+def test_labels_cannot_steer_a_terminal(awkward):
+    shown = awkward.summary() + pw.side_by_side({"\x1b[2J": awkward})
+    assert not re.search("[\x00-\x09\x0b-\x1f]", shown)
+    assert "<script>alert(1)</script>" in shown
+
+
 def test_the_report_holds_the_warnings_and_the_config(awkward, awkward_report):
     page = awkward_report.read_text("utf-8")
     config = re.search(r'<pre id="config">(.*?)</pre>', page, re.S)[1]

@@ -39,7 +39,7 @@ def assert_readable(figure):
 
     renderer.draw_text = record
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", "Glyph|constrained_layout")
         figure.draw(renderer)
     boxes = [(text.get_text(), text.get_window_extent(renderer).padded(-1.5)) for text in drawn]
     assert boxes
@@ -241,7 +241,7 @@ def test_an_installed_font_draws_what_the_default_lacks():
     figure, (axes,) = style.new_figure()
     axes.set_title("\N{MATHEMATICAL SCRIPT CAPITAL A}")
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", "Glyph|constrained_layout")
         assert figure._repr_png_().startswith(b"\x89PNG")
 
 

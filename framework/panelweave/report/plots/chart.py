@@ -139,6 +139,12 @@ def name_panel(axes: Axes, name: Any, tail: str = "") -> None:
     )
 
 
+def unit_name(result: "Result", unit: Any) -> str:
+    """A unit for a title, where a bare number would say nothing: 'store 5'."""
+    kind = result.config["data"].get("unit") or "unit"
+    return unit if isinstance(unit, str) else f"{kind} {label_text(unit)}"
+
+
 def zero_line(axes: Axes) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
 

@@ -68,7 +68,7 @@ class Clock:
     def label_axis(self, axes: Axes, inches: float) -> None:
         """Ticks that do not collide on an axis about `inches` long."""
         axes.set_xlim(self.x[0] - 0.7 * self.step, self.x[-1] + 0.7 * self.step)
-        longest = max(len(plain(label, 16)) for label in self.labels)
+        longest = max(len(plain(label, 25)) for label in self.labels)
         count = max(int((inches - 0.6) / (0.2 + 0.075 * longest)), 2)
         if self.kind == "numbers":
             whole = bool((self.x % 1 == 0).all())
@@ -78,4 +78,4 @@ class Clock:
             axes.ticklabel_format(axis="x", style="plain", useOffset=False)
         else:
             every = slice(None, None, -(-len(self.x) // min(count, 8)))
-            axes.set_xticks(self.x[every], [plain(label, 16) for label in self.labels[every]])
+            axes.set_xticks(self.x[every], [plain(label, 25) for label in self.labels[every]])

@@ -20,6 +20,7 @@ from panelweave.report.plots.chart import (
     named,
     noted,
     panels,
+    unit_name,
 )
 from panelweave.report.plots.clock import Clock
 from panelweave.report.plots.estimates import bounded_ends, interval_label
@@ -114,8 +115,7 @@ class Forecast(Chart):
                 axes.fill([], [], color=GREY, alpha=0.25, label=interval_label(result, limits))
             if limits is not None:
                 axes.set_ylim(*limits)
-            kind = result.config["data"].get("unit") or "unit"
-            name_panel(axes, unit if isinstance(unit, str) else f"{kind} {label_text(unit)}")
+            name_panel(axes, unit_name(result, unit))
             clock.mark_start(axes, own["time"][own["modelled"]].iloc[0], label="")
             clock.label_axis(axes, width * axes.get_position().width / 0.775)
         label_values(figure, result.about["outcome"])

@@ -21,11 +21,12 @@ from panelweave.report.plots.chart import (
     named,
     noted,
     panels,
+    unit_name,
     zero_line,
 )
 from panelweave.report.plots.clock import Clock
 from panelweave.report.plots.estimates import series_figure
-from panelweave.report.style import GREY, INK, PALETTE
+from panelweave.report.style import GREY, INK, PALETTE, plain
 
 if TYPE_CHECKING:
     from panelweave.fitting.result import Result
@@ -42,7 +43,9 @@ def _members(result: "Result") -> dict[Any, str]:
     if (sizes == 1).any() and len(data := held(result, "data")):
         first = data[arm_codes(result, data) != 0].drop_duplicates("unit")
         alone = first.drop_duplicates("time", keep=False)
-        members |= zip(alone["time"], map(label_text, alone["unit"]), strict=True)
+        members |= {
+            at: unit_name(result, unit) for at, unit in alone[["time", "unit"]].to_numpy(object)
+        }
     return members
 
 
@@ -71,6 +74,8 @@ def _cohort_panels(
     cohorts, clock = rows.groupby("cohort", sort=False), Clock(rows["time"])
     figure, grid = panels(len(cohorts), width, sharey=sharey)
     members = _members(result)
+    if len(grid) == 1:
+        grid[0].set_xlabel(plain(result.config["data"].get("time") or "period", 30))
 
     def each() -> Iterator[tuple[Axes, pd.DataFrame]]:
         for axes, (cohort, own) in zip(grid, cohorts, strict=True):
@@ -102,7 +107,7 @@ class _OfUnits(_ByCohort):
             for name in ("observed", "counterfactual")
         }
         rows = noted(cohort.assign(units=1, **own))
-        rows.attrs["unit"] = label_text(self.unit)
+        rows.attrs["unit"] = unit_name(result, self.unit)
         return rows
 
 
