@@ -64,7 +64,7 @@ def block_tables(
     yield (
         "blocks",
         {
-            "cohort": periods[[len(block.anchors) for block in blocks]],
+            "cohort": periods[panel.pattern.adoption[[block.rows[0] for block in blocks]]],
             "start": periods[[block.columns[0] for block in blocks]],
             "units": [len(block.rows) for block in blocks],
             "periods": [len(block.columns) for block in blocks],
@@ -115,7 +115,8 @@ def _misfits(panel: pw.Panel, stack: Stack, rank: int) -> Floats:
         spectrum, vectors = spectral.short_side(layer)
         kept = min(rank, spectral.numerical_rank(spectrum))
         left, values, _ = spectral.truncate(layer, spectrum, vectors, kept)
-        return left * values / float((spectrum[kept:] ** 2).sum() + 1e-10 * spectrum[0] ** 2) ** 0.5
+        residual = (spectrum[kept:] ** 2).sum() + 1e-10 * spectrum[0] ** 2
+        return left * values / float(residual**0.5)
 
     def misfit(other: Floats | None) -> float:
         if target is None or other is None:

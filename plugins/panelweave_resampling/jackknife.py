@@ -66,8 +66,9 @@ class Jackknife(Resampling):
         if panel.clusters is not None:
             groups = np.unique(panel.clusters, return_inverse=True)[1]
         count = int(groups.max()) + 1
+        notes: list[str] = []
         if _has_closed_form(fit.method, panel):
-            draws, notes = [_leave_out(fit, target, groups, count) for target in targets], []
+            draws = [_leave_out(fit, target, groups, count) for target in targets]
             how = f"jackknife over {count:,} {noun(panel)}s, weights fixed"
         else:
 

@@ -66,9 +66,8 @@ class Groups:
         if len(self.sizes) == len(self.rows):
             return groups
         sizes = self.sizes[groups]
-        return np.repeat(self.starts[groups] - sizes.cumsum() + sizes, sizes) + np.arange(
-            sizes.sum()
-        )
+        firsts: Index = np.repeat(self.starts[groups] - sizes.cumsum() + sizes, sizes)
+        return firsts + np.arange(len(firsts))
 
 
 def refit_all(

@@ -58,7 +58,13 @@ class Sdid(pw.Method):
     missing: Literal["impute", "drop", "error"] = pydantic.Field("impute", description=MISSING_HELP)
 
     @pydantic.model_validator(mode="after")
-    def _joint_needs_objectives(self) -> "Sdid":
+    def _options_take_effect(self) -> "Sdid":
+        traits = self.unit_weights.traits()
+        ignored = {"penalty": {"preset", "unpenalised"} & traits, "intercept": {"preset"} & traits}
+        for key in (key for key in ignored if ignored[key] and self.changed(key)):
+            raise ValueError(
+                f"`{key}` has no effect on {self.unit_weights.name!r} weights. Remove it."
+            )
         for learner in (self.unit_weights, self.time_weights):
             if self.adjust == "joint" and "minimises" not in learner.traits():
                 raise ValueError(
@@ -70,7 +76,7 @@ class Sdid(pw.Method):
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         reduction = self.reducer(panel.pattern)
         if request.original is None:
-            self._refuse_misuse(panel, reduction)
+            self._require_history(panel, reduction)
         patches, converged = [], True
         for block in reduction.blocks:
             first = request.original.counterpart(block) if request.original else None
@@ -130,7 +136,7 @@ class Sdid(pw.Method):
         left[:, 1] = (treated - synthetic) @ lam.dense()[:, 0]
         if first is None:
             tuning = attrs.evolve(
-                tuning, by_id=np.bincount(ids, weights.clip(0), len(labels.units))
+                tuning, by_id=np.bincount(ids, weights.clip(0), len(labels.units)).astype(float)
             )
         return pw.Patch(block, left, right, omega, lam, state=tuning)
 
@@ -143,9 +149,12 @@ class Sdid(pw.Method):
         cells = len(block.rows) * len(block.columns)
         return Tuning(noise, noise * (cells**0.25 if self.penalty is None else self.penalty))
 
-    def _refuse_misuse(self, panel: pw.Panel, reduction: pw.Reduction) -> None:
+    def objection(self, panel: pw.Panel, request: pw.Request) -> str | None:
         if self.adjust == "joint" and not len(panel.covariates):
-            raise pw.PanelweaveError('`adjust = "joint"` needs `covariates`; none were given.')
+            return '`adjust = "joint"` needs `covariates`; none were given.'
+        return None
+
+    def _require_history(self, panel: pw.Panel, reduction: pw.Reduction) -> None:
         short = all(len(block.anchors) < 2 for block in reduction.blocks)
         if short and "preset" not in self.unit_weights.traits():
             raise pw.PanelweaveError(

@@ -8,7 +8,7 @@ from panelweave import Subspace
 from panelweave.numerics.arrays import Floats
 from panelweave_si.svd import Svd
 
-plain_subspace = Svd()
+plain_subspace = Svd.model_validate({})
 
 
 def inclusion(before: Subspace, after: Floats, tolerance: float) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import pydantic
 import panelweave as pw
 from panelweave.core.counterfactual import Rows
 from panelweave.core.errors import listing
-from panelweave.numerics.arrays import Floats, rectangle
+from panelweave.numerics.arrays import Floats, Index, rectangle
 from panelweave_si import checks
 from panelweave_si.state import State
 
@@ -69,10 +69,11 @@ class SyntheticInterventions(pw.Method):
         notes: list[str],
     ) -> Iterator[pw.Patch]:
         notes += reduction.messages(panel.pattern)
-        features, known = np.empty(0), -1
+        features: Floats = np.empty(0)
+        known: Index = np.empty(0, np.intp)
         for asked in reduction.blocks:
-            if known != len(asked.anchors):
-                features, known = _features(panel, asked), len(asked.anchors)
+            if not np.array_equal(known, asked.anchors):
+                features, known = _features(panel, asked), asked.anchors
             block, remarks = _usable(panel, asked)
             if len(block.donors) and len(block.rows):
                 first = original.counterpart(block) if original else None
@@ -153,7 +154,7 @@ def _features(panel: pw.Panel, block: pw.Block) -> Floats:
     values = panel.covariates[:, :, block.anchors]
     known = np.isfinite(values)
     means = (np.where(known, values, 0).sum(axis=2) / known.sum(axis=2).clip(1)).T
-    if (lacking := ~known[:, pool].any(axis=2)).any():
+    if (lacking := known[:, pool].sum(axis=2) == 0).any():
         raise pw.PanelweaveError(
             f"{panel.pattern.name(pool[lacking.any(axis=0)])} has no value before the start for "
             f"{listing(np.array(panel.labels.covariates)[lacking.any(axis=1)])}. Complete it, or "
@@ -198,7 +199,7 @@ def _patch(panel: pw.Panel, block: pw.Block, features: Floats, weights: pw.Weigh
     )
 
 
-def _measured(panel: pw.Panel, others: list[pw.Patch], rows: np.ndarray) -> pw.Patch:
+def _measured(panel: pw.Panel, others: list[pw.Patch], rows: Index) -> pw.Patch:
     """With simultaneous arms every unit's control outcome was measured, so it is used as it is."""
     half = panel.pattern.periods // 2
     block = pw.Block(rows, np.arange(half, 2 * half), rows[:0], np.arange(half))

@@ -15,7 +15,7 @@ class Pcr(pw.WeightLearner):
     """Least squares on the donors' leading principal components (equation 5)."""
 
     name = "pcr"
-    offers = frozenset({"linear"})
+    offers = frozenset({"linear", "unpenalised"})
 
     subspace: pw.SubspaceEstimator = pw.slot("svd", "How the components are found.")
 

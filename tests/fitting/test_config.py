@@ -66,6 +66,8 @@ def test_a_slot_takes_a_name_a_table_or_an_instance():
         ({"outcome": ["y", "x"]}, "uses one outcome.*bilinear"),
         ({"outcome": "yy"}, "Did you mean 'y'"),
         ({"treatmnt": "d"}, "Did you mean 'treatment'"),
+        ({"method": {"unit_weights": "pcr", "penalty": 2}}, "`penalty` has no effect on 'pcr'"),
+        ({"method": {"missing": "drop", "max_missing": 0.5}}, "`max_missing` limits filling"),
         ({"level": 95}, "level: .*less than 1"),
         ({"jobs": 0}, "jobs: give a positive number"),
     ],

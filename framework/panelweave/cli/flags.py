@@ -34,6 +34,7 @@ _SINGLES = {
     "encoding": "The text encoding.",
     "sheet": "The workbook's sheet.",
     "header-row": "The row with the column names.",
+    "max-bytes": "The largest file to read.",
     "max-cells": "The largest panel to allocate.",
 }
 
@@ -57,6 +58,7 @@ def data_flags(command: Command) -> Command:
             for name, text in helps.items()
         ),
         click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
+        click.option("--keep-summaries", is_flag=True, default=None, help="Read totals as units."),
         click.option("--simultaneous", is_flag=True, default=None, help="Two arms at once."),
     )(command)
 

@@ -35,11 +35,12 @@ def show_result(result: "Result", style: str, out: Path | None, *inputs: Path) -
         from panelweave.report.summary import summary
 
         click.echo(summary(result, warnings=False))
-    warn(result.warnings)
+    warn(said := list(result.warnings))
     if out is not None:
         from panelweave.report.export import export
 
         export(result, out, inputs)
+        warn(result.warnings[len(said) :])
         click.echo(f"Wrote the report and tables to {out}", err=True)
 
 

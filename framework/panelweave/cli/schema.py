@@ -7,11 +7,13 @@ from pydantic.json_schema import models_json_schema
 from panelweave.core.hooks import HOOKS
 from panelweave.core.registry import registry
 from panelweave.fitting.config import Config
+from panelweave.studies.config import CompareConfig, StudyConfig
 
 
 def config_schema(kind: str) -> dict[str, Any]:
+    root: Any = {"fit": Config, "study": StudyConfig, "compare": CompareConfig}[kind]
     parts = [part for each in HOOKS for part in registry.of(each).values()]
-    refs, whole = models_json_schema([(model, "validation") for model in (Config, *parts)])
+    refs, whole = models_json_schema([(model, "validation") for model in (root, *parts)])
     definitions = whole["$defs"]
 
     def schema_of(model: Any) -> dict[str, Any]:
@@ -25,8 +27,8 @@ def config_schema(kind: str) -> dict[str, Any]:
         names = [{"const": name, "description": part.purpose()} for name, part in known.items()]
         tables = [refs[part, "validation"] for part in known.values()]
         definitions[each] = {"anyOf": [*names, *tables]}
-    top = schema_of(Config)
-    return _linked({"$schema": "https://json-schema.org/draft/2020-12/schema", **top, **whole})
+    top = schema_of(root)
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_linked({**top, **whole})}
 
 
 def _linked(node: Any) -> Any:

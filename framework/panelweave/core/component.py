@@ -65,7 +65,6 @@ class Options(pydantic.BaseModel):
         extra="forbid",
         allow_inf_nan=False,
         defer_build=True,
-        use_attribute_docstrings=False,
     )
 
     def __init__(self, /, **options: Any) -> None:
@@ -112,6 +111,10 @@ class Options(pydantic.BaseModel):
                 base = {"name": default} if isinstance(default, str) else default
                 table[key] = {**(base if isinstance(base, Mapping) else {}), **table[key]}
         return table
+
+    def changed(self, key: str) -> bool:
+        """Whether a plain option differs from its default."""
+        return bool(getattr(self, key) != type(self).model_fields[key].default)
 
     def to_config(self) -> dict[str, Any]:
         """Every option as plain data, defaults included."""

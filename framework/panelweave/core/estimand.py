@@ -1,7 +1,7 @@
 """The Estimand interface: a summary of cells, written once and evaluated on any method's factors."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar
 
 import attrs
@@ -11,7 +11,7 @@ from panelweave.core.component import Component
 from panelweave.core.counterfactual import Counterfactual, Patch
 from panelweave.core.method import Request
 from panelweave.core.panel import Panel
-from panelweave.numerics.arrays import Flags, Floats, Index
+from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
 
 EFFECTS = {"effects": "counterfactuals for the treated cells"}
 
@@ -48,7 +48,10 @@ class Term:
     def values(self, panel: Panel) -> Floats:
         """What each entry of `keys` adds to its numerator."""
         patch, rows = self.patch, self.patch.block.rows
-        cells: Any = self.observed * panel.y[rows][:, self.columns] if self.observed else 0.0
+        sums: Floats
+        cells: Any = (
+            self.observed * rectangle(panel.y, rows, self.columns) if self.observed else 0.0
+        )
         if self.counted is None and patch.coefficients is None:
             model = patch.left @ self.collapse(patch.right[self.columns].T)
             sums = self.modelled * model + (self.collapse(cells) if self.observed else 0.0)
@@ -142,6 +145,14 @@ class Estimand(Component):
             effects=request.effects or "effects" in self.needs,
             arms=request.arms or "arms" in self.needs,
         )
+
+
+def request_for(estimands: Iterable[Estimand], diagnose: bool = True) -> Request:
+    """What some estimands need of a method."""
+    request = Request(effects=False, diagnose=diagnose)
+    for estimand in estimands:
+        request = estimand.ask(request)
+    return request
 
 
 def effect_term(

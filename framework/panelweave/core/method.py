@@ -8,7 +8,7 @@ import numpy as np
 import pydantic
 
 from panelweave.core.component import Component
-from panelweave.core.counterfactual import Counterfactual, Patch
+from panelweave.core.counterfactual import Counterfactual, Patch, Rows
 from panelweave.core.covariates import project_covariates
 from panelweave.core.holes import fill_holes
 from panelweave.core.panel import Panel
@@ -52,21 +52,29 @@ class Method(Component):
     )
 
     @pydantic.model_validator(mode="after")
-    def _holes_can_be_kept(self) -> "Method":
+    def _hole_options_apply(self) -> "Method":
         if self.missing == "keep" and "holes" not in self.traits():
             raise ValueError(f'{self.name!r} cannot keep holes; use "impute", "drop" or "error".')
+        if self.missing != "impute" and self.changed("max_missing"):
+            raise ValueError('`max_missing` limits filling; set `missing = "impute"` or remove it.')
         return self
 
     @abstractmethod
     def fit(self, panel: Panel, request: Request) -> Counterfactual:
         """The patches that the request asks for. Treated outcomes must not enter `patches`."""
 
+    def objection(self, panel: Panel, request: Request) -> str | None:
+        """Why this cannot serve the request here, and the way out. It is asked before fitting."""
+        return None
+
     def default_estimands(self) -> tuple[str, ...]:
         return ("att",)
 
     def __call__(self, panel: Panel, request: Request) -> Counterfactual:
         """Prepare the panel, fit and check. Replications repeat all of it."""
-        coefficients, notes, tables = None, (), ()
+        coefficients = None
+        notes: tuple[str, ...] = ()
+        tables: tuple[tuple[str, Rows], ...] = ()
         if len(panel.covariates) and "covariates" not in self.traits():
             panel, coefficients = project_covariates(panel)
             names = panel.labels.covariates

@@ -77,7 +77,8 @@ class Pattern:
     @property
     def controls(self) -> Index:
         """Rows that are never treated and may be donors."""
-        return ((self.adoption == self.periods) & self.eligible).nonzero()[0]
+        never: Flags = self.adoption == self.periods
+        return (never & self.eligible).nonzero()[0]
 
     def untreated(self, layer: int = 0) -> Flags:
         """(N, T): cells of one layer that are under control."""

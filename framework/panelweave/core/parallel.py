@@ -47,7 +47,18 @@ def progress_bar(title: str, total: int, show: bool) -> Iterator[Callable[[int],
         yield lambda done: bar.advance(task, done)
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each replication's arrays to the system, only to fault them in again.
+
+    It keeps freed memory up to twice the largest block that it has freed, if that is under 32 MiB.
+    The block is never touched, so elsewhere this costs nothing.
+    """
+    np.empty(30_000_000, np.uint8)
+
+
 def _batch(task: Callable[[int], T], numbers: range) -> list[T]:
+    _keep_freed_memory()
     with single_threaded():
         return [task(number) for number in numbers]
 

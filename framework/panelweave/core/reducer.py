@@ -59,7 +59,7 @@ class Block:
     @property
     def key(self) -> tuple[int, int, int]:
         """The same for a block and its counterpart in a resampled panel."""
-        return self.arm, len(self.anchors), int(self.columns[0])
+        return self.arm, int(self.anchors[-1]) if len(self.anchors) else -1, int(self.columns[0])
 
     def title(self, pattern: Pattern) -> str:
         """The block, for a message."""

@@ -3,7 +3,7 @@
 import inspect
 import os
 from importlib import metadata
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import attrs
 import pluggy
@@ -128,14 +128,14 @@ class Registry:
 
 
 def _checked(part: Any, kind: str) -> "type[Component]":
-    if not inspect.isclass(part) or getattr(part, "kind", None) != kind:
+    if not isinstance(part, type) or getattr(part, "kind", None) != kind:
         raise PanelweaveError(f"{part!r} is not a {kind} class; subclass that interface.")
     if not isinstance(vars(part).get("name"), str):
         raise PanelweaveError(f'{part.__name__} needs a name of its own: add `name = "..."`.')
     if inspect.isabstract(part):
         missing = ", ".join(sorted(vars(part)["__abstractmethods__"]))
         raise PanelweaveError(f"{part.__name__} must define {missing}.")
-    return part
+    return cast("type[Component]", part)
 
 
 def _clash(claims: list[Entry]) -> PanelweaveError:

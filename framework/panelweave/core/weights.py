@@ -99,7 +99,7 @@ class Weights:
         chosen = slice(None) if targets is None else targets
         if self.coefficients is None:
             return self.basis[:, chosen]
-        matrix = self.basis @ self.coefficients[:, chosen]
+        matrix: Floats = self.basis @ self.coefficients[:, chosen]
         if self.own is not None:
             own = self.own[chosen]
             matrix[own[own >= 0], (own >= 0).nonzero()[0]] = 0.0
@@ -118,10 +118,10 @@ class Weights:
 class WeightLearner(Component):
     """Learns weights on donors.
 
-    Offer "preset" if the weights ignore the outcomes, "minimises" if they minimise the
-    problem's objective over a fixed set, "linear" if they are linear in the target and come
-    with `inverse`, "convex" if they lie on the simplex, and "unnormalised" if they cannot honour
-    `sum_to_one`.
+    Offer "preset" if the weights ignore the outcomes, "by_label" if they are looked up by name,
+    "minimises" if they minimise the problem's objective over a fixed set, "unpenalised" if they
+    ignore its penalty, "linear" if they are linear in the target and come with `inverse`,
+    "convex" if they lie on the simplex, and "unnormalised" if they cannot honour `sum_to_one`.
     """
 
     kind: ClassVar[str] = "weight_learner"
@@ -174,5 +174,6 @@ class WeightLearner(Component):
             raise self.fault("NaN or infinite weights")
         if not problem.intercept:
             return found
-        levels = found.apply(problem.donors.mean(axis=0)[:, None])[:, 0]
-        return attrs.evolve(found, intercept=problem.targets.mean(axis=0) - levels)
+        mean = np.full(len(problem.donors), 1 / len(problem.donors))
+        levels = found.apply((mean @ problem.donors)[:, None])[:, 0]
+        return attrs.evolve(found, intercept=mean @ problem.targets - levels)

@@ -5,9 +5,9 @@ from contextlib import nullcontext
 
 import attrs
 
-from panelweave.core.estimand import Estimand
+from panelweave.core.estimand import Estimand, request_for
 from panelweave.core.fit import Fit, Target
-from panelweave.core.method import Method, Request
+from panelweave.core.method import Method
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import single_threaded
 from panelweave.core.variance import Inference, VarianceEstimator
@@ -47,9 +47,7 @@ def analyse(
 ) -> Analysis:
     """Screen, fit, evaluate the estimands and quantify their uncertainty."""
     panel = screen(panel, method, estimands, variance)
-    request = Request(effects=False, diagnose=diagnose)
-    for estimand in estimands:
-        request = estimand.ask(request)
+    request = request_for(estimands, diagnose)
     with single_threaded() if panel.outcomes.size < _CELLS_WORTH_THREADS else nullcontext():
         fit = Fit(method, panel, request, method(panel, request), level, seed, jobs, progress)
         return infer(fit, [Target.of(e, panel, fit.counterfactual) for e in estimands], variance)

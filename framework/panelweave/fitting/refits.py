@@ -14,8 +14,8 @@ from panelweave.core.method import Request
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import replicate
 from panelweave.core.sampling import cast, content_order
+from panelweave.core.variance import VarianceEstimator
 from panelweave.fitting.analysis import analyse
-from panelweave.fitting.choosing import Auto
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.quality import root_mean_square
 from panelweave.fitting.rows import NUMBERS, estimate_rows
@@ -50,15 +50,14 @@ def placebo_in_time(fit: Fit, shifts: Sequence[int] | None = None) -> pd.DataFra
     method = fit.method
     if method.missing == "error":
         method = method.model_copy(update={"missing": "drop"})
-    pieces = []
+    pieces, auto = [], VarianceEstimator.build("auto")
     for shift in shifts:
         arms = past.pattern.arms.copy()
         arms[0, pattern.treated] = np.arange(dates.max()) >= dates[:, None] - shift
         early = past.with_outcomes(outcomes).with_arms(arms)
-        found = analyse(
-            early, method, [Att()], Auto(), level=fit.level, seed=fit.seed, jobs=fit.jobs
-        )
-        pieces.append({"shift": shift, **estimate_rows(found).iloc[0][list(NUMBERS)].to_dict()})
+        found = analyse(early, method, [Att()], auto, level=fit.level, seed=fit.seed, jobs=fit.jobs)
+        rows = estimate_rows(found)
+        pieces.append({"shift": shift, **{column: rows[column] for column in NUMBERS}})
     return stacked(pieces)
 
 
@@ -73,7 +72,8 @@ def _gaps(panel: Panel, found: Counterfactual) -> Floats:
 
 
 def _thinned(rows: Index, most: int) -> Index:
-    return rows[np.unique(np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int))]
+    places: Index = np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(np.intp)
+    return rows[places]
 
 
 def placebo_in_space(fit: Fit, most: int = 200) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -65,7 +65,7 @@ class Result:
             config = config.model_copy(update={"variance": analysis.variances[0]})
         warnings = [*registry.problems(), *analysis.warnings(), *notes]
         result = cls(config.to_config(), warnings, _about(analysis, own), held, fit)
-        checks = {
+        checks: dict[str, Callable[[], pd.DataFrame]] = {
             "placebo_time": result.placebo_in_time,
             "placebo_space": result.placebo_in_space,
             "leave_one_out": result.leave_one_out,
@@ -136,7 +136,9 @@ class Result:
 
     def weights(self, unit: Any = None) -> pd.DataFrame:
         """Unit and time weights: `kind, label, weight, target, arm, cohort, start`."""
-        return self.table("weights") if unit is None else tables.weight_table(self._live(), unit)
+        if unit is None:
+            return self.table("weights")
+        return tables.weight_table(self._live(), unit)
 
     def counterfactual(self) -> pd.DataFrame:
         """Modelled cells: `unit, time, arm, treated, observed, counterfactual, effect`."""
@@ -157,6 +159,11 @@ class Result:
         ranked["margin"] = ranked.groupby("group", sort=False)["estimate"].diff(-1).abs()
         best = ranked.drop_duplicates("group").sort_index().rename(columns={"group": "unit"})
         return best[["unit", "arm", "estimate", "margin"]].reset_index(drop=True)
+
+    @property
+    def can_refit(self) -> bool:
+        """False for a loaded result, which holds tables but no fit."""
+        return self._fit is not None
 
     def _live(self) -> Fit:
         if self._fit is None:

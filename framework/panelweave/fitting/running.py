@@ -11,6 +11,7 @@ from panelweave.core.method import Method
 from panelweave.core.panel import Panel
 from panelweave.core.variance import VarianceEstimator
 from panelweave.data.reading import read_panel
+from panelweave.data.spec import DataConfig
 from panelweave.fitting.analysis import analyse
 from panelweave.fitting.config import Config, read_config
 from panelweave.fitting.result import Result
@@ -54,6 +55,8 @@ def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
     """Fit a config: a TOML, YAML or JSON file, or a table. `data` replaces its `data.path`."""
     with refusing():
         parsed = Config.model_validate(read_config(config))
+    if isinstance(data, Panel):
+        parsed.data.refuse_options("a Panel, which has its roles", *DataConfig.model_fields)
     estimands = parsed.chosen_estimands()
     columns = tuple(dict.fromkeys(name for each in estimands for name in each.unit_columns()))
     analysis = analyse(

@@ -7,7 +7,7 @@ import numpy as np
 
 from panelweave.core.component import offering
 from panelweave.core.errors import PanelweaveError, counted, listing
-from panelweave.core.estimand import Estimand
+from panelweave.core.estimand import Estimand, request_for
 from panelweave.core.holes import untreated_holes
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel, label_text
@@ -30,11 +30,14 @@ def screen(
                     f"estimands: {estimand.name!r} needs {phrase}, which {method.name!r} as "
                     f"configured does not give. Methods that do: {offering('method', trait)}."
                 )
-    effects = any("effects" in estimand.needs for estimand in estimands)
-    _check_roles(panel, method, effects or any("arms" in each.needs for each in estimands))
+    request = request_for(estimands)
+    effects = request.effects
+    _check_roles(panel, method, effects or request.arms)
     notes = [*panel.notes, *_unused(panel, effects)]
     if not panel.complete:
         panel = _apply_hole_policy(panel, method, effects, notes)
+    if (reason := method.objection(panel, request)) is not None:
+        raise PanelweaveError(reason)
     for estimand in estimands:
         if (reason := variance.refusal(method, panel, estimand)) is not None:
             valid = [each.name for each in valid_variances(method, panel, estimand)]
@@ -81,7 +84,8 @@ def _unused(panel: Panel, effects: bool) -> list[str]:
 
 def _apply_hole_policy(panel: Panel, method: Method, effects: bool, notes: list[str]) -> Panel:
     holes = untreated_holes(panel)
-    cells = holes.any(axis=0)
+    cells: Flags = holes.sum(axis=0) > 0
+    dropped: Flags
     lost = ~panel.pattern.untreated() & np.isnan(panel.y + panel.covariates.sum(axis=0))
     if method.missing == "error" and (cells | lost).any():
         raise PanelweaveError(
@@ -90,10 +94,10 @@ def _apply_hole_policy(panel: Panel, method: Method, effects: bool, notes: list[
         )
     untreated = np.broadcast_to(panel.pattern.arms == 0, holes.shape)
     if method.missing == "drop":
-        dropped, why = cells.any(axis=1), "holes in untreated cells"
+        dropped, why = cells.sum(axis=1) > 0, "holes in untreated cells"
     else:
-        empty = holes.any(axis=2) & ~(untreated & ~holes).any(axis=2)
-        dropped = empty.any(axis=0) & (method.missing == "impute")
+        empty = (holes.sum(axis=2) > 0) & ((untreated & ~holes).sum(axis=2) == 0)
+        dropped = (empty.sum(axis=0) > 0) & (method.missing == "impute")
         why = "no complete untreated cell to fill from"
     if dropped.any():
         pattern = panel.pattern
@@ -111,7 +115,7 @@ def _apply_hole_policy(panel: Panel, method: Method, effects: bool, notes: list[
     if method.missing == "impute" and share > method.max_missing:
         raise PanelweaveError(
             f"{share:.0%} of the untreated cells are missing, and at most "
-            f"{method.max_missing:.0%} are filled. {_describe(panel, holes.any(axis=0))}. Check "
+            f"{method.max_missing:.0%} are filled. {_describe(panel, holes.sum(axis=0) > 0)}. Check "
             'the `unit` and `time` columns, use `missing = "drop"`, raise `method.max_missing`, '
             f"or use a method that models holes: {offering('method', 'holes')}."
         )

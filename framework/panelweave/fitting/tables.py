@@ -107,7 +107,7 @@ def path_table(fit: Fit) -> pd.DataFrame:
             "cohort": [periods[date]] * len(periods),
             "units": int((pattern.adoption == date).sum()),
             "time": periods,
-            "treated": np.arange(len(periods)) >= date,
+            "treated": pattern.arms[0][pattern.adoption == date].any(axis=0),
             "observed": observed,
             "counterfactual": cells,
             "time_weight": time_weights[date],
@@ -167,13 +167,13 @@ def weight_table(fit: Fit, unit: Any = None) -> pd.DataFrame:
                     "unit's with `weights(unit=...)`."
                 )
             matrix = weights.dense(None if weights.targets == 1 else targets)
-            names = [None] if shared else panel.units[block.rows[targets]]
+            names = np.array([None]) if shared else panel.units[block.rows[targets]]
             pieces.append(
                 {
                     "kind": kind,
                     "label": pd.Series(np.tile(labels, len(names)), dtype=object),
                     "weight": matrix.T.ravel(),
-                    "target": pd.Series(np.repeat(names, len(labels)), dtype=object),
+                    "target": np.repeat(names.astype(object), len(labels)),
                     "arm": panel.labels.arms[block.arm],
                     "cohort": panel.labels.periods[block.anchors[-1] + 1],
                     "start": panel.labels.periods[block.columns[0]],

@@ -117,7 +117,7 @@ def _working_pool(points: Floats, size: float) -> Floats:
         members = points[pool]
         found = _least_squares(members, _SMALLEST_RIDGE * size, size)[0]
         nearest = found @ members
-        slopes, level = points @ nearest, nearest @ nearest
+        slopes, level = points @ nearest, float(nearest @ nearest)
         slopes[pool] = np.inf
         best = np.argpartition(slopes, batch - 1)[:batch]
         best = best[slopes[best] < level - 1e-14 * size]
@@ -148,7 +148,7 @@ def _dual(points: Floats, ridge: float, size: float, start: Floats | None) -> Fl
         stages.append(stages[-1] * 30)
     support = np.ones(len(points), bool) if start is None else start > 0
     multiplier = _solve(*_curvature(points, support, stages[-1]))
-    scores = points @ -multiplier
+    scores: Floats = points @ -multiplier
     weights = _project(scores)
     for stage in reversed(stages):
         previous = weights
@@ -177,7 +177,7 @@ def _newton(
             if fraction == 1.0 and ((found > 0) == support).all():
                 # The dual is quadratic while the support holds, so the full step was exact.
                 return found, multiplier - step, trial
-            rate = (found - weights) @ moves + fraction * ridge * (step @ step) - descent
+            rate = float((found - weights) @ moves + fraction * ridge * (step @ step)) - descent
             if rate <= 0.3 * descent and (fraction == 1.0 or rate >= -0.5 * descent):
                 break
             low, high = (low, fraction) if rate > 0 else (fraction, high)

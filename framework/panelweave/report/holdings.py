@@ -37,11 +37,6 @@ def estimates(result: "Result", estimand: str) -> pd.DataFrame:
     return rows[rows["estimand"] == estimand].reset_index(drop=True)
 
 
-def can_refit(result: "Result") -> bool:
-    """A loaded result has no fit to repeat."""
-    return result._fit is not None
-
-
 def add_cheap_placebos(result: "Result") -> None:
     """Run the placebo in space where it applies and is cheap.
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import panelweave as pw
-from panels import ROLES, adopting, factor_outcomes, long_frame, rows, staggered_frame
+from panels import PROP99, ROLES, adopting, factor_outcomes, long_frame, rows, staggered_frame
 
 PRESETS = ["sdid", "sc", "did", "difp", "sc_reg", "difp_reg"]
 QUICK = {"name": "auto", "replications": 8}
@@ -112,12 +112,9 @@ def test_joint_covariates_minimise_the_sum_of_both_objectives():
     assert found == pytest.approx(best.x, abs=1e-5) and abs(found - 0.7) < 0.2
 
 
-def test_an_early_stop_is_a_warning():
-    frame = long_frame(
-        factor_outcomes(np.random.default_rng(2), 30, 20, noise=0.01), adopting(30, 20, [15])
-    )
+def test_running_out_of_steps_is_a_warning(shared):
     method = {"name": "sc", "unit_weights": {"solver": "frank_wolfe"}}
-    result = pw.fit(frame, **ROLES, method=method, variance="none")
+    result = pw.fit(shared / "data/prop99.csv", **PROP99, method=method, variance="none")
     assert any("stopped short" in warning for warning in result.warnings)
 
 

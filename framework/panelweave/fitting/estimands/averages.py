@@ -197,7 +197,7 @@ class Percent(Att):
 
     def rescale(self, panel: Panel, functional: Functional) -> Rescaling:
         outcomes = (attrs.evolve(term, modelled=0.0) for term in functional.terms)
-        observed = ratio(*Functional(1, tuple(outcomes)).sums(panel))[0]
+        observed = float(ratio(*Functional(1, tuple(outcomes)).sums(panel))[0])
         modelled = observed - ratio(*functional.sums(panel))[0]
         if min(observed, modelled) <= 0:
             raise PanelweaveError(

@@ -12,7 +12,7 @@ from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.estimand import Estimand, Functional, effect_term
 from panelweave.core.panel import Panel, spread
 from panelweave.fitting.estimands.averages import Att, attribute
-from panelweave.numerics.arrays import Floats
+from panelweave.numerics.arrays import Flags, Floats
 
 
 class Contrast(Estimand):
@@ -122,12 +122,12 @@ class BilinearForm(Estimand):
 
     def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
         rows, columns = self._vectors(panel)
-        left = np.outer(rows != 0, columns != 0)
+        left: Flags = np.outer(rows != 0, columns != 0)
         for term in self.define(panel, counterfactual).terms:
             cells = np.ix_(term.patch.block.rows, term.columns)
             left[cells] &= False if term.counted is None else ~term.counted
         if left.any():
             yield (
                 f"The bilinear form leaves out {counted(int(left.sum()), 'weighted cell')} of "
-                f"{panel.pattern.name(left.any(axis=1))}: untreated, missing or not identified."
+                f"{panel.pattern.name(left.nonzero()[0])}: untreated, missing or not identified."
             )

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from panelweave.core.errors import counted
 from panelweave.core.panel import label_text
-from panelweave.report.holdings import can_refit, estimates, held
+from panelweave.report.holdings import estimates, held
 from panelweave.report.plots.chart import (
     Chart,
     arm_codes,
@@ -212,7 +212,7 @@ class Placebo(_ByCohort):
 
     def applies(self, result: "Result") -> bool:
         spare = result.about["units"] - result.about["treated"]
-        at_hand = can_refit(result) and spare > 1
+        at_hand = result.can_refit and spare > 1
         at_hand = at_hand or not held(result, "placebo_paths").empty
         return at_hand and super().applies(result)
 

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.panel import label_text
-from panelweave.report.holdings import can_refit, held
+from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart, arm_codes, name_panel, named, noted, panels
 from panelweave.report.style import GREY, PALETTE, plain
 
@@ -37,14 +37,14 @@ class Weights(Chart):
     most: int = Field(20, ge=1, le=200, description="The most donors to show in a panel.")
 
     def applies(self, result: "Result") -> bool:
-        if self.unit is not None and can_refit(result):
+        if self.unit is not None and result.can_refit:
             return True
         if len(donors := held(result, "donors")):
             return bool(donors["weight"].any())
         return len(weights := _unit_weights(result)) > 0 and bool(weights["weight"].any())
 
     def _of_unit(self, result: "Result") -> pd.DataFrame:
-        if can_refit(result):
+        if result.can_refit:
             weights = result.weights(self.unit)
         else:
             weights, cells = result.weights(), result.table("data")
