@@ -76,8 +76,8 @@ def peak_bytes(replications):
 if __name__ == "__main__":
     stored(SIX, 2)
     overhead("six methods, 100 replications", study, SIX, 100)
-    overhead("the cheapest method alone, 500 replications", study, ["did"], 500)
-    overhead("six methods, 1,000 replications, stored with a report", stored, SIX, 1000, rounds=1)
+    overhead("the cheapest method alone, 500 replications", study, ["did"], 500, rounds=9)
+    overhead("six methods, 1,000 replications, stored with a report", stored, SIX, 1000, rounds=3)
     growth = (peak_bytes(6000) - peak_bytes(2000)) / 4000
     row = study(["did"], 100).runs.memory_usage(deep=True, index=False).sum() / 100
     print(f"peak memory: {growth:.0f} bytes more per run; a row of `runs` takes {row:.0f}")

@@ -136,12 +136,11 @@ def _class_digest(part: type) -> str:
         """The instructions, the constants that they read, and the functions beside them."""
         if not isinstance(code, CodeType):
             return _constant(code)
-        changed = {step.argval for step in dis.get_instructions(code) if step.opname in _STORES}
         read = [
             scope.get(name)
             for name in (*code.co_names, *code.co_freevars)
             for scope in (enclosed, function.__globals__, members)
-            if name not in changed and name in scope
+            if name not in _assigned(code) and name in scope
         ]
         return [
             code.co_code.hex(),
@@ -162,6 +161,12 @@ def _class_digest(part: type) -> str:
         if key == "__call__" or not key.startswith("__")
     )
     return digest([function_facts(each) for each in functions if inspect.isfunction(each)])
+
+
+@functools.lru_cache(maxsize=4096)
+def _assigned(code: CodeType) -> frozenset[str]:
+    """Names that the code changes, which are state and not constants."""
+    return frozenset(step.argval for step in dis.get_instructions(code) if step.opname in _STORES)
 
 
 def _constant(value: Any) -> Any:

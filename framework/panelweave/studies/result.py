@@ -222,11 +222,13 @@ class Comparison(Study):
         return plots.ranking_figure(self.summary, self.config["level"])
 
     def _legend(self) -> str:
+        tried = int(self.summary["intervals"].max())
+        covered = f" `coverage` is over {counted(tried, 'backtest')}." if tried else ""
         return (
             "Ranks come from the backtests alone: by RMSE, with methods that failed or whose "
-            "intervals clearly undercover (*) last. `p_value` tests the errors against the "
-            f"first method's. `estimate` and its {100 * self.config['level']:g}% `interval` are "
-            f"for the real treatment. {_HOW_TO_READ}"
+            f"intervals clearly undercover (*) last.{covered} `p_value` tests the errors against "
+            f"the first method's. `estimate` and its {100 * self.config['level']:g}% `interval` "
+            f"are for the real treatment. {_HOW_TO_READ}"
         )
 
     def _shown(self, *, timed: bool) -> pd.DataFrame:
