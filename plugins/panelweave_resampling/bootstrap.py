@@ -8,7 +8,7 @@ import pydantic
 
 import panelweave as pw
 from panelweave.core.parallel import stream
-from panelweave.core.sampling import content_order
+from panelweave.core.sampling import Resample, content_order
 from panelweave_resampling.replicates import (
     ENOUGH_TREATED,
     Groups,
@@ -54,7 +54,7 @@ class Bootstrap(Resampling):
         whole = self.layers == "all"
         sampler = (_whole_units if whole else _target_layer)(fit.panel)
 
-        def draw(number: int) -> pw.Panel:
+        def draw(number: int) -> Resample | pw.Panel:
             return sampler(stream(fit.seed, self.name, number))
 
         draws, notes = refit_all(fit, targets, draw, self.replications, self.name)
@@ -72,19 +72,19 @@ class Bootstrap(Resampling):
         ]
 
 
-def _whole_units(panel: pw.Panel) -> Callable[[np.random.Generator], pw.Panel]:
+def _whole_units(panel: pw.Panel) -> Callable[[np.random.Generator], Resample]:
     pattern, groups = panel.pattern, Groups.of(panel)
     # With no never-treated unit, the last cohort stands on the control side.
     last = pattern.adoption[pattern.eligible].max()
     donors = pattern.eligible & (pattern.adoption == last)
     treated = (pattern.adoption < last) | pattern.reverses
 
-    def draw(rng: np.random.Generator) -> pw.Panel:
+    def draw(rng: np.random.Generator) -> Resample:
         for _ in range(1000):
             rows = groups.rows[groups.places(np.sort(rng.integers(0, len(groups), len(groups))))]
             if treated[rows].any() and (pattern.reverses or donors[rows].any()):
                 break
-        return panel.take(rows)
+        return Resample(rows)
 
     return draw
 

@@ -10,7 +10,7 @@ import pydantic
 import panelweave as pw
 from panelweave.core.errors import counted
 from panelweave.core.parallel import stream
-from panelweave.core.sampling import cast
+from panelweave.core.sampling import Resample
 from panelweave.numerics.arrays import Index
 from panelweave_resampling.members import from_members
 from panelweave_resampling.replicates import (
@@ -70,7 +70,7 @@ class Placebo(Resampling):
         controls = Groups.of(panel, panel.pattern.controls)
         assignments = self._all_assignments(panel, roles, len(controls))
 
-        def draw(number: int) -> pw.Panel:
+        def draw(number: int) -> Resample:
             if assignments:
                 chosen = assignments[number]
             else:
@@ -79,7 +79,7 @@ class Placebo(Resampling):
             actors, sizes = controls.places(chosen), controls.sizes[chosen]
             # A cluster's members take the parts of the treated cluster's members in turn.
             turn = (actors - controls.starts[chosen].repeat(sizes)) % roles.sizes.repeat(sizes)
-            return cast(panel, controls.rows, actors, roles.rows[roles.starts.repeat(sizes) + turn])
+            return Resample(controls.rows, actors, roles.rows[roles.starts.repeat(sizes) + turn])
 
         count = len(assignments) or self.replications
         draws, notes = refit_all(fit, targets, draw, count, self.name)

@@ -1,6 +1,7 @@
 """What the resampling variances share: the units that are drawn, and the spread of the refits."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import ClassVar
 
 import attrs
@@ -10,8 +11,10 @@ import panelweave as pw
 from panelweave.core.errors import counted
 from panelweave.core.estimand import EFFECTS
 from panelweave.core.parallel import replicate
-from panelweave.core.sampling import content_order
+from panelweave.core.sampling import Resample, content_order
 from panelweave.numerics.arrays import Flags, Floats, Index
+
+_BATCH_CELLS = 20_000_000
 
 ENOUGH_TREATED = 20
 """From this many treated units, resampling them covers about as well as it claims."""
@@ -73,20 +76,33 @@ class Groups:
 def refit_all(
     fit: pw.Fit,
     targets: Sequence[pw.Target],
-    draw: Callable[[int], pw.Panel],
+    draw: Callable[[int], Resample | pw.Panel],
     count: int,
     title: str,
 ) -> tuple[list[Floats], list[str]]:
     """Each target's (replications, rows) estimates, NaN where a refit failed, and warnings."""
     widths = [len(target.keys) for target in targets]
 
-    def one(number: int) -> tuple[Floats, bool, str]:
+    def one(drawn: Resample | pw.Panel) -> tuple[Floats, bool, str]:
         try:
-            return *fit.repeat(draw(number), targets), ""
+            panel = drawn.of(fit.panel) if isinstance(drawn, Resample) else drawn
+            return *fit.repeat(panel, targets), ""
         except pw.PanelweaveError as refusal:
             return np.full(sum(widths), np.nan), True, str(refusal)
 
-    runs = replicate(one, count, jobs=fit.jobs, title=title, progress=fit.progress)
+    # Batches depend on the data alone, so that `jobs` cannot change their rounding.
+    size = min(max(_BATCH_CELLS // fit.panel.y.size, 1), 100 if fit.batches else 5)
+
+    def batch(number: int) -> list[tuple[Floats, bool, str]]:
+        drawn = [draw(each) for each in range(number * size, min((number + 1) * size, count))]
+        resamples = [each for each in drawn if isinstance(each, Resample)]
+        with suppress(pw.PanelweaveError):
+            if resamples and (found := fit.repeat_together(resamples, targets)):
+                return [(rows, converged, "") for rows, converged in zip(*found, strict=True)]
+        return [one(each) for each in drawn]
+
+    done = replicate(batch, -(-count // size), jobs=fit.jobs, title=title, progress=fit.progress)
+    runs = [run for some in done for run in some]
     notes = []
     if failures := [reason for *_, reason in runs if reason]:
         notes.append(

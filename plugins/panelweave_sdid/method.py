@@ -12,7 +12,9 @@ import panelweave as pw
 from panelweave.core.counterfactual import Rows
 from panelweave.core.method import MISSING_HELP
 from panelweave.core.panel import label_text
-from panelweave.numerics.arrays import Floats, Index, rectangle
+from panelweave.core.sampling import Recounts
+from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
+from panelweave_sdid.batch import refit_patch
 from panelweave_sdid.joint import fit_jointly, treated_shares
 
 VANISHING = 1e-6
@@ -73,6 +75,12 @@ class Sdid(pw.Method):
                 )
         return self
 
+    def traits(self) -> frozenset[str]:
+        quick = all("batched" in side.traits() for side in (self.unit_weights, self.time_weights))
+        return self.offers | (
+            {"batched"} if quick and "cohorts" in self.reducer.traits() else set()
+        )
+
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         reduction = self.reducer(panel.pattern)
         if request.original is None:
@@ -94,50 +102,65 @@ class Sdid(pw.Method):
         tables = tuple(_evidence(panel, patches)) if request.diagnose else ()
         return pw.Counterfactual(tuple(patches), notes=notes, tables=tables, converged=converged)
 
+    def fit_together(
+        self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
+    ) -> list[tuple[Floats, Floats, Flags]] | None:
+        if "cohorts" not in self.reducer.traits():
+            return None
+        return [refit_patch(self, panel, patch, recounts) for patch in original.patches]
+
+    def problems(
+        self,
+        panel: pw.Panel,
+        block: pw.Block,
+        tuning: Tuning,
+        first: pw.Patch | None,
+        before: Floats,
+        after: Floats,
+        paths: Floats,
+    ) -> tuple[pw.WeightProblem, pw.WeightProblem]:
+        """The unit and the time weights' problems, from the donors and the treated mean `paths`."""
+        labels, ids = panel.labels, panel.pattern.ids[block.donors]
+        start = None if tuning.by_id is None else tuning.by_id[ids]
+        pose = functools.partial(pw.WeightProblem, sum_to_one=True, noise=tuning.noise)
+        return pose(
+            before.T,
+            paths,
+            intercept=self.intercept,
+            penalty=tuning.zeta,
+            names=labels.units,
+            ids=ids,
+            previous=first.unit_weights if first else None,
+            start=start if start is not None and start.any() else None,
+        ), pose(
+            before,
+            after @ np.full((after.shape[1], 1), 1 / after.shape[1]),
+            intercept=True,
+            penalty=VANISHING * tuning.noise,
+            names=labels.periods,
+            ids=block.anchors,
+            previous=first.time_weights if first else None,
+        )
+
     def _weigh(
         self, panel: pw.Panel, block: pw.Block, tuning: Tuning, first: pw.Patch | None, y: Floats
     ) -> pw.Patch:
-        labels, ids = panel.labels, panel.pattern.ids[block.donors]
-        before = rectangle(y, block.donors, block.anchors)
-        after = rectangle(y, block.donors, block.columns)
+        before, after = (
+            rectangle(y, block.donors, side) for side in (block.anchors, block.columns)
+        )
         treated = rectangle(y, block.rows, block.anchors)
-        start = None if tuning.by_id is None else tuning.by_id[ids]
-        omega = self.unit_weights(
-            pw.WeightProblem(
-                before.T,
-                (treated_shares(panel, block) @ treated)[:, None],
-                intercept=self.intercept,
-                sum_to_one=True,
-                penalty=tuning.zeta,
-                noise=tuning.noise,
-                names=labels.units,
-                ids=ids,
-                previous=first.unit_weights if first else None,
-                start=start if start is not None and start.any() else None,
-            )
-        )
-        lam = self.time_weights(
-            pw.WeightProblem(
-                before,
-                after @ np.full((after.shape[1], 1), 1 / after.shape[1]),
-                intercept=True,
-                sum_to_one=True,
-                penalty=VANISHING * tuning.noise,
-                noise=tuning.noise,
-                names=labels.periods,
-                ids=block.anchors,
-                previous=first.time_weights if first else None,
-            )
-        )
+        path = (treated_shares(panel, block) @ treated)[:, None]
+        units, periods = self.problems(panel, block, tuning, first, before, after, path)
+        omega, lam = self.unit_weights(units), self.time_weights(periods)
         weights = omega.dense()[:, 0]
         left, right = np.ones((len(block.rows), 2)), np.ones((y.shape[1], 2))
         right[block.anchors, 0] = synthetic = weights @ before
         right[block.columns, 0] = weights @ after
         left[:, 1] = (treated - synthetic) @ lam.dense()[:, 0]
         if first is None:
-            tuning = attrs.evolve(
-                tuning, by_id=np.bincount(ids, weights.clip(0), len(labels.units)).astype(float)
-            )
+            by_id = np.zeros(len(panel.labels.units))
+            by_id[panel.pattern.ids[block.donors]] = weights.clip(0)
+            tuning = attrs.evolve(tuning, by_id=by_id)
         return pw.Patch(block, left, right, omega, lam, state=tuning)
 
     def _tune(self, y: Floats, block: pw.Block) -> Tuning:

@@ -8,6 +8,7 @@ class NeverTreated(MaskReducer):
     """One block per adoption date, with the never-treated units as donors."""
 
     name = "never_treated"
+    offers = frozenset({"cohorts"})
 
     def reduce(self, pattern: Pattern) -> Reduction:
         return cohort_blocks(pattern, later_donors=False)

@@ -6,7 +6,9 @@ import numpy as np
 import pydantic
 
 from panelweave import WeightLearner, WeightProblem, Weights
+from panelweave.numerics.arrays import Floats
 from panelweave.numerics.simplex import Minimum, minimise_on_simplex
+from panelweave.numerics.simplex_batch import recount_donors, recount_observations
 from panelweave_sdid.frank_wolfe import frank_wolfe
 
 
@@ -21,6 +23,9 @@ class Simplex(WeightLearner):
     offers = frozenset({"convex", "minimises"})
 
     solver: Literal["exact", "frank_wolfe"] = pydantic.Field("exact", description="How to solve.")
+
+    def traits(self) -> frozenset[str]:
+        return self.offers | ({"batched"} if self.solver == "exact" else set())
 
     def learn(self, problem: WeightProblem) -> Weights:
         length = len(problem.donors)
@@ -42,3 +47,13 @@ class Simplex(WeightLearner):
             gap=max(each.gap for each in found) / length,
             penalty=penalty,
         )
+
+    def learn_together(self, problem: WeightProblem, counts: Floats, of_donors: bool) -> Floats:
+        if self.solver != "exact" or problem.penalty is None:
+            return super().learn_together(problem, counts, of_donors)
+        if not of_donors:
+            points = problem.donors - problem.targets
+            return recount_observations(points, counts, problem.penalty, problem.intercept)
+        donors, targets = problem.centred()
+        guess = np.ones(donors.shape[1], bool) if problem.start is None else problem.start > 0
+        return recount_donors(donors.T, targets.T, counts, len(donors) * problem.penalty**2, guess)

@@ -15,7 +15,7 @@ class ByArm(pw.MaskReducer):
     """
 
     name = "by_arm"
-    offers = frozenset({"arms"})
+    offers = frozenset({"arms", "cohorts"})
 
     def reduce(self, pattern: pw.Pattern) -> pw.Reduction:
         return cohort_blocks(pattern, later_donors=False)

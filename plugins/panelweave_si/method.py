@@ -105,6 +105,14 @@ class SyntheticInterventions(pw.Method):
             )
         )
 
+    def left_out(self, panel: pw.Panel, patch: pw.Patch) -> pw.Patch:
+        """A patch's donors, each predicted from the others."""
+        pool, features = (
+            attrs.evolve(patch.block, rows=patch.block.donors),
+            _features(panel, patch.block),
+        )
+        return _patch(panel, pool, features, self._learn(panel, pool, features, patch.unit_weights))
+
     def _diagnose(
         self, panel: pw.Panel, patch: pw.Patch, notes: list[str]
     ) -> list[tuple[str, Rows]]:
@@ -116,9 +124,8 @@ class SyntheticInterventions(pw.Method):
         if members.any():
             guesses = (patch.left @ patch.right[block.columns].mean(axis=0))[members]
         elif len(block.donors) > 1 and cheap and "by_label" not in self.weights.traits():
-            pool = attrs.evolve(block, rows=block.donors)
-            left_out = self._learn(panel, pool, _features(panel, block), weights)
-            guesses = left_out.apply(after.mean(axis=1, keepdims=True))[:, 0]
+            pool = self.left_out(panel, patch)
+            guesses = pool.left @ pool.right[block.columns].mean(axis=0)
         subspace = weights.subspace or checks.plain_subspace(before.T)
         row = {
             "arm": panel.labels.arms[block.arm],

@@ -1,5 +1,6 @@
 """What a block's regression leaves for the analytic variances."""
 
+import functools
 from collections.abc import Sequence
 
 import attrs
@@ -26,13 +27,14 @@ class State:
     def measured(cls, others: Sequence[pw.Patch], rows: Index, units: int) -> "State":
         squares, counts, spent = np.zeros(units), np.zeros(units), []
         for patch in others:
-            own, degrees = patch.state.residuals()
+            own, degrees = patch.state.residuals
             squares[patch.block.rows] += own
             counts[patch.block.rows] += 1
             spent.append(degrees)
         like = others[0].state.targets[:0]
         return cls(like, like, None, ((squares / counts.clip(1))[rows], float(np.mean(spent))))
 
+    @functools.cached_property
     def residuals(self) -> tuple[Floats, float]:
         """Each row's residual sum of squares before the start, and the parameters spent on it."""
         if self.weights is None:

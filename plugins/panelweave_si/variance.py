@@ -17,6 +17,7 @@ from scipy import special
 import panelweave as pw
 from panelweave.core.estimand import ratio
 from panelweave.numerics.arrays import Floats, rectangle
+from panelweave_si.method import SyntheticInterventions
 
 REGRESSION = {"regression": "each unit's own regression on donors"}
 
@@ -53,43 +54,15 @@ class SiPlugin(pw.VarianceEstimator):
         return "it serves weighted means only" if "derived" in estimand.traits() else None
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
-        residuals = {id(patch): patch.state.residuals() for patch in fit.counterfactual}
-        found = [self._infer(fit, target, residuals) for target in targets]
-        arms = fit.counterfactual.arms if self.learned_weights and fit.request.diagnose else ()
-        notes = [note for arm in arms for note in self._audit(fit, arm, *residuals[id(arm)])]
-        return [attrs.evolve(each, notes=(*each.notes, *notes)) for each in found]
+        return [self._infer(fit, target) for target in targets]
 
-    def _audit(self, fit: pw.Fit, patch: pw.Patch, sums: Floats, spent: float) -> Iterator[str]:
-        """Members are predicted without their own later outcomes, so they test the intervals."""
-        block, free = patch.block, patch.state.targets.shape[1] - spent
-        members = np.isin(block.rows, block.donors)
-        if patch.unit_weights is None or free < 1 or not members.any():
-            return
-        ones, mean = np.ones(len(block.rows)), np.full(len(block.columns), 1 / len(block.columns))
-        term = pw.Term(patch, block.columns, np.zeros((len(ones), 1), np.intp), ones, mean)
-        length = float((self._loadings(fit, term).own ** 2).sum())
-        variances = sums / free * (1 + patch.unit_weights.squared_norms()) * length
-        limits = special.stdtrit(free, (1 + fit.level) / 2) * np.sqrt(variances)
-        errors = np.abs(term.values(fit.panel)[:, 0]) - 1e-9 * np.abs(patch.state.donors[0]).max()
-        covered = (errors <= limits)[members]
-        unlikely = special.bdtr(covered.sum(), len(covered), fit.level) < 0.001
-        if unlikely and covered.mean() < fit.level - 0.1:
-            yield (
-                f"{block.title(fit.panel.pattern)}: the prediction intervals hold the observed "
-                f"mean for only {covered.sum():,} of its {len(covered):,} members, so the "
-                "intervals are too narrow here. They assume low rank plus independent noise; "
-                "the variance `placebo` uses the members' real errors instead."
-            )
-
-    def _infer(
-        self, fit: pw.Fit, target: pw.Target, residuals: Mapping[int, tuple[Floats, float]]
-    ) -> pw.Inference:
+    def _infer(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
         functional, size = target.functional, target.functional.size
         loadings = [self._loadings(fit, term) for term in functional.terms]
         noise, weight, fourth, blind = np.zeros((4, size))
         for each in loadings:
             patch, keys, squares = each.term.patch, each.term.keys.ravel(), each.rows**2
-            sums, spent = residuals[id(patch)]
+            sums, spent = patch.state.residuals
             free = patch.state.targets.shape[1] - (spent if self.learned_weights else 0.0)
             blind += np.bincount(keys, squares.ravel(), size) * (free < 1)
             if each.term.weighed and free >= 1:
@@ -149,7 +122,46 @@ class TwoSided(SiPlugin):
     learned_weights: ClassVar[bool] = True
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
-        return 6.0
+        """First choice, except for effects when it fails on the donors and resampling can serve."""
+        doubted = "effects" in target.estimand.needs and self._audits(fit, effects=True)
+        return 2.5 if doubted else 6.0
+
+    def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
+        kinds = {"effects" in target.estimand.needs for target in targets if fit.request.diagnose}
+        notes = [note for effects in sorted(kinds) for note in self._audits(fit, effects)]
+        found = super().infer(fit, targets)
+        return [attrs.evolve(each, notes=(*each.notes, *notes)) for each in found]
+
+    def _audits(self, fit: pw.Fit, effects: bool) -> list[str]:
+        """A warning for each arm whose members, predicted from each other, are not covered."""
+        found, method = fit.counterfactual, fit.method
+        patches = found.arms
+        if effects and isinstance(method, SyntheticInterventions):
+            longest = max(found.patches, key=lambda patch: len(patch.block.columns))
+            enough = len(longest.block.donors) > 1
+            patches = (method.left_out(found.panel or fit.panel, longest),) if enough else ()
+        return [note for patch in patches for note in self._audit(fit, patch)]
+
+    def _audit(self, fit: pw.Fit, patch: pw.Patch) -> Iterator[str]:
+        (sums, spent), block = patch.state.residuals, patch.block
+        members, free = np.isin(block.rows, block.donors), patch.state.targets.shape[1] - spent
+        if patch.unit_weights is None or free < 1 or not members.any():
+            return
+        ones, mean = np.ones(len(block.rows)), np.full(len(block.columns), 1 / len(block.columns))
+        term = pw.Term(patch, block.columns, np.zeros((len(ones), 1), np.intp), ones, mean)
+        length = float((self._loadings(fit, term).own ** 2).sum())
+        variances = sums / free * (1 + patch.unit_weights.squared_norms()) * length
+        limits = special.stdtrit(free, (1 + fit.level) / 2) * np.sqrt(variances)
+        errors = np.abs(term.values(fit.counterfactual.panel or fit.panel)[:, 0])
+        covered = (errors <= limits + 1e-9 * np.abs(patch.state.donors[0]).max())[members]
+        unlikely = special.bdtr(covered.sum(), len(covered), fit.level) < 0.001
+        if unlikely and covered.mean() < fit.level - 0.1:
+            yield (
+                f"{block.title(fit.panel.pattern)}: the prediction intervals hold the observed "
+                f"mean for only {covered.sum():,} of its {len(covered):,} members, so the "
+                "intervals are too narrow here. They assume low rank plus independent noise; "
+                "the variance `placebo` uses the members' real errors instead."
+            )
 
 
 def _unit_by_unit(loadings: list[_Loadings], target: pw.Target) -> Floats | None:

@@ -10,7 +10,8 @@ from panelweave.core.errors import PanelweaveError
 from panelweave.core.estimand import Estimand, Functional, ratio
 from panelweave.core.method import Method, Request
 from panelweave.core.panel import Panel
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.core.sampling import Recounts, Resample
+from panelweave.numerics.arrays import Flags, Floats, Index
 
 
 @attrs.frozen(eq=False)
@@ -75,6 +76,12 @@ class Fit:
     jobs: int = 1
     progress: bool = False
 
+    @property
+    def batches(self) -> bool:
+        """Whether `repeat_together` is likely to solve many resamples at once."""
+        panel = self.panel
+        return "batched" in self.method.traits() and panel.complete and not len(panel.covariates)
+
     def refit(self, panel: Panel) -> Counterfactual:
         """The whole method again on another panel, with this fit's tuning."""
         asked = self.request
@@ -89,3 +96,30 @@ class Fit:
             for target in targets
         ]
         return np.concatenate(rows), found.converged
+
+    def repeat_together(
+        self, resamples: Sequence[Resample], targets: Sequence[Target]
+    ) -> tuple[Floats, Flags] | None:
+        """What `repeat` gives for each resample, in one batch; None if the method has no such path."""
+        panel, original = self.panel, self.counterfactual
+        if not panel.complete or len(panel.covariates) or len(panel.outcomes) > 1:
+            return None
+        recounts = Recounts.of(resamples, len(panel.y))
+        if recounts is None or not recounts.counts[:, panel.pattern.controls].any(axis=1).all():
+            return None
+        if (refits := self.method.fit_together(panel, original, recounts)) is None:
+            return None
+        factors = dict(zip(original.patches, refits, strict=True))
+        rows = []
+        for target in targets:
+            top, bottom = np.zeros((2, len(resamples), target.functional.size))
+            for term in target.functional.terms:
+                (left, right, _), own = factors[term.patch], term.patch.block.rows
+                cells = term.observed * panel.y[recounts.sources[:, own, None], term.columns]
+                cells += term.modelled * left @ right[:, term.columns].transpose(0, 2, 1)
+                values = term.collapse(cells if term.counted is None else cells * term.counted)
+                copies, at = recounts.counts[:, own, None], (slice(None), term.keys)
+                np.add.at(top, at, copies * term.signed_weights[:, None] * values)
+                np.add.at(bottom, at, copies * term.mass())
+            rows.append(target.report(ratio(top, bottom)))
+        return np.hstack(rows), np.logical_and.reduce([settled for *_, settled in refits])

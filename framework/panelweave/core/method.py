@@ -12,7 +12,8 @@ from panelweave.core.counterfactual import Counterfactual, Patch, Rows
 from panelweave.core.covariates import project_covariates
 from panelweave.core.holes import fill_holes
 from panelweave.core.panel import Panel
-from panelweave.numerics.arrays import Floats
+from panelweave.core.sampling import Recounts
+from panelweave.numerics.arrays import Flags, Floats
 
 MISSING_HELP = "What to do with holes in untreated cells."
 
@@ -62,6 +63,17 @@ class Method(Component):
     @abstractmethod
     def fit(self, panel: Panel, request: Request) -> Counterfactual:
         """The patches that the request asks for. Treated outcomes must not enter `patches`."""
+
+    def fit_together(
+        self, panel: Panel, original: Counterfactual, recounts: Recounts
+    ) -> list[tuple[Floats, Floats, Flags]] | None:
+        """Optionally, refit B resamples of a complete panel without covariates at once.
+
+        For each of the original's `patches`: its left and right factors, with a first axis over
+        the resamples, and (B,) which converged. With None they are refitted one by one. Offer
+        "batched" to be given large batches.
+        """
+        return None
 
     def objection(self, panel: Panel, request: Request) -> str | None:
         """Why this cannot serve the request here, and the way out. It is asked before fitting."""

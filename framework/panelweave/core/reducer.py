@@ -104,7 +104,8 @@ class MaskReducer(Component):
     """Splits the wanted cells into blocks.
 
     Offer "arms" and define `reduce_arms` to serve every unit under every arm. Offer "reversal"
-    to be given treatments that switch off.
+    to be given treatments that switch off, and "cohorts" if a cohort's blocks depend only on its
+    own date and have all the never treated as donors, so that resamples can share them.
     """
 
     kind: ClassVar[str] = "reducer"

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import threading
 from importlib import metadata
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from panelweave.core.component import Component
 
 BUILTINS_ONLY = "PANELWEAVE_BUILTINS_ONLY"
+_LOADING = threading.RLock()
 Part = TypeVar("Part", bound="type[Component]")
 
 
@@ -35,9 +37,13 @@ class Registry:
     _loaded: bool = False
 
     def _load(self) -> None:
-        if self._loaded:
-            return
-        self._loaded = True
+        # Other threads wait for the whole registry; a plugin that is loading may look into it.
+        with _LOADING:
+            if not self._loaded:
+                self._loaded = True
+                self._load_entry_points()
+
+    def _load_entry_points(self) -> None:
         restricted = os.environ.get(BUILTINS_ONLY, "").lower() not in ("", "0", "false", "no")
         for point in metadata.entry_points(group="panelweave"):
             about = point.dist.metadata if point.dist else None

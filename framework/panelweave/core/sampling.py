@@ -1,5 +1,7 @@
 """Panels for resampling, built so that neither names nor row order affect a draw."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -47,3 +49,38 @@ def cast(panel: Panel, controls: Index, actors: Index, roles: Index) -> Panel:
     outcomes = staged.outcomes.copy()
     outcomes[0][np.isnan(panel.y[source]) & (arms[0] != 0)] = np.nan
     return staged.with_outcomes(outcomes)
+
+
+@attrs.frozen(eq=False)
+class Resample:
+    """Rows of a panel, which may repeat. In a placebo, those at `actors` play the rows `roles`."""
+
+    rows: Index
+    actors: Index | None = None
+    roles: Index | None = None
+
+    def of(self, panel: Panel) -> Panel:
+        if self.actors is None or self.roles is None:
+            return panel.take(self.rows)
+        return cast(panel, self.rows, self.actors, self.roles)
+
+
+@attrs.frozen(eq=False)
+class Recounts:
+    """B resamples in the panel's own layout: (B, N) copies of each row, and whose outcomes it has."""
+
+    counts: Floats
+    sources: Index
+
+    @classmethod
+    def of(cls, resamples: Sequence[Resample], units: int) -> "Recounts | None":
+        """None if a role has two actors, which this layout cannot hold."""
+        counts = np.array([np.bincount(each.rows, minlength=units) for each in resamples], float)
+        sources = np.tile(np.arange(units), (len(resamples), 1))
+        for copies, source, each in zip(counts, sources, resamples, strict=True):
+            if each.actors is not None and each.roles is not None:
+                source[each.roles] = each.rows[each.actors]
+                copies[each.rows[each.actors]], copies[each.roles] = 0.0, 1.0
+                if copies.sum() != len(each.rows):
+                    return None
+        return cls(counts, sources)

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelweave.core.component import Component
 from panelweave.core.subspace import Subspace
-from panelweave.numerics.arrays import Floats, Index, Names
+from panelweave.numerics.arrays import Flags, Floats, Index, Names
 
 
 @attrs.frozen(eq=False)
@@ -34,6 +34,18 @@ class WeightProblem:
     previous: "Weights | None" = None
     start: Floats | None = None
     own: Index | None = None
+
+    def among(self, donors: Index, target: int) -> "WeightProblem":
+        """The problem of one target on some of the donors, which may repeat."""
+        start = None if self.start is None else self.start[donors]
+        return attrs.evolve(
+            self,
+            donors=self.donors.T[donors].T,
+            targets=self.targets[:, [target]],
+            ids=None if self.ids is None else self.ids[donors],
+            start=start if start is not None and start.any() else None,
+            own=None,
+        )
 
     def centred(self) -> tuple[Floats, Floats]:
         """Donors and targets with the intercept, if one is asked for, taken out."""
@@ -98,7 +110,8 @@ class Weights:
         """The (n, k) matrix, or some of its columns."""
         chosen = slice(None) if targets is None else targets
         if self.coefficients is None:
-            return self.basis[:, chosen]
+            columns: Floats = self.basis[:, chosen]
+            return columns
         matrix: Floats = self.basis @ self.coefficients[:, chosen]
         if self.own is not None:
             own = self.own[chosen]
@@ -143,15 +156,7 @@ class WeightLearner(Component):
         converged, notes = whole.converged, dict.fromkeys(whole.notes)
         for target in (~outside).nonzero()[0]:
             rest = np.delete(np.arange(count), problem.own[target])
-            smaller = attrs.evolve(
-                problem,
-                donors=problem.donors[:, rest],
-                targets=problem.targets[:, [target]],
-                ids=None if problem.ids is None else problem.ids[rest],
-                previous=whole,
-                own=None,
-            )
-            found = self(smaller)
+            found = self(attrs.evolve(problem.among(rest, target), previous=whole))
             matrix[:, target] = 0.0
             matrix[rest, target] = found.dense()[:, 0]
             converged &= found.converged
@@ -159,6 +164,45 @@ class WeightLearner(Component):
         return attrs.evolve(
             whole, basis=matrix, coefficients=None, converged=converged, notes=tuple(notes)
         )
+
+    def relearn(
+        self,
+        problem: WeightProblem,
+        donors: Floats | None = None,
+        observations: Floats | None = None,
+    ) -> tuple[Floats, Flags]:
+        """(B, n) weights for B resamples of a problem, and which of them converged.
+
+        The resamples hold (B, n) copies of the `donors`, with a target each, or (B, m) copies of
+        the `observations`. A donor's weight is summed over its copies.
+        """
+        counts = observations if donors is None else donors
+        assert counts is not None
+        found, converged = (
+            self.learn_together(problem, counts, donors is not None),
+            np.ones(len(counts), bool),
+        )
+        for number in np.isnan(found[:, 0]).nonzero()[0]:
+            kept = np.arange(counts.shape[1]).repeat(counts[number].astype(np.intp))
+            if donors is None:
+                one = self(
+                    attrs.evolve(
+                        problem, donors=problem.donors[kept], targets=problem.targets[kept]
+                    )
+                )
+                found[number] = one.dense()[:, 0]
+            else:
+                one = self(problem.among(kept, number))
+                found[number] = np.bincount(kept, one.dense()[:, 0], found.shape[1])
+            converged[number] = one.converged
+        return found, converged
+
+    def learn_together(self, problem: WeightProblem, counts: Floats, of_donors: bool) -> Floats:
+        """Override this, and offer "batched", to solve the resamples of `relearn` at once.
+
+        Rows left NaN are solved one by one.
+        """
+        return np.full((len(counts), problem.donors.shape[1]), np.nan)
 
     def __call__(self, problem: WeightProblem) -> Weights:
         """Learn, check, and add the intercept."""

@@ -56,19 +56,24 @@ def duality_gap(points: Floats, ridge: float, weights: Floats) -> float:
     return max(2 * float(slopes @ weights - slopes.min()), 0.0)
 
 
+def from_gram(gram: Floats, ridge: float, size: float) -> Floats | None:
+    """The minimiser from `points @ points.T`, unless that is too ill-conditioned to trust."""
+    system = gram / (size + ridge) + 1.0
+    system.flat[:: len(gram) + 1] += ridge / (size + ridge)
+    factor, failed = lapack.dpotrf(system.T, overwrite_a=True)
+    if failed or factor.diagonal().min() <= 1e-3:
+        return None
+    target = lapack.dtrtrs(factor, np.ones(len(gram)), trans=1)[0]
+    solution: Floats = nnls(factor, target, maxiter=30 * len(gram))[0]
+    return solution / float(solution.sum())
+
+
 def _least_squares(points: Floats, ridge: float, size: float) -> tuple[Floats, bool]:
     """The minimiser, and whether the points are independent enough to make it unique."""
     count, length = points.shape
+    if count <= length and (quick := from_gram(points @ points.T, ridge, size)) is not None:
+        return quick, True
     scale = (size + ridge) ** -0.5
-    if count <= length:
-        gram = points @ points.T * scale**2 + 1.0
-        gram.flat[:: count + 1] += ridge * scale**2
-        factor, failed = lapack.dpotrf(gram)
-        # Forming the Gram matrix squares the condition number, so it serves only when that is low.
-        if not failed and factor.diagonal().min() > 1e-3:
-            target = lapack.dtrtrs(factor, np.ones(count), trans=1)[0]
-            solution = nnls(factor, target, maxiter=30 * count)[0]
-            return solution / solution.sum(), True
     top = np.linalg.qr(points.T, mode="r") if length > 2 * count else points.T
     system = np.vstack([top * scale, np.eye(count) * (ridge**0.5 * scale), np.ones(count)])
     target = np.zeros(len(system))

@@ -28,6 +28,26 @@ def test_the_seed_alone_decides_the_numbers(variance):
     assert fit(1, 1).se[0] != fit(2, 1).se[0]
 
 
+@pytest.mark.parametrize("variance", ["placebo", "bootstrap"])
+@pytest.mark.parametrize("method", ["sdid", "sc", "sc_reg", "did", {"unit_weights": "pcr"}])
+@pytest.mark.parametrize(
+    ("units", "extras"), [(16, {}), (120, {"weight": "size", "cluster": "pair"})]
+)
+def test_batched_refits_equal_refits_one_by_one(monkeypatch, variance, method, units, extras):
+    frame, batches = staggered_frame(units=units, dates=(8, 10, 10, 10, 10, 10)), []
+    asked = ["att", "event", "trend", "cohort", {"name": "contrast", "column": "side"}]
+    options = {"method": method, "variance": {"name": variance, "replications": 15}, **extras}
+    together = pw.Fit.repeat_together
+    monkeypatch.setattr(
+        pw.Fit, "repeat_together", lambda *a: batches.append(together(*a)) or batches[-1]
+    )
+    batched = pw.fit(frame, **ROLES, **options, estimands=asked).tidy()
+    assert batches and None not in batches
+    monkeypatch.setattr(pw.Fit, "repeat_together", lambda *a: None)
+    single = pw.fit(frame, **ROLES, **options, estimands=asked).tidy()
+    np.testing.assert_allclose(batched.se, single.se, rtol=1e-6, atol=1e-9)
+
+
 def test_few_placebo_assignments_are_enumerated():
     frame, change = block_frame(8, 2)
     pool = change[2:]

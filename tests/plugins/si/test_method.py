@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import panelweave as pw
-from panels import ROLES, long_frame, rows, staggered_frame
+from panels import PROP99, ROLES, long_frame, rows, staggered_frame
 
 ARMS = np.array(["none", "a", "b"])
 
@@ -132,6 +132,16 @@ def test_intervals_that_fail_on_an_arms_own_members_are_flagged(shared):
     roles = {"unit": "state", "time": "year", "outcome": "cigsale", "treatment": "policy"}
     result = fit(shared / "data/tobacco_policies.csv", **roles)
     assert any("Arm 'none'" in w and "too narrow" in w for w in result.warnings)
+
+
+def test_auto_leaves_two_sided_for_effects_only_when_it_fails_on_the_donors(shared):
+    options = {"method": "si", "estimands": "att"}
+    drifting = pw.fit(shared / "data/prop99.csv", **PROP99, **options)
+    clean = pw.fit(staggered_frame(), **ROLES, **options)
+    assert [each.config["variance"]["name"] for each in (drifting, clean)] == [
+        "placebo",
+        "two_sided",
+    ]
 
 
 def test_simplex_inside_si_is_synthetic_control_with_placebo_errors():

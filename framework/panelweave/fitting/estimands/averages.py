@@ -207,6 +207,7 @@ class Percent(Att):
 
         def percent(effect: Floats) -> Floats:
             with np.errstate(divide="ignore"):
-                return 100 * (observed / np.maximum(observed - effect, 0.0) - 1)
+                rest: Floats = np.maximum(observed - effect, 0.0)
+                return 100 * (observed / rest - 1)
 
         return Rescaling(percent, 100 * observed / modelled**2)
