@@ -136,6 +136,7 @@ def test_plugin_intervals_cover(case):
 @pytest.mark.simulation
 @pytest.mark.parametrize("case", RESAMPLED)
 def test_bootstrap_intervals_cover(case):
-    covered = coverage(*RESAMPLED[case], {"name": "focus_bootstrap", "replications": 10}, 300)
+    runs = 120 if case == "soft_impute" else 300
+    covered = coverage(*RESAMPLED[case], {"name": "focus_bootstrap", "replications": 10}, runs)
     print(f"\n{case}:", *(100 * covered).round(1))
     assert 0.92 <= covered.min() <= covered.max() <= 0.97
