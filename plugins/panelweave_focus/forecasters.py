@@ -33,7 +33,7 @@ def _too_short(name: str, series: Floats, found: int, needed: int, way: str) -> 
     )
 
 
-def _no_cycle(what: str) -> pw.PanelweaveError:
+def no_cycle(what: str) -> pw.PanelweaveError:
     return pw.PanelweaveError(
         f"{what} needs a cycle, and the periods imply none. Set `method.cycle`, such as 7 for days."
     )
@@ -106,10 +106,13 @@ class Var(pw.Forecaster):
         ]
         return fitted(*shapes[best]), [pair for pair in rivals if pair[1].radius() <= 1]
 
+    def traits(self) -> frozenset[str]:
+        return self.offers | ({"seasonal"} if self.seasonal is True else set())
+
     def _candidates(self, series: Floats, cycle: int | None) -> list[tuple[int, int]]:
         """Orders with their numbers of intercepts. Each extra needs ample rows to be judged on."""
         if self.seasonal is True and not cycle:
-            raise _no_cycle("`seasonal = true`")
+            raise no_cycle("`seasonal = true`")
         width, lowest = series.shape[1], self.order if isinstance(self.order, int) else 1
         plain = cycle if self.seasonal is True else int(_has_intercept(self.intercept, series))
         assert plain is not None
@@ -144,9 +147,12 @@ class PeriodicVar(pw.Forecaster):
     order: Order = pydantic.Field(1, description="The number of lags.")
     intercept: bool | Literal["auto"] = _intercept()
 
+    def traits(self) -> frozenset[str]:
+        return self.offers | (set() if self.period else {"seasonal"})
+
     def choose(self, series: Floats, cycle: int | None) -> Autoregression:
         if (period := self.period or cycle) is None:
-            raise _no_cycle(f"The forecaster {self.name!r}")
+            raise no_cycle(f"The forecaster {self.name!r}")
         rows = complete_rows(series, self.order)
         intercepts = int(_has_intercept(self.intercept, series))
         needed = self.order * series.shape[1] + intercepts + 2
@@ -166,9 +172,12 @@ class LastValue(pw.Forecaster):
 
     seasonal: bool = pydantic.Field(False, description="Repeat the last whole cycle instead.")
 
+    def traits(self) -> frozenset[str]:
+        return self.offers | ({"seasonal"} if self.seasonal else set())
+
     def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
         if self.seasonal and not cycle:
-            raise _no_cycle("`seasonal = true`")
+            raise no_cycle("`seasonal = true`")
         span = cycle if self.seasonal and cycle else 1
         if span > len(series):
             raise pw.PanelweaveError(f"`seasonal = true` needs a whole cycle of {span} periods.")

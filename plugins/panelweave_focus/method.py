@@ -8,12 +8,14 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
+from panelweave.core.component import offering
 from panelweave.core.counterfactual import Rows, treated_patches
 from panelweave.core.errors import counted, listing
 from panelweave.core.method import MISSING_HELP
 from panelweave.numerics.arrays import Flags, Floats
 from panelweave_focus import support
 from panelweave_focus.factors import Factors, TooLittleError, fit_factors
+from panelweave_focus.forecasters import no_cycle
 from panelweave_focus.outlook import Outlook, look_ahead
 from panelweave_focus.refining import UNSETTLED
 from panelweave_focus.subspaces import PairwisePca, RefinedPca
@@ -55,12 +57,25 @@ class Focus(pw.Method):
         )
         return self.offers | {"factor_forecasts"} | ({"linearised_forecasts"} if reached else set())
 
-    def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
+    def objection(self, panel: pw.Panel, request: pw.Request) -> str | None:
         if request.horizon and len(panel.covariates):
-            raise pw.PanelweaveError(
+            return (
                 "Forecasts cannot use `covariates`, since their future values are unknown. "
                 "Remove them, or ask only for effects inside the panel, such as `att`."
             )
+        holed = not panel.complete and self.missing == "keep"
+        if (holed or len(panel.pattern.treated)) and "holes" not in self.subspace.traits():
+            return (
+                f"method.subspace: {self.subspace.name!r} needs complete data, and cells that are "
+                "missing or in another arm are holes here. Use a subspace that accepts holes: "
+                f"{offering('subspace', 'holes')}."
+            )
+        seasonal = [part for part in self.forecaster.parts() if "seasonal" in part.traits()]
+        if request.horizon and seasonal and self._cycle(panel) is None:
+            return str(no_cycle(f"The forecaster {seasonal[0].name!r}, as configured,"))
+        return None
+
+    def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         patches: tuple[pw.Patch, ...] = ()
         models: dict[int, Factors] = {}
         outlooks: dict[int, Outlook] = {}
@@ -99,11 +114,13 @@ class Focus(pw.Method):
         shrink = not paper if self.shrink == "auto" else self.shrink
         return fit_factors(y, seen, donors, self.subspace, self.center, shrink, rank)
 
+    def _cycle(self, panel: pw.Panel) -> int | None:
+        implied = panel.labels.calendar.cycle if self.cycle == "auto" else None
+        return self.cycle if isinstance(self.cycle, int) else implied
+
     def _outlook(self, panel: pw.Panel, factors: Factors, horizon: int) -> Outlook:
-        calendar = panel.labels.calendar
-        implied = calendar.cycle if self.cycle == "auto" else None
-        cycle = self.cycle if isinstance(self.cycle, int) else implied
-        return look_ahead(factors, calendar.steps, self.forecaster, horizon, cycle)
+        steps = panel.labels.calendar.steps
+        return look_ahead(factors, steps, self.forecaster, horizon, self._cycle(panel))
 
     def _warnings(
         self,

@@ -20,21 +20,17 @@ def _ridge(donors: Floats, targets: Floats, zeta: float | None) -> pw.Weights:
         zeta = float(spectrum[signal]) / len(donors) ** 0.5 if signal < rank else 0.0
     left, values, right = spectral.truncate(donors, spectrum, vectors, rank)
     shrunk = 1 / (values**2 + len(donors) * zeta**2)
-    kept = values**2 * shrunk
-    return pw.Weights(
-        right * values,
-        (left * shrunk).T @ targets,
-        penalty=zeta,
-        degrees=float((kept * (2 - kept)).sum()),
-        inverse=(left * shrunk) @ left.T,
-    )
+    return pw.Weights(right * values, (left * shrunk).T @ targets, penalty=zeta)
 
 
 class Ridge(pw.WeightLearner):
-    """Least squares with a ridge: weights of either sign, spread over many donors."""
+    """Least squares with a ridge: weights of either sign, spread over many donors.
+
+    Its shrinkage is a bias that `two_sided` does not count, so it does not offer "linear".
+    """
 
     name = "ridge"
-    offers = frozenset({"linear", "minimises"})
+    offers = frozenset({"minimises"})
 
     penalty: float | None = pydantic.Field(
         None, ge=0, description="Zeta in noise levels; by default the method's, or the data's."

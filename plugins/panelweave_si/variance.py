@@ -118,7 +118,10 @@ class TwoSided(SiPlugin):
     """Counts the noise on both sides of the start: in the donors' outcomes and in the weights."""
 
     name = "two_sided"
-    needs: ClassVar[Mapping[str, str]] = {**REGRESSION, "linear": "weights linear in the target"}
+    needs: ClassVar[Mapping[str, str]] = {
+        **REGRESSION,
+        "linear": "weights from an unshrunk regression, such as `pcr`",
+    }
     learned_weights: ClassVar[bool] = True
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:

@@ -85,7 +85,7 @@ def coverage(before, after, donors, runs, variance, estimand="arm_mean", learner
             "arm_effect": (effect[:20], np.arange(20)),
             "att": (effect[donors:].mean(), 0),
         }[estimand]
-        if part.interval == "outcome":
+        if part.to_config().get("interval") == "outcome":
             truth = truth + rng.normal(size=20) / np.sqrt(after)
         hits.append(np.mean((interval.lower[at] <= truth) & (truth <= interval.upper[at])))
     return np.mean(hits)
@@ -107,9 +107,9 @@ def test_coverage_on_the_three_designs(design):
     }
     paper = coverage(*design, 400, "si_plugin")
     others = {
-        name: coverage(*design, 100, "two_sided", learner=name) for name in ("subset_pcr", "ridge")
+        "subset_pcr": coverage(*design, 100, "two_sided", learner="subset_pcr"),
+        "placebo": coverage(*design, 100, "placebo"),
     }
-    others["placebo"] = coverage(*design, 100, "placebo")
     print(design, found, "si_plugin", paper, others)
     assert all(0.92 <= value <= 0.97 for value in found.values())
     assert paper < 0.5 and min(others.values()) >= 0.92

@@ -1,5 +1,7 @@
 """Every built-in keeps the contract, and every check catches a part that breaks it."""
 
+import threading
+
 import attrs
 import numpy as np
 import pydantic
@@ -73,7 +75,7 @@ class Scribbling(Even):
 
 
 class Unpicklable(Even):
-    _hook = pydantic.PrivateAttr(default_factory=lambda: lambda: None)
+    _hook = pydantic.PrivateAttr(default_factory=threading.Lock)
 
 
 class Drifting(Even):

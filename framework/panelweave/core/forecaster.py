@@ -43,8 +43,8 @@ class Forecaster(Component):
     """Forecasts a (T, r) series whose rows are one calendar step apart.
 
     Offer "gaps" to get unknown rows as NaN; otherwise they are interpolated. Offer "linearised"
-    if forecasts come with `covariance`, `estimation` and `sensitivity`, and "trend" if the series
-    is taken to move around a smooth trend.
+    if forecasts come with `covariance`, `estimation` and `sensitivity`, "trend" if the series is
+    taken to move around a smooth trend, and "seasonal" if it cannot work without a cycle.
     """
 
     kind: ClassVar[str] = "forecaster"

@@ -17,9 +17,8 @@ def short_side(matrix: Floats) -> tuple[Floats, Floats]:
         # The Gram matrix loses values below 1e-8 of the largest, so it serves only when none is
         # near that. The last one is exempt, since centring makes it zero.
         if squares[1] > 1e-10 * squares[-1]:
-            return np.sqrt(np.where(squares > 1e-14 * squares[-1], squares, 0.0))[::-1], vectors[
-                :, ::-1
-            ]
+            squares[squares <= 1e-14 * squares[-1]] = 0.0
+            return np.sqrt(squares[::-1]), vectors[:, ::-1]
     square = np.linalg.qr(tall, mode="r") if len(tall) > 2 * tall.shape[1] else tall
     _, values, rows = np.linalg.svd(square, full_matrices=False)
     return values, rows.T
@@ -34,7 +33,8 @@ def truncate(
     matrix: Floats, spectrum: Floats, vectors: Floats, rank: int
 ) -> tuple[Floats, Floats, Floats]:
     """Left factors, values and right factors from the output of `short_side`."""
-    values, kept = spectrum[:rank], vectors[:, :rank]
+    # A view would keep all the vectors alive for as long as the factors are.
+    values, kept = spectrum[:rank], vectors[:, :rank].copy()
     if matrix.shape[0] >= matrix.shape[1]:
         return matrix @ (kept / values), values, kept
     return kept, values, matrix.T @ (kept / values)

@@ -1,10 +1,10 @@
 """The checks. Each is chosen by a part's kind and by what it declares, never by its name."""
 
 import json
-import pickle
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from panelweave.core.component import Component
@@ -71,7 +71,8 @@ def leaves_its_inputs_untouched(part: Any) -> None:
 
 @_applies()
 def survives_pickling(part: Any) -> None:
-    _require(pickle.loads(pickle.dumps(part)) == part, "It differs after pickling.")
+    """As it is sent to workers, which works for classes from notebooks too."""
+    _require(cloudpickle.loads(cloudpickle.dumps(part)) == part, "It differs after pickling.")
 
 
 @_applies()

@@ -47,7 +47,7 @@ def sample_panel(adoption: tuple[int, ...] = (24, 24, 24, 26, 26, 26), layers: i
 
 def weight_problem(order: Index = ORDER, **asked: Any) -> WeightProblem:
     panel = sample_panel(())
-    donors, targets = panel.y[order].T.copy(), (panel.y[:3] + panel.y[3:6]).T / 2 + 0.05
+    donors, targets = panel.y[order].T.copy(), (0.6 * panel.y[:3] + 0.4 * panel.y[3:6]).T + 0.05
     return WeightProblem(donors, targets, noise=0.1, names=panel.labels.units, ids=order, **asked)
 
 

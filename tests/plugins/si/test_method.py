@@ -137,7 +137,7 @@ def test_intervals_that_fail_on_an_arms_own_members_are_flagged(shared):
 def test_auto_leaves_two_sided_for_effects_only_when_it_fails_on_the_donors(shared):
     options = {"method": "si", "estimands": "att"}
     drifting = pw.fit(shared / "data/prop99.csv", **PROP99, **options)
-    clean = pw.fit(staggered_frame(), **ROLES, **options)
+    clean = fit(experiment(noise=0.2, before=30)[0], **options)
     assert [each.config["variance"]["name"] for each in (drifting, clean)] == [
         "placebo",
         "two_sided",
