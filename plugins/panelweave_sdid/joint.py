@@ -54,7 +54,7 @@ def fit_jointly(
         patch = weigh(adjusted)
         errors = residuals(patch, adjusted[None])[0]
         sides = [side for side in (patch.unit_weights, patch.time_weights) if side is not None]
-        ridge = sum(side.penalty**2 * side.squared_norms()[0] for side in sides)
+        ridge = sum(side.penalty**2 * side.squared_norms[0] for side in sides)
         slope = -2 * scale * (residuals(patch, covariates) @ errors)
         return float((errors @ errors + ridge) / size**2), slope / size**2
 

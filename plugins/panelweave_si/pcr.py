@@ -70,7 +70,7 @@ class Pcr(pw.WeightLearner):
         for pool in pools:
             scores = np.einsum("nkp,np->nk", pool.vectors, points[pool.own]) * pool.inverse
             coefficients[pool.targets] = np.einsum("nk,nkp->np", scores, pool.vectors)
-        return attrs.evolve(whole, basis=points, coefficients=coefficients.T, own=own)
+        return attrs.evolve(whole, basis=points, coefficients=coefficients.T, own=own, used=rank)
 
 
 @attrs.frozen(eq=False)

@@ -46,7 +46,7 @@ class Ridge(pw.WeightLearner):
         """By Sherman and Morrison, leaving a member out only rescales its weights."""
         whole = self.learn(attrs.evolve(problem, own=None))
         if not problem.sum_to_one and whole.coefficients is not None:
-            rest = 1 - attrs.evolve(whole, own=problem.own).self_weights()
+            rest = 1 - attrs.evolve(whole, own=problem.own).self_weights
             if rest.min() > 1e-6:
                 return attrs.evolve(whole, coefficients=whole.coefficients / rest, own=problem.own)
         return super().learn_leaving_out(problem)

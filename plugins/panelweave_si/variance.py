@@ -153,7 +153,7 @@ class TwoSided(SiPlugin):
         ones, mean = np.ones(len(block.rows)), np.full(len(block.columns), 1 / len(block.columns))
         term = pw.Term(patch, block.columns, np.zeros((len(ones), 1), np.intp), ones, mean)
         length = float((self._loadings(fit, term).own ** 2).sum())
-        variances = sums / free * (1 + patch.unit_weights.squared_norms()) * length
+        variances = sums / free * (1 + patch.unit_weights.squared_norms) * length
         limits = special.stdtrit(free, (1 + fit.level) / 2) * np.sqrt(variances)
         errors = np.abs(term.values(fit.counterfactual.panel or fit.panel)[:, 0])
         covered = (errors <= limits + 1e-9 * np.abs(patch.state.donors[0]).max())[members]
@@ -175,7 +175,7 @@ def _unit_by_unit(loadings: list[_Loadings], target: pw.Target) -> Floats | None
     total = np.zeros(size)
     for each in loadings:
         weights = each.term.patch.unit_weights
-        norms = np.zeros(1) if weights is None else weights.squared_norms()
+        norms = np.zeros(1) if weights is None else weights.squared_norms
         lengths = (each.own**2).sum(axis=1) + norms[:, None] * (each.donors**2).sum(axis=1)
         total += np.bincount(each.term.keys.ravel(), (each.rows**2 * lengths).ravel(), size)
     entries = [(each, each.term.keys.ravel(), each.rows.ravel()) for each in loadings]

@@ -1,5 +1,6 @@
 """Memory, growth with the units, cost over bare decompositions, and start-up. Name some to run."""
 
+import compileall
 import subprocess
 import sys
 import time
@@ -101,6 +102,9 @@ def startup():
     if not PROP99.exists():
         print("  skipped: Prop 99 is not in ../shared/data")
         return
+    # pip compiles what it installs, as it did the libraries; an editable install may lack that.
+    for package in {entry.part.__module__.partition(".")[0] for entry in registry.entries()}:
+        compileall.compile_dir(sys.modules[package].__path__[0], quiet=1)
     roles = ["--unit=State", "--time=Year", "--outcome=PacksPerCapita", "--treatment=treated"]
     commands = {
         "baseline": ["-c", "import numpy, scipy.optimize, pandas, pydantic"],

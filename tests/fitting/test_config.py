@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import pandas as pd
 import pytest
@@ -75,6 +76,13 @@ def test_a_slot_takes_a_name_a_table_or_an_instance():
 def test_a_mistake_gets_one_message_with_the_way_out(options, text):
     with pytest.raises(pw.PanelweaveError, match=text):
         pw.fit(staggered_frame(), **{**ROLES, **options})
+
+
+def test_a_result_survives_pickling_and_fits_att_when_asked():
+    options = {**ROLES, "variance": {"name": "placebo", "replications": 5}}
+    result = pw.fit(staggered_frame(), **options, estimands=["trend", "cumulative"])
+    copy, direct = pickle.loads(pickle.dumps(result)), pw.fit(staggered_frame(), **options)
+    assert (copy.att, copy.se) == (direct.att, direct.se)
 
 
 def test_the_rows_have_the_contracts_columns():

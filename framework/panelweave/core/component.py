@@ -160,6 +160,8 @@ class Component(Options):
     def _resolve(cls, spec: Any) -> Any:
         if isinstance(spec, cls):
             return spec
+        if inspect.isclass(spec) and issubclass(spec, cls):
+            return spec.model_validate({})
         if isinstance(spec, str):
             spec = {"name": spec}
         if not isinstance(spec, Mapping) or not isinstance(spec.get("name"), str):

@@ -64,8 +64,8 @@ def _complete(values: Floats, seen: Floats) -> Completion:
         left, strengths, right = spectral.truncate(rest, spectrum, vectors, more)
         left, right = np.hstack([fit.left, left]), np.hstack([fit.right, right])
         fit = Completion(left, np.append(fit.values, strengths), right, fit.rows, fit.columns)
-        fit = alternate(residual, seen, fit, effects=True, tolerance=1e-3)
+        fit = alternate(residual, seen, fit, effects=True, tolerance=0.05)
         rest, floor = (residual - fit.dense()) * seen, max(floor, 3e-3 * fit.values[0])
     if len(fit.values):
-        fit = alternate(residual, seen, fit, effects=True, tolerance=1e-5)
+        fit = alternate(residual, seen, fit, effects=True, tolerance=0.01)
     return attrs.evolve(fit, rows=fit.rows + rows, columns=fit.columns + columns)

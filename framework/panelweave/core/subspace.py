@@ -11,10 +11,7 @@ from panelweave.core.component import Component, offering
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.numerics.arrays import Flags, Floats
 
-Rank = (
-    Annotated[int, pydantic.Field(ge=1, strict=True)]
-    | Literal["gavish_donoho", "cv", "elbow", "energy"]
-)
+Rank = Annotated[int, pydantic.Field(ge=1)] | Literal["gavish_donoho", "cv", "elbow", "energy"]
 
 
 @attrs.frozen(eq=False)

@@ -1,5 +1,6 @@
 """The WeightLearner interface: express targets as combinations of donors."""
 
+import functools
 from abc import abstractmethod
 from typing import ClassVar
 
@@ -59,7 +60,8 @@ class Weights:
     """The (n, k) weights, as `basis` alone or factored as `basis @ coefficients`.
 
     Factoring keeps many targets cheap. With `own`, the product's entry for a target's own
-    column counts as zero. `intercept` (k,) is filled in for the learner. `gap` bounds the
+    column counts as zero, and targets outside the pool may promise that only their first `used`
+    coefficients are not zero. `intercept` (k,) is filled in for the learner. `gap` bounds the
     distance of the objective from its minimum, `penalty` is the zeta that was used, `degrees`
     the parameters spent per target, and `inverse` (m, m) the regularised inverse of
     `donors @ donors.T` for learners that offer "linear".
@@ -76,21 +78,33 @@ class Weights:
     inverse: Floats | None = None
     subspace: Subspace | None = None
     notes: tuple[str, ...] = ()
+    used: int | None = None
 
+    @functools.cached_property
     def self_weights(self) -> Floats:
         """(k,): the entries of the product that `own` removes."""
         assert self.own is not None and self.coefficients is not None
-        entries = np.einsum("kq,qk->k", self.basis[self.own], self.coefficients)
-        return np.where(self.own >= 0, entries, 0.0)
+        inside, entries = self.own >= 0, np.zeros(len(self.own))
+        own = self.basis[self.own[inside]], self.coefficients.T[inside]
+        entries[inside] = np.einsum("kq,kq->k", *own)
+        return entries
+
+    def _expand(self, values: Floats) -> Floats:
+        """`coefficients.T @ values`, skipping the zeros that `used` promises."""
+        if self.coefficients is None:
+            return values
+        if self.own is None or self.used is None:
+            return self.coefficients.T @ values
+        product, inside = self.coefficients[: self.used].T @ values[: self.used], self.own >= 0
+        product[inside] = self.coefficients.T[inside] @ values
+        return product
 
     def apply(self, values: Floats) -> Floats:
         """Combine the donors' (n, p) values into the targets' (k, p)."""
-        mixed = self.basis.T @ values
-        if self.coefficients is not None:
-            mixed = self.coefficients.T @ mixed
+        mixed = self._expand(self.basis.T @ values)
         if self.own is not None:
             inside = (self.own >= 0).nonzero()[0]
-            mixed[inside] -= self.self_weights()[inside, None] * values[self.own[inside]]
+            mixed[inside] -= self.self_weights[inside, None] * values[self.own[inside]]
         return mixed
 
     @property
@@ -103,7 +117,7 @@ class Weights:
         mixed = self.basis @ (shares if self.coefficients is None else self.coefficients @ shares)
         if self.own is not None:
             inside = self.own >= 0
-            mixed[self.own[inside]] -= (self.self_weights() * shares)[inside]
+            mixed[self.own[inside]] -= (self.self_weights * shares)[inside]
         return mixed
 
     def dense(self, targets: Index | None = None) -> Floats:
@@ -118,14 +132,16 @@ class Weights:
             matrix[own[own >= 0], (own >= 0).nonzero()[0]] = 0.0
         return matrix
 
+    @functools.cached_property
     def squared_norms(self) -> Floats:
         """(k,): each target's sum of squared weights."""
         norms: Floats
         if self.coefficients is None:
             norms = (self.basis**2).sum(axis=0)
         else:
-            norms = (self.basis.T @ self.basis @ self.coefficients * self.coefficients).sum(axis=0)
-        return norms if self.own is None else np.maximum(norms - self.self_weights() ** 2, 0.0)
+            images = self._expand(self.basis.T @ self.basis)
+            norms = np.einsum("kq,qk->k", images, self.coefficients)
+        return norms if self.own is None else np.maximum(norms - self.self_weights**2, 0.0)
 
 
 class WeightLearner(Component):

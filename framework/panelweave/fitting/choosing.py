@@ -78,5 +78,5 @@ class Auto(VarianceEstimator):
             for each in candidates()
             if each.needs.keys() <= fit.method.traits()
         ]
-        note = f"No interval for {target.estimand.name!r}. {'; '.join(reasons)}."
+        note = f"No interval for {target.estimand.name!r}. {'; '.join(reasons) or 'No variance serves this method'}."
         return Inference.absent(len(target.keys), [note])

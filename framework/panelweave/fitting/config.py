@@ -1,5 +1,6 @@
 """The config of one fit."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -7,6 +8,7 @@ from typing import Any, Literal
 import pydantic
 
 from panelweave.core.component import Options, slot
+from panelweave.core.errors import PanelweaveError
 from panelweave.core.estimand import Estimand
 from panelweave.core.method import Method
 from panelweave.core.variance import VarianceEstimator
@@ -87,6 +89,8 @@ def read_config(source: "str | Path | Mapping[str, Any]") -> dict[str, Any]:
     """A config as a table. Data paths count from its file, or from the working folder."""
     from panelweave.data.config_file import load_config
 
+    if not isinstance(source, str | os.PathLike | Mapping):
+        raise PanelweaveError(f"A config is a path or a table; got {repr(source)[:80]}.")
     if isinstance(source, Mapping):
         table: dict[str, Any] = anchored(source, Path())
     else:

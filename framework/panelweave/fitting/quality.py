@@ -26,7 +26,7 @@ def fit_quality(fit: Fit) -> tuple[list[dict[str, Any]], list[str]]:
     """A row for each cohort, and a warning for units that lie outside their donors' range."""
     panel, paths = fit.panel, cohort_paths(fit)
     seen = (fit.counterfactual.panel or panel).y
-    rows, notes = [], []
+    rows, beyond = [], np.zeros(len(panel.y), bool)
     for patch in opening_patches(panel, fit.counterfactual):
         block = patch.block
         date = int(panel.pattern.adoption[block.rows[0]])
@@ -57,9 +57,9 @@ def fit_quality(fit: Fit) -> tuple[list[dict[str, Any]], list[str]]:
                 "outside_range": int(outside.sum()),
             }
         )
-        if outside.any():
-            notes.append(
-                "Outside the donors' range in most periods before treatment, so the "
-                f"counterfactual extrapolates: {panel.pattern.name(block.rows[outside])}."
-            )
-    return rows, notes
+        beyond[block.rows] = outside
+    note = (
+        "Outside the donors' range in most periods before treatment, so the counterfactual "
+        f"extrapolates: {panel.pattern.name(beyond)}."
+    )
+    return rows, [note] if beyond.any() else []

@@ -39,6 +39,7 @@ class Result:
     about: dict[str, Any]
     _tables: dict[str, Table]
     _fit: Fit | None = None
+    _variance: VarianceEstimator | None = None
 
     @classmethod
     def of(cls, config: Config, analysis: Analysis) -> "Result":
@@ -59,12 +60,12 @@ class Result:
         for name in own:
             pieces = [rows for each, rows in found.tables if each == name]
             held.setdefault(name, functools.partial(tables.stacked, pieces))
-        resolved = {"estimands": tuple(target.estimand for target in analysis.targets)}
-        config = config.model_copy(update=resolved)
+        resolved: dict[str, Any] = {"estimands": tuple(t.estimand for t in analysis.targets)}
         if all(each == analysis.variances[0] for each in analysis.variances):
-            config = config.model_copy(update={"variance": analysis.variances[0]})
+            resolved["variance"] = analysis.variances[0]
+        table = config.model_copy(update=resolved).to_config()
         warnings = [*registry.problems(), *analysis.warnings(), *notes]
-        result = cls(config.to_config(), warnings, _about(analysis, own), held, fit)
+        result = cls(table, warnings, _about(analysis, own), held, fit, config.variance)
         checks: dict[str, Callable[[], pd.DataFrame]] = {
             "placebo_time": result.placebo_in_time,
             "placebo_space": result.placebo_in_space,
@@ -86,8 +87,8 @@ class Result:
         if column == "estimate" and self.about["att"] is not None:
             return float(self.about["att"])
         if "att" not in self._tables:
-            fit, variance = self._live(), VarianceEstimator.build(self.config["variance"])
-            if variance.refusal(fit.method, fit.panel, Att()) is not None:
+            fit, variance = self._live(), self._variance
+            if variance is None or variance.refusal(fit.method, fit.panel, Att()) is not None:
                 variance = VarianceEstimator.build("auto")
             found = analyse(
                 fit.panel,

@@ -32,7 +32,7 @@ def test_leaving_a_member_out_equals_a_fresh_fit_without_it(learner, shape, inte
     dense = found.dense()
     np.testing.assert_allclose(dense[:, :2], part(base).dense(), atol=1e-8)
     np.testing.assert_allclose(found.apply(base.donors.T), dense.T @ base.donors.T, atol=1e-8)
-    np.testing.assert_allclose(found.squared_norms(), (dense**2).sum(axis=0), atol=1e-8)
+    np.testing.assert_allclose(found.squared_norms, (dense**2).sum(axis=0), atol=1e-8)
     for member in members[:: 1 + len(members) // 25]:
         rest = members != member
         fresh = part(

@@ -1,5 +1,6 @@
 """Mean effects over the treated cells: overall, and by group or time."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
@@ -19,7 +20,7 @@ from panelweave.core.estimand import (
     ratio,
 )
 from panelweave.core.panel import Panel, label_text
-from panelweave.numerics.arrays import Floats, Index, Names
+from panelweave.numerics.arrays import Flags, Floats, Index, Names
 
 
 def by_row(panel: Panel, counterfactual: Counterfactual, keys: Index) -> tuple[Term, ...]:
@@ -161,6 +162,10 @@ def gap_remarks(panel: Panel, consequence: str) -> Iterator[str]:
         yield f"The calendar has a gap from {listing(spans, 3)}. {consequence}"
 
 
+def _running(present: Flags, means: Floats) -> Floats:
+    return np.where(present, np.where(present, means, 0.0).cumsum(axis=-1), np.nan)
+
+
 class Cumulative(Estimand):
     """The running sum of the mean effects, over event time or calendar periods."""
 
@@ -177,11 +182,7 @@ class Cumulative(Estimand):
         present = np.zeros(functional.size, bool)
         for term in functional.terms:
             present[term.keys[term.mass() > 0]] = True
-
-        def running(means: Floats) -> Floats:
-            return np.where(present, np.where(present, means, 0.0).cumsum(axis=-1), np.nan)
-
-        return attrs.evolve(functional, finish=running)
+        return attrs.evolve(functional, finish=functools.partial(_running, present))
 
     def label(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
         return self._summed().label(panel, keys)

@@ -1,5 +1,6 @@
 """Bilinear forms of the effects: contrasts, trends and the user's own weights."""
 
+import functools
 from collections.abc import Iterator
 
 import attrs
@@ -12,7 +13,7 @@ from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.estimand import Estimand, Functional, effect_term
 from panelweave.core.panel import Panel, spread
 from panelweave.fitting.estimands.averages import Att, attribute
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave.numerics.arrays import Flags, Floats, Index
 
 
 class Contrast(Estimand):
@@ -75,20 +76,21 @@ class Trend(Estimand):
         steps = panel.labels.calendar.steps[columns]
         centred = steps - (np.bincount(blocks, steps) / np.bincount(blocks))[blocks]
         spreads = np.bincount(blocks, centred**2)
-        sloped = [(blocks == block).nonzero()[0] for block in (spreads > 0).nonzero()[0]]
+        if not spreads.any():
+            raise PanelweaveError(
+                "A trend needs two treated periods between one adoption date and the next, and "
+                "this panel has none. Use the estimand `event` instead."
+            )
+        members = ((blocks == block, spreads[block]) for block in spreads.nonzero()[0])
+        slopes = [(keys[own], centred[own] / size) for own, size in members]
+        return Functional(periods * periods, terms, finish=functools.partial(_mean_slope, slopes))
 
-        def mean_slope(means: Floats) -> Floats:
-            if not sloped:
-                raise PanelweaveError(
-                    "A trend needs two treated periods between one adoption date and the next, "
-                    "and this panel has none. Use the estimand `event` instead."
-                )
-            slopes = [means[..., keys[at]] @ centred[at] / spreads[blocks[at[0]]] for at in sloped]
-            # A resample can lose a cohort, and then averages the blocks that it still has.
-            known = np.isfinite(slopes).sum(axis=0)
-            return np.asarray(np.nansum(slopes, axis=0) / np.where(known, known, np.nan))[..., None]
 
-        return Functional(periods * periods, terms, finish=mean_slope)
+def _mean_slope(blocks: list[tuple[Index, Floats]], means: Floats) -> Floats:
+    slopes = np.array([means[..., keys] @ weights for keys, weights in blocks])
+    # A resample can lose a cohort, and then averages the blocks that it still has.
+    known = np.isfinite(slopes).sum(axis=0)
+    return np.asarray(np.nansum(slopes, axis=0) / np.where(known, known, np.nan))[..., None]
 
 
 class BilinearForm(Estimand):
