@@ -97,8 +97,8 @@ def layer_tables(
         )
     if (apart := misfits > _MISFIT).any():
         notes.append(
-            f"These layers do not seem to share the target's subspaces: {listing(named[apart])}, at "
-            f"rank {rank}. Compare with `pool = false`, a higher rank, or without that layer."
+            f"At rank {rank}, these layers do not seem to share the target's subspaces: "
+            f"{listing(named[apart])}. Compare with `pool = false`, a higher rank, or without them."
         )
 
 

@@ -1,8 +1,9 @@
 """Synthetic difference in differences, its presets, and the parts it is made of."""
 
 from panelweave import hookimpl
-from panelweave_sdid import method
+from panelweave_sdid import presets
 from panelweave_sdid.design import SdidPlacebo
+from panelweave_sdid.method import Sdid
 from panelweave_sdid.preset_weights import Fixed, Uniform, Zero
 from panelweave_sdid.reducers import NeverTreated, NotYetTreated
 from panelweave_sdid.simplex import Simplex
@@ -10,7 +11,7 @@ from panelweave_sdid.simplex import Simplex
 
 @hookimpl
 def panelweave_methods() -> list[type]:
-    return [method.Sdid, method.Sc, method.ScReg, method.Did, method.Difp, method.DifpReg]
+    return [Sdid, presets.Sc, presets.ScReg, presets.Did, presets.Difp, presets.DifpReg]
 
 
 @hookimpl

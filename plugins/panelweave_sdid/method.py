@@ -1,7 +1,6 @@
-"""Synthetic difference in differences, and the estimators that are presets of it."""
+"""Synthetic difference in differences."""
 
 import functools
-from collections.abc import Iterator
 from typing import Any, Literal
 
 import attrs
@@ -9,18 +8,17 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.counterfactual import Rows
 from panelweave.core.method import MISSING_HELP
-from panelweave.core.panel import label_text
 from panelweave.core.sampling import Recounts
 from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
+from panelweave_sdid import evidence
 from panelweave_sdid.batch import refit_patch
 from panelweave_sdid.joint import fit_jointly, treated_shares
 
 VANISHING = 1e-6
 
 
-def _penalty(default: float | None) -> Any:
+def penalty_option(default: float | None) -> Any:
     text = "The unit weights' zeta in noise levels; (treated cells)^(1/4) if not given."
     return pydantic.Field(default, ge=0, description=text)
 
@@ -52,7 +50,7 @@ class Sdid(pw.Method):
     unit_weights: pw.WeightLearner = pw.slot("simplex", "Weights on the donors.")
     time_weights: pw.WeightLearner = pw.slot("simplex", "Weights on the periods before treatment.")
     reducer: pw.MaskReducer = pw.slot("never_treated", "Who serves as a donor, and when.")
-    penalty: float | None = _penalty(None)
+    penalty: float | None = penalty_option(None)
     intercept: bool = pydantic.Field(True, description="Let the unit weights ignore levels.")
     adjust: Literal["projected", "joint"] = pydantic.Field(
         "projected", description="How covariates are taken out."
@@ -94,12 +92,12 @@ class Sdid(pw.Method):
                 patch, settled = fit_jointly(panel, block, self.intercept, weigh)
             else:
                 patch, settled = weigh(panel.y), True
-            converged &= settled and all(weights.converged for _, weights in _sides(patch))
+            converged &= settled and all(weights.converged for _, weights in evidence.sides(patch))
             patches.append(patch)
         if request.original is not None:
             return pw.Counterfactual(tuple(patches), converged=converged)
-        notes = (*reduction.messages(panel.pattern), *_warnings(panel, patches, converged))
-        tables = tuple(_evidence(panel, patches)) if request.diagnose else ()
+        notes = (*reduction.messages(panel.pattern), *evidence.warnings(panel, patches, converged))
+        tables = tuple(evidence.tables(panel, patches)) if request.diagnose else ()
         return pw.Counterfactual(tuple(patches), notes=notes, tables=tables, converged=converged)
 
     def fit_together(
@@ -192,90 +190,3 @@ def _noise_level(y: Floats, rows: Index, columns: Index) -> float:
     changes = np.diff(rectangle(y, rows, columns), axis=1)
     changes -= changes.mean()
     return float(np.sqrt(np.vdot(changes, changes) / max(changes.size - 1, 1)))
-
-
-def _sides(patch: pw.Patch) -> tuple[tuple[str, pw.Weights], ...]:
-    assert patch.unit_weights is not None and patch.time_weights is not None
-    return ("unit", patch.unit_weights), ("time", patch.time_weights)
-
-
-def _warnings(panel: pw.Panel, patches: list[pw.Patch], converged: bool) -> Iterator[str]:
-    for patch in patches:
-        block = patch.block
-        notes = [f"in the {side} weights, {n}" for side, each in _sides(patch) for n in each.notes]
-        notes += [
-            f"the {side} weights stopped short of the optimum (gap {each.gap or np.nan:.2g})"
-            for side, each in _sides(patch)
-            if not each.converged
-        ]
-        converged |= any(not each.converged for _, each in _sides(patch))
-        if len(block.anchors) == 1:
-            notes.append("with one period before treatment, no trend can be matched or checked")
-        if len(block.donors) == 1:
-            notes.append(f"the only donor is {panel.pattern.name(block.donors)}")
-        yield from (f"{block.title(panel.pattern)}: {note}." for note in notes)
-    if not converged:
-        yield 'The joint search for the covariates did not converge; try `adjust = "projected"`.'
-
-
-def _evidence(panel: pw.Panel, patches: list[pw.Patch]) -> Iterator[tuple[str, Rows]]:
-    for patch in patches:
-        start = panel.labels.periods[patch.block.columns[0]]
-        cohort = panel.labels.periods[patch.block.anchors[-1] + 1]
-        where = {"cohort": cohort, **({} if start == cohort else {"start": start})}
-        for side, weights in _sides(patch):
-            if weights.gap is not None:
-                facts = {"zeta": weights.penalty, "duality_gap": weights.gap}
-                yield "solver", {**where, "weights": side, **facts}
-            if weights.subspace is not None:
-                title = f"{side} weights, {' '.join(map(label_text, where.values()))}"
-                yield "spectrum", weights.subspace.table(title)
-        if patch.coefficients is not None:
-            change = {"covariate": panel.labels.covariates, "change": patch.coefficients}
-            yield "joint_covariates", {**where, **change}
-
-
-class ScReg(Sdid):
-    """Synthetic control with the ridge of SDID: no intercept and no time weights."""
-
-    name = "sc_reg"
-
-    time_weights: pw.WeightLearner = pw.slot("zero", "Weights on the periods before treatment.")
-    intercept: bool = pydantic.Field(False, description="Let the unit weights ignore levels.")
-
-
-class Sc(ScReg):
-    """Synthetic control: unit weights that match levels, and no time weights."""
-
-    name = "sc"
-    cite = (
-        "Abadie, Diamond and Hainmueller (2010). "
-        "Synthetic Control Methods for Comparative Case Studies."
-    )
-
-    penalty: float | None = _penalty(VANISHING)
-
-
-class DifpReg(Sdid):
-    """Synthetic control with an intercept and the ridge of SDID."""
-
-    name = "difp_reg"
-
-    time_weights: pw.WeightLearner = pw.slot("uniform", "Weights on the periods before treatment.")
-
-
-class Difp(DifpReg):
-    """Synthetic control with an intercept."""
-
-    name = "difp"
-
-    penalty: float | None = _penalty(VANISHING)
-
-
-class Did(DifpReg):
-    """Difference in differences: equal weights on donors and on periods."""
-
-    name = "did"
-    cite = ""
-
-    unit_weights: pw.WeightLearner = pw.slot("uniform", "Weights on the donors.")

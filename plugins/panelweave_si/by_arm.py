@@ -39,8 +39,8 @@ class ByArm(pw.MaskReducer):
         everyone, blocks, notes = np.arange(len(cells)), [], []
         if first < last:
             notes.append(
-                f"Adoption is staggered, so arms are compared from {label_text(periods[last])}, when all have "
-                f"begun, with weights learned before {label_text(periods[first])}."
+                f"Adoption is staggered, so arms are compared from {label_text(periods[last])}, "
+                f"when all have begun, with weights learned before {label_text(periods[first])}."
             )
         for arm, name in enumerate(pattern.labels.arms):
             members = ((cells[:, 0] == arm) & pattern.eligible).nonzero()[0]

@@ -75,7 +75,7 @@ class Pcr(pw.WeightLearner):
 
 @attrs.frozen(eq=False)
 class _Pools:
-    """For some members: the reciprocal eigenvalues and the eigenvectors of the pool without each."""
+    """For some members: the reciprocal eigenvalues and eigenvectors of the pool without each."""
 
     targets: Index
     own: Index

@@ -76,7 +76,7 @@ def matrix_estimator(y, adoption, keep_undefined):
 
 
 def test_the_unpooled_covid_reference_rests_on_an_undefined_singular_vector(shared):
-    """Deaths change weekly, so two left matrices have rank 2 and their third vector is arbitrary."""
+    """Deaths change weekly, so two left matrices have rank 2 and an arbitrary third vector."""
     data = pd.read_csv(shared / "data/covid.csv").pivot(index="country", columns="date")
     y, adoption = data["deaths"].to_numpy(), 32 - data["stay_at_home"].sum(axis=1).to_numpy()
     assert np.linalg.matrix_rank(y[:, :10]) == 2

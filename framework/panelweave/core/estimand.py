@@ -1,4 +1,4 @@
-"""The Estimand interface: a summary of cells, written once and evaluated on any method's factors."""
+"""The Estimand interface: a summary of cells, evaluated on any method's factors."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping

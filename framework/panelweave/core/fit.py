@@ -100,7 +100,7 @@ class Fit:
     def repeat_together(
         self, resamples: Sequence[Resample], targets: Sequence[Target]
     ) -> tuple[Floats, Flags] | None:
-        """What `repeat` gives for each resample, in one batch; None if the method has no such path."""
+        """What `repeat` gives for each resample, in one batch; None if the method cannot."""
         panel, original = self.panel, self.counterfactual
         if not panel.complete or len(panel.covariates) or len(panel.outcomes) > 1:
             return None
@@ -118,7 +118,8 @@ class Fit:
                 cells = term.observed * panel.y[recounts.sources[:, own, None], term.columns]
                 cells += term.modelled * left @ right[:, term.columns].transpose(0, 2, 1)
                 values = term.collapse(cells if term.counted is None else cells * term.counted)
-                copies, at = recounts.counts[:, own, None], (slice(None), term.keys)
+                copies = recounts.counts[:, own, None]
+                at = np.arange(len(resamples))[:, None, None], term.keys
                 np.add.at(top, at, copies * term.signed_weights[:, None] * values)
                 np.add.at(bottom, at, copies * term.mass())
             rows.append(target.report(ratio(top, bottom)))

@@ -49,7 +49,7 @@ def progress_bar(title: str, total: int, show: bool) -> Iterator[Callable[[int],
 
 @functools.cache
 def _keep_freed_memory() -> None:
-    """Stop glibc from returning each replication's arrays to the system, only to fault them in again.
+    """Stop glibc from giving each replication's arrays back, only to fault them in again.
 
     It keeps freed memory up to twice the largest block that it has freed, if that is under 32 MiB.
     The block is never touched, so elsewhere this costs nothing.

@@ -67,7 +67,7 @@ class Resample:
 
 @attrs.frozen(eq=False)
 class Recounts:
-    """B resamples in the panel's own layout: (B, N) copies of each row, and whose outcomes it has."""
+    """B resamples in the panel's layout: (B, N) copies of each row, and whose outcomes it has."""
 
     counts: Floats
     sources: Index

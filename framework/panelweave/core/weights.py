@@ -36,7 +36,7 @@ class WeightProblem:
     start: Floats | None = None
     own: Index | None = None
 
-    def among(self, donors: Index, target: int) -> "WeightProblem":
+    def among(self, donors: Index, target: int | np.integer) -> "WeightProblem":
         """The problem of one target on some of the donors, which may repeat."""
         start = None if self.start is None else self.start[donors]
         return attrs.evolve(

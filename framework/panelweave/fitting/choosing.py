@@ -78,5 +78,6 @@ class Auto(VarianceEstimator):
             for each in candidates()
             if each.needs.keys() <= fit.method.traits()
         ]
-        note = f"No interval for {target.estimand.name!r}. {'; '.join(reasons) or 'No variance serves this method'}."
+        why = "; ".join(reasons) or "No variance serves this method"
+        note = f"No interval for {target.estimand.name!r}. {why}."
         return Inference.absent(len(target.keys), [note])

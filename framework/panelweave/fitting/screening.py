@@ -113,9 +113,10 @@ def _apply_hole_policy(panel: Panel, method: Method, effects: bool, notes: list[
         holes, untreated, lost = holes[:, ~dropped], untreated[:, ~dropped], lost[~dropped]
     share = (holes.sum(axis=(1, 2)) / np.maximum(untreated.sum(axis=(1, 2)), 1)).max()
     if method.missing == "impute" and share > method.max_missing:
+        where = _describe(panel, holes.sum(axis=0) > 0)
         raise PanelweaveError(
             f"{share:.0%} of the untreated cells are missing, and at most "
-            f"{method.max_missing:.0%} are filled. {_describe(panel, holes.sum(axis=0) > 0)}. Check "
+            f"{method.max_missing:.0%} are filled. {where}. Check "
             'the `unit` and `time` columns, use `missing = "drop"`, raise `method.max_missing`, '
             f"or use a method that models holes: {offering('method', 'holes')}."
         )

@@ -15,7 +15,7 @@ def _instance(part: Component | type[Component]) -> Component:
 
 
 def check(part: Component | type[Component]) -> list[str]:
-    """Run every check that applies. Return their names, or raise AssertionError with each failure."""
+    """Run the checks that apply. Return their names, or raise AssertionError with each failure."""
     instance, failures = _instance(part), []
     chosen = checks_for(instance)
     for each in chosen:

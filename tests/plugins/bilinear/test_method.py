@@ -87,7 +87,7 @@ def test_a_layer_with_other_subspaces_is_named():
     y, d = tucker(noise=0.3)
     assert not warned(fit(y, d), "share")
     y[2] = y[2, ::-1]
-    assert warned(fit(y, d, subspace={"rank": 3}), "target's subspaces: 'outcome2',")
+    assert warned(fit(y, d, subspace={"rank": 3}), "target's subspaces: 'outcome2'.")
 
 
 def test_clipping_and_lowered_ranks_are_counted():
