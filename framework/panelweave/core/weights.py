@@ -42,7 +42,7 @@ class WeightProblem:
         return attrs.evolve(
             self,
             donors=self.donors.T[donors].T,
-            targets=self.targets[:, [target]],
+            targets=self.targets[:, [int(target)]],
             ids=None if self.ids is None else self.ids[donors],
             start=start if start is not None and start.any() else None,
             own=None,
@@ -141,7 +141,9 @@ class Weights:
         else:
             images = self._expand(self.basis.T @ self.basis)
             norms = np.einsum("kq,qk->k", images, self.coefficients)
-        return norms if self.own is None else np.maximum(norms - self.self_weights**2, 0.0)
+        if self.own is not None:
+            norms = np.maximum(norms - self.self_weights**2, 0.0)
+        return norms
 
 
 class WeightLearner(Component):
