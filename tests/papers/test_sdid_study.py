@@ -12,6 +12,7 @@ STUDIES = Path(__file__).parents[2] / "docs" / "examples" / "studies"
 
 # docs/study-results.md explains these. The solver's two are checked with the authors' solver.
 DIFFERENT = [("resample.400", "sc"), ("resample.400", "difp"), ("no.noise", "mc_nnm")]
+SDID_JACKKNIFE = [("baseline", "sdid", "jackknife"), ("gun.law", "sdid", "jackknife")]
 
 
 def summary(name, labels=None, **changes):
@@ -71,11 +72,30 @@ def test_the_authors_solver_gives_their_rmse_with_400_units(published):
         assert ours == pytest.approx(published["rmse"]["resample.400", name], rel=0.1)
 
 
+def coverage_gaps(published, labels=None, **changes):
+    gaps = {}
+    for (design, label), row in summary("sdid_coverage", labels, **changes).iterrows():
+        method, variance = label.partition("[")[0], row["variance"]
+        theirs = published.loc[(design, method), f"cover_{variance}"]
+        gaps[design, method, variance] = round(abs(row["coverage"] - theirs), 9)
+    return pd.Series(gaps)
+
+
 @pytest.mark.simulation
-def test_coverage_is_within_five_points(published):
-    missed = {}
-    for (design, label), row in summary("sdid_coverage").iterrows():
-        theirs = published.loc[(design, label.partition("[")[0]), f"cover_{row['variance']}"]
-        if not abs(row["coverage"] - theirs) <= 0.05 + 1e-9:
-            missed[design, label] = row["coverage"], theirs
-    assert not missed
+def test_coverage_is_within_five_points_outside_the_cells_checked_below(published):
+    gaps = coverage_gaps(published).drop(SDID_JACKKNIFE).drop(("penn.democracy", "did"))
+    assert gaps[~(gaps <= 0.05)].empty
+
+
+@pytest.mark.simulation
+def test_did_coverage_on_penn_is_within_five_points_given_more_runs(published):
+    variances = [{"name": name, "replications": 100} for name in ("bootstrap", "placebo")]
+    changes = {"replications": 1200, "methods": ["did"], "variance": ["jackknife", *variances]}
+    assert (coverage_gaps(published, ["penn.democracy"], **changes) <= 0.05).all()
+
+
+@pytest.mark.simulation
+@pytest.mark.xfail(strict=True, reason="the authors' stored runs seem to refit the weights")
+def test_the_sdid_jackknife_covers_as_published_on_cps(published):
+    gaps = coverage_gaps(published, methods=["sdid"], variance="jackknife")
+    assert (gaps[SDID_JACKKNIFE] <= 0.05).all()
