@@ -135,14 +135,11 @@ class Weights:
     @functools.cached_property
     def squared_norms(self) -> Floats:
         """(k,): each target's sum of squared weights."""
-        norms: Floats
-        if self.coefficients is None:
-            norms = (self.basis**2).sum(axis=0)
-        else:
-            images = self._expand(self.basis.T @ self.basis)
-            norms = np.einsum("kq,qk->k", images, self.coefficients)
+        factor = self.basis if self.coefficients is None else self.coefficients
+        images = factor.T if self.coefficients is None else self._expand(self.basis.T @ self.basis)
+        norms: Floats = np.einsum("kq,qk->k", images, factor)
         if self.own is not None:
-            norms = np.maximum(norms - self.self_weights**2, 0.0)
+            np.maximum(norms - self.self_weights**2, 0.0, out=norms)
         return norms
 
 
