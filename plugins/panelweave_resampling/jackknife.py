@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pydantic
 
 import panelweave as pw
 from panelweave.core.estimand import ratio
+from panelweave.core.sampling import Resample
 from panelweave.numerics.arrays import Floats, Index, rectangle
 from panelweave_resampling.replicates import (
     ENOUGH_TREATED,
@@ -22,10 +24,6 @@ _CELLS_TOO_MANY_TO_REFIT = 2_000_000
 _MOST_REFITS = 5_000
 
 
-def _has_closed_form(method: pw.Method, panel: pw.Panel) -> bool:
-    return "double_difference" in method.traits() and panel.complete
-
-
 class Jackknife(Resampling):
     """The spread of the estimates when each unit, or cluster, is left out.
 
@@ -34,6 +32,11 @@ class Jackknife(Resampling):
     """
 
     name = "jackknife"
+
+    refit: bool = pydantic.Field(False, description="Learn the weights again without each unit.")
+
+    def _has_closed_form(self, method: pw.Method, panel: pw.Panel) -> bool:
+        return "double_difference" in method.traits() and panel.complete and not self.refit
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         pattern = panel.pattern
@@ -50,13 +53,13 @@ class Jackknife(Resampling):
                         f"{pattern.name(cohort)} has one"
                     )
         refits = count_groups(panel, np.arange(len(pattern.ids)))
-        if not _has_closed_form(method, panel) and refits > _MOST_REFITS:
+        if not self._has_closed_form(method, panel) and refits > _MOST_REFITS:
             return f"without a closed form it would need {refits:,} refits"
         return None
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
         large = fit.panel.y.size > _CELLS_TOO_MANY_TO_REFIT
-        if not (large and _has_closed_form(fit.method, fit.panel)):
+        if not (large and self._has_closed_form(fit.method, fit.panel)):
             return 0.0
         return 5.0 if target.support(fit.panel).min() >= ENOUGH_TREATED else 0.0
 
@@ -67,13 +70,13 @@ class Jackknife(Resampling):
             groups = np.unique(panel.clusters, return_inverse=True)[1]
         count = int(groups.max()) + 1
         notes: list[str] = []
-        if _has_closed_form(fit.method, panel):
+        if self._has_closed_form(fit.method, panel):
             draws = [_leave_out(fit, target, groups, count) for target in targets]
             how = f"jackknife over {count:,} {noun(panel)}s, weights fixed"
         else:
 
-            def draw(number: int) -> pw.Panel:
-                return panel.take((groups != number).nonzero()[0])
+            def draw(number: int) -> Resample:
+                return Resample((groups != number).nonzero()[0])
 
             draws, notes = refit_all(fit, targets, draw, count, self.name)
             how = f"jackknife over {count:,} {noun(panel)}s, refitted"

@@ -11,6 +11,8 @@ from pathlib import Path
 import pandas as pd
 from workloads import PROP99, frame_of, generated, machine
 
+import panelweave as pw
+
 PEERS = ["diff-diff", "mlsynth"]
 WORKER = Path(__file__).with_name("peer_worker.py")
 
@@ -42,6 +44,13 @@ def measure(python, package, path, variance, limit):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def with_mlsynths_ridge(frame):
+    """Its ridge leaves out the number of treated units, so it is checked against ours at that."""
+    method = {"name": "sdid", "penalty": frame.time[frame.d == 1].nunique() ** 0.25}
+    roles = {"unit": "unit", "time": "time", "outcome": "y", "treatment": "d"}
+    return pw.fit(frame, **roles, method=method, variance="none").att
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("environments", type=Path, help="where to keep the peers' venvs")
@@ -63,7 +72,8 @@ def main():
                 if found is None:
                     print(f"  {package}: stopped, over {given.limit / ours['seconds']:,.0f}x")
                     continue
-                distance = abs(found["att"] - ours["att"]) / ours["se"]
+                like = with_mlsynths_ridge(frame) if package == "mlsynth" else ours["att"]
+                distance = abs(found["att"] - like) / ours["se"]
                 agreed &= distance < 0.1
                 print(
                     f"  {package} {found['version']}: {found['seconds']:.3f} s "

@@ -8,7 +8,7 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.fitting.estimands.averages import Att, Unit
-from panelweave_sdid.method import Did
+from panelweave_sdid.presets import Did
 
 
 def block(units, treated=4, periods=12, start=8):

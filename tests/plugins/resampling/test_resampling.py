@@ -92,6 +92,17 @@ def test_the_closed_form_jackknife_equals_refits_when_weights_are_uniform(cluste
     np.testing.assert_allclose(found, np.std(refits, axis=0) * np.sqrt(len(refits) - 1))
 
 
+def test_the_refitted_jackknife_learns_the_weights_again_at_the_same_ridge():
+    frame = staggered_frame(dates=(9, 9, 9))
+    result = pw.fit(frame, **ROLES, variance={"name": "jackknife", "refit": True})
+    zeta, refits = result.table("solver").zeta[0], []
+    for unit in frame.unit.unique():
+        options = {"data": frame[frame.unit != unit], **ROLES, "variance": "none"}
+        noise = pw.fit(**options, method={"penalty": 1}).table("solver").zeta[0]
+        refits.append(pw.fit(**options, method={"penalty": zeta / noise}).att)
+    assert result.se == pytest.approx(np.std(refits) * np.sqrt(len(refits) - 1))
+
+
 @pytest.mark.parametrize(
     ("units", "treated", "variance", "text"),
     [
