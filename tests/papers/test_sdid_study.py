@@ -95,6 +95,12 @@ def test_did_coverage_on_penn_is_within_five_points_given_more_runs(published):
 
 
 @pytest.mark.simulation
+def test_the_refitted_sdid_jackknife_covers_as_published(published):
+    gaps = coverage_gaps(published, methods=["sdid"], variance={"name": "jackknife", "refit": True})
+    assert (gaps <= 0.05).all()
+
+
+@pytest.mark.simulation
 @pytest.mark.xfail(strict=True, reason="the authors' stored runs seem to refit the weights")
 def test_the_sdid_jackknife_covers_as_published_on_cps(published):
     gaps = coverage_gaps(published, methods=["sdid"], variance="jackknife")
