@@ -111,6 +111,16 @@ def test_the_schema_accepts_resolved_configs_and_rejects_mistakes():
         assert key in json.loads(call("schema", kind).stdout)["properties"]
 
 
+def test_paths_in_a_studys_grid_count_from_its_file(tmp_path):
+    pw.demo_data().to_csv(tmp_path / "a.csv", index=False)
+    data = {"unit": "store", "time": "week", "outcome": "sales", "treatment": "promo"}
+    design = {"name": "sdid_placebo", "data": data, "grid": {"data.path": ["a.csv"]}}
+    config = {"replications": 2, "designs": [design], "methods": ["did"]}
+    (tmp_path / "study.json").write_text(json.dumps(config))
+    (row,) = json.loads(call("study", tmp_path / "study.json", "--format=json").stdout)["summary"]
+    assert (row["design"], row["failed"]) == ("sdid_placebo[data.path=a.csv]", 0)
+
+
 def test_help_loads_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "panelweave", "fit", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

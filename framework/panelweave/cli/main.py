@@ -177,9 +177,9 @@ def study(
 ) -> None:
     """Run a simulation study. With --out it resumes where it stopped."""
     from panelweave.cli.output import show_study
-    from panelweave.studies.study import study
+    from panelweave.studies.study import run_study
 
-    show_study(study(_configured(config, settings, **given), out=out, scheduler=scheduler), style)
+    show_study(run_study(_configured(config, settings, **given), config, out, scheduler), style)
 
 
 @app.command(name="list")

@@ -196,6 +196,11 @@ class Component(Options):
     def to_config(self) -> dict[str, Any]:
         return {"name": self.name, **super().to_config()}
 
+    def keeps_shortcut(self, shortcut: str, plain: str) -> bool:
+        """False if a subclass has changed a method and merely inherited its faster twin."""
+        owner = next(each for each in type(self).__mro__ if vars(each).keys() & {shortcut, plain})
+        return shortcut in vars(owner)
+
     def fault(self, what: str) -> PanelweaveError:
         """The error for a part that broke its interface's contract."""
         return PanelweaveError(

@@ -104,6 +104,8 @@ class Fit:
         panel, original = self.panel, self.counterfactual
         if not panel.complete or len(panel.covariates) or len(panel.outcomes) > 1:
             return None
+        if not self.method.keeps_shortcut("fit_together", "fit"):
+            return None
         recounts = Recounts.of(resamples, len(panel.y))
         if recounts is None or not recounts.counts[:, panel.pattern.controls].any(axis=1).all():
             return None

@@ -193,10 +193,10 @@ class WeightLearner(Component):
         """
         counts = observations if donors is None else donors
         assert counts is not None
-        found, converged = (
-            self.learn_together(problem, counts, donors is not None),
-            np.ones(len(counts), bool),
-        )
+        found: Floats = np.full((len(counts), problem.donors.shape[1]), np.nan)
+        if self.keeps_shortcut("learn_together", "learn"):
+            found = self.learn_together(problem, counts, donors is not None)
+        converged = np.ones(len(counts), bool)
         for number in np.isnan(found[:, 0]).nonzero()[0]:
             kept = np.arange(counts.shape[1]).repeat(counts[number].astype(np.intp))
             if donors is None:
@@ -221,7 +221,12 @@ class WeightLearner(Component):
 
     def __call__(self, problem: WeightProblem) -> Weights:
         """Learn, check, and add the intercept."""
-        found = self.learn(problem) if problem.own is None else self.learn_leaving_out(problem)
+        if problem.own is None:
+            found = self.learn(problem)
+        elif self.keeps_shortcut("learn_leaving_out", "learn"):
+            found = self.learn_leaving_out(problem)
+        else:
+            found = WeightLearner.learn_leaving_out(self, problem)
         if not isinstance(found, Weights):
             raise self.fault("something other than Weights")
         basis, factor = found.basis, found.coefficients

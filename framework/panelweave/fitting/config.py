@@ -68,20 +68,10 @@ def anchored(table: Any, folder: Path) -> Any:
     if not isinstance(table, Mapping):
         return table
     copy = {key: anchored(value, folder) for key, value in table.items()}
-
-    def located(path: Any) -> Any:
-        if isinstance(path, list):
-            return [located(each) for each in path]
-        local = isinstance(path, str | Path) and str(path) != "-" and "://" not in str(path)
-        return str((folder / Path(path).expanduser()).absolute()) if local else path
-
-    # A study's grid may list several data tables, or several paths under the dotted key.
     data = copy.get("data")
-    for each in data if isinstance(data, list) else [data]:
-        if isinstance(each, dict) and "path" in each:
-            each["path"] = located(each["path"])
-    if "data.path" in copy:
-        copy["data.path"] = located(copy["data.path"])
+    if isinstance(data, dict) and isinstance(path := data.get("path"), str | Path):
+        local = str(path) != "-" and "://" not in str(path)
+        data["path"] = str((folder / Path(path).expanduser()).absolute()) if local else path
     return copy
 
 

@@ -33,8 +33,19 @@ def study(
     to resume from, and the tables and report. `scheduler` is the address of a Dask cluster, or a
     client of one. `jobs` replaces the config's.
     """
+    return run_study(config, None if isinstance(config, Mapping) else config, out, scheduler, jobs)
+
+
+def run_study(
+    config: Source,
+    file: str | Path | None,
+    out: str | os.PathLike[str] | None,
+    scheduler: Any,
+    jobs: int | None = None,
+) -> Study:
+    """`file` is where the config came from: paths in its grids count from there."""
     parsed, notes = read_settings(StudyConfig, config, jobs, scheduler)
-    own = [] if isinstance(config, Mapping) else [str(config)]
+    own = [] if file is None else [str(file)]
     designs = design_entries(parsed.designs, Path(*own).parent)
     methods = method_entries(parsed.methods, parsed.variance)
     labels = [entry.heading.label for entry in methods]

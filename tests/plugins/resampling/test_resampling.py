@@ -48,6 +48,20 @@ def test_batched_refits_equal_refits_one_by_one(monkeypatch, variance, method, u
     np.testing.assert_allclose(batched.se, single.se, rtol=1e-6, atol=1e-9)
 
 
+def test_a_subclass_that_changes_a_learner_does_not_inherit_its_batches():
+    class Even(type(pw.WeightLearner.build("simplex"))):
+        def learn(self, problem):
+            return pw.WeightLearner.build("uniform")(problem)
+
+    options = {
+        "data": staggered_frame(),
+        **ROLES,
+        "variance": {"name": "placebo", "replications": 9},
+    }
+    errors = [pw.fit(**options, method={"unit_weights": part}).se for part in (Even(), "uniform")]
+    assert errors[0] == pytest.approx(errors[1])
+
+
 def test_few_placebo_assignments_are_enumerated():
     frame, change = block_frame(8, 2)
     pool = change[2:]
