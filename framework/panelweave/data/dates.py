@@ -130,7 +130,9 @@ def _evenly_spaced(dates: list[datetime.datetime]) -> bool:
 
 def date_index(dates: Sequence[Any]) -> pd.DatetimeIndex:
     """Dates on one clock: their own zone if they share it, else local time or UTC."""
-    zones = {getattr(date, "tzinfo", None) for date in dates}
+    clocks = {getattr(date, "tzinfo", None) for date in dates}
+    # pytz, which pandas 2 uses, has one object for each offset of a zone.
+    zones = {getattr(clock, "zone", None) or clock for clock in clocks}
     if len(zones) > 1:
         if None in zones:
             raise PanelweaveError("Some periods have a time zone and others none. Use one form.")
