@@ -12,6 +12,7 @@ from panelweave.core.method import Method
 from panelweave.core.panel import Panel
 from panelweave.core.registry import registry
 from panelweave.core.variance import Inference, VarianceEstimator
+from panelweave.fitting.catalogue import needs_options
 
 DECLINES = frozenset({"clusters", "declines"})
 
@@ -23,7 +24,7 @@ def candidates() -> list[VarianceEstimator]:
         for part in registry.of("variance").values()
         if issubclass(part, VarianceEstimator)
         and "declines" not in part.offers
-        and not any(field.is_required() for field in part.model_fields.values())
+        and not needs_options(part)
     ]
 
 

@@ -133,6 +133,14 @@ def _describe(panel: Panel, cells: Flags) -> str:
     return f"{counted(len(rows), 'missing cell')} ({first}{more})"
 
 
+def require_applicable(panel: Panel, method: Method, estimands: Sequence[Estimand]) -> None:
+    """Raise what screening or the method's reducers would, without fitting."""
+    kept = screen(panel, method, estimands, VarianceEstimator.build("none"))
+    for part in method.parts():
+        if isinstance(part, MaskReducer):
+            part(kept.pattern, every_arm="arms" in estimands[0].needs)
+
+
 def applicable(panel: Panel) -> dict[str, str | None]:
     """For each method with its default options: why it cannot be used on this panel, or None."""
     verdicts: dict[str, str | None] = {}
@@ -140,10 +148,7 @@ def applicable(panel: Panel) -> dict[str, str | None]:
         try:
             method = Method.build(name)
             estimands = [Estimand.build(each) for each in method.default_estimands()]
-            kept = screen(panel, method, estimands, VarianceEstimator.build("none"))
-            for part in method.parts():
-                if isinstance(part, MaskReducer):
-                    part(kept.pattern, every_arm="arms" in estimands[0].needs)
+            require_applicable(panel, method, estimands)
             verdicts[name] = None
         except PanelweaveError as refusal:
             verdicts[name] = str(refusal)

@@ -6,12 +6,11 @@ from typing import Any
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel
-from panelweave.core.reducer import MaskReducer
 from panelweave.core.registry import registry
 from panelweave.core.weights import WeightLearner
-from panelweave.fitting.choosing import NoVariance
+from panelweave.fitting.catalogue import needs_options
 from panelweave.fitting.estimands.averages import Att
-from panelweave.fitting.screening import screen
+from panelweave.fitting.screening import require_applicable
 
 
 def default_methods(panel: Panel) -> tuple[list[dict[str, Any]], list[str]]:
@@ -22,12 +21,12 @@ def default_methods(panel: Panel) -> tuple[list[dict[str, Any]], list[str]]:
     for name, part in known.items():
         preset = any(other is not part and issubclass(part, other) for other in known.values())
         mixes: Iterable[dict[str, Any]] = vars(part).get("compared", () if preset else _swaps(part))
-        for options in [dict[str, Any](), *mixes] if _ready(part) else []:
+        for options in [dict[str, Any](), *mixes] if not needs_options(part) else []:
             label = "+".join([name, *(_word(key, value) for key, value in options.items())])
             try:
                 method = Method.build({"name": name, **options})
                 if "effects" in method.traits():
-                    _check(method, panel)
+                    require_applicable(panel, method, [Att()])
                     entries.append({"label": label, "name": name, **options})
             except PanelweaveError as refusal:
                 refusals.setdefault(name, f"{label}: {refusal}")
@@ -39,27 +38,16 @@ def default_methods(panel: Panel) -> tuple[list[dict[str, Any]], list[str]]:
     return entries, [f"Not compared, {reason}" for reason in refusals.values()]
 
 
-def _ready(part: Any) -> bool:
-    return not any(field.is_required() for field in part.model_fields.values())
-
-
 def _swaps(part: Any) -> Iterator[dict[str, Any]]:
     """The first slot for weights, filled with each other learner that looks at the outcomes."""
     slots = [key for key, interface in part.slots().items() if interface is WeightLearner]
     for key in slots[:1]:
         default = part.model_fields[key].default
         for name, learner in registry.of(WeightLearner.kind).items():
-            if name != default and "preset" not in learner.offers and _ready(learner):
+            if name != default and "preset" not in learner.offers and not needs_options(learner):
                 yield {key: name}
 
 
 def _word(key: str, value: Any) -> str:
     value = value.get("name", key) if isinstance(value, dict) else value
     return value if isinstance(value, str) else f"{key}={value}"
-
-
-def _check(method: Method, panel: Panel) -> None:
-    kept = screen(panel, method, [Att()], NoVariance())
-    for part in method.parts():
-        if isinstance(part, MaskReducer):
-            part(kept.pattern)
