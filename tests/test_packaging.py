@@ -51,7 +51,9 @@ def test_prop99_runs_from_an_installed_copy(clone, shared, tmp_path, source):
     run(pip, "install", "-q", "--no-deps", "--force-reinstall", target, cwd=tmp_path)
     roles = [f"--{key}={value}" for key, value in PROP99.items()]
     fit = [home / ".venv/bin/panelweave", "fit", shared / "data/prop99.csv", *roles]
-    row = json.loads(run(*fit, "--format=json", "--out=out", cwd=tmp_path))["estimates"][0]
+    row = json.loads(run(*fit, "--variance=placebo", "--format=json", "--out=out", cwd=tmp_path))[
+        "estimates"
+    ][0]
     assert (row["estimate"], row["se"]) == pytest.approx((-15.60539792, 9.371180003))
     run(home / ".venv/bin/panelweave", "new-plugin", "trial", cwd=tmp_path)
     assert (tmp_path / "out/report.html").is_file()

@@ -8,13 +8,19 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.component import offering
-from panelweave.core.counterfactual import Rows, treated_patches
-from panelweave.core.errors import counted, listing
-from panelweave.core.method import MISSING_HELP
-from panelweave.core.sampling import content_order
-from panelweave.numerics import spectral
-from panelweave.numerics.arrays import Flags, Floats, Index
+from panelweave.toolkit import (
+    Flags,
+    Floats,
+    Index,
+    Rows,
+    content_order,
+    counted,
+    listing,
+    offering,
+    short_side,
+    treated_patches,
+    truncate,
+)
 from panelweave_baselines.penalty import SHARES, additive, cross_validate, reach
 from panelweave_baselines.soft_impute import SoftImpute
 
@@ -51,7 +57,7 @@ class McNnm(pw.Method):
     """
 
     name = "mc_nnm"
-    offers = frozenset({"effects", "holes", "reversal"})
+    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.HOLES, pw.Trait.REVERSAL})
     cite = (
         "Athey, Bayati, Doudchenko, Imbens and Khosravi (2021). "
         "Matrix Completion Methods for Causal Panel Data Models."
@@ -70,9 +76,7 @@ class McNnm(pw.Method):
         "by cross-validation.",
     )
     folds: int = pydantic.Field(_FOLDS, ge=2, le=100, description="Folds of the cross-validation.")
-    missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
-        "keep", description=MISSING_HELP
-    )
+    missing: Literal["impute", "drop", "error", "keep"] = "keep"
 
     @pydantic.field_validator("subspace", mode="before")
     @classmethod
@@ -84,10 +88,10 @@ class McNnm(pw.Method):
     @pydantic.model_validator(mode="after")
     def _options_take_effect(self) -> "McNnm":
         name = self.subspace.name
-        if "holes" not in self.subspace.traits():
+        if pw.Trait.HOLES not in self.subspace.traits():
             raise ValueError(
                 f"the subspace {name!r} needs complete data, and treated cells are holes here. "
-                f"Use one that accepts holes: {offering('subspace', 'holes')}."
+                f"Use one that accepts holes: {offering('subspace', pw.Trait.HOLES)}."
             )
         if not isinstance(self.subspace, SoftImpute) and (self.penalty or self.folds != _FOLDS):
             raise ValueError(
@@ -155,7 +159,7 @@ class McNnm(pw.Method):
         return attrs.evolve(found, left=left, right=right)
 
     def _penalised(self, residual: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
-        size, count = spectral.short_side(residual)[0][0], seen.sum()
+        size, count = short_side(residual)[0][0], seen.sum()
         asked, notes, tables = self.subspace.rank, [], []
         if tuning is None:
             most = asked if isinstance(asked, int) else None
@@ -173,9 +177,9 @@ class McNnm(pw.Method):
             tuning = Tuning(share * size / count, most)
         share = min(tuning.per_cell * count / size, 1.0)
         filling, converged = reach(residual / size, seen, share, tuning.rank)
-        spectrum, vectors = spectral.short_side(centred := filling.centred())
+        spectrum, vectors = short_side(centred := filling.centred())
         rank = int((spectrum[: tuning.rank] > share * (1 + 1e-9)).sum())
-        left, values, right = spectral.truncate(centred, spectrum, vectors, rank)
+        left, values, right = truncate(centred, spectrum, vectors, rank)
         if isinstance(asked, int) and rank < asked:
             notes.append(f"the penalty leaves {counted(rank, 'factor')} of the {asked} allowed")
         found = pw.Subspace(left, (values - share) * size, right, spectrum * size, "penalty")

@@ -7,10 +7,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.errors import counted
-from panelweave.core.method import MISSING_HELP
-from panelweave.numerics.arrays import Floats, Index
-from panelweave.numerics.completion import regress_rows
+from panelweave.toolkit import Floats, Index, counted, regress_rows
 
 _CELLS_WORTH_OVERLAP = 200_000
 _FEWEST_WINDOWS = 12
@@ -25,7 +22,7 @@ class Mssa(pw.Method):
     """
 
     name = "mssa"
-    offers = frozenset({"forecasts", "holes", "reversal"})
+    offers = frozenset({pw.Trait.FORECASTS, pw.Trait.HOLES, pw.Trait.REVERSAL})
     cite = "Agarwal, Alomar and Shah (2022). On Multivariate Singular Spectrum Analysis."
 
     subspace: pw.SubspaceEstimator = pw.slot(
@@ -45,9 +42,7 @@ class Mssa(pw.Method):
         "which shows a pattern that all units share in few of its phases.",
     )
     center: bool = pydantic.Field(True, description="Take out each unit's mean first.")
-    missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
-        "keep", description=MISSING_HELP
-    )
+    missing: Literal["impute", "drop", "error", "keep"] = "keep"
 
     def default_estimands(self) -> tuple[str, ...]:
         return ("forecast",)
@@ -98,7 +93,7 @@ class Mssa(pw.Method):
         values = np.where(seen, windows, 0.0)
         if not (seen[-1] & seen[:-1].any(axis=0)).any():
             raise pw.PanelweaveError("No window is observed at its end and before. Raise `window`.")
-        if "holes" in self.subspace.traits():
+        if pw.Trait.HOLES in self.subspace.traits():
             found = self.subspace(values[:-1], seen[:-1])
         else:
             found = self.subspace(values[:-1] / seen[:-1].mean())

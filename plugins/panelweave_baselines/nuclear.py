@@ -10,7 +10,7 @@ from collections import deque
 import attrs
 import numpy as np
 
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave.toolkit import Flags, Floats
 
 _MOST_STEPS = 500
 _MEMORY = 10

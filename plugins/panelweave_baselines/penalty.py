@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from panelweave.numerics.arrays import Flags, Floats, Index
-from panelweave.numerics.completion import two_way_effects
+from panelweave.toolkit import Flags, Floats, Index, two_way_effects
 from panelweave_baselines.nuclear import Filling
 
 _ROUGHLY = 0.05

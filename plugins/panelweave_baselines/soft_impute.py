@@ -1,8 +1,7 @@
 """The leading singular structure of a matrix whose holes are filled by soft-impute."""
 
-from panelweave import Subspace, SubspaceEstimator
-from panelweave.numerics import spectral
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave import Subspace, SubspaceEstimator, Trait, choose_rank
+from panelweave.toolkit import Flags, Floats, rule_name, short_side, truncate
 from panelweave_baselines.nuclear import Filling
 
 _LEAST_THRESHOLD = 1e-8
@@ -16,25 +15,25 @@ class SoftImpute(SubspaceEstimator):
     """
 
     name = "soft_impute"
-    offers = frozenset({"holes", "truncates"})
+    offers = frozenset({Trait.HOLES, Trait.TRUNCATES})
     cite = (
         "Mazumder, Hastie and Tibshirani (2010). "
         "Spectral Regularization Algorithms for Learning Large Incomplete Matrices."
     )
 
     def estimate(self, matrix: Floats, observed: Flags | None, rank: int | str) -> Subspace:
-        spectrum, vectors = spectral.short_side(matrix)
-        kept, converged = spectral.choose_rank(rank, spectrum, matrix, observed), True
+        spectrum, vectors = short_side(matrix)
+        kept, converged = choose_rank(rank, spectrum, matrix, observed), True
         if observed is not None and kept:
             filling, size = Filling(matrix / spectrum[0], observed), spectrum[0]
             # Cross-validation must not see the filled cells, so its first choice stands.
             kept, converged = _descend(filling, kept if rank == "cv" else rank)
             matrix = filling.matrix * size
-            spectrum, vectors = spectral.short_side(matrix)
+            spectrum, vectors = short_side(matrix)
         return Subspace(
-            *spectral.truncate(matrix, spectrum, vectors, kept),
+            *truncate(matrix, spectrum, vectors, kept),
             spectrum,
-            spectral.rule_name(rank),
+            rule_name(rank),
             () if converged else ("soft-impute did not converge",),
             vectors if observed is None else None,
         )
@@ -45,8 +44,8 @@ def _descend(filling: Filling, rule: int | str) -> tuple[int, bool]:
     threshold, kept = 0.25, 1
     filling.solve(threshold, 1e-2)
     while True:
-        spectrum, _ = spectral.short_side(filling.matrix)
-        wanted = spectral.choose_rank(rule, spectrum, filling.matrix, filling.observed)
+        spectrum, _ = short_side(filling.matrix)
+        wanted = choose_rank(rule, spectrum, filling.matrix, filling.observed)
         # Values near the threshold may be no more than the shrinkage's own residue.
         kept = filling.most = max(min(wanted, int((spectrum > 2 * threshold).sum())), 1)
         floor = max(spectrum[min(kept, len(spectrum) - 1)] / 4, _LEAST_THRESHOLD)

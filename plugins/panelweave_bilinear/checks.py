@@ -6,10 +6,16 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.core.counterfactual import Rows
-from panelweave.core.errors import counted, listing
-from panelweave.numerics import spectral
-from panelweave.numerics.arrays import Floats
+from panelweave.toolkit import (
+    Floats,
+    Rows,
+    counted,
+    listing,
+    numerical_rank,
+    rule_name,
+    short_side,
+    truncate,
+)
 from panelweave_bilinear.stacks import Decompositions, Stack
 
 _DWARFS = 10.0
@@ -77,7 +83,7 @@ def block_tables(
     ordered = sorted(store.found.values(), key=lambda pair: -min(pair[0].shape))
     for number, (stack, found) in enumerate(ordered, 1):
         table = found.table(f"{number}: {stack.side}, {stack.shape[0]} x {stack.shape[1]}")
-        yield "spectrum", {**table, "rule": spectral.rule_name(rule)}
+        yield "spectrum", {**table, "rule": rule_name(rule)}
 
 
 def layer_tables(
@@ -112,9 +118,9 @@ def _misfits(panel: pw.Panel, stack: Stack, rank: int) -> Floats:
         layer = layer[:, np.isfinite(layer).all(axis=0)]
         if min(layer.shape) < rank + 2 or not layer.any():
             return None
-        spectrum, vectors = spectral.short_side(layer)
-        kept = min(rank, spectral.numerical_rank(spectrum))
-        left, values, _ = spectral.truncate(layer, spectrum, vectors, kept)
+        spectrum, vectors = short_side(layer)
+        kept = min(rank, numerical_rank(spectrum))
+        left, values, _ = truncate(layer, spectrum, vectors, kept)
         residual = (spectrum[kept:] ** 2).sum() + 1e-10 * spectrum[0] ** 2
         return left * values / float(residual**0.5)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave.toolkit import Flags, Floats
 from panelweave_bilinear.method import CITE
 
 

@@ -6,9 +6,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.method import MISSING_HELP
-from panelweave.core.reducer import Pools
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.toolkit import Floats, Index, Pools
 from panelweave_bilinear import checks
 from panelweave_bilinear.stacks import Decompositions, Stack
 
@@ -27,7 +25,7 @@ class Bilinear(pw.Method):
     """
 
     name = "bilinear"
-    offers = frozenset({"effects", "layers", "holes"})
+    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.LAYERS, pw.Trait.HOLES})
     cite = CITE
 
     subspace: pw.SubspaceEstimator = pw.slot("svd", "How the pooled matrices are decomposed.")
@@ -36,9 +34,7 @@ class Bilinear(pw.Method):
     pool: bool = pydantic.Field(True, description="Use the other outcomes; false for the target's.")
     transpose: bool = pydantic.Field(False, description="Regress along periods instead of units.")
     standardize: bool = pydantic.Field(False, description="Scale each layer to the target's size.")
-    missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
-        "keep", description=MISSING_HELP
-    )
+    missing: Literal["impute", "drop", "error", "keep"] = "keep"
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         reduction = self.reducer(panel.pattern)

@@ -6,8 +6,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.core.reducer import Pools, cohort_blocks
-from panelweave.numerics.arrays import Index
+from panelweave.toolkit import Index, Pools, cohort_blocks
 
 
 def _up_to(pattern: pw.Pattern, date: int, block_rows: Index) -> Index:

@@ -6,9 +6,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.core.component import offering
-from panelweave.core.reducer import Pools
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.toolkit import Floats, Index, Pools, offering
 
 
 @attrs.frozen(eq=False)
@@ -68,12 +66,17 @@ class Decompositions:
             np.multiply(layer, scale, out=matrix[:, start : start + layer.shape[1]])
             start += layer.shape[1]
         observed = None if self.panel.complete else np.isfinite(matrix)
-        if observed is not None and not observed.all() and "holes" not in self.subspace.traits():
+        if (
+            observed is not None
+            and not observed.all()
+            and pw.Trait.HOLES not in self.subspace.traits()
+        ):
             pattern = self.panel.pattern
             holed = (np.isnan(self.panel.outcomes) & (pattern.arms == 0)).any(axis=(0, 2))
             raise pw.PanelweaveError(
                 f"method.subspace: {self.subspace.name!r} needs complete anchors, and there are "
                 f"holes for {pattern.name(holed)}. Use a subspace that accepts holes "
-                f'({offering("subspace", "holes")}), or set `method.missing` to "impute" or "drop".'
+                f"({offering('subspace', pw.Trait.HOLES)}), or set `method.missing` to "
+                '"impute" or "drop".'
             )
         return self.subspace(matrix, observed, rank)

@@ -6,8 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 import panelweave as pw
-from panelweave.numerics.arrays import Floats
-from panelweave.numerics.completion import row_grams
+from panelweave.toolkit import Floats, row_grams
 from panelweave_focus.factors import fit_factors, floored_grams
 from panelweave_focus.intervals import ForecastVariance, Spread, loaded, noise_of
 from panelweave_focus.method import Focus

@@ -4,8 +4,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.core.forecaster import interpolated
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.toolkit import Floats, Index, interpolated
 
 
 @attrs.frozen(eq=False)

@@ -5,10 +5,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.forecaster import interpolated
-from panelweave.core.parallel import replicate, stream
-from panelweave.core.sampling import content_order
-from panelweave.numerics.arrays import Floats
+from panelweave.toolkit import Floats, content_order, interpolated, replicate, stream
 from panelweave_focus.autoregression import Autoregression
 from panelweave_focus.forecasters import PeriodicVar, Var
 from panelweave_focus.intervals import ForecastVariance, Spread, loaded, noise_of
@@ -34,7 +31,7 @@ class World:
     def of(cls, outlook: Outlook, forecaster: pw.Forecaster) -> "World":
         rest, length = outlook.history, len(outlook.forecast.mean)
         trend: Floats = np.zeros((len(rest) + length, rest.shape[1]))
-        if "trend" in forecaster.traits():
+        if pw.Trait.TREND in forecaster.traits():
             spline = SplineTrend.model_validate({})
             trend = np.concatenate(spline.trend(interpolated(rest), length, _STIFFEST))
             rest = rest - trend[: len(rest)]

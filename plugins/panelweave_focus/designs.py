@@ -6,8 +6,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.fitting.estimands.arms import Forecasts
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave.toolkit import Flags, Floats
 
 _SCORED_UNITS = 32
 _BURN_IN = 200
@@ -37,7 +36,8 @@ class FocusDgp(pw.Design):
         y[~self._observed(rng, loadings)] = np.nan
         truth = np.full((self.units, self.horizon), np.nan)
         truth[:_SCORED_UNITS, -1] = loadings[:_SCORED_UNITS] * factor[-1]
-        return pw.Draw(pw.Panel.of(y), Forecasts(horizon=self.horizon), truth.ravel())
+        estimand = pw.Estimand.build({"name": "forecast", "horizon": self.horizon})
+        return pw.Draw(pw.Panel.of(y), estimand, truth.ravel())
 
     def _factor(self, rng: np.random.Generator) -> Floats:
         """The factor in each period, and then its conditional mean up to the horizon."""

@@ -4,8 +4,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
-from panelweave.numerics.completion import row_grams
+from panelweave.toolkit import Flags, Floats, Index, rectangle, row_grams
 from panelweave_focus import support
 from panelweave_focus.refining import refine
 from panelweave_focus.subspaces import RefinedPca
@@ -141,7 +140,7 @@ def _decompose(
     rank: int | None,
 ) -> pw.Subspace:
     values, mask, _ = _cells(y, seen, rows, columns, center)
-    if center and not mask.all() and "holes" in estimator.traits():
+    if center and not mask.all() and pw.Trait.HOLES in estimator.traits():
         # A mean over observed cells holds some of the factors, so levels are fitted with them.
         joint, levels = refine(values, mask.astype(float), rank or estimator.rank, levels=True)
         if type(estimator) is RefinedPca:

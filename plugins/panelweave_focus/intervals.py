@@ -9,9 +9,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.holes import untreated_holes
-from panelweave.fitting.estimands.arms import Forecasts
-from panelweave.numerics.arrays import Floats, rectangle
+from panelweave.toolkit import Floats, rectangle, untreated_holes
 from panelweave_focus.factors import Factors
 
 _POOLED_DEGREES = 4
@@ -72,7 +70,7 @@ class ForecastVariance(pw.VarianceEstimator):
         """How the variance is obtained, in a phrase."""
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
-        if not isinstance(estimand, Forecasts):
+        if pw.Trait.FORECASTS not in estimand.needs:
             return "it serves the estimand `forecast` only"
         if method.missing == "impute" and untreated_holes(panel).any():
             return 'it would take filled cells for data; set `method.missing` to "keep"'

@@ -8,11 +8,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.component import offering
-from panelweave.core.counterfactual import Rows, treated_patches
-from panelweave.core.errors import counted, listing
-from panelweave.core.method import MISSING_HELP
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave.toolkit import Flags, Floats, Rows, counted, listing, offering, treated_patches
 from panelweave_focus import support
 from panelweave_focus.factors import Factors, TooLittleError, fit_factors
 from panelweave_focus.forecasters import no_cycle
@@ -30,7 +26,7 @@ class Focus(pw.Method):
     """
 
     name = "focus"
-    offers = frozenset({"effects", "forecasts", "holes", "reversal"})
+    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.FORECASTS, pw.Trait.HOLES, pw.Trait.REVERSAL})
     cite = "Deb, Dwivedi and Basu. Counterfactual Forecasting for Panel Data."
 
     subspace: pw.SubspaceEstimator = pw.slot("refined_pca", "Estimates each arm's factors.")
@@ -43,18 +39,17 @@ class Focus(pw.Method):
     cycle: Annotated[int, pydantic.Field(ge=2)] | Literal["auto", "none"] = pydantic.Field(
         "auto", description="Periods in a season, such as 7; by default what the dates imply."
     )
-    missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
-        "keep", description=MISSING_HELP
-    )
+    missing: Literal["impute", "drop", "error", "keep"] = "keep"
 
     def default_estimands(self) -> tuple[str, ...]:
         return ("forecast",)
 
     def traits(self) -> frozenset[str]:
         known = isinstance(self.subspace, PairwisePca | RefinedPca)
-        reached = (known or self.subspace.traits() & {"holes", "truncates"} == {"truncates"}) and (
-            "linearised" in self.forecaster.traits()
-        )
+        reached = (
+            known
+            or self.subspace.traits() & {pw.Trait.HOLES, pw.Trait.TRUNCATES} == {pw.Trait.TRUNCATES}
+        ) and (pw.Trait.LINEARISED in self.forecaster.traits())
         return self.offers | {"factor_forecasts"} | ({"linearised_forecasts"} if reached else set())
 
     def objection(self, panel: pw.Panel, request: pw.Request) -> str | None:
@@ -64,13 +59,13 @@ class Focus(pw.Method):
                 "Remove them, or ask only for effects inside the panel, such as `att`."
             )
         holed = not panel.complete and self.missing == "keep"
-        if (holed or len(panel.pattern.treated)) and "holes" not in self.subspace.traits():
+        if (holed or len(panel.pattern.treated)) and pw.Trait.HOLES not in self.subspace.traits():
             return (
                 f"method.subspace: {self.subspace.name!r} needs complete data, and cells that are "
                 "missing or in another arm are holes here. Use a subspace that accepts holes: "
-                f"{offering('subspace', 'holes')}."
+                f"{offering('subspace', pw.Trait.HOLES)}."
             )
-        seasonal = [part for part in self.forecaster.parts() if "seasonal" in part.traits()]
+        seasonal = [part for part in self.forecaster.parts() if pw.Trait.SEASONAL in part.traits()]
         if request.horizon and seasonal and self._cycle(panel) is None:
             return str(no_cycle(f"The forecaster {seasonal[0].name!r}, as configured,"))
         return None

@@ -4,8 +4,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.core.errors import counted
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.toolkit import Floats, Index, counted
 from panelweave_focus.factors import Factors, TooLittleError
 
 FEWEST_PERIODS = 4
@@ -40,7 +39,7 @@ class Outlook:
     def remarks(self, forecaster: pw.Forecaster) -> list[str]:
         notes = list(self.forecast.notes)
         if gaps := len(self.history) - len(self.places):
-            how = "skipped" if "gaps" in forecaster.traits() else "interpolated"
+            how = "skipped" if pw.Trait.GAPS in forecaster.traits() else "interpolated"
             notes.append(
                 f"the factors have a gap of {counted(gaps, 'calendar step')} in all, {how} in "
                 "fitting their dynamics"

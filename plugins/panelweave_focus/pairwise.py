@@ -5,8 +5,7 @@ Throughout, `values` is zero at the holes and `seen` is the mask as floats.
 
 import numpy as np
 
-from panelweave.numerics.arrays import Floats
-from panelweave.numerics.completion import Completion, regress_rows
+from panelweave.toolkit import Completion, Floats, regress_rows
 
 _ENOUGH_OVERLAP = 10
 _LONGEST_SIDE = 2000

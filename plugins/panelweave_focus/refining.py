@@ -6,10 +6,8 @@ Throughout, `values` is zero at the holes and `seen` is the mask as floats.
 import attrs
 import numpy as np
 
-from panelweave import Subspace
-from panelweave.numerics import spectral
-from panelweave.numerics.arrays import Floats
-from panelweave.numerics.completion import Completion, alternate
+from panelweave import Subspace, choose_rank
+from panelweave.toolkit import Completion, Floats, alternate, rule_name, short_side, truncate
 from panelweave_focus.pairwise import pairwise
 
 UNSETTLED = "alternating least squares stopped short of convergence; a lower `rank` may settle"
@@ -33,7 +31,7 @@ def as_subspace(
     """Without the factors that hold only rounding."""
     kept = fit.values > 1e-7 * fit.values[:1].sum()
     factors = fit.left[:, kept], fit.values[kept], fit.right[:, kept]
-    return Subspace(*factors, spectrum, spectral.rule_name(rule), notes)
+    return Subspace(*factors, spectrum, rule_name(rule), notes)
 
 
 def supported_rank(seen: Floats) -> int:
@@ -53,18 +51,18 @@ def rough_fit(
     most, wide = supported_rank(seen), values.shape[1] > values.shape[0]
     if isinstance(rule, int):
         return *pairwise(values, seen, min(rule, most), wide), ()
-    spectrum, empty = spectral.short_side(values)[0], 1 - float(seen.mean())
+    spectrum, empty = short_side(values)[0], 1 - float(seen.mean())
     fit = pairwise(values, seen, min(_next_rank(rule, spectrum, values, 0, empty), most), wide)[0]
     while rank := len(fit.values):
         fit = alternate(values, seen, fit, levels=levels, tolerance=_ROUGH)
         filled = _filled(values, seen, fit)
-        spectrum, vectors = spectral.short_side(filled)
+        spectrum, vectors = short_side(filled)
         wanted = _next_rank(rule, spectrum, filled, rank, empty)
         if wanted > rank == most:
             note = f"the rule {rule!r} wants a rank above {most}, which the cells cannot support"
             return fit, spectrum, (note,)
         if wanted != rank:
-            left, strengths, right = spectral.truncate(filled, spectrum, vectors, min(wanted, most))
+            left, strengths, right = truncate(filled, spectrum, vectors, min(wanted, most))
             fit = attrs.evolve(fit, left=left, values=strengths, right=right)
         if wanted <= rank:
             break
@@ -88,4 +86,4 @@ def _next_rank(rule: str, spectrum: Floats, matrix: Floats, rank: int, empty: fl
         return rank
     scatter = 2 * empty**0.5 * np.linalg.norm(rest) * sum(side**-0.5 for side in matrix.shape)
     clear = int((rest > max(0.6 * rest[0], scatter)).sum())
-    return min(spectral.choose_rank(rule, spectrum, matrix), rank + max(clear, 1))
+    return min(choose_rank(rule, spectrum, matrix), rank + max(clear, 1))

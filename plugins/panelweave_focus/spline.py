@@ -7,7 +7,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.numerics.arrays import Floats
+from panelweave.toolkit import Floats
 
 _MOST_SEGMENTS = 20
 _FEWEST_ROWS = 8
@@ -30,7 +30,7 @@ class SplineTrend(pw.Forecaster):
     """A penalised spline for each series' trend, and another forecaster for the rest."""
 
     name = "spline_trend"
-    offers = frozenset({"trend"})
+    offers = frozenset({pw.Trait.TREND})
 
     forecaster: pw.Forecaster = pw.slot("var", "Forecasts what the trend leaves.")
     penalty: float | None = pydantic.Field(

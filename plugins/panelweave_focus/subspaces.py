@@ -5,25 +5,24 @@ from typing import Literal
 import pydantic
 
 import panelweave as pw
-from panelweave.numerics import spectral
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave.toolkit import Flags, Floats, rule_name, short_side, truncate
 from panelweave_focus.pairwise import better_transposed, pairwise
 from panelweave_focus.refining import as_subspace, refine, rough_fit, supported_rank
 
 
 def _complete(matrix: Floats, rank: int | str) -> pw.Subspace:
-    spectrum, vectors = spectral.short_side(matrix)
-    left, values, right = spectral.truncate(
-        matrix, spectrum, vectors, spectral.choose_rank(rank, spectrum, matrix)
+    spectrum, vectors = short_side(matrix)
+    left, values, right = truncate(
+        matrix, spectrum, vectors, pw.choose_rank(rank, spectrum, matrix)
     )
-    return pw.Subspace(left, values, right, spectrum, spectral.rule_name(rank), basis=vectors)
+    return pw.Subspace(left, values, right, spectrum, rule_name(rank), basis=vectors)
 
 
 class PairwisePca(pw.SubspaceEstimator):
     """Principal components of the moments over the cells that each pair of periods shares."""
 
     name = "pairwise_pca"
-    offers = frozenset({"holes", "truncates"})
+    offers = frozenset({pw.Trait.HOLES, pw.Trait.TRUNCATES})
     cite = (
         "Xiong and Pelger (2023). Large Dimensional Latent Factor Modeling with Missing "
         "Observations and Applications to Causal Inference."
@@ -52,7 +51,7 @@ class RefinedPca(pw.SubspaceEstimator):
     """Pairwise principal components, refined by alternating least squares on the observed cells."""
 
     name = "refined_pca"
-    offers = frozenset({"holes", "truncates"})
+    offers = frozenset({pw.Trait.HOLES, pw.Trait.TRUNCATES})
 
     def estimate(self, matrix: Floats, observed: Flags | None, rank: int | str) -> pw.Subspace:
         if observed is None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from panelweave.numerics.arrays import Flags
+from panelweave.toolkit import Flags
 
 FEWEST_UNITS = 3
 

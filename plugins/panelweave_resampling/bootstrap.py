@@ -7,17 +7,14 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.parallel import stream
-from panelweave.core.sampling import Resample, content_order
+from panelweave.toolkit import Groups, Resample, content_order, refit_all, stream
 from panelweave_resampling.replicates import (
     ENOUGH_TREATED,
-    Groups,
     Resampling,
     count_groups,
     few_treated_note,
     from_spread,
     noun,
-    refit_all,
     too_few_treated,
 )
 
@@ -40,7 +37,7 @@ class Bootstrap(Resampling):
         if reason := super().objection(method, panel, estimand):
             return reason
         if self.layers == "target" and (
-            "layers" not in method.traits() or panel.clusters is not None
+            pw.Trait.LAYERS not in method.traits() or panel.clusters is not None
         ):
             return '`layers = "target"` is for methods that pool outcomes, without clusters'
         if len(controls := panel.pattern.controls) and count_groups(panel, controls) < 2:

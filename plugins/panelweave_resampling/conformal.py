@@ -8,9 +8,7 @@ import numpy as np
 from scipy import special
 
 import panelweave as pw
-from panelweave.core.calendar import Calendar
-from panelweave.core.parallel import replicate
-from panelweave.numerics.arrays import Index
+from panelweave.toolkit import Calendar, Index, replicate
 from panelweave_resampling.replicates import Resampling
 
 
@@ -34,11 +32,11 @@ class Conformal(Resampling):
             return reason
         if len(treated := panel.pattern.treated) != 1:
             return f"it is for a single treated unit, and there are {len(treated)}"
-        if "derived" in estimand.traits() or "weighted" in estimand.traits():
+        if pw.Trait.DERIVED in estimand.traits() or pw.Trait.WEIGHTED in estimand.traits():
             return "it tests plain means of effects only"
         if panel.pattern.reverses:
             return "it needs treatment to stay on"
-        if any("by_label" in part.traits() for part in method.parts()):
+        if any(pw.Trait.BY_LABEL in part.traits() for part in method.parts()):
             return "it refits on all periods, which weights given by label do not cover"
         return None
 

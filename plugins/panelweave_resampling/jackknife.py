@@ -6,9 +6,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.estimand import ratio
-from panelweave.core.sampling import Resample
-from panelweave.numerics.arrays import Floats, Index, rectangle
+from panelweave.toolkit import Floats, Index, Resample, ratio, rectangle, refit_all
 from panelweave_resampling.replicates import (
     ENOUGH_TREATED,
     Resampling,
@@ -16,7 +14,6 @@ from panelweave_resampling.replicates import (
     few_treated_note,
     from_spread,
     noun,
-    refit_all,
     too_few_treated,
 )
 
@@ -36,7 +33,7 @@ class Jackknife(Resampling):
     refit: bool = pydantic.Field(False, description="Learn the weights again without each unit.")
 
     def _has_closed_form(self, method: pw.Method, panel: pw.Panel) -> bool:
-        return "double_difference" in method.traits() and panel.complete and not self.refit
+        return pw.Trait.DOUBLE_DIFFERENCE in method.traits() and panel.complete and not self.refit
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         pattern = panel.pattern
@@ -44,7 +41,7 @@ class Jackknife(Resampling):
             return reason
         if len(pattern.controls) and count_groups(panel, pattern.controls) < 2:
             return f"it needs at least two control {noun(panel)}s"
-        if "double_difference" in method.traits():
+        if pw.Trait.DOUBLE_DIFFERENCE in method.traits():
             dates = pattern.adoption[pattern.treated]
             for cohort in (pattern.treated[dates == date] for date in np.unique(dates)):
                 if count_groups(panel, cohort) < 2:

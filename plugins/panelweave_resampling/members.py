@@ -8,7 +8,7 @@ side for its mean.
 import numpy as np
 
 import panelweave as pw
-from panelweave.core.estimand import ratio
+from panelweave.toolkit import ratio
 
 
 def from_members(fit: pw.Fit, target: pw.Target) -> pw.Inference:

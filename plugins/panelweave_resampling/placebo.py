@@ -8,19 +8,9 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.errors import counted
-from panelweave.core.parallel import stream
-from panelweave.core.sampling import Resample
-from panelweave.numerics.arrays import Index
+from panelweave.toolkit import Groups, Index, Resample, counted, refit_all, stream
 from panelweave_resampling.members import from_members
-from panelweave_resampling.replicates import (
-    Groups,
-    Resampling,
-    count_groups,
-    from_spread,
-    noun,
-    refit_all,
-)
+from panelweave_resampling.replicates import Resampling, count_groups, from_spread, noun
 
 _FEW_CONTROLS = 10
 
@@ -40,7 +30,7 @@ class Placebo(Resampling):
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         pattern = panel.pattern
         treated, controls = (count_groups(panel, r) for r in (pattern.treated, pattern.controls))
-        if "arms" in estimand.needs and "per_unit" in estimand.traits():
+        if pw.Trait.ARMS in estimand.needs and pw.Trait.PER_UNIT in estimand.traits():
             return None if panel.clusters is None else "within arms it cannot account for `cluster`"
         if reason := super().objection(method, panel, estimand):
             return reason
@@ -58,7 +48,7 @@ class Placebo(Resampling):
         return 3.0
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
-        effects = [target for target in targets if "effects" in target.estimand.needs]
+        effects = [target for target in targets if pw.Trait.EFFECTS in target.estimand.needs]
         found = iter(self._refit(fit, effects) if effects else ())
         return [
             next(found) if target in effects else from_members(fit, target) for target in targets

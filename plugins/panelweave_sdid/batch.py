@@ -1,19 +1,22 @@
 """The double difference on many resamples at once."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
 import panelweave as pw
-from panelweave.core.sampling import Recounts
-from panelweave.numerics.arrays import Flags, Floats, rectangle
+from panelweave.toolkit import Flags, Floats, Recounts, rectangle
 
-if TYPE_CHECKING:
-    from panelweave_sdid.method import Sdid
+Pose = Callable[[Floats, Floats, Floats], tuple[pw.WeightProblem, pw.WeightProblem]]
 
 
 def refit_patch(
-    method: "Sdid", panel: pw.Panel, patch: pw.Patch, recounts: Recounts
+    panel: pw.Panel,
+    patch: pw.Patch,
+    recounts: Recounts,
+    pose: Pose,
+    unit_weights: pw.WeightLearner,
+    time_weights: pw.WeightLearner,
 ) -> tuple[Floats, Floats, Flags]:
     """The patch's factors in each resample, (B, rows, 2) and (B, T, 2), and which converged."""
     block, y = patch.block, panel.y
@@ -23,10 +26,10 @@ def refit_patch(
     # A cohort that a resample lacks is given no weight later, so any target serves.
     shares[~shares.any(axis=1)] = 1.0
     paths = np.einsum("bi,bit->tb", shares / shares.sum(axis=1, keepdims=True), treated)
-    units, periods = method.problems(panel, block, patch.state, patch, before, after, paths)
+    units, periods = pose(before, after, paths)
     copies = recounts.counts[:, block.donors]
-    omega, settled = method.unit_weights.relearn(units, donors=copies)
-    lam, also = method.time_weights.relearn(periods, observations=copies)
+    omega, settled = unit_weights.relearn(units, donors=copies)
+    lam, also = time_weights.relearn(periods, observations=copies)
     left, right = np.ones((*shares.shape, 2)), np.ones((len(shares), y.shape[1], 2))
     right[:, block.anchors, 0] = synthetic = omega @ before
     right[:, block.columns, 0] = omega @ after

@@ -9,11 +9,8 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.errors import counted
-from panelweave.data.spec import DataConfig
-from panelweave.fitting.estimands.averages import Att
-from panelweave.numerics import spectral
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave.toolkit import Flags, Floats, counted, numerical_rank
+from panelweave_sdid.method import Sdid
 
 _UNUSED_ROLES = ("covariates", "weight", "cluster", "donors", "exclude_donors", "simultaneous")
 
@@ -43,12 +40,11 @@ class SdidPlacebo(pw.Design):
     """
 
     name = "sdid_placebo"
-    cite = (
-        "Arkhangelsky, Athey, Hirshberg, Imbens and Wager (2021). "
-        "Synthetic Difference-in-Differences."
-    )
+    cite = Sdid.cite
 
-    data: DataConfig = pydantic.Field(description="The panel to imitate, as in a `[data]` table.")
+    data: pw.DataConfig = pydantic.Field(
+        description="The panel to imitate, as in a `[data]` table."
+    )
     rank: int = pydantic.Field(4, ge=1, description="The rank of the systematic part.")
     treated_units: int = pydantic.Field(10, ge=1, description="The most units treated in a draw.")
     treated_periods: int = pydantic.Field(10, ge=1, description="How many periods are treated.")
@@ -111,7 +107,8 @@ class SdidPlacebo(pw.Design):
         treated = np.zeros(y.shape, bool)
         treated[rows, -self.treated_periods :] = True
         y += rng.standard_normal(y.shape) @ model.root + self.effect * treated
-        return pw.Draw(pw.Panel.of(y, treated, notes=model.notes), Att(), np.array([self.effect]))
+        panel = pw.Panel.of(y, treated, notes=model.notes)
+        return pw.Draw(panel, pw.Estimand.build("att"), np.array([self.effect]))
 
 
 @functools.lru_cache(maxsize=32)
@@ -119,12 +116,10 @@ def _calibrate(
     data: str, identity: tuple[int, ...], rank: int, noise: str, assignment: str
 ) -> Calibration:
     """`identity` only keys the cache."""
-    from panelweave.data.reading import read_panel
-
-    panel = read_panel(None, DataConfig.model_validate_json(data))
+    panel = pw.read_panel(None, pw.DataConfig.model_validate_json(data))
     y = _standardised(panel)
     left, values, right = np.linalg.svd(y, full_matrices=False)
-    if rank > (most := min(spectral.numerical_rank(values), min(y.shape) - 1)):
+    if rank > (most := min(numerical_rank(values), min(y.shape) - 1)):
         raise pw.PanelweaveError(f"`rank` is {rank}, but the panel supports {most}. Lower it.")
     low_rank = left[:, :rank] * values[:rank] @ right[:rank]
     additive = low_rank.mean(axis=1, keepdims=True) + low_rank.mean(axis=0) - low_rank.mean()

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import panelweave as pw
-from panelweave.core.counterfactual import Rows
-from panelweave.core.panel import label_text
+from panelweave.toolkit import Rows, label_text
 
 
 def sides(patch: pw.Patch) -> tuple[tuple[str, pw.Weights], ...]:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from panelweave.numerics.arrays import Floats
-from panelweave.numerics.simplex import Minimum, duality_gap
+from panelweave.toolkit import Floats, Minimum, duality_gap
 
 
 def frank_wolfe(points: Floats, ridge: float, least_gain: float, start: Floats | None) -> Minimum:

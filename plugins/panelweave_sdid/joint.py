@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from panelweave import Block, Panel, PanelweaveError, Patch
-from panelweave.numerics.arrays import Floats
+from panelweave.toolkit import Floats
 
 
 def fit_jointly(

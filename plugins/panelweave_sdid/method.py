@@ -1,26 +1,19 @@
 """Synthetic difference in differences."""
 
 import functools
-from typing import Any, Literal
+from typing import Literal
 
 import attrs
 import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.method import MISSING_HELP
-from panelweave.core.sampling import Recounts
-from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
+from panelweave.toolkit import Flags, Floats, Index, Recounts, rectangle
 from panelweave_sdid import evidence
 from panelweave_sdid.batch import refit_patch
 from panelweave_sdid.joint import fit_jointly, treated_shares
 
 VANISHING = 1e-6
-
-
-def penalty_option(default: float | None) -> Any:
-    text = "The unit weights' zeta in noise levels; (treated cells)^(1/4) if not given."
-    return pydantic.Field(default, ge=0, description=text)
 
 
 @attrs.frozen(eq=False)
@@ -41,7 +34,7 @@ class Sdid(pw.Method):
     """
 
     name = "sdid"
-    offers = frozenset({"effects", "double_difference"})
+    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.DOUBLE_DIFFERENCE})
     cite = (
         "Arkhangelsky, Athey, Hirshberg, Imbens and Wager (2021). "
         "Synthetic Difference-in-Differences."
@@ -50,23 +43,30 @@ class Sdid(pw.Method):
     unit_weights: pw.WeightLearner = pw.slot("simplex", "Weights on the donors.")
     time_weights: pw.WeightLearner = pw.slot("simplex", "Weights on the periods before treatment.")
     reducer: pw.MaskReducer = pw.slot("never_treated", "Who serves as a donor, and when.")
-    penalty: float | None = penalty_option(None)
+    penalty: float | None = pydantic.Field(
+        None,
+        ge=0,
+        description="The unit weights' zeta in noise levels; (treated cells)^(1/4) if not given.",
+    )
     intercept: bool = pydantic.Field(True, description="Let the unit weights ignore levels.")
     adjust: Literal["projected", "joint"] = pydantic.Field(
         "projected", description="How covariates are taken out."
     )
-    missing: Literal["impute", "drop", "error"] = pydantic.Field("impute", description=MISSING_HELP)
+    missing: Literal["impute", "drop", "error"] = "impute"
 
     @pydantic.model_validator(mode="after")
     def _options_take_effect(self) -> "Sdid":
         traits = self.unit_weights.traits()
-        ignored = {"penalty": {"preset", "unpenalised"} & traits, "intercept": {"preset"} & traits}
+        ignored = {
+            "penalty": {pw.Trait.PRESET, pw.Trait.UNPENALISED} & traits,
+            "intercept": {pw.Trait.PRESET} & traits,
+        }
         for key in (key for key in ignored if ignored[key] and self.changed(key)):
             raise ValueError(
                 f"`{key}` has no effect on {self.unit_weights.name!r} weights. Remove it."
             )
         for learner in (self.unit_weights, self.time_weights):
-            if self.adjust == "joint" and "minimises" not in learner.traits():
+            if self.adjust == "joint" and pw.Trait.MINIMISES not in learner.traits():
                 raise ValueError(
                     f'`adjust = "joint"` needs weights that minimise the SDID objective, and '
                     f'{learner.name!r} does not. Use `adjust = "projected"`.'
@@ -74,9 +74,11 @@ class Sdid(pw.Method):
         return self
 
     def traits(self) -> frozenset[str]:
-        quick = all("batched" in side.traits() for side in (self.unit_weights, self.time_weights))
+        quick = all(
+            pw.Trait.BATCHED in side.traits() for side in (self.unit_weights, self.time_weights)
+        )
         return self.offers | (
-            {"batched"} if quick and "cohorts" in self.reducer.traits() else set()
+            {pw.Trait.BATCHED} if quick and pw.Trait.COHORTS in self.reducer.traits() else set()
         )
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
@@ -103,9 +105,13 @@ class Sdid(pw.Method):
     def fit_together(
         self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
     ) -> list[tuple[Floats, Floats, Flags]] | None:
-        if "cohorts" not in self.reducer.traits():
+        if pw.Trait.COHORTS not in self.reducer.traits():
             return None
-        return [refit_patch(self, panel, patch, recounts) for patch in original.patches]
+        factors, learners = [], (self.unit_weights, self.time_weights)
+        for patch in original.patches:
+            pose = functools.partial(self.problems, panel, patch.block, patch.state, patch)
+            factors.append(refit_patch(panel, patch, recounts, pose, *learners))
+        return factors
 
     def problems(
         self,
@@ -177,7 +183,7 @@ class Sdid(pw.Method):
 
     def _require_history(self, panel: pw.Panel, reduction: pw.Reduction) -> None:
         short = all(len(block.anchors) < 2 for block in reduction.blocks)
-        if short and "preset" not in self.unit_weights.traits():
+        if short and pw.Trait.PRESET not in self.unit_weights.traits():
             raise pw.PanelweaveError(
                 f"The history of {panel.pattern.name(reduction.blocks[0].rows)} is too short: "
                 "weights cannot be learned from one period before treatment. Add earlier "

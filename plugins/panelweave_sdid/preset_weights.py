@@ -3,12 +3,10 @@
 import numpy as np
 import pydantic
 
-from panelweave import PanelweaveError, WeightLearner, WeightProblem, Weights
-from panelweave.core.component import ByLabel
-from panelweave.core.panel import spread
-from panelweave.numerics.arrays import Floats
+from panelweave import PanelweaveError, Trait, WeightLearner, WeightProblem, Weights
+from panelweave.toolkit import ByLabel, Floats, spread
 
-PRESET = frozenset({"preset", "minimises"})
+PRESET = frozenset({Trait.PRESET, Trait.MINIMISES})
 
 
 def _for_all(weights: Floats, problem: WeightProblem, notes: tuple[str, ...] = ()) -> Weights:
@@ -19,7 +17,7 @@ class Uniform(WeightLearner):
     """The same weight on every donor."""
 
     name = "uniform"
-    offers = PRESET | {"convex", "batched"}
+    offers = PRESET | {Trait.CONVEX, Trait.BATCHED}
 
     def learn(self, problem: WeightProblem) -> Weights:
         count = problem.donors.shape[1]
@@ -35,7 +33,7 @@ class Zero(WeightLearner):
     """No weight on any donor, which switches one side of the double difference off."""
 
     name = "zero"
-    offers = PRESET | {"unnormalised", "batched"}
+    offers = PRESET | {Trait.UNNORMALISED, Trait.BATCHED}
 
     def learn(self, problem: WeightProblem) -> Weights:
         return _for_all(np.zeros(problem.donors.shape[1]), problem)
@@ -48,7 +46,7 @@ class Fixed(WeightLearner):
     """Your own weights, by unit or period label. Those not named get zero."""
 
     name = "fixed"
-    offers = PRESET | {"by_label"}
+    offers = PRESET | {Trait.BY_LABEL}
 
     weights: ByLabel = pydantic.Field(min_length=1, description="A weight for each label.")
 

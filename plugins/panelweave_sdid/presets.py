@@ -3,7 +3,7 @@
 import pydantic
 
 import panelweave as pw
-from panelweave_sdid.method import VANISHING, Sdid, penalty_option
+from panelweave_sdid.method import VANISHING, Sdid
 
 
 class ScReg(Sdid):
@@ -11,8 +11,8 @@ class ScReg(Sdid):
 
     name = "sc_reg"
 
-    time_weights: pw.WeightLearner = pw.slot("zero", "Weights on the periods before treatment.")
-    intercept: bool = pydantic.Field(False, description="Let the unit weights ignore levels.")
+    time_weights: pw.WeightLearner = pw.slot("zero")
+    intercept: bool = False
 
 
 class Sc(ScReg):
@@ -24,7 +24,7 @@ class Sc(ScReg):
         "Synthetic Control Methods for Comparative Case Studies."
     )
 
-    penalty: float | None = penalty_option(VANISHING)
+    penalty: float | None = pydantic.Field(VANISHING, ge=0)
 
 
 class DifpReg(Sdid):
@@ -32,7 +32,7 @@ class DifpReg(Sdid):
 
     name = "difp_reg"
 
-    time_weights: pw.WeightLearner = pw.slot("uniform", "Weights on the periods before treatment.")
+    time_weights: pw.WeightLearner = pw.slot("uniform")
 
 
 class Difp(DifpReg):
@@ -40,7 +40,7 @@ class Difp(DifpReg):
 
     name = "difp"
 
-    penalty: float | None = penalty_option(VANISHING)
+    penalty: float | None = pydantic.Field(VANISHING, ge=0)
 
 
 class Did(DifpReg):
@@ -49,4 +49,4 @@ class Did(DifpReg):
     name = "did"
     cite = ""
 
-    unit_weights: pw.WeightLearner = pw.slot("uniform", "Weights on the donors.")
+    unit_weights: pw.WeightLearner = pw.slot("uniform")

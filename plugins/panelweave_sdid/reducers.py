@@ -1,14 +1,14 @@
 """Blocks by adoption date."""
 
-from panelweave import MaskReducer, Pattern, Reduction
-from panelweave.core.reducer import cohort_blocks
+from panelweave import MaskReducer, Pattern, Reduction, Trait
+from panelweave.toolkit import cohort_blocks
 
 
 class NeverTreated(MaskReducer):
     """One block per adoption date, with the never-treated units as donors."""
 
     name = "never_treated"
-    offers = frozenset({"cohorts"})
+    offers = frozenset({Trait.COHORTS})
 
     def reduce(self, pattern: Pattern) -> Reduction:
         return cohort_blocks(pattern, later_donors=False)

@@ -5,10 +5,14 @@ from typing import Literal
 import numpy as np
 import pydantic
 
-from panelweave import WeightLearner, WeightProblem, Weights
-from panelweave.numerics.arrays import Floats
-from panelweave.numerics.simplex import Minimum, minimise_on_simplex
-from panelweave.numerics.simplex_batch import recount_donors, recount_observations
+from panelweave import Trait, WeightLearner, WeightProblem, Weights
+from panelweave.toolkit import (
+    Floats,
+    Minimum,
+    minimise_on_simplex,
+    recount_donors,
+    recount_observations,
+)
 from panelweave_sdid.frank_wolfe import frank_wolfe
 
 
@@ -20,12 +24,12 @@ class Simplex(WeightLearner):
     """
 
     name = "simplex"
-    offers = frozenset({"convex", "minimises"})
+    offers = frozenset({Trait.CONVEX, Trait.MINIMISES})
 
     solver: Literal["exact", "frank_wolfe"] = pydantic.Field("exact", description="How to solve.")
 
     def traits(self) -> frozenset[str]:
-        return self.offers | ({"batched"} if self.solver == "exact" else set())
+        return self.offers | ({Trait.BATCHED} if self.solver == "exact" else set())
 
     def learn(self, problem: WeightProblem) -> Weights:
         length = len(problem.donors)

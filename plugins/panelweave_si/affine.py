@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from panelweave import WeightProblem, Weights
-from panelweave.numerics.arrays import Floats
+from panelweave.toolkit import Floats
 
 
 def free_form(problem: WeightProblem) -> tuple[Floats, Floats]:

@@ -3,8 +3,7 @@
 import numpy as np
 
 import panelweave as pw
-from panelweave.core.panel import label_text
-from panelweave.core.reducer import cohort_blocks
+from panelweave.toolkit import cohort_blocks, label_text
 
 
 class ByArm(pw.MaskReducer):
@@ -15,7 +14,7 @@ class ByArm(pw.MaskReducer):
     """
 
     name = "by_arm"
-    offers = frozenset({"arms", "cohorts"})
+    offers = frozenset({pw.Trait.ARMS, pw.Trait.COHORTS})
 
     def reduce(self, pattern: pw.Pattern) -> pw.Reduction:
         return cohort_blocks(pattern, later_donors=False)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from panelweave import Subspace
-from panelweave.numerics.arrays import Floats
+from panelweave.toolkit import Floats
 from panelweave_si.svd import Svd
 
 plain_subspace = Svd.model_validate({})

@@ -4,13 +4,14 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
+from panelweave_si.method import SyntheticInterventions
 
 
 class SiSimulation(pw.Design):
     """One target, and an arm whose later factor lies inside the earlier span or outside it."""
 
     name = "si_simulation"
-    cite = "Agarwal, Shah and Shen. Synthetic Interventions."
+    cite = SyntheticInterventions.cite
 
     size: int = pydantic.Field(100, ge=2, description="Both the donors and the periods before.")
     rank: int = pydantic.Field(15, ge=2, description="The rank of the unit factors.")

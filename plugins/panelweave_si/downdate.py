@@ -6,7 +6,7 @@ decomposition serves every member.
 
 import numpy as np
 
-from panelweave.numerics.arrays import Floats
+from panelweave.toolkit import Floats
 
 
 def downdate(squares: Floats, removed: Floats, rank: int) -> tuple[Floats, Floats]:

@@ -7,9 +7,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.core.counterfactual import Rows
-from panelweave.core.errors import listing
-from panelweave.numerics.arrays import Floats, Index, rectangle
+from panelweave.toolkit import Floats, Index, Rows, listing, rectangle
 from panelweave_si import checks
 from panelweave_si.state import State
 
@@ -25,7 +23,16 @@ class SyntheticInterventions(pw.Method):
     """
 
     name = "si"
-    offers = frozenset({"effects", "arms", "covariates", "simultaneous", "regression", "linear"})
+    offers = frozenset(
+        {
+            pw.Trait.EFFECTS,
+            pw.Trait.ARMS,
+            pw.Trait.COVARIATES,
+            pw.Trait.SIMULTANEOUS,
+            "regression",
+            pw.Trait.LINEAR,
+        }
+    )
     cite = "Agarwal, Shah and Shen. Synthetic Interventions."
 
     weights: pw.WeightLearner = pw.slot("pcr", "Weights on an arm's members.")
@@ -35,11 +42,13 @@ class SyntheticInterventions(pw.Method):
     )
 
     def traits(self) -> frozenset[str]:
-        inherited = {"arms"} & self.reducer.traits() | {"linear"} & self.weights.traits()
-        return self.offers - {"arms", "linear"} | inherited
+        inherited = {pw.Trait.ARMS} & self.reducer.traits() | {
+            pw.Trait.LINEAR
+        } & self.weights.traits()
+        return self.offers - {pw.Trait.ARMS, pw.Trait.LINEAR} | inherited
 
     def default_estimands(self) -> tuple[str, ...]:
-        return ("arm_mean",) if "arms" in self.traits() else ("att",)
+        return ("arm_mean",) if pw.Trait.ARMS in self.traits() else ("att",)
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         notes: list[str] = []
@@ -120,10 +129,10 @@ class SyntheticInterventions(pw.Method):
         assert weights is not None
         before, after = patch.state.donors, rectangle(panel.y, block.donors, block.columns)
         members, guesses = np.isin(block.rows, block.donors), None
-        cheap = "linear" in self.traits() or len(block.donors) <= _MOST_REFITS_TO_VALIDATE
+        cheap = pw.Trait.LINEAR in self.traits() or len(block.donors) <= _MOST_REFITS_TO_VALIDATE
         if members.any():
             guesses = (patch.left @ patch.right[block.columns].mean(axis=0))[members]
-        elif len(block.donors) > 1 and cheap and "by_label" not in self.weights.traits():
+        elif len(block.donors) > 1 and cheap and pw.Trait.BY_LABEL not in self.weights.traits():
             pool = self.left_out(panel, patch)
             guesses = pool.left @ pool.right[block.columns].mean(axis=0)
         subspace = weights.subspace or checks.plain_subspace(before.T)

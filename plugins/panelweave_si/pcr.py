@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.toolkit import Floats, Index
 from panelweave_si.affine import constrained, free_form
 from panelweave_si.downdate import downdate
 
@@ -15,7 +15,7 @@ class Pcr(pw.WeightLearner):
     """Least squares on the donors' leading principal components (equation 5)."""
 
     name = "pcr"
-    offers = frozenset({"linear", "unpenalised"})
+    offers = frozenset({pw.Trait.LINEAR, pw.Trait.UNPENALISED})
 
     subspace: pw.SubspaceEstimator = pw.slot("svd", "How the components are found.")
 
@@ -42,7 +42,7 @@ class Pcr(pw.WeightLearner):
     def learn_leaving_out(self, problem: pw.WeightProblem) -> pw.Weights:
         """Downdate the pool's decomposition for each member instead of starting again."""
         assert problem.own is not None
-        if problem.sum_to_one or "truncates" not in self.subspace.traits():
+        if problem.sum_to_one or pw.Trait.TRUNCATES not in self.subspace.traits():
             return super().learn_leaving_out(problem)
         whole = self.learn(attrs.evolve(problem, own=None))
         found, donors = whole.subspace, problem.centred()[0]

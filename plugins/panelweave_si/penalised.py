@@ -5,20 +5,18 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.numerics import spectral
-from panelweave.numerics.arrays import Floats
-from panelweave.numerics.simplex import minimise_on_simplex
+from panelweave.toolkit import Floats, minimise_on_simplex, numerical_rank, short_side, truncate
 from panelweave_si.affine import constrained, free_form
 
 
 def _ridge(donors: Floats, targets: Floats, zeta: float | None) -> pw.Weights:
     """Without a zeta, the ridge is the largest squared singular value that looks like noise."""
-    spectrum, vectors = spectral.short_side(donors)
-    rank = spectral.numerical_rank(spectrum)
+    spectrum, vectors = short_side(donors)
+    rank = numerical_rank(spectrum)
     if zeta is None:
-        signal = spectral.choose_rank("gavish_donoho", spectrum, donors)
+        signal = pw.choose_rank("gavish_donoho", spectrum, donors)
         zeta = float(spectrum[signal]) / len(donors) ** 0.5 if signal < rank else 0.0
-    left, values, right = spectral.truncate(donors, spectrum, vectors, rank)
+    left, values, right = truncate(donors, spectrum, vectors, rank)
     shrunk = 1 / (values**2 + len(donors) * zeta**2)
     return pw.Weights(right * values, (left * shrunk).T @ targets, penalty=zeta)
 
@@ -30,7 +28,7 @@ class Ridge(pw.WeightLearner):
     """
 
     name = "ridge"
-    offers = frozenset({"minimises"})
+    offers = frozenset({pw.Trait.MINIMISES})
 
     penalty: float | None = pydantic.Field(
         None, ge=0, description="Zeta in noise levels; by default the method's, or the data's."
@@ -56,7 +54,7 @@ class L1Ball(pw.WeightLearner):
     """Least squares with the weights' absolute values summing to at most a radius."""
 
     name = "l1_ball"
-    offers = frozenset({"minimises"})
+    offers = frozenset({pw.Trait.MINIMISES})
 
     radius: float = pydantic.Field(
         2.0, gt=0, description="The bound. At 1, weights that sum to one are the simplex."

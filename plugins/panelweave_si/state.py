@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.toolkit import Floats, Index
 
 
 @attrs.frozen(eq=False)

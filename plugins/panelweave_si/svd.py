@@ -1,18 +1,17 @@
 """The truncated singular value decomposition."""
 
-from panelweave import Subspace, SubspaceEstimator
-from panelweave.numerics import spectral
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave import Subspace, SubspaceEstimator, Trait, choose_rank
+from panelweave.toolkit import Flags, Floats, rule_name, short_side, truncate
 
 
 class Svd(SubspaceEstimator):
     """The truncated singular value decomposition of a complete matrix."""
 
     name = "svd"
-    offers = frozenset({"truncates"})
+    offers = frozenset({Trait.TRUNCATES})
 
     def estimate(self, matrix: Floats, observed: Flags | None, rank: int | str) -> Subspace:
-        spectrum, vectors = spectral.short_side(matrix)
-        kept = spectral.choose_rank(rank, spectrum, matrix)
-        factors = spectral.truncate(matrix, spectrum, vectors, kept)
-        return Subspace(*factors, spectrum, spectral.rule_name(rank), basis=vectors)
+        spectrum, vectors = short_side(matrix)
+        kept = choose_rank(rank, spectrum, matrix)
+        factors = truncate(matrix, spectrum, vectors, kept)
+        return Subspace(*factors, spectrum, rule_name(rank), basis=vectors)

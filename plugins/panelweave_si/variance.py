@@ -15,8 +15,7 @@ import pydantic
 from scipy import special
 
 import panelweave as pw
-from panelweave.core.estimand import ratio
-from panelweave.numerics.arrays import Floats, rectangle
+from panelweave.toolkit import Floats, ratio, rectangle
 from panelweave_si.method import SyntheticInterventions
 
 REGRESSION = {"regression": "each unit's own regression on donors"}
@@ -51,7 +50,7 @@ class SiPlugin(pw.VarianceEstimator):
     )
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
-        return "it serves weighted means only" if "derived" in estimand.traits() else None
+        return "it serves weighted means only" if pw.Trait.DERIVED in estimand.traits() else None
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         return [self._infer(fit, target) for target in targets]
@@ -126,11 +125,13 @@ class TwoSided(SiPlugin):
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
         """First choice, except for effects when it fails on the donors and resampling can serve."""
-        doubted = "effects" in target.estimand.needs and self._audits(fit, effects=True)
+        doubted = pw.Trait.EFFECTS in target.estimand.needs and self._audits(fit, effects=True)
         return 2.5 if doubted else 6.0
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
-        kinds = {"effects" in target.estimand.needs for target in targets if fit.request.diagnose}
+        kinds = {
+            pw.Trait.EFFECTS in target.estimand.needs for target in targets if fit.request.diagnose
+        }
         notes = [note for effects in sorted(kinds) for note in self._audits(fit, effects)]
         found = super().infer(fit, targets)
         return [attrs.evolve(each, notes=(*each.notes, *notes)) for each in found]
@@ -169,7 +170,7 @@ class TwoSided(SiPlugin):
 
 def _unit_by_unit(loadings: list[_Loadings], target: pw.Target) -> Floats | None:
     """The squared length of the coefficients, if each key is one unit's and no donor is shared."""
-    if "per_unit" not in target.estimand.traits():
+    if pw.Trait.PER_UNIT not in target.estimand.traits():
         return None
     size = target.functional.size
     total = np.zeros(size)

@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import subprocess
 import sys
 import textwrap
@@ -123,3 +124,33 @@ def test_a_part_from_a_script_can_be_redefined_and_runs_on_workers(tmp_path):
     assert done.returncode == 0, done.stderr
     mine, same, provider = json.loads(done.stdout)
     assert mine == pytest.approx(same) and provider == "module __main__"
+
+
+PRESETS = """
+import panelweave as pw
+@pw.hookimpl
+def panelweave_methods():
+    return [
+        pw.Preset("pcr_sc", "sc", "Synthetic control by regression.", {"unit_weights": "pcr"}),
+        pw.Preset("orphan", "absent", "Has no base."),
+        pw.Preset("typo", "sc", "Has no such option.", {"unit_weight": "pcr"}),
+    ]
+"""
+
+
+def test_a_preset_takes_its_base_from_a_plugin_that_loads_later(install):
+    install("aaa_presets", PRESETS)
+    fresh = Registry()
+    part, frame = fresh.find("method", "pcr_sc")(), staggered_frame()
+    assert (part.purpose(), fresh.provider(type(part))) == (
+        "Synthetic control by regression.",
+        "aaa_presets 2.5",
+    )
+    assert pickle.loads(pickle.dumps(part)) == part
+    found, spelt_out = (
+        pw.fit(frame, **ROLES, method=method, variance="none").att
+        for method in (part, {"name": "sc", "unit_weights": "pcr"})
+    )
+    assert found == spelt_out
+    orphan, typo = fresh.problems()
+    assert "No method is named 'absent'" in orphan and "Did you mean 'unit_weights'" in typo

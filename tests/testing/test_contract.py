@@ -143,7 +143,12 @@ class Muddled(pw.VarianceEstimator):
         return [attrs.evolve(each, p_value=each.p_value + 0.5) for each in found]
 
 
+class Misspelt(Even):
+    offers = frozenset({"convx", "my_own_trait"})
+
+
 BROKEN = {
+    checks.spells_its_traits_right: Misspelt,
     checks.gives_finite_results_of_the_right_shape: Short,
     checks.is_repeatable: Random,
     checks.leaves_its_inputs_untouched: Scribbling,
@@ -169,4 +174,26 @@ def test_each_check_catches_a_broken_part(check):
 
 
 def test_the_part_that_the_broken_ones_start_from_is_sound():
-    assert len(testing.check(Even)) == 8
+    assert len(testing.check(Even)) == 9
+
+
+@pytest.mark.parametrize(
+    ("declared", "meant"),
+    [
+        ({"offers": frozenset({"Convex"})}, "convex"),
+        ({"offers": frozenset({"double-difference"})}, "double_difference"),
+        ({"needs": {"effect": "effects"}}, "effects"),
+    ],
+)
+def test_a_misspelt_trait_is_told_the_nearest_name(declared, meant):
+    part = type("Part", (Even,), {**declared, "__module__": __name__})
+    with pytest.raises(AssertionError, match=f"Did you mean '{meant}'"):
+        checks.spells_its_traits_right(part())
+
+
+def test_plain_strings_and_traits_of_ones_own_pass():
+    class Own(Even):
+        offers = frozenset({"convex", "sparse"})
+
+    assert pw.Trait.CONVEX in Own().traits()
+    assert "stays_on_the_simplex" in testing.check(Own)

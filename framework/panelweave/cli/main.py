@@ -70,7 +70,7 @@ def demo(out: Path | None) -> None:
     from panelweave.cli.output import show_result
     from panelweave.data.writing import csv_text, write_atomically
     from panelweave.fitting.demo import ROLES, demo_data
-    from panelweave.fitting.running import run
+    from panelweave.running import run
 
     frame = demo_data()
     config: dict[str, Any] = {"data": dict(ROLES)}
@@ -92,6 +92,7 @@ def demo(out: Path | None) -> None:
 @click.option("--variance", help="How to get intervals; auto by default.")
 @click.option("--estimand", "estimands", multiple=True, help="What to estimate; repeatable.")
 @click.option("--level", type=float, help="The intervals' coverage; 0.95 by default.")
+@click.option("--alternative", help="less or greater, for a one-sided test and bound.")
 @flags.data_flags
 @flags.run_flags
 def fit(
@@ -104,9 +105,10 @@ def fit(
 ) -> None:
     """Fit a method to a data file, or to standard input as `-`."""
     from panelweave.cli.output import show_result
-    from panelweave.fitting.running import run
+    from panelweave.running import run
 
-    given = {key: rest.pop(key) for key in ("method", "variance", "level", "seed", "jobs")}
+    keys = ("method", "variance", "level", "alternative", "seed", "jobs")
+    given = {key: rest.pop(key) for key in keys}
     config = {"data": flags.data_table(data, rest), "estimands": list(estimands)}
     show_result(run(_configured(config, settings, **given)), style, out)
 
@@ -119,7 +121,7 @@ def run_config(
 ) -> None:
     """Fit a TOML, YAML or JSON config."""
     from panelweave.cli.output import show_result
-    from panelweave.fitting.running import run
+    from panelweave.running import run
 
     show_result(run(_configured(config, settings, **given)), style, out, config)
 

@@ -11,7 +11,7 @@ from panelweave.data.writing import csv_text
 from panelweave.report.text import printable
 
 if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
+    from panelweave.result import Result
 
 
 def warn(warnings: Iterable[str]) -> None:

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Annotated, Any, ClassVar, Self
 
 import pydantic
@@ -20,6 +21,19 @@ def _text_keys(value: Any) -> Any:
 
 
 ByLabel = Annotated[dict[str, float], pydantic.BeforeValidator(_text_keys)]
+
+
+_FORMAT: ContextVar[object] = ContextVar("format", default=None)
+
+
+@contextmanager
+def reading_format(version: object) -> Iterator[None]:
+    """Build parts as a config of this format means them."""
+    token = _FORMAT.set(version)
+    try:
+        yield
+    finally:
+        _FORMAT.reset(token)
 
 
 @contextmanager
@@ -58,7 +72,12 @@ def slot(default: str | Mapping[str, Any], description: str = "") -> Any:
 
 
 class Options(pydantic.BaseModel):
-    """A frozen table of options that refuses unknown keys."""
+    """A frozen table of options that refuses unknown keys.
+
+    `format_1` holds the values that a config of format 1 means by the options that it leaves out.
+    """
+
+    format_1: ClassVar[Mapping[str, Any]] = {}
 
     model_config = pydantic.ConfigDict(
         frozen=True,
@@ -73,6 +92,13 @@ class Options(pydantic.BaseModel):
 
     # Nested validation must bypass the wrapper above, or errors would lose their path.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        """An option that is declared again, with another default or type, keeps its help."""
+        for key, inherited in getattr(cls.__base__, "model_fields", {}).items():
+            if field := cls.model_fields.get(key):
+                field.description = field.description or inherited.description
 
     @classmethod
     def slots(cls) -> dict[str, type["Component"]]:
@@ -100,6 +126,8 @@ class Options(pydantic.BaseModel):
         table, name = dict(table), getattr(cls, "name", None)
         if name and table.get("name") == name:
             del table["name"]
+        if _FORMAT.get() == 1:
+            table = {**cls.format_1, **table}
         for key in table.keys() - cls.model_fields.keys():
             owner = f" of {name!r}" if name else ""
             raise PanelweaveError(
@@ -134,8 +162,8 @@ def _plain(value: Any) -> Any:
 class Component(Options):
     """A replaceable part. Its fields are its options and its docstring is its help.
 
-    `offers` lists what the part can do. `needs` maps what it requires of the method to a phrase
-    for the refusal. `cite` is the source to credit in reports.
+    `offers` lists the traits of the part. `needs` maps those that it requires of the method to a
+    phrase for the refusal. `cite` is the source to credit in reports.
     """
 
     kind: ClassVar[str]

@@ -11,9 +11,8 @@ from panelweave.core.component import Component
 from panelweave.core.counterfactual import Counterfactual, Patch
 from panelweave.core.method import Request
 from panelweave.core.panel import Panel
+from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
-
-EFFECTS = {"effects": "counterfactuals for the treated cells"}
 
 
 @attrs.frozen(eq=False)
@@ -108,15 +107,10 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
 
 
 class Estimand(Component):
-    """Says which cells to average, and what to call the results.
-
-    Offer "per_unit" if each row is about one unit, "full_grid" to keep rows that have no number,
-    "bands" for simultaneous bands, "weighted" if it is no plain mean of effects, and "derived"
-    if the functional has a `finish`.
-    """
+    """Says which cells to average, and what to call the results."""
 
     kind: ClassVar[str] = "estimand"
-    needs: ClassVar[Mapping[str, str]] = EFFECTS
+    needs: ClassVar[Mapping[str, str]] = {Trait.EFFECTS: "counterfactuals for the treated cells"}
 
     @abstractmethod
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
@@ -142,8 +136,8 @@ class Estimand(Component):
         """Add what this estimand needs to the request for the method."""
         return attrs.evolve(
             request,
-            effects=request.effects or "effects" in self.needs,
-            arms=request.arms or "arms" in self.needs,
+            effects=request.effects or Trait.EFFECTS in self.needs,
+            arms=request.arms or Trait.ARMS in self.needs,
         )
 
 

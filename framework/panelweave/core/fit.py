@@ -1,6 +1,7 @@
 """A fit that can be repeated on a resampled panel."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -11,7 +12,10 @@ from panelweave.core.estimand import Estimand, Functional, ratio
 from panelweave.core.method import Method, Request
 from panelweave.core.panel import Panel
 from panelweave.core.sampling import Recounts, Resample
+from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats, Index
+
+Alternative = Literal["two-sided", "less", "greater"]
 
 
 @attrs.frozen(eq=False)
@@ -38,7 +42,7 @@ class Target:
                 "covers is missing, has zero weight or is not identified. "
                 + " ".join(counterfactual.notes[:3])
             )
-        keys = (known | ("full_grid" in estimand.traits())).nonzero()[0]
+        keys = (known | (Trait.FULL_GRID in estimand.traits())).nonzero()[0]
         return cls(estimand, functional, mass, keys, values[keys])
 
     def report(self, means: Floats) -> Floats:
@@ -75,12 +79,19 @@ class Fit:
     seed: int = 0
     jobs: int = 1
     progress: bool = False
+    alternative: Alternative = "two-sided"
+
+    @property
+    def _recountable(self) -> bool:
+        """Whether a resample is no more than a count for each row."""
+        panel = self.panel
+        plain = panel.complete and not len(panel.covariates) and len(panel.outcomes) == 1
+        return plain and self.method.keeps_shortcut("fit_together", "fit")
 
     @property
     def batches(self) -> bool:
-        """Whether `repeat_together` is likely to solve many resamples at once."""
-        panel = self.panel
-        return "batched" in self.method.traits() and panel.complete and not len(panel.covariates)
+        """Whether `repeat_together` gains from large batches."""
+        return self._recountable and Trait.BATCHED in self.method.traits()
 
     def refit(self, panel: Panel) -> Counterfactual:
         """The whole method again on another panel, with this fit's tuning."""
@@ -102,11 +113,7 @@ class Fit:
     ) -> tuple[Floats, Flags] | None:
         """What `repeat` gives for each resample, in one batch; None if the method cannot."""
         panel, original = self.panel, self.counterfactual
-        if not panel.complete or len(panel.covariates) or len(panel.outcomes) > 1:
-            return None
-        if not self.method.keeps_shortcut("fit_together", "fit"):
-            return None
-        recounts = Recounts.of(resamples, len(panel.y))
+        recounts = Recounts.of(resamples, len(panel.y)) if self._recountable else None
         if recounts is None or not recounts.counts[:, panel.pattern.controls].any(axis=1).all():
             return None
         if (refits := self.method.fit_together(panel, original, recounts)) is None:

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from panelweave.core.component import Component
+from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Floats
 
 
@@ -40,12 +41,7 @@ def interpolated(series: Floats) -> Floats:
 
 
 class Forecaster(Component):
-    """Forecasts a (T, r) series whose rows are one calendar step apart.
-
-    Offer "gaps" to get unknown rows as NaN; otherwise they are interpolated. Offer "linearised"
-    if forecasts come with `covariance`, `estimation` and `sensitivity`, "trend" if the series is
-    taken to move around a smooth trend, and "seasonal" if it cannot work without a cycle.
-    """
+    """Forecasts a (T, r) series whose rows are one calendar step apart."""
 
     kind: ClassVar[str] = "forecaster"
 
@@ -55,7 +51,7 @@ class Forecaster(Component):
 
     def __call__(self, series: Floats, horizon: int, cycle: int | None = None) -> Forecast:
         """Forecast and check."""
-        given = series if "gaps" in self.traits() else interpolated(series)
+        given = series if Trait.GAPS in self.traits() else interpolated(series)
         found = self.forecast(given.copy(), horizon, cycle)
         if not isinstance(found, Forecast):
             raise self.fault("something other than a Forecast")
@@ -67,6 +63,8 @@ class Forecaster(Component):
         matrices = found.covariance, found.estimation
         if any(each is not None and each.shape != (*shape, width) for each in matrices):
             raise self.fault(f"a covariance whose shape is not {(*shape, width)}")
-        if "linearised" in self.traits() and any(m is None for m in (*matrices, found.sensitivity)):
+        if Trait.LINEARISED in self.traits() and any(
+            m is None for m in (*matrices, found.sensitivity)
+        ):
             raise self.fault('no `covariance`, `estimation` or `sensitivity`, though "linearised"')
         return found

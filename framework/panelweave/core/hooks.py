@@ -1,4 +1,4 @@
-"""The pluggy hooks. Each only registers: it returns component classes of one kind."""
+"""The pluggy hooks. Each only registers: it returns classes, or presets, of one kind."""
 
 from collections.abc import Iterable
 
@@ -20,40 +20,40 @@ HOOKS = {
 
 
 @hookspec
-def panelweave_methods() -> Iterable[type] | None:
+def panelweave_methods() -> Iterable[object] | None:
     """Subclasses of Method."""
 
 
 @hookspec
-def panelweave_weight_learners() -> Iterable[type] | None:
+def panelweave_weight_learners() -> Iterable[object] | None:
     """Subclasses of WeightLearner."""
 
 
 @hookspec
-def panelweave_subspaces() -> Iterable[type] | None:
+def panelweave_subspaces() -> Iterable[object] | None:
     """Subclasses of SubspaceEstimator."""
 
 
 @hookspec
-def panelweave_forecasters() -> Iterable[type] | None:
+def panelweave_forecasters() -> Iterable[object] | None:
     """Subclasses of Forecaster."""
 
 
 @hookspec
-def panelweave_reducers() -> Iterable[type] | None:
+def panelweave_reducers() -> Iterable[object] | None:
     """Subclasses of MaskReducer."""
 
 
 @hookspec
-def panelweave_variances() -> Iterable[type] | None:
+def panelweave_variances() -> Iterable[object] | None:
     """Subclasses of VarianceEstimator."""
 
 
 @hookspec
-def panelweave_estimands() -> Iterable[type] | None:
+def panelweave_estimands() -> Iterable[object] | None:
     """Subclasses of Estimand."""
 
 
 @hookspec
-def panelweave_designs() -> Iterable[type] | None:
+def panelweave_designs() -> Iterable[object] | None:
     """Subclasses of Design."""

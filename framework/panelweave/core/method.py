@@ -13,9 +13,8 @@ from panelweave.core.covariates import project_covariates
 from panelweave.core.holes import fill_holes
 from panelweave.core.panel import Panel
 from panelweave.core.sampling import Recounts
+from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats
-
-MISSING_HELP = "What to do with holes in untreated cells."
 
 
 @attrs.frozen(eq=False)
@@ -36,17 +35,15 @@ class Request:
 class Method(Component):
     """Turns a panel into a counterfactual.
 
-    Offer "effects", "arms" or "forecasts" for the patches it gives; "layers" to get several
-    outcomes; "reversal" to get treatments that switch off; "covariates" to handle them itself;
-    and "double_difference" if each patch is one set of unit weights and one of time weights.
-    Otherwise covariates are projected out, and holes dealt with, before `fit` is called.
+    Its traits say which patches it gives and which data it takes. Unless they say otherwise,
+    covariates are projected out, and holes dealt with, before `fit` is called.
     """
 
     kind: ClassVar[str] = "method"
-    offers: ClassVar[frozenset[str]] = frozenset({"effects"})
+    offers: ClassVar[frozenset[str]] = frozenset({Trait.EFFECTS})
 
     missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
-        "impute", description=MISSING_HELP
+        "impute", description="What to do with holes in untreated cells."
     )
     max_missing: float = pydantic.Field(
         0.3, ge=0, le=1, description="Refuse to impute more than this share of untreated cells."
@@ -54,7 +51,7 @@ class Method(Component):
 
     @pydantic.model_validator(mode="after")
     def _hole_options_apply(self) -> "Method":
-        if self.missing == "keep" and "holes" not in self.traits():
+        if self.missing == "keep" and Trait.HOLES not in self.traits():
             raise ValueError(f'{self.name!r} cannot keep holes; use "impute", "drop" or "error".')
         if self.missing != "impute" and self.changed("max_missing"):
             raise ValueError('`max_missing` limits filling; set `missing = "impute"` or remove it.')
@@ -87,7 +84,7 @@ class Method(Component):
         coefficients = None
         notes: tuple[str, ...] = ()
         tables: tuple[tuple[str, Rows], ...] = ()
-        if len(panel.covariates) and "covariates" not in self.traits():
+        if len(panel.covariates) and Trait.COVARIATES not in self.traits():
             panel, coefficients = project_covariates(panel)
             names = panel.labels.covariates
             tables = (("covariates", {"covariate": names, "coefficient": coefficients}),)

@@ -24,7 +24,8 @@ class Labels:
 
     `attributes` holds the unit-level columns that estimands asked for. With `simultaneous`,
     the first half of the columns are the periods under control, and the second half the same
-    periods under each unit's other arm.
+    periods under each unit's other arm. `transform` names the function that the outcomes went
+    through, and `anticipation` counts the periods before adoption in which units already react.
     """
 
     units: Names
@@ -34,6 +35,8 @@ class Labels:
     covariates: tuple[str, ...] = ()
     attributes: Mapping[str, Names] = attrs.field(factory=dict)
     simultaneous: bool = False
+    transform: str | None = None
+    anticipation: int = 0
 
     @property
     def periods(self) -> Names:

@@ -9,6 +9,7 @@ import numpy as np
 from panelweave.core.component import Component, offering
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import Pattern, label_text
+from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Index
 
 
@@ -101,12 +102,7 @@ class Reduction:
 
 
 class MaskReducer(Component):
-    """Splits the wanted cells into blocks.
-
-    Offer "arms" and define `reduce_arms` to serve every unit under every arm. Offer "reversal"
-    to be given treatments that switch off, and "cohorts" if a cohort's blocks depend only on its
-    own date and have all the never treated as donors, so that resamples can share them.
-    """
+    """Splits the wanted cells into blocks. To offer `Trait.ARMS`, define `reduce_arms`."""
 
     kind: ClassVar[str] = "reducer"
 
@@ -118,12 +114,12 @@ class MaskReducer(Component):
         """One block per arm, whose rows are all the units."""
         raise PanelweaveError(
             f"The reducer {self.name!r} covers treated cells only. For outcomes under every arm "
-            f"use: {offering('reducer', 'arms')}."
+            f"use: {offering('reducer', Trait.ARMS)}."
         )
 
     def __call__(self, pattern: Pattern, every_arm: bool = False) -> Reduction:
         """Reduce, and refuse when nothing can be estimated."""
-        if pattern.reverses and "reversal" not in self.traits():
+        if pattern.reverses and Trait.REVERSAL not in self.traits():
             refuse_reversal(pattern, f"the reducer {self.name!r}")
         reduction = self.reduce_arms(pattern) if every_arm else self.reduce(pattern)
         if not isinstance(reduction, Reduction):
@@ -143,7 +139,7 @@ def refuse_reversal(pattern: Pattern, who: str) -> None:
     if (back := exposure != pattern.periods - pattern.adoption).any():
         raise PanelweaveError(
             f"Treatment switches off again for {pattern.name(back)}, but {who} needs it to stay "
-            f"on. Use a method that accepts this ({offering('method', 'reversal')}), or give "
+            f"on. Use a method that accepts this ({offering('method', Trait.REVERSAL)}), or give "
             "`adoption` to count a unit as treated from its first exposure."
         )
 

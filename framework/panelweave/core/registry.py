@@ -4,27 +4,25 @@ import inspect
 import os
 import threading
 from importlib import metadata
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import attrs
 import pluggy
 
 from panelweave.core import hooks
 from panelweave.core.errors import PanelweaveError, suggest
-
-if TYPE_CHECKING:
-    from panelweave.core.component import Component
+from panelweave.core.preset import Preset
 
 BUILTINS_ONLY = "PANELWEAVE_BUILTINS_ONLY"
 _LOADING = threading.RLock()
-Part = TypeVar("Part", bound="type[Component]")
+Part = TypeVar("Part", bound=type[Any] | Preset)
 
 
 @attrs.frozen
 class Entry:
     """A registered class, and who provides it: 'distribution version'."""
 
-    part: "type[Component]"
+    part: type[Any]
     provider: str
 
 
@@ -34,6 +32,7 @@ class Registry:
 
     _entries: dict[tuple[str, str], list[Entry]] = attrs.field(factory=dict)
     _failures: list[str] = attrs.field(factory=list)
+    _presets: list[tuple[Preset, str]] = attrs.field(factory=list)
     _loaded: bool = False
 
     def _load(self) -> None:
@@ -42,6 +41,7 @@ class Registry:
             if not self._loaded:
                 self._loaded = True
                 self._load_entry_points()
+                self._add_presets()
 
     def _load_entry_points(self) -> None:
         restricted = os.environ.get(BUILTINS_ONLY, "").lower() not in ("", "0", "false", "no")
@@ -59,6 +59,19 @@ class Registry:
                     f"{type(error).__name__}: {error}"
                 )
 
+    def _add_presets(self) -> None:
+        for preset, provider in self._presets:
+            try:
+                self._add(self.expanded(preset), provider)
+            except PanelweaveError as error:
+                self._failures.append(
+                    f"The preset {preset.name!r} from {provider} was skipped: {error}"
+                )
+
+    def expanded(self, part: type[Any] | Preset) -> type[Any]:
+        """A class as it is, or the class that a preset stands for."""
+        return part.over(self.find(part.kind, part.base)) if isinstance(part, Preset) else part
+
     def add_plugin(self, plugin: object, provider: str) -> None:
         """Register all that a module's hooks return, or nothing if one of them is faulty."""
         # A manager of its own attributes each class, and each failure, to this plugin.
@@ -67,30 +80,36 @@ class Registry:
         manager.register(plugin)
         manager.check_pending()
         found = [
-            _checked(part, kind)
+            part if isinstance(part, Preset) and part.kind == kind else _checked(part, kind)
             for kind, hook in hooks.HOOKS.items()
             for parts in getattr(manager.hook, hook)()
             for part in parts
         ]
         for part in found:
-            claims = self._entries.setdefault((part.kind, part.name), [])
-            if all(claim.part is not part for claim in claims):
-                claims.append(Entry(part, provider))
+            if isinstance(part, Preset):
+                self._presets.append((part, provider))
+            else:
+                self._add(part, provider)
+
+    def _add(self, part: type[Any], provider: str) -> None:
+        claims = self._entries.setdefault((part.kind, part.name), [])
+        if all(claim.part is not part for claim in claims):
+            claims.append(Entry(part, provider))
 
     def register(self, part: Part) -> Part:
-        """Add a class from a script or notebook. Defining it again replaces it."""
+        """Add a class or preset from a script or notebook. Defining it again replaces it."""
         self._load()
-        _checked(part, getattr(part, "kind", "component"))
-        entry, key = Entry(part, f"module {part.__module__}"), (part.kind, part.name)
+        new = _checked(self.expanded(part), getattr(part, "kind", "component"))
+        entry, key = Entry(new, f"module {new.__module__}"), (new.kind, new.name)
         for claim in self._entries.get(key, []):
-            if claim.part is part:
+            if claim.part is new:
                 return part
-            if (claim.provider, claim.part.__qualname__) != (entry.provider, part.__qualname__):
+            if (claim.provider, claim.part.__qualname__) != (entry.provider, new.__qualname__):
                 raise _clash([claim, entry])
         self._entries[key] = [entry]
         return part
 
-    def unregister(self, part: "type[Component]") -> None:
+    def unregister(self, part: type[Any]) -> None:
         """Forget a class."""
         key = (part.kind, part.name)
         self._entries[key] = [each for each in self._entries.get(key, []) if each.part is not part]
@@ -102,7 +121,7 @@ class Registry:
         keys = sorted(self._entries, key=lambda key: (kinds.index(key[0]), key[1]))
         return [entry for key in keys for entry in self._entries[key]]
 
-    def of(self, kind: str) -> "dict[str, type[Component]]":
+    def of(self, kind: str) -> dict[str, type[Any]]:
         """The classes of one kind whose names are not in dispute."""
         self._load()
         return {
@@ -111,7 +130,7 @@ class Registry:
             if each == kind and len(claims) == 1
         }
 
-    def find(self, kind: str, name: str) -> "type[Component]":
+    def find(self, kind: str, name: str) -> type[Any]:
         self._load()
         claims = self._entries.get((kind, name), [])
         if len(claims) > 1:
@@ -121,7 +140,7 @@ class Registry:
             raise PanelweaveError(" ".join([*words, suggest(name, self.of(kind)), *self._failures]))
         return claims[0].part
 
-    def provider(self, part: "type[Component]") -> str:
+    def provider(self, part: type[Any]) -> str:
         claims = self._entries.get((part.kind, part.name), [])
         known = (claim.provider for claim in claims if claim.part is part)
         return next(known, f"module {part.__module__}")
@@ -133,7 +152,7 @@ class Registry:
         return self._failures + clashes
 
 
-def _checked(part: Any, kind: str) -> "type[Component]":
+def _checked(part: Any, kind: str) -> type[Any]:
     if not isinstance(part, type) or getattr(part, "kind", None) != kind:
         raise PanelweaveError(f"{part!r} is not a {kind} class; subclass that interface.")
     if not isinstance(vars(part).get("name"), str):
@@ -141,7 +160,7 @@ def _checked(part: Any, kind: str) -> "type[Component]":
     if inspect.isabstract(part):
         missing = ", ".join(sorted(vars(part)["__abstractmethods__"]))
         raise PanelweaveError(f"{part.__name__} must define {missing}.")
-    return cast("type[Component]", part)
+    return part
 
 
 def _clash(claims: list[Entry]) -> PanelweaveError:

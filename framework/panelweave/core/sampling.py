@@ -30,6 +30,44 @@ def content_order(panel: Panel) -> Index:
     return np.lexsort((panel.weights, level, score(panel.y), score(history), pattern.adoption))
 
 
+@attrs.frozen(eq=False)
+class Groups:
+    """Units or clusters in an order that depends only on their data.
+
+    Group g is `rows[starts[g] : starts[g] + sizes[g]]`.
+    """
+
+    rows: Index
+    starts: Index
+    sizes: Index
+
+    @classmethod
+    def of(cls, panel: Panel, among: Index | None = None) -> "Groups":
+        rows = content_order(panel)
+        rows = rows if among is None else rows[np.isin(rows, among)]
+        if panel.clusters is None:
+            return cls(rows, np.arange(len(rows)), np.ones(len(rows), np.intp))
+        _, first, codes = np.unique(panel.clusters[rows], return_index=True, return_inverse=True)
+        ranks = np.argsort(np.argsort(first))[codes]
+        sizes = np.bincount(ranks)
+        return cls(rows[np.argsort(ranks, kind="stable")], sizes.cumsum() - sizes, sizes)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def places(self, groups: Index) -> Index:
+        """Where the members of some groups, which may repeat, lie in `rows`."""
+        if len(self.sizes) == len(self.rows):
+            return groups
+        sizes = self.sizes[groups]
+        firsts: Index = np.repeat(self.starts[groups] - sizes.cumsum() + sizes, sizes)
+        return firsts + np.arange(len(firsts))
+
+    def members(self) -> list[Index]:
+        """The rows of each group."""
+        return np.split(self.rows, self.starts[1:]) if len(self) else []
+
+
 def cast(panel: Panel, controls: Index, actors: Index, roles: Index) -> Panel:
     """The panel of `controls`, in which those at the places `actors` play the rows `roles`.
 

@@ -9,6 +9,7 @@ import pydantic
 
 from panelweave.core.component import Component, offering
 from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats
 
 Rank = Annotated[int, pydantic.Field(ge=1)] | Literal["gavish_donoho", "cv", "elbow", "energy"]
@@ -48,11 +49,7 @@ class Subspace:
 
 
 class SubspaceEstimator(Component):
-    """Estimates the leading singular structure of a matrix.
-
-    Offer "holes" to be given a mask. Offer "truncates" if on complete data the result is the
-    truncated SVD, which lets callers update it instead of starting again.
-    """
+    """Estimates the leading singular structure of a matrix."""
 
     kind: ClassVar[str] = "subspace"
 
@@ -69,11 +66,11 @@ class SubspaceEstimator(Component):
         if observed is not None and observed.all():
             observed = None
         if observed is not None:
-            if "holes" not in self.traits():
+            if Trait.HOLES not in self.traits():
                 raise PanelweaveError(
                     f"The subspace {self.name!r} needs complete data, but its matrix has "
                     f"{counted(int((~observed).sum()), 'hole')}. Use a subspace that accepts "
-                    f"holes: {offering('subspace', 'holes')}."
+                    f"holes: {offering('subspace', Trait.HOLES)}."
                 )
             matrix = np.where(observed, matrix, 0.0)
         asked = self.rank if rank is None else max(rank, 1)

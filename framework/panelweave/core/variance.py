@@ -13,6 +13,7 @@ from panelweave.core.estimand import Estimand
 from panelweave.core.fit import Fit, Target
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel
+from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Floats
 
 
@@ -62,10 +63,7 @@ class Inference:
 
 
 class VarianceEstimator(Component):
-    """Quantifies the uncertainty of a fit's estimands.
-
-    Offer "clusters" to be given them, and "declines" if giving no interval is the purpose.
-    """
+    """Quantifies the uncertainty of a fit's estimands."""
 
     kind: ClassVar[str] = "variance"
 
@@ -90,7 +88,7 @@ class VarianceEstimator(Component):
         for trait, phrase in self.needs.items():
             if trait not in method.traits():
                 return f"it needs {phrase}, which {method.name!r} as configured does not give"
-        if panel.clusters is not None and "clusters" not in self.traits():
+        if panel.clusters is not None and Trait.CLUSTERS not in self.traits():
             return "it cannot account for `cluster`"
         return self.objection(method, panel, estimand)
 
@@ -104,6 +102,6 @@ class VarianceEstimator(Component):
             if any(np.shape(column) != target.estimates.shape for column in columns):
                 raise self.fault(f"the wrong number of rows for {target.estimand.name!r}")
             unexplained = np.isnan(each.se) & np.isfinite(target.estimates)
-            if unexplained.any() and not each.notes and "declines" not in self.traits():
+            if unexplained.any() and not each.notes and Trait.DECLINES not in self.traits():
                 raise self.fault("NaN standard errors without a note that says why")
         return found

@@ -144,13 +144,7 @@ class Weights:
 
 
 class WeightLearner(Component):
-    """Learns weights on donors.
-
-    Offer "preset" if the weights ignore the outcomes, "by_label" if they are looked up by name,
-    "minimises" if they minimise the problem's objective over a fixed set, "unpenalised" if they
-    ignore its penalty, "linear" if they are an unshrunk regression and come with `inverse`,
-    "convex" if they lie on the simplex, and "unnormalised" if they cannot honour `sum_to_one`.
-    """
+    """Learns weights on donors."""
 
     kind: ClassVar[str] = "weight_learner"
 

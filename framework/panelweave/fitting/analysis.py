@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import attrs
 
 from panelweave.core.estimand import Estimand, request_for
-from panelweave.core.fit import Fit, Target
+from panelweave.core.fit import Alternative, Fit, Target
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import single_threaded
@@ -40,6 +40,7 @@ def analyse(
     variance: VarianceEstimator,
     *,
     level: float = 0.95,
+    alternative: Alternative = "two-sided",
     seed: int = 0,
     jobs: int = 1,
     diagnose: bool = True,
@@ -49,7 +50,8 @@ def analyse(
     panel = screen(panel, method, estimands, variance)
     request = request_for(estimands, diagnose)
     with single_threaded() if panel.outcomes.size < _CELLS_WORTH_THREADS else nullcontext():
-        fit = Fit(method, panel, request, method(panel, request), level, seed, jobs, progress)
+        found = method(panel, request)
+        fit = Fit(method, panel, request, found, level, seed, jobs, progress, alternative)
         return infer(fit, [Target.of(e, panel, fit.counterfactual) for e in estimands], variance)
 
 

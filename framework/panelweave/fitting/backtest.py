@@ -10,6 +10,7 @@ from panelweave.core.fit import Fit
 from panelweave.core.method import Request
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import replicate
+from panelweave.core.traits import Trait
 from panelweave.fitting.tables import stacked
 from panelweave.numerics.arrays import Flags, Floats
 
@@ -37,10 +38,10 @@ def backtest(fit: Fit, origins: int | None = None) -> pd.DataFrame:
     `failed` the origins at which the method refused.
     """
     method, periods = fit.method, fit.panel.pattern.periods
-    if "forecasts" not in method.traits():
+    if Trait.FORECASTS not in method.traits():
         raise PanelweaveError(
             f"A backtest needs forecasts, which {method.name!r} does not give. Methods that do: "
-            f"{offering('method', 'forecasts')}. For effects, use `placebo_in_time`."
+            f"{offering('method', Trait.FORECASTS)}. For effects, use `placebo_in_time`."
         )
     count = min(max(periods // 4, 1), _MOST_BY_DEFAULT) if origins is None else origins
     if not isinstance(count, int | np.integer) or not 0 < count < periods - 1:

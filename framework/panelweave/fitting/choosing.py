@@ -11,10 +11,11 @@ from panelweave.core.fit import Fit, Target
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel
 from panelweave.core.registry import registry
+from panelweave.core.traits import Trait
 from panelweave.core.variance import Inference, VarianceEstimator
 from panelweave.fitting.catalogue import needs_options
 
-DECLINES = frozenset({"clusters", "declines"})
+DECLINES = frozenset({Trait.CLUSTERS, Trait.DECLINES})
 
 
 def candidates() -> list[VarianceEstimator]:
@@ -23,7 +24,7 @@ def candidates() -> list[VarianceEstimator]:
         part()
         for part in registry.of("variance").values()
         if issubclass(part, VarianceEstimator)
-        and "declines" not in part.offers
+        and Trait.DECLINES not in part.offers
         and not needs_options(part)
     ]
 

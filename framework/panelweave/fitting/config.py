@@ -1,15 +1,16 @@
 """The config of one fit."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import pydantic
 
-from panelweave.core.component import Options, slot
+from panelweave.core.component import Options, reading_format, slot
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.estimand import Estimand
+from panelweave.core.fit import Alternative
 from panelweave.core.method import Method
 from panelweave.core.variance import VarianceEstimator
 from panelweave.data.spec import DataConfig
@@ -20,10 +21,18 @@ Diagnostic = Literal["placebo_time", "placebo_space", "leave_one_out", "backtest
 class Settings(Options):
     """The keys that every kind of config has."""
 
-    format: Literal[1] = pydantic.Field(1, description="The version of the config format.")
+    format: Literal[1, 2] = pydantic.Field(
+        2, description="The version of the config format. Format 1 has the defaults of 0.1."
+    )
     seed: int = pydantic.Field(0, ge=0, description="The source of all random numbers.")
     level: float = pydantic.Field(0.95, gt=0, lt=1, description="The intervals' coverage.")
     jobs: int = pydantic.Field(1, ge=-1, description="Worker processes; -1 for one per core.")
+
+    @pydantic.model_validator(mode="wrap")
+    @classmethod
+    def _in_own_format(cls, table: Any, read: Callable[[Any], Self]) -> Self:
+        with reading_format(table.get("format") if isinstance(table, Mapping) else None):
+            return read(table)
 
     @pydantic.field_validator("jobs")
     @classmethod
@@ -34,7 +43,8 @@ class Settings(Options):
 
     def to_config(self) -> dict[str, Any]:
         """The resolved config. `jobs` is left out, since it changes no number."""
-        return {key: value for key, value in super().to_config().items() if key != "jobs"}
+        table = {**super().to_config(), "format": 2}
+        return {key: value for key, value in table.items() if key != "jobs"}
 
 
 class Config(Settings):
@@ -43,6 +53,9 @@ class Config(Settings):
     data: DataConfig
     method: Method = slot("sdid")
     variance: VarianceEstimator = slot("auto")
+    alternative: Alternative = pydantic.Field(
+        "two-sided", description="Test only for effects `less` or `greater` than zero."
+    )
     estimands: tuple[Estimand, ...] = pydantic.Field(
         (), description="What to estimate; the method's default if empty."
     )

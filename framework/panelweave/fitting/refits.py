@@ -14,6 +14,7 @@ from panelweave.core.method import Request
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import replicate
 from panelweave.core.sampling import cast, content_order
+from panelweave.core.traits import Trait
 from panelweave.core.variance import VarianceEstimator
 from panelweave.fitting.analysis import analyse
 from panelweave.fitting.estimands.averages import Att
@@ -25,7 +26,7 @@ from panelweave.numerics.arrays import Floats, Index
 
 def _with_effects(fit: Fit) -> Fit:
     """The fit, redone for effects on the treated if its estimands needed none."""
-    if "effects" not in fit.method.traits() or not len(fit.panel.pattern.treated):
+    if Trait.EFFECTS not in fit.method.traits() or not len(fit.panel.pattern.treated):
         raise PanelweaveError("This check needs treated units and a method that gives effects.")
     request = Request(diagnose=False)
     found = fit.counterfactual if fit.request.effects else fit.method(fit.panel, request)

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from panelweave.core.parallel import stream
+from panelweave.core.traits import Trait
 from panelweave.core.variance import Inference
 from panelweave.fitting.analysis import Analysis
 
@@ -40,7 +41,7 @@ def band_rows(analysis: Analysis) -> pd.DataFrame:
     """Bands that cover all of an estimand's rows at once, where it asks for them."""
     fit, pieces = analysis.fit, []
     for target, found in zip(analysis.targets, analysis.inferences, strict=True):
-        if "bands" in target.estimand.traits() and (found.se > 0).any():
+        if Trait.BANDS in target.estimand.traits() and (found.se > 0).any():
             widening = _widening(found, fit.level, fit.seed)
             rows = {
                 "estimand": target.estimand.name,

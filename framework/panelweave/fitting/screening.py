@@ -13,6 +13,7 @@ from panelweave.core.method import Method
 from panelweave.core.panel import Panel, label_text
 from panelweave.core.reducer import MaskReducer, refuse_reversal
 from panelweave.core.registry import registry
+from panelweave.core.traits import Trait
 from panelweave.core.variance import VarianceEstimator
 from panelweave.fitting.choosing import valid_variances
 from panelweave.numerics.arrays import Flags
@@ -50,22 +51,22 @@ def screen(
 
 def _check_roles(panel: Panel, method: Method, needs_treated: bool) -> None:
     traits, labels = method.traits(), panel.labels
-    if len(labels.outcomes) > 1 and "layers" not in traits:
+    if len(labels.outcomes) > 1 and Trait.LAYERS not in traits:
         raise PanelweaveError(
             f"{method.name!r} uses one outcome, but {len(labels.outcomes)} were given. Keep "
-            f"{labels.outcomes[0]!r} alone, or pool them with: {offering('method', 'layers')}."
+            f"{labels.outcomes[0]!r} alone, or pool them with: {offering('method', Trait.LAYERS)}."
         )
-    if labels.simultaneous and "simultaneous" not in traits:
+    if labels.simultaneous and Trait.SIMULTANEOUS not in traits:
         raise PanelweaveError(
             f"{method.name!r} needs periods before treatment, so it cannot use `simultaneous` "
-            f"data. Use: {offering('method', 'simultaneous')}."
+            f"data. Use: {offering('method', Trait.SIMULTANEOUS)}."
         )
     if needs_treated and not len(panel.pattern.treated):
         raise PanelweaveError(
             "No unit is treated. Give `treatment`, `adoption`, or `treated` with `start`; to "
-            f"forecast a panel without treatment use: {offering('method', 'forecasts')}."
+            f"forecast a panel without treatment use: {offering('method', Trait.FORECASTS)}."
         )
-    if panel.pattern.reverses and "reversal" not in traits:
+    if panel.pattern.reverses and Trait.REVERSAL not in traits:
         refuse_reversal(panel.pattern, repr(method.name))
 
 
@@ -118,7 +119,7 @@ def _apply_hole_policy(panel: Panel, method: Method, effects: bool, notes: list[
             f"{share:.0%} of the untreated cells are missing, and at most "
             f"{method.max_missing:.0%} are filled. {where}. Check "
             'the `unit` and `time` columns, use `missing = "drop"`, raise `method.max_missing`, '
-            f"or use a method that models holes: {offering('method', 'holes')}."
+            f"or use a method that models holes: {offering('method', Trait.HOLES)}."
         )
     if effects and lost.any():
         notes.append(f"Left out of the averages, as treated cells: {_describe(panel, lost)}.")
@@ -138,7 +139,7 @@ def require_applicable(panel: Panel, method: Method, estimands: Sequence[Estiman
     kept = screen(panel, method, estimands, VarianceEstimator.build("none"))
     for part in method.parts():
         if isinstance(part, MaskReducer):
-            part(kept.pattern, every_arm="arms" in estimands[0].needs)
+            part(kept.pattern, every_arm=Trait.ARMS in estimands[0].needs)
 
 
 def applicable(panel: Panel) -> dict[str, str | None]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.data.writing import csv_text, write_atomically
-from panelweave.fitting.result import Result
+from panelweave.fitting.record import Record
 from panelweave.report.holdings import data_path
 from panelweave.report.page import report_text
 from panelweave.report.storage import HEADERS, saved_text
@@ -36,7 +36,7 @@ def check_folder(folder: Place, inputs: Iterable[Place | None] = ()) -> list[Pat
     return paths
 
 
-def _table_text(result: Result, name: str) -> str:
+def _table_text(result: Record, name: str) -> str:
     """A table as CSV. With no rows it is still written, so that no earlier run's file remains."""
     try:
         table = result.table(name)
@@ -47,7 +47,7 @@ def _table_text(result: Result, name: str) -> str:
     return csv_text(pd.DataFrame(columns=list(HEADERS[name])) if table.empty else table)
 
 
-def export(result: Result, folder: Place, inputs: Iterable[Place | None] = ()) -> list[Path]:
+def export(result: Record, folder: Place, inputs: Iterable[Place | None] = ()) -> list[Path]:
     """Write the report, three CSV files and the saved result, and return their paths.
 
     Every path is checked, and every text made, before the first file is written. A table that

@@ -1,25 +1,22 @@
 """A result's finding in a plain sentence."""
 
 import math
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from panelweave.core.errors import counted, listing
 from panelweave.core.panel import label_text
+from panelweave.fitting.record import Record
 from panelweave.report.holdings import estimates
 from panelweave.report.text import number
 
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
 
-
-def percent(result: "Result") -> str:
+def percent(result: Record) -> str:
     """The intervals' level: '95%'."""
     return f"{100 * result.about['level']:g}%"
 
 
-def finding(result: "Result") -> str:
+def finding(result: Record) -> str:
     """The overall effect if it was asked for, or else what the first estimand says."""
     asked, outcome = list(result.about["inference"]), result.about["outcome"]
     name = "att" if "att" in asked else asked[0]
@@ -45,7 +42,7 @@ def _overall(outcome: str, effect: float) -> str:
     )
 
 
-def _interval(result: "Result", rows: pd.DataFrame) -> str:
+def _interval(result: Record, rows: pd.DataFrame) -> str:
     lower, upper = rows["lower"].iloc[0], rows["upper"].iloc[0]
     if math.isnan(lower) or math.isnan(upper):
         return "There is no interval, so this does not say how sure the estimate is."
@@ -55,7 +52,7 @@ def _interval(result: "Result", rows: pd.DataFrame) -> str:
     return f"{span}, which excludes zero."
 
 
-def _by_arm(result: "Result", name: str, rows: pd.DataFrame) -> str:
+def _by_arm(result: Record, name: str, rows: pd.DataFrame) -> str:
     """Means by arm over the units that have every arm, so that the arms can be compared."""
     outcome, known = result.about["outcome"], rows.dropna(subset="estimate")
     subject = f"the mean of {outcome} after the start would be"

@@ -1,20 +1,17 @@
 """Which of a result's tables are at hand, whether it is live or loaded, small or huge."""
 
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
-
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
+from panelweave.fitting.record import Record
 
 MOST_ROWS = 2_000_000
 _CHEAP_PLACEBO_CELLS = 4_000_000
 
 
-def bounded(result: "Result", name: str) -> pd.DataFrame:
+def bounded(result: Record, name: str) -> pd.DataFrame:
     """A table that is small enough to store. One known to be too large is never built."""
     about = result.about
     units = {"data": about["units"], "counterfactual": about["treated"]}.get(name, 0)
@@ -23,7 +20,7 @@ def bounded(result: "Result", name: str) -> pd.DataFrame:
     return table
 
 
-def held(result: "Result", name: str) -> pd.DataFrame:
+def held(result: Record, name: str) -> pd.DataFrame:
     """A table, or an empty one if the result lacks it or it is too large."""
     try:
         return bounded(result, name)
@@ -31,13 +28,13 @@ def held(result: "Result", name: str) -> pd.DataFrame:
         return pd.DataFrame()
 
 
-def estimates(result: "Result", estimand: str) -> pd.DataFrame:
+def estimates(result: Record, estimand: str) -> pd.DataFrame:
     """The rows of one estimand."""
     rows = result.tidy()
     return rows[rows["estimand"] == estimand].reset_index(drop=True)
 
 
-def add_cheap_placebos(result: "Result") -> None:
+def add_cheap_placebos(result: Record) -> None:
     """Run the placebo in space where it applies and is cheap.
 
     Cost is judged by size and not by the clock, so that every machine writes the same file.
@@ -51,7 +48,7 @@ def add_cheap_placebos(result: "Result") -> None:
             result.placebo_in_space()
 
 
-def data_path(result: "Result") -> str | None:
+def data_path(result: Record) -> str | None:
     """The file that the result was fitted on, which no output may replace."""
     path: str | None = result.config.get("data", {}).get("path")
     return path

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import jinja2
@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from panelweave.core.errors import counted
 from panelweave.data.writing import write_atomically
+from panelweave.fitting.record import Record
 from panelweave.report import plots
 from panelweave.report.columns import plain_value
 from panelweave.report.finding import finding, percent
@@ -24,9 +25,6 @@ from panelweave.report.markup import cells
 from panelweave.report.style import WIDTH, svg_address
 from panelweave.report.summary import composition
 from panelweave.report.text import printable
-
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
 
 _MOST_ROWS = 300
 _MOST_UNFOLDED = 16
@@ -112,7 +110,7 @@ def document(
     return _render(finding, sections, warnings, **page)
 
 
-def _overview(result: "Result") -> str:
+def _overview(result: Record) -> str:
     about, parts = result.about, composition(result.config["method"])
     pooled = f", pooled with {', '.join(about['layers'])}" if about["layers"] else ""
     return (
@@ -122,21 +120,21 @@ def _overview(result: "Result") -> str:
     )
 
 
-def _figures(result: "Result") -> Iterator[Section]:
+def _figures(result: Record) -> Iterator[Section]:
     for chart in plots.for_report(result):
         rows = chart.rows(result)
         wide, narrow = (chart.figure(result, rows, w, headed=False) for w in (WIDTH, _PHONE_WIDTH))
         yield Section(chart.heading(), chart.caption, figure=wide, narrow=narrow)
 
 
-def _estimate_tables(result: "Result") -> Iterator[Section]:
+def _estimate_tables(result: Record) -> Iterator[Section]:
     for name, how in result.about["inference"].items():
         rows = estimates(result, name).drop(columns="estimand")
         said = f"{percent(result)} intervals: {how}." if rows["lower"].notna().any() else ""
         yield Section(f"Estimates: {name}", said or f"No intervals: {how}.", rows)
 
 
-def _checks(result: "Result") -> Iterator[Section]:
+def _checks(result: Record) -> Iterator[Section]:
     for name, table in result.diagnostics.items():
         title, text = _CHECKS.get(name, (name.replace("_", " ").capitalize(), ""))
         if name == "placebo_space":
@@ -145,7 +143,7 @@ def _checks(result: "Result") -> Iterator[Section]:
             yield Section(title, text, table)
 
 
-def report_text(result: "Result") -> str:
+def report_text(result: Record) -> str:
     """The report of one result."""
     add_cheap_placebos(result)
     about = result.about
@@ -171,13 +169,13 @@ def report_text(result: "Result") -> str:
         )
 
 
-def write_report(result: "Result", path: str | os.PathLike[str]) -> Path:
+def write_report(result: Record, path: str | os.PathLike[str]) -> Path:
     """Write the report, never over the data."""
     write_atomically(path, report_text(result), [data_path(result)])
     return Path(path).expanduser()
 
 
-def fragment(result: "Result") -> str:
+def fragment(result: Record) -> str:
     """The finding, the main figure and the estimates, for a notebook. It refits nothing."""
     tables = _estimate_tables(result)
     sections = [

@@ -9,13 +9,13 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
-from panelweave.fitting.result import Result
+from panelweave.fitting.record import Record
 from panelweave.fitting.rows import LABELS
 from panelweave.report.finding import percent
 from panelweave.report.markup import latex, markdown
 from panelweave.report.text import number
 
-Results = Mapping[Any, Result] | Sequence[Result]
+Results = Mapping[Any, Record] | Sequence[Record]
 
 
 @overload
@@ -44,9 +44,9 @@ def side_by_side(results: Results, format: str = "markdown") -> str | pd.DataFra
     return table if (write := formats[format]) is None else write(table)
 
 
-def _titled(results: Results) -> tuple[list[str], list[Result]]:
+def _titled(results: Results) -> tuple[list[str], list[Record]]:
     each = [*results.values()] if isinstance(results, Mapping) else results
-    if not isinstance(each, Sequence) or not each or not all(isinstance(r, Result) for r in each):
+    if not isinstance(each, Sequence) or not each or not all(isinstance(r, Record) for r in each):
         raise PanelweaveError(
             "A side-by-side table needs a list of results, or a mapping of titles to results."
         )
@@ -57,7 +57,7 @@ def _titled(results: Results) -> tuple[list[str], list[Result]]:
     return titles, list(each)
 
 
-def _estimates(result: Result) -> dict[tuple[Any, ...], tuple[str, str, str]]:
+def _estimates(result: Record) -> dict[tuple[Any, ...], tuple[str, str, str]]:
     """Cells by estimand and labels. The key ends with a count, for rows that are labelled alike."""
     found, seen = {}, Counter[tuple[str, ...]]()
     for row in result.tidy().to_dict("records"):
@@ -71,7 +71,7 @@ def _estimates(result: Result) -> dict[tuple[Any, ...], tuple[str, str, str]]:
     return found
 
 
-def _facts(result: Result) -> dict[str, str]:
+def _facts(result: Record) -> dict[str, str]:
     about = result.about
     return {
         "Outcome": about["outcome"],

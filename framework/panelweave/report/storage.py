@@ -4,17 +4,19 @@ import functools
 import json
 import os
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import pandas as pd
 import pydantic
 
 from panelweave.core.errors import PanelweaveError, listing
 from panelweave.data.writing import write_atomically
-from panelweave.fitting.result import Result, Table
+from panelweave.fitting.record import Record, Table
 from panelweave.fitting.rows import COLUMNS, NUMBERS
 from panelweave.report.columns import floats, pack, plain_value, unpack
 from panelweave.report.holdings import add_cheap_placebos, bounded, data_path
+
+Restored = TypeVar("Restored", bound=Record)
 
 FORMAT = 1
 HEADERS = {
@@ -35,7 +37,7 @@ def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def to_json(result: Result) -> dict[str, Any]:
+def to_json(result: Record) -> dict[str, Any]:
     """The object that `--format json` prints."""
     return {
         "format": FORMAT,
@@ -46,7 +48,7 @@ def to_json(result: Result) -> dict[str, Any]:
     }
 
 
-def saved_text(result: Result) -> str:
+def saved_text(result: Record) -> str:
     """`to_json` with every table, one top-level key to a line."""
     add_cheap_placebos(result)
     whole = to_json(result)
@@ -72,7 +74,7 @@ def _left_out(name: str) -> str:
     return f"The table {name!r} was left out of the saved result."
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> Path:
+def save(result: Record, path: str | os.PathLike[str]) -> Path:
     """Write the result with its tables."""
     write_atomically(path, saved_text(result), [data_path(result)])
     return Path(path).expanduser()
@@ -152,8 +154,8 @@ def _bare_tables(rows: list[dict[str, Any]]) -> dict[str, Table]:
     return {"estimates": pd.DataFrame(columns), "donors": pd.DataFrame(), **lazy}
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Open a file from `Result.save` or `--out`, or the output of `--format json`."""
+def restore(path: str | os.PathLike[str], kind: type[Restored]) -> Restored:
+    """What a file holds, as a record of the given class."""
     whole = _read(path)
     try:
         saved = _Saved.model_validate(whole)
@@ -169,7 +171,7 @@ def load(path: str | os.PathLike[str]) -> Result:
             if isinstance(table := tables[name], pd.DataFrame) and len(table):
                 for column in set(header) - set(table):
                     raise ValueError(f"the table {name!r} lacks the column {column!r}")
-        result = Result(whole["config"], saved.warnings, whole["about"], tables)
+        result = kind(whole["config"], saved.warnings, whole["about"], tables)
         if set(result.tidy()["estimand"]) != set(saved.about.inference):
             raise ValueError("the estimates and `about` name different estimands")
         return result

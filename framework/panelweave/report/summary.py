@@ -3,15 +3,13 @@
 import math
 import textwrap
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from panelweave.core.errors import counted
+from panelweave.fitting.record import Record
 from panelweave.report.text import cell_text, number, printable, text_table
-
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
 
 _MOST_ROWS = 36
 
@@ -25,7 +23,7 @@ def composition(method: Mapping[str, Any]) -> str:
     )
 
 
-def summary(result: "Result", *, warnings: bool = True) -> str:
+def summary(result: Record, *, warnings: bool = True) -> str:
     about = result.about
     size = f"{counted(about['units'], 'unit')} ({about['treated']:,} treated)"
     pooled = f", pooled with {', '.join(about['layers'])}" if about["layers"] else ""
@@ -45,7 +43,7 @@ def _titled(title: str, body: str) -> str:
     return f"{printable(title)}\n{textwrap.indent(body, '  ')}"
 
 
-def _estimates(result: "Result") -> Iterator[str]:
+def _estimates(result: Record) -> Iterator[str]:
     level = f"{100 * result.about['level']:g}%"
     for name, rows in result.tidy().groupby("estimand", sort=False):
         how, first = result.about["inference"][name], rows.iloc[0]
@@ -62,7 +60,7 @@ def _estimates(result: "Result") -> Iterator[str]:
         yield "\n".join(f"{key:<23}{value}" for key, value in lines.items())
 
 
-def _checks(result: "Result") -> Iterator[str]:
+def _checks(result: Record) -> Iterator[str]:
     tables = dict(result.diagnostics)
     if "fit" in tables:
         yield _titled("Fit before treatment", text_table(tables.pop("fit"), 12))

@@ -13,7 +13,7 @@ from panelweave.core.design import Design, Draw
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import stream
-from panelweave.core.sampling import cast, content_order
+from panelweave.core.sampling import Groups, cast
 from panelweave.fitting.estimands.averages import Att
 from panelweave.numerics.arrays import Index
 
@@ -69,16 +69,10 @@ class PlaceboUnits(Backtest):
     def _groups(self) -> tuple[list[Index], list[Index], int]:
         """The groups that play, the groups that are played, and how many are really treated."""
         panel: Panel = self.panel
-        pattern, order, codes = panel.pattern, content_order(panel), panel.clusters
-        if codes is None or np.isin(codes[pattern.treated], codes[pattern.controls]).any():
-            codes = np.arange(len(order))
-        sides: list[list[Index]] = []
-        for rows in (pattern.controls, pattern.treated):
-            members: dict[int, list[int]] = {}
-            for row in order[np.isin(order, rows)].tolist():
-                members.setdefault(codes[row], []).append(row)
-            sides.append([np.array(each) for each in members.values()])
-        controls, treated = sides
+        sides, codes = (panel.pattern.controls, panel.pattern.treated), panel.clusters
+        if codes is not None and np.isin(codes[sides[1]], codes[sides[0]]).any():
+            panel = attrs.evolve(panel, clusters=None)
+        controls, treated = (Groups.of(panel, rows).members() for rows in sides)
         count = len(treated)
         if 2 * count >= len(controls):
             share = round(len(controls) * count / (count + len(controls)))

@@ -11,6 +11,7 @@ import pandas as pd
 import pydantic
 from scipy import special
 
+from panelweave.core.component import reading_format
 from panelweave.core.design import Design
 from panelweave.core.errors import counted
 from panelweave.core.fit import Fit, Target
@@ -63,7 +64,8 @@ def compare(
     if isinstance(data, os.PathLike):
         data = os.fspath(data)
     parsed, notes = read_settings(CompareConfig, config, jobs, scheduler)
-    methods = method_entries(parsed.methods, parsed.variance)
+    with reading_format(parsed.format):
+        methods = method_entries(parsed.methods, parsed.variance)
     panel = data if isinstance(data, Panel) else read_panel(data, parsed.data)
     blind = blinded(panel)
     backtest = choose_backtest(blind, parsed.backtest, parsed.seed)

@@ -7,6 +7,7 @@ from panelweave.core.errors import PanelweaveError
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel
 from panelweave.core.registry import registry
+from panelweave.core.traits import Trait
 from panelweave.core.weights import WeightLearner
 from panelweave.fitting.catalogue import needs_options
 from panelweave.fitting.estimands.averages import Att
@@ -25,7 +26,7 @@ def default_methods(panel: Panel) -> tuple[list[dict[str, Any]], list[str]]:
             label = "+".join([name, *(_word(key, value) for key, value in options.items())])
             try:
                 method = Method.build({"name": name, **options})
-                if "effects" in method.traits():
+                if Trait.EFFECTS in method.traits():
                     require_applicable(panel, method, [Att()])
                     entries.append({"label": label, "name": name, **options})
             except PanelweaveError as refusal:
@@ -44,7 +45,11 @@ def _swaps(part: Any) -> Iterator[dict[str, Any]]:
     for key in slots[:1]:
         default = part.model_fields[key].default
         for name, learner in registry.of(WeightLearner.kind).items():
-            if name != default and "preset" not in learner.offers and not needs_options(learner):
+            if (
+                name != default
+                and Trait.PRESET not in learner.offers
+                and not needs_options(learner)
+            ):
                 yield {key: name}
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from panelweave.core.component import refusing
+from panelweave.core.component import reading_format, refusing
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.fitting.config import Settings, read_config
 from panelweave.studies import metrics
@@ -46,8 +46,9 @@ def run_study(
     """`file` is where the config came from: paths in its grids count from there."""
     parsed, notes = read_settings(StudyConfig, config, jobs, scheduler)
     own = [] if file is None else [str(file)]
-    designs = design_entries(parsed.designs, Path(*own).parent)
-    methods = method_entries(parsed.methods, parsed.variance)
+    with reading_format(parsed.format):
+        designs = design_entries(parsed.designs, Path(*own).parent)
+        methods = method_entries(parsed.methods, parsed.variance)
     labels = [entry.heading.label for entry in methods]
     if parsed.reference is not None and parsed.reference not in labels:
         raise PanelweaveError(

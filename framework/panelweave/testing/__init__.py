@@ -4,17 +4,22 @@ from collections.abc import Iterable
 from typing import Any
 
 from panelweave.core.component import Component
+from panelweave.core.preset import Preset
+from panelweave.core.registry import registry
 from panelweave.testing.checks import checks_for
 from panelweave.testing.probes import sample_panel
 
 __all__ = ["check", "checks_for", "parametrize_with_checks", "sample_panel"]
 
-
-def _instance(part: Component | type[Component]) -> Component:
-    return part() if isinstance(part, type) else part
+Part = Component | type[Component] | Preset
 
 
-def check(part: Component | type[Component]) -> list[str]:
+def _instance(part: Part) -> Component:
+    found: Component = part if isinstance(part, Component) else registry.expanded(part)()
+    return found
+
+
+def check(part: Part) -> list[str]:
     """Run the checks that apply. Return their names, or raise AssertionError with each failure."""
     instance, failures = _instance(part), []
     chosen = checks_for(instance)
@@ -28,7 +33,7 @@ def check(part: Component | type[Component]) -> list[str]:
     return [each.__name__ for each in chosen]
 
 
-def parametrize_with_checks(parts: Iterable[Component | type[Component]]) -> Any:
+def parametrize_with_checks(parts: Iterable[Part]) -> Any:
     """A pytest mark for a test that takes `part` and `check`, and calls `check(part)`."""
     import pytest
 

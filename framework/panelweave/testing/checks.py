@@ -8,6 +8,7 @@ import cloudpickle
 import numpy as np
 
 from panelweave.core.component import Component
+from panelweave.core.traits import Trait, misspelt
 from panelweave.testing.probes import (
     SHUFFLED,
     fit_method,
@@ -59,6 +60,13 @@ def gives_finite_results_of_the_right_shape(part: Any) -> None:
 
 
 @_applies()
+def spells_its_traits_right(part: Any) -> None:
+    for name in sorted({*part.offers, *part.traits(), *part.needs}):
+        meant = misspelt(name)
+        _require(meant is None, f"{name!r} is no known trait. Did you mean '{meant}'?")
+
+
+@_applies()
 def is_repeatable(part: Any) -> None:
     _same(probe(part).answer, probe(part).answer, "Two calls gave different answers.")
 
@@ -86,7 +94,7 @@ def ignores_the_order_of_units(part: Any) -> None:
     _same(probe(part, SHUFFLED).answer, probe(part).answer, "Reordering units changed it.", 1e-6)
 
 
-@_applies("weight_learner", unless="unnormalised")
+@_applies("weight_learner", unless=Trait.UNNORMALISED)
 def sums_to_one_when_asked(part: Any) -> None:
     for intercept in (False, True):
         totals = part(weight_problem(sum_to_one=True, intercept=intercept)).dense().sum(axis=0)
@@ -100,7 +108,7 @@ def ignores_levels_when_asked_for_an_intercept(part: Any) -> None:
     _same(part(shifted).dense(), part(plain).dense(), "Donors' levels changed its weights.", 1e-6)
 
 
-@_applies("weight_learner", offering="convex")
+@_applies("weight_learner", offering=Trait.CONVEX)
 def stays_on_the_simplex(part: Any) -> None:
     weights = part(weight_problem()).dense()
     _require(weights.min() >= 0, "It gave a negative weight.")
@@ -114,7 +122,7 @@ def has_orthonormal_factors(part: Any) -> None:
         _same(factor.T @ factor, np.eye(found.rank), "Its factors are not orthonormal.", 1e-7)
 
 
-@_applies("subspace", offering="truncates")
+@_applies("subspace", offering=Trait.TRUNCATES)
 def equals_the_truncated_svd(part: Any) -> None:
     found = part(matrix := sample_panel(()).y, rank=3)
     left, values, right = np.linalg.svd(matrix)
@@ -122,7 +130,7 @@ def equals_the_truncated_svd(part: Any) -> None:
     _same(found.left * found.values @ found.right.T, expected, "It is not the SVD.", 1e-7)
 
 
-@_applies("subspace", offering="holes")
+@_applies("subspace", offering=Trait.HOLES)
 def looks_past_holes(part: Any) -> None:
     matrix = sample_panel(()).y
     seen = np.random.default_rng(0).random(matrix.shape) > 0.2
@@ -146,7 +154,7 @@ def keeps_treated_cells_out_of_its_anchors(part: Any) -> None:
     _require((covered <= ~untreated).all(), "A cell is in two blocks, or is not treated.")
 
 
-@_applies("method", offering="effects")
+@_applies("method", offering=Trait.EFFECTS)
 def keeps_treated_outcomes_out_of_the_counterfactual(part: Any) -> None:
     panel = method_panel(part)
     noise = np.random.default_rng(0).normal(50, 20, panel.outcomes.shape)
@@ -158,7 +166,7 @@ def keeps_treated_outcomes_out_of_the_counterfactual(part: Any) -> None:
         _same(*cells, "Treated outcomes changed the counterfactual.", 1e-7)
 
 
-@_applies("variance", unless="declines")
+@_applies("variance", unless=Trait.DECLINES)
 def has_intervals_that_agree_with_its_p_values(part: Any) -> None:
     analysis = host(part)
     found = analysis.inferences[0]

@@ -15,6 +15,7 @@ from panelweave.core.estimand import Estimand
 from panelweave.core.method import Method, Request
 from panelweave.core.panel import Labels, Panel
 from panelweave.core.registry import registry
+from panelweave.core.traits import Trait
 from panelweave.core.variance import VarianceEstimator
 from panelweave.core.weights import WeightProblem
 from panelweave.fitting.analysis import Analysis, analyse
@@ -54,12 +55,13 @@ def weight_problem(order: Index = ORDER, **asked: Any) -> WeightProblem:
 def fit_method(method: Method, panel: Panel) -> Counterfactual:
     traits = method.traits()
     return method(
-        panel, Request("effects" in traits, "arms" in traits, 2 * ("forecasts" in traits))
+        panel,
+        Request(Trait.EFFECTS in traits, Trait.ARMS in traits, 2 * (Trait.FORECASTS in traits)),
     )
 
 
 def method_panel(method: Method) -> Panel:
-    return sample_panel(layers=2 if "layers" in method.traits() else 1)
+    return sample_panel(layers=2 if Trait.LAYERS in method.traits() else 1)
 
 
 def _defaults(kind: str) -> Iterator[Any]:

@@ -11,10 +11,11 @@ from panelweave.core.counterfactual import Counterfactual, Patch
 from panelweave.core.estimand import Estimand, Functional, Term
 from panelweave.core.method import Request
 from panelweave.core.panel import Panel
+from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Index
 
-ARMS = {"arms": "every unit's outcome under every arm"}
-GRID = frozenset({"per_unit", "full_grid"})
+ARMS: Mapping[str, str] = {Trait.ARMS: "every unit's outcome under every arm"}
+GRID = frozenset({Trait.PER_UNIT, Trait.FULL_GRID})
 
 
 def _pairs(panel: Panel, patch: Patch) -> Index:
@@ -80,7 +81,7 @@ class ArmEffect(Estimand):
 
     name = "arm_effect"
     needs: ClassVar[Mapping[str, str]] = ARMS
-    offers = frozenset({"per_unit"})
+    offers = frozenset({Trait.PER_UNIT})
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         terms = []
@@ -109,7 +110,7 @@ class ArmPath(Estimand):
 
     name = "arm_path"
     needs: ClassVar[Mapping[str, str]] = ARMS
-    offers = frozenset({"per_unit"})
+    offers = frozenset({Trait.PER_UNIT})
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         width = panel.pattern.periods
@@ -125,7 +126,7 @@ class Forecasts(Estimand):
     """Each unit's outcome under each arm, in the periods after the panel ends."""
 
     name = "forecast"
-    needs: ClassVar[Mapping[str, str]] = {"forecasts": "forecasts past the end of the panel"}
+    needs: ClassVar[Mapping[str, str]] = {Trait.FORECASTS: "forecasts past the end of the panel"}
     offers = GRID
 
     horizon: int = pydantic.Field(1, ge=1, le=10_000, description="How many steps ahead.")

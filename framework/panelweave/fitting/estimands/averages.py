@@ -20,6 +20,7 @@ from panelweave.core.estimand import (
     ratio,
 )
 from panelweave.core.panel import Panel, label_text
+from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats, Index, Names
 
 
@@ -72,7 +73,7 @@ class Unit(Estimand):
     """The mean effect for each treated unit."""
 
     name = "unit"
-    offers = frozenset({"per_unit"})
+    offers = frozenset({Trait.PER_UNIT})
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         return Functional(len(panel.labels.units), by_row(panel, counterfactual, panel.pattern.ids))
@@ -126,7 +127,7 @@ class Event(Estimand):
     """The mean effect at each time since adoption; negative times are placebos."""
 
     name = "event"
-    offers = frozenset({"bands"})
+    offers = frozenset({Trait.BANDS})
 
     placebos: bool = pydantic.Field(True, description="Include the times before adoption.")
 
@@ -170,7 +171,7 @@ class Cumulative(Estimand):
     """The running sum of the mean effects, over event time or calendar periods."""
 
     name = "cumulative"
-    offers = frozenset({"derived"})
+    offers = frozenset({Trait.DERIVED})
 
     over: Literal["event", "period"] = pydantic.Field("event", description="What to add along.")
 

@@ -12,6 +12,7 @@ from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.estimand import Estimand, Functional, effect_term
 from panelweave.core.panel import Panel, spread
+from panelweave.core.traits import Trait
 from panelweave.fitting.estimands.averages import Att, attribute
 from panelweave.numerics.arrays import Flags, Floats, Index
 
@@ -20,7 +21,7 @@ class Contrast(Estimand):
     """The mean over treated cells of the effect times a unit-level score, such as +1 and -1."""
 
     name = "contrast"
-    offers = frozenset({"weighted"})
+    offers = frozenset({Trait.WEIGHTED})
 
     column: str = pydantic.Field(description="A numeric column, constant within each unit.")
 
@@ -56,7 +57,7 @@ class Trend(Estimand):
     """The effect's slope per calendar step, averaged over the blocks of the adoption staircase."""
 
     name = "trend"
-    offers = frozenset({"derived"})
+    offers = frozenset({Trait.DERIVED})
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         pattern, periods = panel.pattern, panel.pattern.periods
@@ -97,7 +98,7 @@ class BilinearForm(Estimand):
     """The sum over treated cells of row weight times effect times column weight."""
 
     name = "bilinear"
-    offers = frozenset({"weighted"})
+    offers = frozenset({Trait.WEIGHTED})
 
     rows: ByLabel = pydantic.Field(min_length=1, description="A weight for each unit, by label.")
     columns: ByLabel = pydantic.Field(

@@ -1,11 +1,12 @@
 """Figures of a result. Each is drawn from tables alone, so it works for any method."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from panelweave.core.errors import PanelweaveError, suggest
+from panelweave.fitting.record import Record
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart
 from panelweave.report.plots.estimates import Estimates, Event
@@ -16,9 +17,6 @@ from panelweave.report.plots.spectrum import Spectrum
 from panelweave.report.plots.weights import Weights
 from panelweave.report.style import WIDTH
 
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
-
 _CHARTS: tuple[type[Chart], ...] = (
     *(Paths, Arms, Forecast, Event, Effects, Estimates),
     *(Weights, Placebo, Spectrum, Pattern),
@@ -27,14 +25,14 @@ KINDS = {chart.name: chart for chart in _CHARTS}
 _OWN_CHART = {"arm_mean": Arms, "arm_effect": Arms, "forecast": Forecast, "arm_path": Forecast}
 
 
-def kinds(result: "Result") -> list[str]:
+def kinds(result: Record) -> list[str]:
     """The kinds of plot that apply to a result, the main one first."""
     main = _OWN_CHART.get(next(iter(result.about["inference"])), Paths)
     order = sorted(_CHARTS, key=lambda chart: chart is not main)
     return [chart.name for chart in order if chart().applies(result)]
 
 
-def _chart(result: "Result", kind: str | None, options: dict[str, Any]) -> Chart:
+def _chart(result: Record, kind: str | None, options: dict[str, Any]) -> Chart:
     kind = kinds(result)[0] if kind is None else kind
     if not isinstance(kind, str) or kind not in KINDS:
         raise PanelweaveError(f"There is no plot {kind!r}. {suggest(kind, kinds(result))}")
@@ -46,13 +44,13 @@ def _chart(result: "Result", kind: str | None, options: dict[str, Any]) -> Chart
     return chart
 
 
-def plot_data(result: "Result", kind: str | None = None, **options: Any) -> pd.DataFrame:
+def plot_data(result: Record, kind: str | None = None, **options: Any) -> pd.DataFrame:
     """The rows that `plot` draws."""
     return _chart(result, kind, options).rows(result)
 
 
 def plot(
-    result: "Result", kind: str | None = None, *, width: float = WIDTH, **options: Any
+    result: Record, kind: str | None = None, *, width: float = WIDTH, **options: Any
 ) -> Figure:
     """One figure, laid out for a `width` in inches."""
     if not isinstance(width, int | float) or not 3 <= width <= 40:
@@ -61,7 +59,7 @@ def plot(
     return chart.figure(result, chart.rows(result), width)
 
 
-def for_report(result: "Result") -> list[Chart]:
+def for_report(result: Record) -> list[Chart]:
     """The charts that show everything once, without a refit."""
     charts: list[Chart] = []
     asked, data = result.tidy()["estimand"].value_counts(sort=False), held(result, "data")

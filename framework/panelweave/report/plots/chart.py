@@ -4,7 +4,7 @@ import math
 import textwrap
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import matplotlib as mpl
 import numpy as np
@@ -16,11 +16,9 @@ from pydantic import model_validator
 from panelweave.core.component import Options
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
+from panelweave.fitting.record import Record
 from panelweave.numerics.arrays import Flags, Index
 from panelweave.report.style import GREY, PALETTE, new_figure, plain
-
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
 
 MARKERS = "osD^vP<X>"
 
@@ -39,15 +37,15 @@ class Chart(Options):
     picks: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         """Whether the result has what this plot needs."""
 
     @abstractmethod
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         """The table behind the figure."""
 
     @abstractmethod
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         """The figure. Artists with a label make up its legend."""
 
     @model_validator(mode="after")
@@ -63,7 +61,7 @@ class Chart(Options):
         return self.title
 
     def figure(
-        self, result: "Result", rows: pd.DataFrame, width: float, *, headed: bool = True
+        self, result: Record, rows: pd.DataFrame, width: float, *, headed: bool = True
     ) -> Figure:
         """The figure with its legend and title, which is only the note unless `headed`."""
         # `plain` escapes labels for these settings.
@@ -139,7 +137,7 @@ def name_panel(axes: Axes, name: Any, tail: str = "") -> None:
     )
 
 
-def unit_name(result: "Result", unit: Any) -> str:
+def unit_name(result: Record, unit: Any) -> str:
     """A unit for a title, where a bare number would say nothing: 'store 5'."""
     kind = result.config["data"].get("unit") or "unit"
     return unit if isinstance(unit, str) else f"{kind} {label_text(unit)}"
@@ -149,14 +147,14 @@ def zero_line(axes: Axes) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
 
 
-def arm_codes(result: "Result", rows: pd.DataFrame) -> Index:
+def arm_codes(result: Record, rows: pd.DataFrame) -> Index:
     """Each row's place among the arms, 0 for control."""
     codes, arms = rows["arm"].factorize()
     order = [label_text(arm) for arm in result.about["arms"]]
     return np.array([order.index(label_text(arm)) for arm in arms], np.intp).take(codes)
 
 
-def arm_colours(result: "Result") -> dict[str, str]:
+def arm_colours(result: Record) -> dict[str, str]:
     """Each arm's colour by its label as text: grey for control."""
     arms = [label_text(arm) for arm in result.about["arms"]]
     colours: Sequence[Any] = PALETTE

@@ -1,7 +1,5 @@
 """Estimates with their intervals: along time, or as a list."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,6 +9,7 @@ from pydantic import Field
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
+from panelweave.fitting.record import Record
 from panelweave.fitting.rows import LABELS
 from panelweave.numerics.arrays import Floats
 from panelweave.report.finding import percent
@@ -18,9 +17,6 @@ from panelweave.report.holdings import estimates, held
 from panelweave.report.plots.chart import Chart, label_values, noted, wrapped, zero_line
 from panelweave.report.plots.clock import Clock
 from panelweave.report.style import GREY, PALETTE, new_figure, plain
-
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
 
 MOST_NAMED = 60
 _MOST_BARS = 60
@@ -40,11 +36,11 @@ def bounded_ends(rows: pd.DataFrame, *, zero: bool = True) -> tuple[pd.DataFrame
     return rows.assign(**moved), limits
 
 
-def interval_label(result: "Result", limits: Floats | None) -> str:
+def interval_label(result: Record, limits: Floats | None) -> str:
     return f"{percent(result)} interval{'' if limits is None else ' (some unbounded)'}"
 
 
-def series_figure(result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+def series_figure(result: Record, rows: pd.DataFrame, width: float) -> Figure:
     """Estimates along `time`, with their intervals and any simultaneous band."""
     figure, (axes,) = new_figure(width=width)
     rows, limits = bounded_ends(rows)
@@ -85,10 +81,10 @@ class Event(Chart):
     )
     needs = 'the estimand "event"'
 
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         return "event" in result.about["inference"]
 
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         rows = estimates(result, "event").drop_duplicates("time")
         rows = rows[["time", "estimate", "lower", "upper"]].astype({"time": int})
         if len(bands := held(result, "bands")) and (bands["estimand"] == "event").any():
@@ -97,7 +93,7 @@ class Event(Chart):
             rows = rows.join(ends, on="time")
         return noted(rows.sort_values("time"))
 
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         figure = series_figure(result, rows, width)
         axes, after = figure.axes[0], rows["time"][rows["time"] >= 0]
         if 0 < len(after) < len(rows):
@@ -119,13 +115,13 @@ class Estimates(Chart):
         None, description="The estimand to show; by default the first with several rows."
     )
 
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         return True
 
     def heading(self) -> str:
         return self.title if self.estimand is None else f"{self.title} of {self.estimand}"
 
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         counts = result.tidy()["estimand"].value_counts(sort=False)
         name = str((counts > 1).idxmax()) if self.estimand is None else self.estimand
         if name not in counts:
@@ -141,7 +137,7 @@ class Estimates(Chart):
             rows = rows.sort_values("estimate", ascending=False, kind="stable")
         return noted(rows, "; ".join(notes))
 
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         what = f"estimate for {result.about['outcome']}"
         if _along_time(rows):
             figure = series_figure(result, rows, width)

@@ -1,7 +1,7 @@
 """Units' histories, continued under each arm with intervals."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from pydantic import Field
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import label_text
+from panelweave.fitting.record import Record
 from panelweave.report.holdings import estimates, held
 from panelweave.report.plots.chart import (
     MARKERS,
@@ -25,9 +26,6 @@ from panelweave.report.plots.chart import (
 from panelweave.report.plots.clock import Clock
 from panelweave.report.plots.estimates import bounded_ends, interval_label
 from panelweave.report.style import GREY, INK, plain
-
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
 
 _MOST_UNITS = 60
 
@@ -50,7 +48,7 @@ class Forecast(Chart):
     )
     history: int = Field(30, ge=0, description="How many earlier periods to show.")
 
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         return bool({"forecast", "arm_path"} & set(result.about["inference"]))
 
     def _units(self, rows: pd.DataFrame) -> tuple[list[Any], str]:
@@ -66,7 +64,7 @@ class Forecast(Chart):
         note = f"{self.most} of {len(means):,} units, spread from low to high"
         return means.sort_values(kind="stable").index[places].tolist(), note
 
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         name = "forecast" if "forecast" in result.about["inference"] else "arm_path"
         ahead = estimates(result, name).rename(columns={"group": "unit"})
         ahead = ahead[["unit", "time", "arm", "estimate", "lower", "upper"]]
@@ -85,7 +83,7 @@ class Forecast(Chart):
         order = np.argsort(pd.Index(units).get_indexer(pd.Index(rows["unit"])), kind="stable")
         return noted(rows.iloc[order], note)
 
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         units, clock = rows.groupby("unit", sort=False), Clock(rows["time"])
         figure, grid = panels(len(units), width)
         colours = arm_colours(result)

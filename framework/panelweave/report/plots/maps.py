@@ -1,7 +1,7 @@
 """Maps with a row for each unit: who is treated when, and what each arm would bring."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,12 @@ from matplotlib.figure import Figure
 
 from panelweave.core.errors import counted
 from panelweave.core.panel import label_text
+from panelweave.fitting.record import Record
 from panelweave.report.holdings import estimates, held
 from panelweave.report.plots.chart import Chart, arm_codes, arm_colours, noted, wrapped
 from panelweave.report.plots.clock import Clock
 from panelweave.report.plots.estimates import MOST_NAMED
 from panelweave.report.style import GREY, INK, PALE, new_figure, plain
-
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
 
 
 def _canvas(units: Sequence[Any], width: float) -> tuple[Figure, Axes]:
@@ -41,10 +39,10 @@ class Pattern(Chart):
     caption = "The arm of each unit in each period, the earliest adopters first."
     needs = "the table `data`, which is not kept for a very large panel"
 
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         return not held(result, "data").empty
 
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         rows = result.table("data")
         arms = arm_codes(result, rows).reshape(-1, result.about["periods"])
         first = np.where(arms.any(axis=1), (arms != 0).argmax(axis=1), arms.shape[1])
@@ -52,7 +50,7 @@ class Pattern(Chart):
         rows["missing"] = rows.pop("outcome").isna()
         return noted(rows.iloc[np.arange(arms.size).reshape(arms.shape)[order].ravel()])
 
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         periods, colours = result.about["periods"], arm_colours(result)
         colours[next(iter(colours))] = PALE
         arms = arm_codes(result, rows).reshape(-1, periods)
@@ -104,10 +102,10 @@ class Arms(Chart):
     )
     needs = 'the estimand "arm_mean" or "arm_effect"'
 
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         return bool({"arm_mean", "arm_effect"} & set(result.about["inference"]))
 
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         levels = "arm_mean" in result.about["inference"]
         rows = estimates(result, "arm_mean" if levels else "arm_effect")
         rows = rows.rename(columns={"group": "unit"}).drop_duplicates(["unit", "arm"])
@@ -124,7 +122,7 @@ class Arms(Chart):
         order = np.argsort(-mean.to_numpy(), kind="stable")
         return noted(rows.iloc[order], "" if levels else "differences from control")
 
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         down, units = rows["unit"].factorize()
         present, across = np.unique(arm_codes(result, rows), return_inverse=True)
         grid = np.full((len(units), len(present)), np.nan)

@@ -1,7 +1,7 @@
 """Paths over time, a panel for each cohort: outcomes, effects and placebos."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from pydantic import Field
 
 from panelweave.core.errors import counted
 from panelweave.core.panel import label_text
+from panelweave.fitting.record import Record
 from panelweave.report.holdings import estimates, held
 from panelweave.report.plots.chart import (
     Chart,
@@ -28,15 +29,12 @@ from panelweave.report.plots.clock import Clock
 from panelweave.report.plots.estimates import series_figure
 from panelweave.report.style import GREY, INK, PALETTE, plain
 
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
 
-
-def _sizes(result: "Result") -> "pd.Series[int]":
+def _sizes(result: Record) -> "pd.Series[int]":
     return result.table("paths").groupby("cohort", sort=False)["units"].first()
 
 
-def _members(result: "Result") -> dict[Any, str]:
+def _members(result: Record) -> dict[Any, str]:
     """Each cohort's size in words, or the name of its only unit."""
     sizes = _sizes(result)
     members = {cohort: counted(size, "unit") for cohort, size in sizes.items()}
@@ -56,10 +54,10 @@ class _ByCohort(Chart):
     cohort: Any = Field(None, description="Show only the cohort that adopted in this period.")
     most: int = Field(8, ge=1, le=60, description="The most cohorts to show, largest first.")
 
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         return not held(result, "paths").empty
 
-    def _chosen(self, result: "Result", rows: pd.DataFrame) -> pd.DataFrame:
+    def _chosen(self, result: Record, rows: pd.DataFrame) -> pd.DataFrame:
         if self.cohort is not None:
             return noted(rows[named(rows["cohort"], [self.cohort], "cohort")])
         sizes = _sizes(result)
@@ -68,7 +66,7 @@ class _ByCohort(Chart):
 
 
 def _cohort_panels(
-    result: "Result", rows: pd.DataFrame, width: float, *, sharey: bool = False
+    result: Record, rows: pd.DataFrame, width: float, *, sharey: bool = False
 ) -> tuple[Figure, Clock, Iterator[tuple[Axes, pd.DataFrame]]]:
     """A panel for each cohort with its time axis. Each gets its start line once it is drawn."""
     cohorts, clock = rows.groupby("cohort", sort=False), Clock(rows["time"])
@@ -93,7 +91,7 @@ class _OfUnits(_ByCohort):
 
     unit: Any = Field(None, description="Show one treated unit instead of cohort means.")
 
-    def _paths(self, result: "Result") -> pd.DataFrame:
+    def _paths(self, result: Record) -> pd.DataFrame:
         paths = result.table("paths")
         if self.unit is None:
             return self._chosen(result, paths)
@@ -121,10 +119,10 @@ class Paths(_OfUnits):
         "is the effect. Any bars show how much each earlier period counts as the baseline."
     )
 
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         return self._paths(result)
 
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         figure, clock, cohorts = _cohort_panels(result, rows, width)
         tallest = rows["time_weight"].abs().max()
         for axes, own in cohorts:
@@ -167,17 +165,17 @@ class Effects(_OfUnits):
     title = "Effect over time"
     caption = "Observed minus counterfactual. Before the start, a gap is an error of fit."
 
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         return super().applies(result) or "period" in result.about["inference"]
 
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         if "period" in result.about["inference"] and not self.model_fields_set:
             return estimates(result, "period")[["time", "estimate", "lower", "upper"]]
         rows = self._paths(result)
         rows["effect"] = rows["observed"] - rows["counterfactual"]
         return rows.drop(columns=["observed", "counterfactual", "time_weight"])
 
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         if "estimate" in rows:
             figure = series_figure(result, rows, width)
         else:
@@ -210,13 +208,13 @@ class Placebo(_ByCohort):
         "the cohort's median treated unit.",
     )
 
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         spare = result.about["units"] - result.about["treated"]
         at_hand = result.can_refit and spare > 1
         at_hand = at_hand or not held(result, "placebo_paths").empty
         return at_hand and super().applies(result)
 
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         errors = result.placebo_in_space()
         rows = self._chosen(result, result.table("placebo_paths"))
         notes, errors = [rows.attrs["note"]], errors[errors["cohort"].isin(rows["cohort"])]
@@ -235,7 +233,7 @@ class Placebo(_ByCohort):
             notes.append(f"{counted(int(poor.sum()), 'poorly fitted placebo')} hidden")
         return noted(rows, "; ".join(filter(None, notes)))
 
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         figure, clock, cohorts = _cohort_panels(result, rows, width, sharey=True)
         for axes, own in cohorts:
             zero_line(axes)

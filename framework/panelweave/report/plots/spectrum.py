@@ -1,18 +1,14 @@
 """Singular values, and the rank that was kept."""
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from pydantic import Field
 
+from panelweave.fitting.record import Record
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart, label_values, name_panel, named, noted, panels
 from panelweave.report.style import GREY, PALETTE, plain
-
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
 
 _LEADING = 40
 
@@ -32,11 +28,11 @@ class Spectrum(Chart):
     matrix: str | None = Field(None, description="Show only the matrix of this name.")
     most: int = Field(4, ge=1, le=60, description="The most matrices to show.")
 
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         columns = {"matrix", "component", "value", "kept", "rule"}
         return columns <= set(table := held(result, "spectrum")) and table["value"].max() > 0
 
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         rows = result.table("spectrum")
         if self.matrix is not None:
             rows = rows[named(rows["matrix"], [self.matrix], "matrix")]
@@ -48,7 +44,7 @@ class Spectrum(Chart):
         note = f"the first {self.most} of {total} matrices" if total > self.most else ""
         return noted(rows[shown], note)
 
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         matrices = rows.groupby((rows["component"] == 1).cumsum())
         figure, grid = panels(len(matrices), width, alone=3.2)
         for axes, (_, own) in zip(grid, matrices, strict=True):

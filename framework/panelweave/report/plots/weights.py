@@ -1,6 +1,6 @@
 """The donors that build the counterfactual."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,15 +9,13 @@ from pydantic import Field
 
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.panel import label_text
+from panelweave.fitting.record import Record
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart, arm_codes, name_panel, named, noted, panels
 from panelweave.report.style import GREY, PALETTE, plain
 
-if TYPE_CHECKING:
-    from panelweave.fitting.result import Result
 
-
-def _unit_weights(result: "Result") -> pd.DataFrame:
+def _unit_weights(result: Record) -> pd.DataFrame:
     table = held(result, "weights")
     return table if table.empty else table[table["kind"] == "unit"]
 
@@ -36,14 +34,14 @@ class Weights(Chart):
     unit: Any = Field(None, description="Show the weights that build this unit alone.")
     most: int = Field(20, ge=1, le=200, description="The most donors to show in a panel.")
 
-    def applies(self, result: "Result") -> bool:
+    def applies(self, result: Record) -> bool:
         if self.unit is not None and result.can_refit:
             return True
         if len(donors := held(result, "donors")):
             return bool(donors["weight"].any())
         return len(weights := _unit_weights(result)) > 0 and bool(weights["weight"].any())
 
-    def _of_unit(self, result: "Result") -> pd.DataFrame:
+    def _of_unit(self, result: Record) -> pd.DataFrame:
         if result.can_refit:
             weights = result.weights(self.unit)
         else:
@@ -59,7 +57,7 @@ class Weights(Chart):
             )
         return weights[weights["kind"] == "unit"]
 
-    def _all(self, result: "Result") -> pd.DataFrame:
+    def _all(self, result: Record) -> pd.DataFrame:
         if self.unit is None and len(donors := result.table("donors")):
             return donors.assign(arm=result.about["arms"][0])
         pieces = []
@@ -70,7 +68,7 @@ class Weights(Chart):
             pieces.append(pd.DataFrame({"donor": mean.index, "weight": mean.array, "arm": arm}))
         return pd.concat(pieces)
 
-    def rows(self, result: "Result") -> pd.DataFrame:
+    def rows(self, result: Record) -> pd.DataFrame:
         every = self._all(result)[["arm", "donor", "weight"]].reset_index(drop=True)
         size = every["weight"].abs()
         by_arm = size.groupby(every["arm"].factorize()[0])
@@ -83,7 +81,7 @@ class Weights(Chart):
             note += f", plain mean over {blocks} blocks of periods"
         return noted(every.iloc[order[shown[order]]], note)
 
-    def draw(self, result: "Result", rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         arms = rows.groupby("arm", sort=False)
         longest = int(arms.size().max())
         height = 0.8 + 0.17 * longest

@@ -7,6 +7,7 @@ from typing import Any
 
 from panelweave.core.component import refusing
 from panelweave.core.estimand import Estimand
+from panelweave.core.fit import Alternative
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel
 from panelweave.core.variance import VarianceEstimator
@@ -14,7 +15,7 @@ from panelweave.data.reading import read_panel
 from panelweave.data.spec import DataConfig
 from panelweave.fitting.analysis import analyse
 from panelweave.fitting.config import Config, read_config
-from panelweave.fitting.result import Result
+from panelweave.result import Result
 
 Spec = str | Mapping[str, Any]
 
@@ -28,6 +29,7 @@ def fit(
     diagnostics: Sequence[str] = (),
     seed: int = 0,
     level: float = 0.95,
+    alternative: Alternative = "two-sided",
     jobs: int = 1,
     **roles: Any,
 ) -> Result:
@@ -46,6 +48,7 @@ def fit(
         "diagnostics": diagnostics,
         "seed": seed,
         "level": level,
+        "alternative": alternative,
         "jobs": jobs,
     }
     return run(config, data)
@@ -65,6 +68,7 @@ def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
         estimands,
         parsed.variance,
         level=parsed.level,
+        alternative=parsed.alternative,
         seed=parsed.seed,
         jobs=parsed.jobs,
         progress=True,

@@ -1,9 +1,8 @@
-"""What a fit returns. Every view of it is read from named tables, so a saved one is the same."""
+"""A fit as named tables. Every view is read from them, so a saved one is the same."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, Self
 
 import attrs
 import numpy as np
@@ -15,19 +14,17 @@ from panelweave.core.registry import registry
 from panelweave.core.variance import VarianceEstimator
 from panelweave.fitting import refits, tables
 from panelweave.fitting.analysis import Analysis, analyse
+from panelweave.fitting.backtest import backtest
 from panelweave.fitting.config import Config
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.quality import fit_quality
 from panelweave.fitting.rows import band_rows, estimate_rows
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 Table = pd.DataFrame | Callable[[], pd.DataFrame]
 
 
 @attrs.frozen(eq=False, repr=False)
-class Result:
+class Record:
     """Estimates, warnings and diagnostics, with the resolved config that reproduces them.
 
     `about` holds plain facts: the panel's size, how each interval was obtained, and the
@@ -42,7 +39,7 @@ class Result:
     _variance: VarianceEstimator | None = None
 
     @classmethod
-    def of(cls, config: Config, analysis: Analysis) -> "Result":
+    def of(cls, config: Config, analysis: Analysis) -> Self:
         """Wrap a finished analysis. Large tables are built when first asked for."""
         fit, found = analysis.fit, analysis.fit.counterfactual
         quality, notes = fit_quality(fit)
@@ -96,6 +93,7 @@ class Result:
                 [Att()],
                 variance,
                 level=fit.level,
+                alternative=fit.alternative,
                 seed=fit.seed,
                 jobs=fit.jobs,
             )
@@ -195,49 +193,9 @@ class Result:
 
     def backtest(self, origins: int | None = None) -> pd.DataFrame:
         """Forecast errors from the last `origins` periods, beside two naive forecasts."""
-        from panelweave.fitting.backtest import backtest
-
         if origins is not None or "backtest" not in self._tables:
             self._tables["backtest"] = backtest(self._live(), origins)
         return self.table("backtest")
-
-    def summary(self) -> str:
-        """The finding, how it was obtained and how well it fits, as text."""
-        from panelweave.report.summary import summary
-
-        return summary(self)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        from panelweave.report.page import fragment
-
-        return fragment(self)
-
-    def plot(self, kind: str | None = None, **options: Any) -> "Figure":
-        """A matplotlib figure; by default the one that shows the main finding."""
-        from panelweave.report.plots import plot
-
-        return plot(self, kind, **options)
-
-    def plot_data(self, kind: str | None = None, **options: Any) -> pd.DataFrame:
-        """The table behind a figure."""
-        from panelweave.report.plots import plot_data
-
-        return plot_data(self, kind, **options)
-
-    def report(self, path: str | Path) -> Path:
-        """Write one self-contained HTML file."""
-        from panelweave.report.page import write_report
-
-        return write_report(self, Path(path))
-
-    def save(self, path: str | Path) -> Path:
-        """Write versioned JSON that `pw.load` reads back."""
-        from panelweave.report.storage import save
-
-        return save(self, Path(path))
 
 
 def _about(analysis: Analysis, checks: list[str]) -> dict[str, Any]:
@@ -255,6 +213,7 @@ def _about(analysis: Analysis, checks: list[str]) -> dict[str, Any]:
         "treated": len(pattern.treated),
         "periods": pattern.periods,
         "level": fit.level,
+        "alternative": fit.alternative,
         "att": None if overall is None else float(overall.estimates[0]),
         "inference": {e.name: i.how for e, i in zip(estimands, analysis.inferences, strict=True)},
         "checks": checks,

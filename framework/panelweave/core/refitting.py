@@ -1,0 +1,56 @@
+"""Repeats a fit on many resamples, in batches where the method can."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from panelweave.core.errors import PanelweaveError
+from panelweave.core.fit import Fit, Target
+from panelweave.core.panel import Panel
+from panelweave.core.parallel import replicate
+from panelweave.core.sampling import Resample
+from panelweave.numerics.arrays import Floats
+
+_BATCH_CELLS = 20_000_000
+
+
+def refit_all(
+    fit: Fit,
+    targets: Sequence[Target],
+    draw: Callable[[int], Resample | Panel],
+    count: int,
+    title: str,
+) -> tuple[list[Floats], list[str]]:
+    """Each target's (replications, rows) estimates, NaN where a refit failed, and warnings."""
+    widths = [len(target.keys) for target in targets]
+
+    def one(drawn: Resample | Panel) -> tuple[Floats, bool, str]:
+        try:
+            panel = drawn.of(fit.panel) if isinstance(drawn, Resample) else drawn
+            return *fit.repeat(panel, targets), ""
+        except PanelweaveError as refusal:
+            return np.full(sum(widths), np.nan), True, str(refusal)
+
+    # Batches depend on the data alone, so that `jobs` cannot change their rounding.
+    size = min(max(_BATCH_CELLS // fit.panel.y.size, 1), 100 if fit.batches else 5)
+
+    def batch(number: int) -> list[tuple[Floats, bool, str]]:
+        drawn = [draw(each) for each in range(number * size, min((number + 1) * size, count))]
+        resamples = [each for each in drawn if isinstance(each, Resample)]
+        with suppress(PanelweaveError):
+            if resamples and (found := fit.repeat_together(resamples, targets)):
+                return [(rows, converged, "") for rows, converged in zip(*found, strict=True)]
+        return [one(each) for each in drawn]
+
+    done = replicate(batch, -(-count // size), jobs=fit.jobs, title=title, progress=fit.progress)
+    runs = [run for some in done for run in some]
+    notes = []
+    if failures := [reason for *_, reason in runs if reason]:
+        notes.append(
+            f"{len(failures)} of {count} {title} refits failed and were left out. The first: "
+            + failures[0]
+        )
+    if unsettled := sum(not converged for _, converged, _ in runs):
+        notes.append(f"{unsettled} of {count} {title} refits stopped short of convergence.")
+    return np.hsplit(np.array([rows for rows, *_ in runs]), np.cumsum(widths)[:-1]), notes

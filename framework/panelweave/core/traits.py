@@ -1,0 +1,61 @@
+"""What a part can declare in `offers` and ask for in `needs`."""
+
+import difflib
+from enum import StrEnum
+from typing import Self
+
+
+class Trait(StrEnum):
+    """A capability. Each equals its plain string, and a plugin may add strings of its own."""
+
+    kinds: tuple[str, ...]
+    meaning: str
+
+    def __new__(cls, value: str, kinds: str = "", meaning: str = "") -> Self:
+        trait = str.__new__(cls, value)
+        trait._value_, trait.kinds, trait.meaning = value, tuple(kinds.split()), meaning
+        return trait
+
+    EFFECTS = "effects", "method", "Gives the treated cells under control"
+    ARMS = "arms", "method reducer", "Serves every unit under every arm"
+    FORECASTS = "forecasts", "method", "Gives periods past the end of the panel"
+    LAYERS = "layers", "method", "Takes several outcomes"
+    REVERSAL = "reversal", "method reducer", "Takes treatments that switch off"
+    COVARIATES = "covariates", "method", "Handles covariates itself, so they are not projected out"
+    HOLES = "holes", "method subspace", "Takes missing cells"
+    SIMULTANEOUS = "simultaneous", "method", "Takes units seen under two arms at once"
+    DOUBLE_DIFFERENCE = "double_difference", "method", "A patch is unit weights and time weights"
+    BATCHED = "batched", "method weight_learner", "Solves many resamples at once"
+
+    PRESET = "preset", "weight_learner", "The weights ignore the outcomes"
+    BY_LABEL = "by_label", "weight_learner", "The weights are looked up by name"
+    MINIMISES = "minimises", "weight_learner", "Minimises the problem's objective over a fixed set"
+    UNPENALISED = "unpenalised", "weight_learner", "Ignores the problem's penalty"
+    LINEAR = "linear", "weight_learner method", "An unshrunk regression that comes with `inverse`"
+    CONVEX = "convex", "weight_learner", "The weights lie on the simplex"
+    UNNORMALISED = "unnormalised", "weight_learner", "Cannot honour `sum_to_one`"
+
+    TRUNCATES = "truncates", "subspace", "On complete data it is the truncated SVD"
+
+    GAPS = "gaps", "forecaster", "Takes unknown rows as NaN, not interpolated"
+    LINEARISED = "linearised", "forecaster", "Gives `covariance`, `estimation` and `sensitivity`"
+    TREND = "trend", "forecaster", "Takes the series to move around a smooth trend"
+    SEASONAL = "seasonal", "forecaster", "Cannot work without a cycle"
+
+    COHORTS = "cohorts", "reducer", "A cohort's blocks use its date and the never treated alone"
+
+    CLUSTERS = "clusters", "variance", "Accounts for `cluster`"
+    DECLINES = "declines", "variance", "May give no interval on purpose"
+
+    PER_UNIT = "per_unit", "estimand", "Each row is about one unit"
+    FULL_GRID = "full_grid", "estimand", "Keeps rows that have no number"
+    BANDS = "bands", "estimand", "Asks for a band that covers all its rows at once"
+    WEIGHTED = "weighted", "estimand", "Is no plain mean of effects"
+    DERIVED = "derived", "estimand", "Its functional has a `finish`"
+
+
+def misspelt(name: str) -> Trait | None:
+    """The trait that an unknown name is probably meant to be."""
+    known = [trait.value for trait in Trait]
+    close = difflib.get_close_matches(name.casefold(), known, n=1, cutoff=0.8)
+    return Trait(close[0]) if close and name not in known else None
