@@ -29,10 +29,10 @@ def check_text(panel: Panel, spec: DataConfig) -> str:
 
 def preview_text(spec: DataConfig) -> str:
     """The columns of the file at `spec.path`, and the roles they seem to have."""
-    from panelweave.data.layout import detect_layout
-    from panelweave.data.preview import describe_columns, likely_roles
+    from panelweave.data.layouts.detection import detect_layout
     from panelweave.data.reading import read_panel
-    from panelweave.data.sources import read_table
+    from panelweave.data.roles.suggestions import describe_columns, likely_roles
+    from panelweave.data.sources.choosing import read_table
 
     table = read_table(None, spec)
     if len(table.frame) and table.names and detect_layout(table, spec) != "long":

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.data.decoding import to_utf8
+from panelweave.data.sources.decoding import to_utf8
 
 MOST_BYTES = 2**24
 MOST_ALIASED_VALUES = 100_000

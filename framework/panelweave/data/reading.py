@@ -9,24 +9,24 @@ import numpy as np
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.panel import Labels, Panel
-from panelweave.data import treatment
-from panelweave.data.footers import summaries
-from panelweave.data.grid import Grid, check_size, clash
-from panelweave.data.labels import blank_rows, encode, lookalikes
-from panelweave.data.layout import as_long
-from panelweave.data.numbers import read_numbers
-from panelweave.data.periods import Timeline, order_periods
-from panelweave.data.plain_arrays import array_panel
-from panelweave.data.sources import read_table
-from panelweave.data.spec import DataConfig
-from panelweave.data.table import Table
-from panelweave.data.unit_roles import (
+from panelweave.data.calendars.periods import Timeline, order_periods
+from panelweave.data.layouts.footers import summaries
+from panelweave.data.layouts.wide import as_long
+from panelweave.data.roles import treatment
+from panelweave.data.roles.grid import Grid, check_size, clash
+from panelweave.data.roles.plain_arrays import array_panel
+from panelweave.data.roles.units import (
     checked_weights,
     eligible_donors,
     unit_attribute,
     unit_clusters,
     unit_numbers,
 )
+from panelweave.data.sources.choosing import read_table
+from panelweave.data.spec import DataConfig
+from panelweave.data.table import Table
+from panelweave.data.values.labels import blank_rows, encode, lookalikes
+from panelweave.data.values.numbers import read_numbers
 from panelweave.numerics.arrays import Floats, Index, Names
 
 

@@ -9,11 +9,11 @@ import pandas as pd
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import Labels, Panel
-from panelweave.data import treatment
-from panelweave.data.labels import encode
-from panelweave.data.periods import Timeline
+from panelweave.data.calendars.periods import Timeline
+from panelweave.data.roles import treatment
+from panelweave.data.roles.units import checked_weights, eligible_donors
 from panelweave.data.spec import DataConfig
-from panelweave.data.unit_roles import checked_weights, eligible_donors
+from panelweave.data.values.labels import encode
 from panelweave.numerics.arrays import Floats, Index, Names
 
 

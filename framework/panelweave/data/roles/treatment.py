@@ -7,12 +7,12 @@ import numpy as np
 
 from panelweave.core.errors import PanelweaveError, counted, listing, suggest
 from panelweave.core.panel import label_text
-from panelweave.data.grid import Grid, clash
-from panelweave.data.labels import encode, find, lookup, select
-from panelweave.data.numbers import MISSING, TRUTH
-from panelweave.data.periods import Timeline
+from panelweave.data.calendars.periods import Timeline
+from panelweave.data.roles.grid import Grid, clash
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, fold
+from panelweave.data.values.labels import encode, find, lookup, select
+from panelweave.data.values.numbers import MISSING, TRUTH
 from panelweave.numerics.arrays import Index, Names
 
 YES_NO = ("control", "treated")

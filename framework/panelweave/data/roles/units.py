@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError, listing
-from panelweave.data.grid import Grid
-from panelweave.data.labels import encode, lookalikes, objects, select
-from panelweave.data.numbers import MISSING, read_numbers
+from panelweave.data.roles.grid import Grid
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import fold
+from panelweave.data.values.labels import encode, lookalikes, objects, select
+from panelweave.data.values.numbers import MISSING, read_numbers
 from panelweave.numerics.arrays import Flags, Floats, Index, Names
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(?!0[0-9])[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")

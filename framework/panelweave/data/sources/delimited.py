@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.data.decoding import to_utf8
-from panelweave.data.sheets import HEAD, Sheet, named_in
+from panelweave.data.sources.decoding import to_utf8
+from panelweave.data.sources.sheets import HEAD, Sheet, named_in
 from panelweave.data.spec import DataConfig
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

@@ -13,8 +13,8 @@ import pandas as pd
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import label_text
-from panelweave.data.labels import objects
-from panelweave.data.months import MONTHS, full_years
+from panelweave.data.calendars.months import MONTHS, full_years
+from panelweave.data.values.labels import objects
 from panelweave.numerics.arrays import Index
 
 _PART = r"([0-9]{1,4}(?![0-9])|[^\W\d_]{3,10}(?![^\W\d_]))(?:st|nd|rd|th|er)?"
@@ -66,16 +66,11 @@ def _build(every: list[tuple[str, ...]], order: str) -> list[datetime.datetime] 
 
 
 def _stamp(year: int, month: int, day: int, parts: tuple[str, ...]) -> datetime.datetime:
-    hour, minute, second = (int(part or 0) for part in parts[3:6])
-    fraction, half, offset = parts[6:]
-    if half:
-        hour = hour % 12 + 12 * (half == "pm")
-    zone = None
-    if offset:
-        digits = "+0000" if offset.isalpha() else offset.replace(":", "").ljust(5, "0")
-        zone = datetime.datetime.strptime(digits, "%z").tzinfo
-    micro = int(fraction[:6].ljust(6, "0"))
-    return datetime.datetime(year, month, day, hour, minute, second, micro, zone)
+    hour, minute, second, fraction = (part or "00" for part in parts[3:7])
+    half, offset = parts[7:]
+    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    clock = f"{hours:02}:{minute}:{second}.{fraction}{'Z' if offset.isalpha() else offset}"
+    return datetime.datetime.fromisoformat(f"{year:04}-{month:02}-{day:02}T{clock}")
 
 
 def is_date(text: str) -> bool:

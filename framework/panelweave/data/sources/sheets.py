@@ -9,10 +9,10 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.panel import label_text
-from panelweave.data.labels import blank_rows, is_blank
-from panelweave.data.numbers import looks_numeric
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table, header_key, trim
+from panelweave.data.values.labels import blank_rows, is_blank
+from panelweave.data.values.numbers import looks_numeric
 
 HEAD = 200
 
@@ -123,22 +123,3 @@ def _misfits(sheet: Sheet, top: int, body: pd.DataFrame) -> dict[int, int]:
         if len(fields) < named or "".join(fields[width:]).strip():
             misfits[place] = len(fields) - width
     return misfits
-
-
-def check_fields(table: Table) -> None:
-    """Refuse rows of data with too many fields, and warn of those with too few."""
-    if not table.misfits:
-        return
-    excess = table.frame.index.map(table.misfits).to_numpy(float)
-    if (excess > 0).any():
-        place = int((excess > 0).argmax())
-        raise PanelweaveError(
-            f"{table.row(place).capitalize()} has {counted(int(excess[place]), 'field')} more than "
-            f"the header. Put quotes around values that hold {table.separator!r}, or name every "
-            "column."
-        )
-    if (excess < 0).any():
-        table.notes.append(
-            f"The header has more fields than {counted(int((excess < 0).sum()), 'line')} (first "
-            f"{table.row(int((excess < 0).argmax()))}); their last columns are read as blank."
-        )

@@ -16,11 +16,11 @@ from typing import Any
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, listing, suggest
-from panelweave.data.frames import frame_table, needed_columns
-from panelweave.data.labels import encode, find, lookup
-from panelweave.data.sheets import find_table
+from panelweave.data.sources.frames import frame_table, needed_columns
+from panelweave.data.sources.sheets import find_table
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table, header_key
+from panelweave.data.values.labels import encode, find, lookup
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
 _STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00")
@@ -33,7 +33,7 @@ def read_file(path: str, spec: DataConfig, unit_columns: Sequence[str]) -> Table
     with _damaged(name, "a compressed file"):
         raw = _unpacked(raw, name, spec)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        from panelweave.data.workbooks import read_workbook
+        from panelweave.data.sources.workbooks import read_workbook
 
         spec.refuse_options("a workbook", "separator", "encoding")
         with _damaged(name, "a workbook"):
@@ -45,7 +45,7 @@ def read_file(path: str, spec: DataConfig, unit_columns: Sequence[str]) -> Table
         with _damaged(name, kind):
             frame = (_stata if stata else _columnar)(raw, spec, unit_columns)
         return frame_table(frame, spec, first_row=1)
-    from panelweave.data.delimited import read_delimited
+    from panelweave.data.sources.delimited import read_delimited
 
     spec.refuse_options("a text file", "sheet")
     return find_table(read_delimited(raw, name, spec), name, spec)

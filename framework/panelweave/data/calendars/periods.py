@@ -1,7 +1,6 @@
 """Period labels put in time order by their value, never as text."""
 
 import datetime
-import math
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -15,12 +14,13 @@ import pandas as pd
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError, listing
 from panelweave.core.panel import label_text
-from panelweave.data import dates
-from panelweave.data.labels import find, lookup, objects
-from panelweave.data.months import MONTHS, WORD
-from panelweave.data.seasons import Style, read_styled, tightest
+from panelweave.data.calendars import dates
+from panelweave.data.calendars.months import MONTHS, WORD
+from panelweave.data.calendars.numbered import number_calendar, plus, written
+from panelweave.data.calendars.seasons import Style, read_styled
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, fold
+from panelweave.data.values.labels import find, lookup, objects
 from panelweave.numerics.arrays import Index, Names
 
 _NUMBER = re.compile(r"[-+]?[0-9]{1,18}([.,][0-9]+)?([eE][-+]?[0-9]{1,2})?")
@@ -161,68 +161,7 @@ def _numbers(texts: list[str], spec: DataConfig) -> Names | None:
 
 def _numeric(labels: Names) -> tuple[Index, Timeline]:
     keys, ranks = np.unique(labels, return_inverse=True)
-    return ranks, Timeline(_coded_calendar(keys) or _number_calendar(keys), keys)
-
-
-def _number_calendar(keys: Names) -> Calendar:
-    gaps, years = np.diff(keys.astype(float)), bool(keys[0] >= 1000 and keys[-1] < 3000)
-    if max(-float(keys[0]), float(keys[-1])) >= 2**62:
-        return Calendar(keys, np.arange(len(keys)))
-    stride: float
-    if keys.dtype.kind == "i" and not (len(gaps) and gaps.min() < gaps.max() < 1.15 * gaps.min()):
-        steps, stride = dates.count_steps(keys)
-        return Calendar(keys, steps, None, partial(_plus, int(keys[0]), stride))
-    # Rounded fractions of a year, and months counted in days, are only nearly evenly spaced.
-    usual = gaps[gaps < 1.5 * gaps.min()].mean() if len(gaps) and gaps.min() > 0 else 1.0
-    steps = np.append(0, np.clip(np.rint(gaps / usual), 1, 2**32).cumsum()).astype(np.int64)
-    stride = (float(keys[-1]) - float(keys[0])) / steps[-1] if len(gaps) else 1.0
-    cycle = next((n for n in (2, 4, 12, 52) if years and abs(stride * n - 1) < 0.02), None)
-    known = dict(zip(steps.tolist(), keys.tolist(), strict=True))
-    digits = max(len(f"{key:.10f}".rstrip("0").partition(".")[2]) for key in keys[-100:])
-    return Calendar(keys, steps, cycle, partial(_rounded, known, float(stride), digits or None))
-
-
-def _plus(first: Any, stride: Any, step: int) -> Any:
-    return first + stride * step
-
-
-def _rounded(known: dict[int, float], stride: float, digits: int | None, step: int) -> float:
-    return known[step] if step in known else round(known[0] + stride * step, digits)
-
-
-def _coded_calendar(keys: Names) -> Calendar | None:
-    """Dates packed into a number: 20201 and 2020.1 (quarters), 202001, 2020.01, 20200131."""
-    whole = keys.dtype.kind == "i"
-    if len(keys) < 2 or not (18_000 if whole else 1800) <= keys[0] <= keys[-1] < 22_000_000:
-        return None
-    if whole and keys[0] > 18_000_000:
-        parsed = dates.parse_dates([str(key) for key in keys], None, [])
-        inner = dates.date_calendar(dates.date_index(parsed[0])) if parsed else None
-        return inner and attrs.evolve(inner, labels=keys, label_at=partial(_packed, inner.label_at))
-    for base, most in (10, 4), (100, 53):
-        scaled = keys if whole else keys * base
-        years, parts = np.divmod(np.rint(scaled).astype(np.int64), base)
-        if not (
-            1800 <= years[0] <= years[-1] < 2200
-            and 1 <= parts.min() <= parts.max() <= (most if whole else min(most, 12))
-            and math.isclose(abs(scaled - np.rint(scaled)).max(), 0, abs_tol=1e-6)
-        ):
-            continue
-        template = f"{{y}}{'' if whole else '.'}{{p:0{len(str(base)) - 1}}}"
-        style = Style(template, 4 if base == 10 else 12)
-        ticks, style = tightest(years.tolist(), parts.tolist(), style, stated=base == 10)
-        steps, stride = dates.count_steps(np.array(ticks))
-        label_at = partial(_written, style, ticks[0], stride, int if whole else float)
-        return Calendar(keys, steps, dates.season(style.per_year, stride), label_at)
-    return None
-
-
-def _packed(date_at: Any, step: int) -> int:
-    return int(f"{date_at(step):%Y%m%d}")
-
-
-def _written(style: Style, first: int, stride: int, kind: type, step: int) -> Any:
-    return kind(style.write(first + stride * step))
+    return ranks, Timeline(number_calendar(keys), keys)
 
 
 def _dated(items: Sequence[Any], dayfirst: bool | None, plain: bool) -> tuple[Index, Timeline]:
@@ -242,7 +181,7 @@ def _styled(
 ) -> tuple[Index, Timeline]:
     keys, first, ranks = np.unique(ticks, return_index=True, return_inverse=True)
     steps, stride = dates.count_steps(keys)
-    label_at = partial(_written, style, int(keys[0]), stride, str)
+    label_at = partial(written, style, int(keys[0]), stride, str)
     calendar = Calendar(labels[first], steps, dates.season(style.per_year, stride), label_at)
     return ranks, Timeline(calendar, keys, partial(style.key, dayfirst=dayfirst))
 
@@ -256,7 +195,7 @@ def _counted(items: list[Any], dayfirst: bool | None) -> tuple[Index, Timeline]:
     if isinstance(index, pd.TimedeltaIndex):
         steps, stride = dates.count_steps(index.to_numpy().view(np.int64))
         move = pd.Timedelta(stride, index.unit)
-        calendar = Calendar(objects(items), steps, None, partial(_plus, items[0], move))
+        calendar = Calendar(objects(items), steps, None, partial(plus, items[0], move))
         return ranks, Timeline(calendar, steps, None)
     _, starts = _dated(index.start_time.tolist(), dayfirst, plain=False)
     label_at = partial(_period_at, starts.calendar.label_at, index.freq)

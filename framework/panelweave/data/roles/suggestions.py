@@ -3,10 +3,10 @@
 import attrs
 
 from panelweave.core.panel import label_text
-from panelweave.data.layout import TIME_WORDS, timeliness
-from panelweave.data.numbers import MISSING, looks_numeric
+from panelweave.data.layouts.detection import TIME_WORDS, timeliness
+from panelweave.data.roles.treatment import truth
 from panelweave.data.table import Table, fold
-from panelweave.data.treatment import truth
+from panelweave.data.values.numbers import MISSING, looks_numeric
 
 
 @attrs.frozen

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from panelweave.data.labels import is_blank, joined
-from panelweave.data.numbers import MISSING, looks_numeric
-from panelweave.data.periods import shape
+from panelweave.data.calendars.periods import shape
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, Table, fold
+from panelweave.data.values.labels import is_blank, joined
+from panelweave.data.values.numbers import MISSING, looks_numeric
 from panelweave.numerics.arrays import Flags, Names
 
 FOOTER = "notes or summary rows under the table"

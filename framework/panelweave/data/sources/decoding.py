@@ -1,17 +1,12 @@
 """Bytes to UTF-8, whatever encoding they were saved in."""
 
 import codecs
+import json
 import re
 import unicodedata
 
 from panelweave.core.errors import PanelweaveError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp850 mac_roman cp932 gb18030 big5 cp949"
 _FOREIGN = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]*")
 
@@ -47,9 +42,8 @@ def to_utf8(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> by
 
 
 def _marked(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
+    if (encoding := json.detect_encoding(raw)) in ("utf-16", "utf-32"):
+        return encoding
     even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
     if max(even, odd) > max(min(len(raw), 2000) / 8, 4 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -9,10 +9,10 @@ import pandas as pd
 from python_calamine import CalamineWorkbook
 
 from panelweave.core.errors import PanelweaveError, listing, suggest
-from panelweave.data.labels import find, lookup
-from panelweave.data.numbers import looks_numeric
-from panelweave.data.sheets import Sheet, named_in
+from panelweave.data.sources.sheets import Sheet, named_in
 from panelweave.data.spec import DataConfig
+from panelweave.data.values.labels import find, lookup
+from panelweave.data.values.numbers import looks_numeric
 
 
 def read_workbook(raw: bytes, name: str, spec: DataConfig) -> Sheet:

@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from panelweave.core.panel import label_text
-from panelweave.data.dates import as_date, count_steps
-from panelweave.data.months import MONTHS, WORD, full_years, month_names
+from panelweave.data.calendars.dates import as_date, count_steps
+from panelweave.data.calendars.months import MONTHS, WORD, full_years, month_names
 
 _PER_YEAR = {
     **dict.fromkeys(("q", "qtr", "quarter", "quartal", "t", "trim", "trimestre"), 4),

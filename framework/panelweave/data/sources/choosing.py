@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.data.frames import as_pandas, frame_table
+from panelweave.data.sources.frames import as_pandas, frame_table
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table
 
@@ -18,7 +18,7 @@ def read_table(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
     if source is None:
         raise PanelweaveError("There is no data. Give a table, or a file as `path` under [data].")
     if isinstance(source, str | os.PathLike):
-        from panelweave.data.files import read_file
+        from panelweave.data.sources.files import read_file
 
         return read_file(os.fspath(source), spec, unit_columns)
     spec.refuse_options("a frame", "separator", "encoding", "sheet", "header_row")

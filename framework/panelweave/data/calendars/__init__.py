@@ -1,0 +1,1 @@
+"""Period labels as a calendar."""

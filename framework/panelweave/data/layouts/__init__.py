@@ -1,0 +1,1 @@
+"""Step 2: a Table with one row per unit and period."""

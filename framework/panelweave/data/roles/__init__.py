@@ -1,0 +1,1 @@
+"""Step 3: columns and arrays as the parts of a Panel."""
