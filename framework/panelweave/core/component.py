@@ -36,6 +36,11 @@ def reading_format(version: object) -> Iterator[None]:
         _FORMAT.reset(token)
 
 
+def _implied(options: type["Options"]) -> Mapping[str, Any]:
+    # Not a method, since _FORMAT cannot be pickled along with a notebook's class.
+    return options.format_1 if _FORMAT.get() == 1 else {}
+
+
 @contextmanager
 def refusing(*path: str) -> Iterator[None]:
     """Turn pydantic's report into one refusal that gives the key's path."""
@@ -123,11 +128,9 @@ class Options(pydantic.BaseModel):
     def _read_table(cls, table: Any) -> Any:
         if not isinstance(table, Mapping):
             return table
-        table, name = dict(table), getattr(cls, "name", None)
+        table, name = {**_implied(cls), **table}, getattr(cls, "name", None)
         if name and table.get("name") == name:
             del table["name"]
-        if _FORMAT.get() == 1:
-            table = {**cls.format_1, **table}
         for key in table.keys() - cls.model_fields.keys():
             owner = f" of {name!r}" if name else ""
             raise PanelweaveError(
