@@ -1,0 +1,1 @@
+"""The estimators that referees ask to see beside ours."""
