@@ -20,7 +20,7 @@ from panelweave.report.columns import pack, unpack
 from panelweave.report.plots import kinds
 from panelweave.report.storage import records, to_json
 
-FORMAT_1 = Path(__file__).with_name("format_1.json")
+FORMAT_1 = Path(__file__).parents[1] / "released/0.1.0/result.json"
 COLUMNS = ["estimand", "group", "time", "arm", "estimate", "se", "lower", "upper", "p_value"]
 
 
