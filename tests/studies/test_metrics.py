@@ -43,6 +43,9 @@ def test_rows_are_scored_by_key_and_only_where_the_truth_is_known():
     assert row["bias"] == pytest.approx((0.5 - 3) / 2)
     assert row["rmse"] == pytest.approx(np.sqrt((0.25 + 9) / 2))
     assert row["coverage"] == 0.5
+    # The second row's interval ends at 3 + z, and its truth is 6.
+    z = stats.norm.ppf(0.975)
+    assert row["interval_score"] == pytest.approx(2 * z + 40 * (6 - 3 - z) / 2)
 
 
 def test_true_values_without_an_estimate_are_a_warning():

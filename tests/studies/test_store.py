@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -120,6 +121,17 @@ def test_a_file_cut_at_any_byte_resumes_from_its_whole_lines(tmp_path, share, ru
     file.write_bytes((kept := whole[: int(share * len(whole))]) + rubbish)
     assert reused(table, tmp_path) == [max(kept.count(b"\n") - 1, 0)]
     assert len([*map(json.loads, file.read_text().splitlines())]) == 1 + 8
+
+
+@pytest.mark.parametrize(
+    ("design", "kept"), [("noise", 8), ({"name": "steps", "truth": [0.5, 2, 6, *[None] * 3]}, 0)]
+)
+def test_runs_stored_without_an_interval_score_get_the_right_one(tmp_path, design, kept):
+    table = config(designs=[design], methods=["did"], variance={"name": "oracle", "se": 0.1})
+    assert pw.study(table, out=tmp_path).summary.coverage[0] < 1
+    (file,) = tmp_path.glob("runs/*.jsonl")
+    file.write_text(re.sub(r'"interval_score": [^,]*, ', "", file.read_text()))
+    assert reused(table, tmp_path) == [kept]
 
 
 def test_a_killed_study_resumes_in_another_process(tmp_path):

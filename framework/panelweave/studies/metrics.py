@@ -19,6 +19,7 @@ SUMMARY = (
     *("design", "method", "runs", "failed", "bias", "rmse", "coverage"),
     *("bias_se", "rmse_se", "coverage_se", "mse", "mse_se", "mae", "mae_se"),
     *("length", "length_se", "power", "power_se", "intervals", "variance", "reason"),
+    *("interval_score", "interval_score_se"),
 )
 PAIRED = (
     *("design", "method", "against", "pairs", "rmse_ratio"),
@@ -55,6 +56,7 @@ def summarise(cells: Sequence[Cell]) -> pd.DataFrame:
             "coverage": cell["covered"],
             "length": cell["upper"] - cell["lower"],
             "power": cell["rejected"],
+            "interval_score": cell["interval_score"],
         }
         for name, values in sources.items():
             row[name], row[f"{name}_se"] = mean_and_error(values)

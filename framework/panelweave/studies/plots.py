@@ -61,7 +61,7 @@ def metric_figure(summary: pd.DataFrame, metric: str, level: float, x: str | Non
     for ax in axes[len(shown) :]:
         ax.set_visible(False)
     cut = f", the first {len(shown)} of {len(panels)} panels" if len(shown) < len(panels) else ""
-    figure.suptitle(_TITLES.get(metric, metric.capitalize()) + cut)
+    figure.suptitle(_TITLES.get(metric, metric.replace("_", " ").capitalize()) + cut)
     if x is not None:
         lines = axes[0].get_legend_handles_labels()
         place: Any = "outside lower center"

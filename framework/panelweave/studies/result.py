@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from panelweave.report.page import Section
 
 FORMAT = 1
-METRICS = ("rmse", "bias", "coverage", "length", "power", "mse", "mae")
+METRICS = ("rmse", "bias", "coverage", "length", "power", "mse", "mae", "interval_score")
 _HOW_TO_READ = "Monte Carlo errors are in brackets, and `seconds` is the time of one run."
 
 
@@ -158,7 +158,7 @@ class Study:
     def _shown(self, *, timed: bool) -> pd.DataFrame:
         rows = self.summary
         shown = rows[["design", "method", "runs", "failed"]].copy()
-        for name in ("bias", "rmse", "coverage", "length", "power"):
+        for name in ("bias", "rmse", "coverage", "length", "interval_score", "power"):
             if rows[name].notna().any():
                 shown[name] = _with_errors(rows, name)
         if timed:

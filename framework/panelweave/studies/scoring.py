@@ -19,7 +19,7 @@ from panelweave.studies.entries import DesignEntry, MethodEntry
 
 NUMBERS = (
     *("estimate", "truth", "error", "squared_error", "absolute_error"),
-    *("se", "lower", "upper", "covered", "rejected", "seconds"),
+    *("se", "lower", "upper", "covered", "rejected", "interval_score", "seconds"),
 )
 """Each is a mean over the scored rows of the estimand, or over those that have an interval."""
 
@@ -125,8 +125,15 @@ def _score(analysis: Analysis, draw: Draw, design: Design, seconds: float) -> Ru
     error = estimate - truth
     point = _means([estimate, truth, error, error * error, abs(error)], True)
     hits = (lower <= truth) & (truth <= upper), (lower > 0) | (upper < 0)
-    interval = _means([se, lower, upper, *hits], lower <= upper)
+    score = interval_score(lower, upper, truth, analysis.fit.level)
+    interval = _means([se, lower, upper, *hits, score], lower <= upper)
     return Run((*point, *interval, seconds), "", tuple(notes))
+
+
+def interval_score(lower: Any, upper: Any, truth: Any, level: float) -> Any:
+    """The width, plus 2 / (1 - level) times any miss (Gneiting and Raftery 2007, equation 43)."""
+    miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    return upper - lower + 2 / (1 - level) * miss
 
 
 def _means(columns: list[Any], where: Any) -> list[float]:

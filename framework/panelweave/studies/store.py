@@ -13,7 +13,7 @@ import attrs
 from panelweave.core.errors import PanelweaveError
 from panelweave.data.writing import write_atomically
 from panelweave.studies.identity import digest
-from panelweave.studies.scoring import NUMBERS, Run
+from panelweave.studies.scoring import NUMBERS, Run, interval_score
 
 FORMAT = 1
 
@@ -24,11 +24,13 @@ class RunFile:
 
     path: Path
     header: str
+    level: float
 
     @classmethod
     def of(cls, folder: Path, identity: dict[str, Any]) -> "RunFile":
         header = {"format": FORMAT, **identity}
-        return cls(folder / "runs" / f"{digest(header)}.jsonl", json.dumps(header) + "\n")
+        path = folder / "runs" / f"{digest(header)}.jsonl"
+        return cls(path, json.dumps(header) + "\n", identity["level"])
 
     def recover(self) -> Iterator[tuple[int, Run]]:
         """The stored runs that succeeded. Failed runs and torn lines are removed, to be redone."""
@@ -40,13 +42,13 @@ class RunFile:
                 sound = _is_header(lines.readline(), self.header)
                 tidy = sound
                 for line in lines if sound else ():
-                    if found := _parse(line):
+                    if found := _parse(line, self.level):
                         yield found
                     else:
                         tidy = False
             if not tidy:
                 with self.path.open("rb") as lines:
-                    kept = b"".join(line for line in lines if sound and _parse(line))
+                    kept = b"".join(line for line in lines if sound and _parse(line, self.level))
                 write_atomically(self.path, self.header.encode() + kept)
 
     def append(self, runs: Iterable[tuple[int, Run]]) -> None:
@@ -102,13 +104,19 @@ def _line(replication: int, run: Run) -> str:
     return json.dumps(row) + "\n"
 
 
-def _parse(line: bytes) -> tuple[int, Run] | None:
+def _parse(line: bytes, level: float) -> tuple[int, Run] | None:
     try:
         row = json.loads(line)
         replication = row["replication"]
         whole = line.endswith(b"\n") and type(replication) is int and replication >= 0
         if not whole or "reason" in row or "error" not in row:
             return None
+        if "covered" in row and "interval_score" not in row:
+            # Stored without a score. The means give it, unless one of several rows missed.
+            if row["covered"] < 1 and row["squared_error"] != row["error"] * row["error"]:
+                return None
+            lower, upper, truth = (float(row[name]) for name in ("lower", "upper", "truth"))
+            row["interval_score"] = interval_score(lower, upper, truth, level)
         numbers = tuple(float(row.get(name, math.nan)) for name in NUMBERS)
         return replication, Run(numbers, "", tuple(map(str, row.get("warnings", ()))))
     except (ValueError, KeyError, TypeError):
