@@ -1,10 +1,12 @@
 """Step 1 of FOCUS: the factors and loadings of one arm, from that arm's cells alone."""
 
+import functools
+
 import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Index, rectangle, row_grams
+from panelweave.toolkit import Flags, Floats, Index, rectangle, row_grams, two_way_effects
 from panelweave_focus import support
 from panelweave_focus.refining import refine
 from panelweave_focus.subspaces import RefinedPca
@@ -16,11 +18,12 @@ class TooLittleError(pw.PanelweaveError):
 
 @attrs.frozen(eq=False)
 class Factors:
-    """`levels[:, None] + loadings @ series.T` models the panel's `rows` x `columns`.
+    """`levels[:, None] + common + loadings @ series.T` models the panel's `rows` x `columns`.
 
     `series` (columns, r) is F of equation 9, and `loadings` (rows, r) is Lambda of equation 10.
     `seen` marks the cells observed under the arm, and `pool` the rows that the factors come from.
     `inverses` (rows, q, q) are the covariances of each unit's regression, per unit of noise.
+    `common` (columns,) holds the period effects, which are zero in a model for forecasts.
     """
 
     rows: Index
@@ -33,6 +36,7 @@ class Factors:
     inverses: Floats
     series: Floats
     subspace: pw.Subspace
+    common: Floats
 
     @property
     def rank(self) -> int:
@@ -42,6 +46,10 @@ class Factors:
     def left(self) -> Floats:
         """(rows, r + 1): the loadings, then the levels."""
         return np.column_stack([self.loadings, self.levels])
+
+    def fitted(self) -> Floats:
+        """(rows, columns): the model's cells."""
+        return self.levels[:, None] + self.common + self.loadings @ self.series.T
 
     def design(self, series: Floats) -> Floats:
         """What each unit is regressed on."""
@@ -72,6 +80,7 @@ def fit_factors(
     center: bool,
     shrink: bool,
     rank: int | None = None,
+    period_effects: bool = False,
 ) -> Factors:
     """Factors from the `donors`, and loadings for every unit that is `seen` often enough.
 
@@ -80,9 +89,10 @@ def fit_factors(
     pool, columns = _usable(seen, donors, 1, center)
     most = support.typical_rank(seen[pool][:, columns], center)
     asked = estimator.rank if rank is None else max(rank, 1)
+    decompose = functools.partial(_decompose, y, seen, estimator, center, period_effects)
     first = None
     if isinstance(asked, str):
-        first = _decompose(y, seen, pool, columns, estimator, center, None)
+        first, common = decompose(pool, columns, None)
     wanted = int(asked) if first is None else first.rank
     kept = min(wanted, most)
     while True:
@@ -94,14 +104,14 @@ def fit_factors(
     if first is not None and (kept, len(fewer), len(shorter)) == (wanted, len(pool), len(columns)):
         found = first
     else:
-        found = _decompose(y, seen, fewer, shorter, estimator, center, kept)
+        found, common = decompose(fewer, shorter, kept)
         if first is not None:
             found = attrs.evolve(found, spectrum=first.spectrum, rule=first.rule)
     if found.rank < wanted:
         note = f"the rank was lowered from {wanted} to {found.rank}, all that the data supports"
         others = (each for each in found.notes if not each.startswith("the rank was lowered"))
         found = attrs.evolve(found, notes=(*others, note))
-    return _regress(y, seen, fewer, shorter, found, center, shrink)
+    return _regress(y, seen, fewer, shorter, found, common, center, shrink)
 
 
 def _usable(seen: Flags, donors: Flags, rank: int, center: bool) -> tuple[Index, Index]:
@@ -133,20 +143,30 @@ def _cells(
 def _decompose(
     y: Floats,
     seen: Flags,
-    rows: Index,
-    columns: Index,
     estimator: pw.SubspaceEstimator,
     center: bool,
+    period_effects: bool,
+    rows: Index,
+    columns: Index,
     rank: int | None,
-) -> pw.Subspace:
-    values, mask, _ = _cells(y, seen, rows, columns, center)
+) -> tuple[pw.Subspace, Floats]:
+    """The subspace, and the period effects."""
+    values, mask, means = _cells(y, seen, rows, columns, center)
+    common = np.zeros(len(columns))
+    if period_effects:
+        levels, common = two_way_effects(values, mask.astype(float))
+        values = (values - levels[:, None] - common) * mask
+        if np.abs(values).max() <= 1e-12 * (np.abs(means).max() + np.abs(common).max()):
+            values[:] = 0.0
     if center and not mask.all() and pw.Trait.HOLES in estimator.traits():
-        # A mean over observed cells holds some of the factors, so levels are fitted with them.
-        joint, levels = refine(values, mask.astype(float), rank or estimator.rank, levels=True)
+        # A mean over observed cells holds some of the factors, so means are fitted with them.
+        rule = rank or estimator.rank
+        joint, fit = refine(values, mask.astype(float), rule, levels=True, effects=period_effects)
+        common = common + fit.columns
         if type(estimator) is RefinedPca:
-            return joint
-        values -= levels[:, None]
-    return estimator(values, mask, rank)
+            return joint, common
+        values -= fit.rows[:, None] + fit.columns
+    return estimator(values, mask, rank), common
 
 
 def _regress(
@@ -155,6 +175,7 @@ def _regress(
     pool: Index,
     columns: Index,
     found: pw.Subspace,
+    common: Floats,
     center: bool,
     shrink: bool,
 ) -> Factors:
@@ -165,6 +186,8 @@ def _regress(
     counts = np.count_nonzero(seen.take(columns, axis=1), axis=1)
     rows = (counts >= support.cells_needed(found.rank, center)).nonzero()[0]
     values, mask, means = _cells(y, seen, rows, columns, center)
+    if common.any():
+        values -= common * mask
     design = _design(series, center)
     grams, moments = floored_grams(mask.astype(float), design), values @ design
     inverses, own, counts = np.linalg.inv(grams), np.isin(rows, pool), counts[rows]
@@ -182,4 +205,5 @@ def _regress(
     fitted = np.einsum("nab,nb->na", inverses, moments)[sound]
     levels = means[sound] + (fitted[:, -1] if center else 0.0)
     cells = rows[sound], columns, mask[sound], own[sound]
-    return Factors(*cells, center, levels, fitted[:, : found.rank], inverses[sound], series, found)
+    loadings = fitted[:, : found.rank]
+    return Factors(*cells, center, levels, loadings, inverses[sound], series, found, common)

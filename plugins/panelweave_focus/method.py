@@ -1,7 +1,7 @@
 """FOCUS: forecasting counterfactuals under stochastic dynamics."""
 
-from collections.abc import Iterator
-from typing import Annotated, Literal
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -28,10 +28,14 @@ class Focus(pw.Method):
     name = "focus"
     offers = frozenset({pw.Trait.EFFECTS, pw.Trait.FORECASTS, pw.Trait.HOLES, pw.Trait.REVERSAL})
     cite = "Deb, Dwivedi and Basu. Counterfactual Forecasting for Panel Data."
+    format_1: ClassVar[Mapping[str, Any]] = {"period_effects": False}
 
     subspace: pw.SubspaceEstimator = pw.slot("refined_pca", "Estimates each arm's factors.")
     forecaster: pw.Forecaster = pw.slot("var", "Carries the factors past the end.")
     center: bool = pydantic.Field(True, description="Give each unit a level of its own.")
+    period_effects: bool | Literal["auto"] = pydantic.Field(
+        "auto", description="Allow for shocks that hit every unit alike; by default, with `center`."
+    )
     shrink: bool | Literal["auto"] = pydantic.Field(
         "auto",
         description="Shrink the loadings of units with holes; by default, unless `pairwise_pca`.",
@@ -40,6 +44,12 @@ class Focus(pw.Method):
         "auto", description="Periods in a season, such as 7; by default what the dates imply."
     )
     missing: Literal["impute", "drop", "error", "keep"] = "keep"
+
+    @pydantic.model_validator(mode="after")
+    def _period_effects_have_levels(self) -> "Focus":
+        if self.period_effects is True and not self.center:
+            raise ValueError("`period_effects = true` needs `center = true`.")
+        return self
 
     def default_estimands(self) -> tuple[str, ...]:
         return ("forecast",)
@@ -71,43 +81,54 @@ class Focus(pw.Method):
         return None
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
-        patches: tuple[pw.Patch, ...] = ()
-        models: dict[int, Factors] = {}
+        first = request.original or pw.Counterfactual()
+        ranks = {patch.block.arm: patch.state.factors.rank for patch in first.forecasts}
         outlooks: dict[int, Outlook] = {}
         failures = []
-        for arm in range(len(panel.labels.arms) if request.horizon else 1):
+        for arm in range(len(panel.labels.arms) if request.horizon else 0):
             try:
-                models[arm] = self._factors(panel, arm, request.original)
-                if request.horizon:
-                    outlooks[arm] = self._outlook(panel, models[arm], request.horizon)
+                factors = self.factorise(*_cells(panel, arm), ranks.get(arm))
+                outlooks[arm] = self._outlook(panel, factors, request.horizon)
             except TooLittleError as reason:
                 failures.append(f"{_title(panel, arm)} gets no numbers. {reason}")
-        if (request.horizon and not outlooks) or (request.effects and 0 not in models):
+        if request.horizon and not outlooks:
             raise pw.PanelweaveError(" ".join(["Nothing can be estimated.", *failures[:3]]))
-        if request.effects:
-            patches = _effects(panel, models[0])
+        models = [outlook.factors for outlook in outlooks.values()]
+        control = self._control(panel, first) if request.effects else None
         found = pw.Counterfactual(
-            patches,
+            _effects(panel, control) if control else (),
             forecasts=tuple(_forecasts(panel, arm, each) for arm, each in outlooks.items()),
-            converged=all(UNSETTLED not in each.subspace.notes for each in models.values()),
+            converged=all(UNSETTLED not in m.subspace.notes for m in (control, *models) if m),
         )
         if request.original is not None:
             return found
-        notes = (*failures, *self._warnings(panel, request, models, outlooks))
-        tables = tuple(_evidence(panel, models, outlooks)) if request.diagnose else ()
+        notes = (*failures, *self._warnings(panel, request, control, outlooks))
+        tables = tuple(_evidence(panel, control, outlooks)) if request.diagnose else ()
         return attrs.evolve(found, notes=notes, tables=tables)
 
-    def _factors(self, panel: pw.Panel, arm: int, original: pw.Counterfactual | None) -> Factors:
-        ranks = (patch.left.shape[1] - 1 for patch in original or () if patch.block.arm == arm)
-        seen = (panel.pattern.arms[0] == arm) & np.isfinite(panel.y)
-        donors = panel.pattern.eligible | (arm != 0)
-        return self.factorise(panel.y, seen, donors, next(ranks, None))
+    @property
+    def _common_shocks(self) -> bool:
+        return self.center if self.period_effects == "auto" else self.period_effects
 
-    def factorise(self, y: Floats, seen: Flags, donors: Flags, rank: int | None) -> Factors:
+    def _control(self, panel: pw.Panel, first: pw.Counterfactual) -> Factors:
+        """The model that fills the treated cells."""
+        rank = first.patches[0].state if first.patches else None
+        try:
+            return self.factorise(*_cells(panel, 0), rank, self._common_shocks)
+        except TooLittleError as reason:
+            raise pw.PanelweaveError(
+                f"Nothing can be estimated. {_title(panel, 0)} gets no numbers. {reason}"
+            ) from None
+
+    def factorise(
+        self, y: Floats, seen: Flags, donors: Flags, rank: int | None, period_effects: bool = False
+    ) -> Factors:
         """Step 1 on the `seen` cells, at the given `rank` or else the subspace's own."""
         paper = isinstance(self.subspace, PairwisePca)
         shrink = not paper if self.shrink == "auto" else self.shrink
-        return fit_factors(y, seen, donors, self.subspace, self.center, shrink, rank)
+        return fit_factors(
+            y, seen, donors, self.subspace, self.center, shrink, rank, period_effects
+        )
 
     def _cycle(self, panel: pw.Panel) -> int | None:
         implied = panel.labels.calendar.cycle if self.cycle == "auto" else None
@@ -121,21 +142,23 @@ class Focus(pw.Method):
         self,
         panel: pw.Panel,
         request: pw.Request,
-        models: dict[int, Factors],
+        control: Factors | None,
         outlooks: dict[int, Outlook],
     ) -> Iterator[str]:
-        for arm, factors in models.items():
-            effects = request.effects and arm == 0
-            if not (effects or arm in outlooks):
-                continue
-            notes = [*factors.subspace.notes, *_coverage(panel, factors, effects, arm in outlooks)]
-            if outlook := outlooks.get(arm):
-                notes += outlook.remarks(self.forecaster)
-                if isinstance(self.cycle, int) and not outlook.forecast.facts.get("cycle", True):
-                    notes.append(
-                        f"the forecaster made no use of the cycle of {self.cycle}; its option "
-                        "`seasonal = true` insists on it"
-                    )
+        if control:
+            notes = [*control.subspace.notes, *_coverage(panel, control, effects=True)]
+            if not self._common_shocks:
+                notes += _missed_shocks(panel, control)
+            yield from (f"{_title(panel, 0)}: {note}." for note in notes)
+        for arm, outlook in outlooks.items():
+            factors = outlook.factors
+            notes = [*factors.subspace.notes, *_coverage(panel, factors, effects=False)]
+            notes += outlook.remarks(self.forecaster)
+            if isinstance(self.cycle, int) and not outlook.forecast.facts.get("cycle", True):
+                notes.append(
+                    f"the forecaster made no use of the cycle of {self.cycle}; its option "
+                    "`seasonal = true` insists on it"
+                )
             yield from (f"{_title(panel, arm)}: {note.rstrip('.')}." for note in notes)
         default = Focus.model_validate({})
         if not request.horizon and (self.forecaster, self.cycle) != (default.forecaster, "auto"):
@@ -146,19 +169,49 @@ def _title(panel: pw.Panel, arm: int) -> str:
     return f"Arm {panel.labels.arms[arm]!r}" if len(panel.labels.arms) > 1 else "The panel"
 
 
+def _cells(panel: pw.Panel, arm: int) -> tuple[Floats, Flags, Flags]:
+    """The outcomes, the cells observed under an arm, and the units that may give its factors."""
+    seen = (panel.pattern.arms[0] == arm) & np.isfinite(panel.y)
+    return panel.y, seen, panel.pattern.eligible | (arm != 0)
+
+
+def _missed_shocks(panel: pw.Panel, factors: Factors) -> Iterator[str]:
+    """A warning if period effects would move the mean effect by more than the noise does."""
+    y, seen, donors = _cells(panel, 0)
+    subspace = RefinedPca(rank=max(factors.rank, 1))
+    try:
+        rival = fit_factors(y, seen, donors, subspace, True, True, period_effects=True)
+    except TooLittleError:
+        return
+    models = np.full((2, *y.shape), np.nan)
+    for cells, each in zip(models, (factors, rival), strict=True):
+        cells[np.ix_(each.rows, each.columns)] = each.fitted()
+    gaps = (models[1] - models[0])[~panel.pattern.untreated()]
+    gaps, misses = (each[np.isfinite(each)] for each in (gaps, (y - models[1])[seen]))
+    noise = np.sqrt(np.mean(misses**2) / max(len(gaps), 1)) + 1e-6 * y[seen].std()
+    if len(gaps) and abs(gaps.mean()) > noise:
+        yield (
+            "the effects are unreliable, since a shock that hits every unit can pass for one. "
+            f"Allowing for such shocks moves the mean effect by about {-gaps.mean():.3g}; to do "
+            "so, set `period_effects` and `center` to true"
+        )
+
+
 def _effects(panel: pw.Panel, factors: Factors) -> tuple[pw.Patch, ...]:
     """The treated units under control, in the periods whose factors are known."""
-    left = np.zeros((len(panel.y), factors.rank + 1))
-    left[factors.rows] = factors.left
+    left = np.ones((len(panel.y), factors.rank + 2))
+    right = np.full((panel.pattern.periods, factors.rank + 2), np.nan)
+    left[factors.rows, :-1], right[:, :-1] = factors.left, factors.right(len(right))
+    right[factors.columns, -1] = factors.common
     patches = []
-    for patch in treated_patches(panel, left, factors.right(panel.pattern.periods), factors.rows):
+    for patch in treated_patches(panel, left, right, factors.rows):
         columns = np.intersect1d(patch.block.columns, factors.columns)
         anchors = np.intersect1d(patch.block.anchors, factors.columns)
         if len(columns):
             block = attrs.evolve(patch.block, columns=columns, anchors=anchors)
-            patches.append(attrs.evolve(patch, block=block))
+            patches.append(attrs.evolve(patch, block=block, state=factors.rank))
     if not patches:
-        reasons = "; ".join(_coverage(panel, factors, True, False)) or "no unit is treated"
+        reasons = "; ".join(_coverage(panel, factors, effects=True)) or "no unit is treated"
         raise pw.PanelweaveError(f"No effect can be estimated: {reasons}.")
     return tuple(patches)
 
@@ -172,10 +225,10 @@ def _forecasts(panel: pw.Panel, arm: int, outlook: Outlook) -> pw.Patch:
     return pw.Patch(block, factors.left, right, state=outlook)
 
 
-def _coverage(panel: pw.Panel, factors: Factors, effects: bool, forecasts: bool) -> Iterator[str]:
+def _coverage(panel: pw.Panel, factors: Factors, *, effects: bool) -> Iterator[str]:
     """Warnings for the units and periods that the factors do not reach, or reach weakly."""
     pattern, periods = panel.pattern, panel.labels.periods
-    rare = np.setdiff1d(np.arange(len(panel.y)) if forecasts else pattern.treated, factors.rows)
+    rare = np.setdiff1d(pattern.treated if effects else np.arange(len(panel.y)), factors.rows)
     if len(rare):
         needed = support.cells_needed(factors.rank, factors.center)
         yield (
@@ -199,12 +252,13 @@ def _coverage(panel: pw.Panel, factors: Factors, effects: bool, forecasts: bool)
 
 
 def _evidence(
-    panel: pw.Panel, models: dict[int, Factors], outlooks: dict[int, Outlook]
+    panel: pw.Panel, control: Factors | None, outlooks: dict[int, Outlook]
 ) -> Iterator[tuple[str, Rows]]:
-    for arm, factors in models.items():
-        label = panel.labels.arms[arm]
-        yield "spectrum", factors.subspace.table(f"arm {label}")
-        if arm in outlooks:
-            size = {"units": len(factors.rows), "periods": len(outlooks[arm].places)}
-            facts = outlooks[arm].forecast.facts
-            yield "dynamics", {"arm": label, **size, "rank": factors.rank, **facts}
+    arms = panel.labels.arms
+    if control and (0 not in outlooks or control.common.any()):
+        yield "spectrum", control.subspace.table(f"arm {arms[0]}" + ", effects" * (0 in outlooks))
+    for arm, outlook in outlooks.items():
+        factors = outlook.factors
+        yield "spectrum", factors.subspace.table(f"arm {arms[arm]}")
+        size = {"units": len(factors.rows), "periods": len(outlook.places), "rank": factors.rank}
+        yield "dynamics", {"arm": arms[arm], **size, **outlook.forecast.facts}

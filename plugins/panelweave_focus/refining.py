@@ -15,14 +15,14 @@ _ROUGH = 1e-2
 
 
 def refine(
-    values: Floats, seen: Floats, rule: int | str, *, levels: bool = False
-) -> tuple[Subspace, Floats]:
-    """The subspace, and each row's level if `levels` are fitted with it."""
-    fit, spectrum, notes = rough_fit(values, seen, rule, levels=levels)
+    values: Floats, seen: Floats, rule: int | str, **offsets: bool
+) -> tuple[Subspace, Completion]:
+    """The subspace, and the fit with any `levels` or `effects` that `offsets` ask for."""
+    fit, spectrum, notes = rough_fit(values, seen, rule, **offsets)
     if len(fit.values):
-        fit = alternate(values, seen, fit, levels=levels, tolerance=3e-4, sweeps=500)
+        fit = alternate(values, seen, fit, tolerance=3e-4, sweeps=500, **offsets)
         notes += () if fit.converged else (UNSETTLED,)
-    return as_subspace(fit, spectrum, rule, notes), fit.rows
+    return as_subspace(fit, spectrum, rule, notes), fit
 
 
 def as_subspace(
@@ -41,7 +41,7 @@ def supported_rank(seen: Floats) -> int:
 
 
 def rough_fit(
-    values: Floats, seen: Floats, rule: int | str, *, levels: bool = False
+    values: Floats, seen: Floats, rule: int | str, **offsets: bool
 ) -> tuple[Completion, Floats, tuple[str, ...]]:
     """A start at the right rank, the spectrum that the choice saw, and any warning.
 
@@ -54,7 +54,7 @@ def rough_fit(
     spectrum, empty = short_side(values)[0], 1 - float(seen.mean())
     fit = pairwise(values, seen, min(_next_rank(rule, spectrum, values, 0, empty), most), wide)[0]
     while rank := len(fit.values):
-        fit = alternate(values, seen, fit, levels=levels, tolerance=_ROUGH)
+        fit = alternate(values, seen, fit, tolerance=_ROUGH, sweeps=300, **offsets)
         filled = _filled(values, seen, fit)
         spectrum, vectors = short_side(filled)
         wanted = _next_rank(rule, spectrum, filled, rank, empty)
@@ -70,9 +70,12 @@ def rough_fit(
 
 
 def _filled(values: Floats, seen: Floats, fit: Completion) -> Floats:
-    """The observed cells less the levels, and the factors' part in the holes."""
-    filled = (fit.left * fit.values) @ fit.right.T
-    return np.subtract(values, fit.rows[:, None], out=filled, where=seen > 0)
+    """The observed cells less the offsets, and the factors' part in the holes."""
+    filled, known = (fit.left * fit.values) @ fit.right.T, seen > 0
+    np.subtract(values, fit.rows[:, None], out=filled, where=known)
+    return (
+        np.subtract(filled, fit.columns, out=filled, where=known) if fit.columns.any() else filled
+    )
 
 
 def _next_rank(rule: str, spectrum: Floats, matrix: Floats, rank: int, empty: float) -> int:

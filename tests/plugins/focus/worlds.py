@@ -8,6 +8,17 @@ import panelweave as pw
 
 ONE = {"moves": [[0.5]], "shocks": [0.5], "loading": 0.5, "noise": 0.1}
 TWO = {"moves": [[0.6, 0.5], [0.0, 0.2]], "shocks": [0.2, 0.9], "loading": 1.0, "noise": 0.5}
+# The method's table in a config that version 0.1 resolved.
+RELEASED = {
+    "name": "focus",
+    "missing": "keep",
+    "max_missing": 0.3,
+    "subspace": {"name": "refined_pca", "rank": "gavish_donoho"},
+    "forecaster": {"name": "var", "order": "bic", "seasonal": "auto", "intercept": "auto"},
+    "center": True,
+    "shrink": "auto",
+    "cycle": "auto",
+}
 
 
 @attrs.frozen
