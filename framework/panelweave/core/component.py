@@ -38,7 +38,8 @@ def reading_format(version: object) -> Iterator[None]:
 
 def _implied(options: type["Options"]) -> Mapping[str, Any]:
     # Not a method, since _FORMAT cannot be pickled along with a notebook's class.
-    return options.format_1 if _FORMAT.get() == 1 else {}
+    owners = reversed(options.__mro__) if _FORMAT.get() == 1 else ()
+    return {key: old for each in owners for key, old in vars(each).get("format_1", {}).items()}
 
 
 @contextmanager

@@ -1,7 +1,8 @@
 """The Method interface: a few slots, and a short function that joins them."""
 
 from abc import abstractmethod
-from typing import ClassVar, Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -41,12 +42,16 @@ class Method(Component):
 
     kind: ClassVar[str] = "method"
     offers: ClassVar[frozenset[str]] = frozenset({Trait.EFFECTS})
+    format_1: ClassVar[Mapping[str, Any]] = {"min_observed": 0.0}
 
     missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
         "impute", description="What to do with holes in untreated cells."
     )
     max_missing: float = pydantic.Field(
         0.3, ge=0, le=1, description="Refuse to impute more than this share of untreated cells."
+    )
+    min_observed: float = pydantic.Field(
+        0.5, ge=0, le=1, description="A unit seen in less than this share of periods is no donor."
     )
 
     @pydantic.model_validator(mode="after")
@@ -75,6 +80,10 @@ class Method(Component):
     def objection(self, panel: Panel, request: Request) -> str | None:
         """Why this cannot serve the request here, and the way out. It is asked before fitting."""
         return None
+
+    def remarks(self, panel: Panel, estimands: Sequence[Component]) -> Iterable[str]:
+        """Warnings about these estimands on this panel, such as a departure from a namesake."""
+        return ()
 
     def default_estimands(self) -> tuple[str, ...]:
         return ("att",)
