@@ -1,13 +1,19 @@
 """Runs replications so that the numbers never depend on how many workers there are."""
 
 import functools
+import os
 import sys
+import threading
+import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
+
+from panelweave.core.errors import PanelweaveError
 
 T = TypeVar("T")
 
@@ -57,6 +63,41 @@ def _keep_freed_memory() -> None:
     np.empty(30_000_000, np.uint8)
 
 
+def _end_with(parent: int) -> None:
+    """Make this worker end when its parent does, even if that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    # On Windows the parent's id outlives it, and may be that of a launcher.
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def on_workers(
+    tasks: Iterable[Callable[[], T]], jobs: int, *, ordered: bool = True, advice: str = ""
+) -> Iterator[T]:
+    """The tasks' results from `jobs` processes. `advice` ends the message about a lost one."""
+    import joblib
+
+    backend, _ = joblib.parallel.get_active_backend()
+    own: dict[str, Any] = {}
+    # A backend that the caller chose is kept, unless it cannot hand back results as they come.
+    if isinstance(backend, joblib.parallel.LokyBackend) or not backend.supports_return_generator:
+        own = {"backend": "loky", "initializer": _end_with, "initargs": (os.getpid(),)}
+    results = "generator" if ordered else "generator_unordered"
+    pool = joblib.Parallel(n_jobs=jobs, return_as=results, batch_size=1, **own)
+    try:
+        yield from pool(joblib.delayed(task)() for task in tasks)
+    except BrokenExecutor as error:
+        raise PanelweaveError(
+            f"A worker process was lost ({str(error).strip().splitlines()[0].rstrip('.')}). If "
+            f"memory ran out, lower `jobs`. {advice}".strip()
+        ) from None
+
+
 def _batch(task: Callable[[int], T], numbers: range) -> list[T]:
     _keep_freed_memory()
     with single_threaded():
@@ -69,12 +110,8 @@ def replicate(
     """`task(0)` to `task(count - 1)`, in order, in batches on `jobs` workers."""
     size = max(1, -(-count // 20))
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    done: Any = (_batch(task, numbers) for numbers in batches)
-    if jobs != 1:
-        import joblib
-
-        calls = (joblib.delayed(_batch)(task, numbers) for numbers in batches)
-        done = joblib.Parallel(n_jobs=jobs, return_as="generator")(calls)
+    tasks = (functools.partial(_batch, task, numbers) for numbers in batches)
+    done = (each() for each in tasks) if jobs == 1 else on_workers(tasks, jobs)
     results: list[T] = []
     with progress_bar(title, count, progress) as advance:
         for batch in done:

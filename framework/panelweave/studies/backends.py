@@ -2,17 +2,16 @@
 
 import functools
 import itertools
-import os
+import logging
 import sys
 import threading
-import time
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import ExitStack
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.parallel import single_threaded
+from panelweave.core.parallel import on_workers, single_threaded
 
 T = TypeVar("T")
 Tasks = Iterator[Callable[[], T]]
@@ -28,41 +27,15 @@ def execute(tasks: Tasks[T], jobs: int, scheduler: Any) -> Generator[T, None, No
         if scheduler is not None:
             yield from _on_dask(tasks, scheduler)
         elif jobs != 1:
-            yield from _on_joblib(tasks, jobs)
+            guarded = (functools.partial(_work, task) for task in tasks)
+            yield from on_workers(guarded, jobs, ordered=False, advice=_RESUME)
         else:
             yield from (task() for task in tasks)
 
 
-def _work(task: Callable[[], T], parent: int | None = None) -> T:
-    if parent is not None and parent == os.getppid():
-        _end_with(parent)
+def _work(task: Callable[[], T]) -> T:
     with _ONE_AT_A_TIME, single_threaded():
         return task()
-
-
-@functools.cache
-def _end_with(parent: int) -> None:
-    """Leave no worker behind when the study is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _on_joblib(tasks: Tasks[T], jobs: int) -> Iterator[T]:
-    import joblib
-
-    pool = joblib.Parallel(n_jobs=jobs, return_as="generator_unordered", batch_size=1)
-    try:
-        yield from pool(joblib.delayed(_work)(task, os.getpid()) for task in tasks)
-    except BrokenExecutor as error:
-        raise PanelweaveError(
-            f"A worker process was lost ({str(error).strip().splitlines()[0]}) If memory ran out, "
-            f"lower `jobs`. {_RESUME}"
-        ) from None
 
 
 def _on_dask(tasks: Tasks[T], scheduler: Any) -> Iterator[T]:
@@ -76,6 +49,7 @@ def _on_dask(tasks: Tasks[T], scheduler: Any) -> Iterator[T]:
     with ExitStack() as stack:
         client = scheduler
         if not isinstance(scheduler, dask.Client):
+            stack.enter_context(_quiet_client())
             client = stack.enter_context(_connect(dask, scheduler))
         running = dask.as_completed(loop=client.loop)
         stack.callback(lambda: [future.release() for future in list(running.futures)])
@@ -95,8 +69,28 @@ def _on_dask(tasks: Tasks[T], scheduler: Any) -> Iterator[T]:
                 "One batch of runs ended several Dask workers in turn. Give the workers more "
                 f"memory, and see their logs. {_RESUME}"
             ) from None
-        except (CancelledError, OSError) as error:
-            raise PanelweaveError(f"Lost the Dask cluster: {error}. {_RESUME}") from None
+        except Exception as error:
+            # What a closed client raises depends on the call that it was in.
+            if client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            raise PanelweaveError(
+                "Lost the Dask cluster: its scheduler stopped, or the connection to it broke. "
+                + _RESUME
+            ) from None
+
+
+@contextmanager
+def _quiet_client() -> Iterator[None]:
+    """A client logs tracebacks as it loses its scheduler, and the refusal says the same."""
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched", "core")]
+    levels = [each.level for each in loggers]
+    for each in loggers:
+        each.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        for each, level in zip(loggers, levels, strict=True):
+            each.setLevel(level)
 
 
 def _advise(threads: list[int]) -> None:
