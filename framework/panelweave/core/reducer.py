@@ -48,6 +48,7 @@ class Block:
 
     `donors` are under that arm in `columns`; donors and rows are all untreated in `anchors`.
     Every index is sorted. A row that is also a donor must be left out of its own pool.
+    `received` is the rows' own arm, where a reducer splits a cohort by it.
     """
 
     rows: Index
@@ -56,11 +57,13 @@ class Block:
     anchors: Index
     arm: int = 0
     pools: Pools | None = None
+    received: int = 0
 
     @property
-    def key(self) -> tuple[int, int, int]:
+    def key(self) -> tuple[int, ...]:
         """The same for a block and its counterpart in a resampled panel."""
-        return self.arm, int(self.anchors[-1]) if len(self.anchors) else -1, int(self.columns[0])
+        last = int(self.anchors[-1]) if len(self.anchors) else -1
+        return self.arm, last, int(self.columns[0]), self.received
 
     def title(self, pattern: Pattern) -> str:
         """The block, for a message."""
@@ -78,10 +81,15 @@ class Unidentified:
     columns: Index
     reason: str
 
-    def message(self, pattern: Pattern) -> str:
+    def _place(self, pattern: Pattern) -> str:
         first, last = map(label_text, pattern.labels.periods[self.columns[[0, -1]]])
         span = f"in {first}" if len(self.columns) == 1 else f"from {first} to {last}"
-        return f"Not identified, and left out: {pattern.name(self.rows)} {span}. {self.reason}"
+        return f"{pattern.name(self.rows)} {span}"
+
+    def message(self, pattern: Pattern, *alike: "Unidentified") -> str:
+        """The warning, for these cells and any others that share their reason."""
+        places = [cells._place(pattern) for cells in (self, *alike)]
+        return f"Not identified, and left out: {'; '.join(places)}. {self.reason}"
 
 
 @attrs.frozen(eq=False)
@@ -98,7 +106,11 @@ class Reduction:
     one_rank: bool = False
 
     def messages(self, pattern: Pattern) -> tuple[str, ...]:
-        return (*self.notes, *(cells.message(pattern) for cells in self.unidentified))
+        """The warnings, with one for each reason that cells are left out."""
+        alike: dict[str, list[Unidentified]] = {}
+        for cells in self.unidentified:
+            alike.setdefault(cells.reason, []).append(cells)
+        return (*self.notes, *(first.message(pattern, *rest) for first, *rest in alike.values()))
 
 
 class MaskReducer(Component):
@@ -128,9 +140,17 @@ class MaskReducer(Component):
             if not all(map(len, (block.rows, block.columns, block.donors, block.anchors))):
                 raise self.fault("a block with no rows, columns, donors or anchors")
         if not reduction.blocks:
-            reasons = " ".join(reduction.messages(pattern)[:3]) or "No unit is treated."
-            raise PanelweaveError(f"Nothing can be estimated. {reasons}")
+            raise PanelweaveError(f"Nothing can be estimated. {_causes(reduction, pattern)}")
         return reduction
+
+
+def _causes(reduction: Reduction, pattern: Pattern) -> str:
+    """Why a reduction has no block: each reason once, with its units if there are several."""
+    rows: dict[str, list[int]] = {}
+    for cells in reduction.unidentified:
+        rows.setdefault(cells.reason, []).extend(cells.rows)
+    causes = [f"For {pattern.name(np.array(own))}: {reason}" for reason, own in rows.items()]
+    return " ".join((causes if len(rows) > 1 else rows) or reduction.notes) or "No unit is treated."
 
 
 def refuse_reversal(pattern: Pattern, who: str) -> None:

@@ -26,6 +26,7 @@ class Trait(StrEnum):
     SIMULTANEOUS = "simultaneous", "method", "Takes units seen under two arms at once"
     DOUBLE_DIFFERENCE = "double_difference", "method", "A patch is unit weights and time weights"
     BATCHED = "batched", "method weight_learner", "Solves many resamples at once"
+    STACKS = "stacks", "method weight_learner", "Takes batches whose resamples have their own data"
 
     PRESET = "preset", "weight_learner", "The weights ignore the outcomes"
     BY_LABEL = "by_label", "weight_learner", "The weights are looked up by name"
@@ -43,6 +44,7 @@ class Trait(StrEnum):
     SEASONAL = "seasonal", "forecaster", "Cannot work without a cycle"
 
     COHORTS = "cohorts", "reducer", "A cohort's blocks use its date and the never treated alone"
+    BY_PATH = "by_path", "reducer", "Its blocks depend only on which treatment paths occur"
 
     CLUSTERS = "clusters", "variance", "Accounts for `cluster`"
     DECLINES = "declines", "variance", "May give no interval on purpose"
@@ -50,6 +52,7 @@ class Trait(StrEnum):
     PER_UNIT = "per_unit", "estimand", "Each row is about one unit"
     FULL_GRID = "full_grid", "estimand", "Keeps rows that have no number"
     BANDS = "bands", "estimand", "Asks for a band that covers all its rows at once"
+    MARGINS = "margins", "estimand", "Has rows for anticipation, or for periods after the end"
     WEIGHTED = "weighted", "estimand", "Is no plain mean of effects"
     DERIVED = "derived", "estimand", "Its functional has a `finish`"
 
