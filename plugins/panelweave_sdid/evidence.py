@@ -41,6 +41,8 @@ def tables(panel: pw.Panel, patches: list[pw.Patch]) -> Iterator[tuple[str, Rows
             if weights.gap is not None:
                 facts = {"zeta": weights.penalty, "duality_gap": weights.gap}
                 yield "solver", {**where, "weights": side, **facts}
+            if weights.tuning:
+                yield "tuning", {**where, "weights": side, **weights.tuning}
             if weights.subspace is not None:
                 title = f"{side} weights, {' '.join(map(label_text, where.values()))}"
                 yield "spectrum", weights.subspace.table(title)

@@ -8,6 +8,7 @@ from scipy import optimize
 
 import panelweave as pw
 from panels import adopting, factor_outcomes
+from panelweave.numerics import simplex
 from panelweave.numerics.simplex import minimise_on_simplex
 
 
@@ -68,6 +69,46 @@ def test_a_general_solver_finds_the_same_weights(count):
         options={"ftol": 1e-15, "maxiter": 500},
     )
     np.testing.assert_allclose(minimise_on_simplex(points, 0.5).weights, other.x, atol=1e-6)
+
+
+def by_one_large_nnls(points, ridge):
+    scale = ((points**2).sum(axis=1).mean() + ridge) ** -0.5
+    rows = [points.T * scale, np.eye(len(points)) * ridge**0.5 * scale, np.ones(len(points))]
+    system = np.vstack(rows)
+    weights = optimize.nnls(system, np.eye(len(system))[-1], maxiter=10_000)[0]
+    return weights / weights.sum()
+
+
+@pytest.mark.parametrize("shape", [(50, 3), (70, 60), (109, 40), (109, 60), (130, 20), (40, 90)])
+@pytest.mark.parametrize("kind", ["edge", "skewed", "trending"])
+def test_every_ridge_gives_the_weights_of_a_second_solver(shape, kind):
+    rng = np.random.default_rng(35)
+    points = make_points(35, *shape, kind)
+    if kind != "trending":
+        # With about two donors for each period, the target lies near the edge of their hull.
+        points = rng.normal(size=shape) - 0.1 * rng.normal(size=shape[1])
+        points *= np.exp(2 * rng.normal(size=(shape[0], 1))) if kind == "skewed" else 1
+    for share in (0, 1e-10, 1e-8, 2e-6, 1e-4, 1e-2, 1):
+        ridge = share * (points**2).sum(axis=1).mean()
+        found = minimise_on_simplex(points, ridge, rng.random(shape[0]).round())
+        expected = by_one_large_nnls(points, ridge)
+        assert found.converged
+        np.testing.assert_allclose(found.weights @ points, expected @ points, atol=1e-6)
+        np.testing.assert_allclose(found.weights, expected, atol=1e-5 if share else 1)
+
+
+@pytest.mark.parametrize("diverges", [False, True])
+def test_a_small_ridge_near_the_edge_of_the_hull_is_solved(monkeypatch, diverges):
+    if diverges:
+        monkeypatch.setattr(simplex, "_dual", lambda points, *_: np.eye(len(points))[0])
+    y = np.random.default_rng(35).normal(size=(110, 65))
+    y[0] *= 0.1
+    method = {"name": "sdid", "penalty": 1e-3, "time_weights": "zero", "intercept": False}
+    result = pw.fit(pw.Panel.of(y, adopting(110, 65, [60])), method=method, variance="none")
+    ridge = 60 * (1e-3 * np.diff(y[1:, :60]).std(ddof=1)) ** 2
+    weights = by_one_large_nnls(y[1:, :60] - y[0, :60], ridge)
+    assert result.att == pytest.approx((y[0] - weights @ y[1:])[60:].mean(), abs=1e-7)
+    assert result.att == pytest.approx(-0.040, abs=5e-4)
 
 
 def test_a_warm_start_does_not_move_the_answer():

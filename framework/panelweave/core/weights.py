@@ -2,6 +2,7 @@
 
 import functools
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar
 
 import attrs
@@ -64,7 +65,8 @@ class Weights:
     coefficients are not zero. `intercept` (k,) is filled in for the learner. `gap` bounds the
     distance of the objective from its minimum, `penalty` is the zeta that was used, `degrees`
     the parameters spent per target, and `inverse` (m, m) the regularised inverse of
-    `donors @ donors.T` for learners that offer "linear".
+    `donors @ donors.T` for learners that offer "linear". `tuning` holds what the learner chose for
+    itself, by name: it is reported, and replications find it in `previous`.
     """
 
     basis: Floats
@@ -79,6 +81,7 @@ class Weights:
     subspace: Subspace | None = None
     notes: tuple[str, ...] = ()
     used: int | None = None
+    tuning: Mapping[str, float] = attrs.field(factory=dict)
 
     @functools.cached_property
     def self_weights(self) -> Floats:

@@ -6,6 +6,8 @@
 - Many donors and a real ridge: Newton's method on the dual, which has m unknowns.
 - Many donors and a vanishing ridge: least squares on a small working pool finds the nearest
   point of the donors' hull. If many weightings reach it, the dual picks the most even one.
+
+An answer that misses its duality gap is sought again on the working pool, which cannot diverge.
 """
 
 import attrs
@@ -21,6 +23,7 @@ _TIE = 1e-10
 _ACCEPTED_GAP = 1e-8
 
 _FEW = 48
+_LARGEST_POOL = 2000
 
 
 @attrs.frozen(eq=False)
@@ -46,8 +49,12 @@ def minimise_on_simplex(points: Floats, ridge: float, start: Floats | None = Non
         weights = _least_squares(points, ridge, size)[0]
     else:
         weights = _dual(points, ridge, size, start)
-    gap = duality_gap(points, ridge, weights)
-    return Minimum(weights, gap, gap <= _ACCEPTED_GAP * (size + ridge))
+    gap, accepted = duality_gap(points, ridge, weights), _ACCEPTED_GAP * (size + ridge)
+    if not gap <= accepted:
+        other = _working_pool(points, ridge, size)
+        if not gap <= (other_gap := duality_gap(points, ridge, other)):
+            weights, gap = other, other_gap
+    return Minimum(weights, gap, gap <= accepted)
 
 
 def duality_gap(points: Floats, ridge: float, weights: Floats) -> float:
@@ -88,7 +95,7 @@ def _vanishing(points: Floats, ridge: float, size: float, few: bool) -> Floats:
         if unique:
             return weights
     else:
-        weights = _working_pool(points, size)
+        weights = _working_pool(points, _SMALLEST_RIDGE * size, size)
     nearest = weights @ points
     face = ((points @ nearest <= nearest @ nearest + _TIE * size) | (weights > 0)).nonzero()[0]
     tied = points if len(face) == len(points) else points[face]
@@ -112,21 +119,21 @@ def _independent(points: Floats, size: float) -> bool:
     return not failed and bool(factor.diagonal().min() > 1e-4)
 
 
-def _working_pool(points: Floats, size: float) -> Floats:
-    """Weights for the hull's nearest point: solve on a few donors, swap in the best, repeat."""
+def _working_pool(points: Floats, ridge: float, size: float) -> Floats:
+    """Solve on a few donors, swap in the best, repeat."""
     count, length = points.shape
     batch = min(max(length // 2, 16), 64, count)
     pool: Index = np.argpartition(np.einsum("ij,ij->i", points, points), batch - 1)[:batch]
     weights, lowest = np.zeros(count), np.inf
     while True:
         members = points[pool]
-        found = _least_squares(members, _SMALLEST_RIDGE * size, size)[0]
+        found = _least_squares(members, ridge, size)[0]
         nearest = found @ members
-        slopes, level = points @ nearest, float(nearest @ nearest)
+        slopes, level = points @ nearest, float(nearest @ nearest + ridge * found @ found)
         slopes[pool] = np.inf
         best = np.argpartition(slopes, batch - 1)[:batch]
         best = best[slopes[best] < level - 1e-14 * size]
-        if not len(best) or level <= 1e-4 * _TIE**2 * size or level >= lowest:
+        if not len(best) or level >= lowest or len(pool) > _LARGEST_POOL:
             weights[pool] = found
             return weights
         pool, lowest = np.concatenate([pool[found > 0], best]), level
@@ -149,7 +156,7 @@ def _dual(points: Floats, ridge: float, size: float, start: Floats | None) -> Fl
     """
     # A small ridge makes long steps, whose rounding further passes remove.
     stages = [ridge] * (1 if ridge > 1e-4 * size else 4)
-    while stages[-1] < (1e-2 if start is None else 1e-4) * size:
+    while stages[-1] < 1e-2 * size:
         stages.append(stages[-1] * 30)
     support = np.ones(len(points), bool) if start is None else start > 0
     multiplier = _solve(*_curvature(points, support, stages[-1]))
@@ -184,7 +191,13 @@ def _newton(
                 return found, multiplier - step, trial
             rate = float((found - weights) @ moves + fraction * ridge * (step @ step)) - descent
             if rate <= 0.3 * descent and (fraction == 1.0 or rate >= -0.5 * descent):
-                break
+                # Past the lowest point the dual may have risen above where the step began.
+                curved = (found - weights) @ (trial - (found + weights) / 2)
+                if (
+                    rate <= 0
+                    or curved + ridge * (step @ step) * fraction**2 / 2 < fraction * descent
+                ):
+                    break
             low, high = (low, fraction) if rate > 0 else (fraction, high)
             rates[int(rate > 0)] = rate
             fraction = low + (high - low) * min(max(rates[0] / (rates[0] - rates[1]), 0.1), 0.9)
