@@ -19,11 +19,11 @@ def warned(result, text):
 
 def test_when_every_unit_adopts_the_way_out_works():
     frame = two_way(6, [4, 4, 6, 6, 8, 8])
-    with pytest.raises(pw.PanelweaveError, match=r"u000, u001 from 5.*not_yet_treated"):
+    with pytest.raises(pw.PanelweaveError, match=r"No control unit is left.*not_yet_treated"):
         pw.fit(frame, **ROLES)
     result = pw.fit(frame, **ROLES, method=NOT_YET, variance=QUICK)
     assert result.att == pytest.approx(3) and result.se == pytest.approx(0, abs=1e-9)
-    assert warned(result, "Not identified, and left out: u004, u005 from 9 to 10")
+    assert warned(result, "; u004, u005 from 9 to 10. No control unit")
 
 
 @pytest.mark.parametrize(
@@ -46,13 +46,6 @@ def test_one_period_of_history_is_refused_except_by_did():
     with pytest.raises(pw.PanelweaveError, match=r"history of u000 is too short.*`did`"):
         pw.fit(two_way(5, [1], 2), **ROLES)
     assert pw.fit(two_way(5, [1], 2), **ROLES, method="did").att == pytest.approx(3)
-
-
-def test_treatment_that_switches_off_points_to_methods_that_accept_it():
-    frame = staggered_frame()
-    frame.loc[(frame.unit == "u001") & (frame.time == 13), "d"] = False
-    with pytest.raises(pw.PanelweaveError, match=r"switches off again for u001.*focus, mc_nnm"):
-        pw.fit(frame, **ROLES)
 
 
 def test_the_three_ways_to_give_treatment_agree():

@@ -83,6 +83,11 @@ class Functional:
     total: bool = False
     finish: Callable[[Floats], Floats] | None = None
 
+    def finished(self, mass: Floats, means: Floats) -> Floats:
+        """The values to report, from the means by key on the last axis."""
+        values = means * mass if self.total else means
+        return values if self.finish is None else self.finish(values)
+
     def sums(self, panel: Panel) -> tuple[Floats, Floats]:
         """Numerators and denominators by key."""
         top, bottom = np.zeros(self.size), np.zeros(self.size)
@@ -95,10 +100,16 @@ class Functional:
 
 @attrs.frozen(eq=False)
 class Rescaling:
-    """An increasing function of the estimates, and its slope at them."""
+    """A monotone function of the estimates, and its slope at them or as a function of them.
+
+    `shift` is added to the estimates before inference. Without `tests`, zero is no longer the
+    null hypothesis, and no p-value is reported.
+    """
 
     function: Callable[[Floats], Floats]
-    slope: Floats | float
+    slope: Floats | float | Callable[[Floats], Floats]
+    shift: float = 0.0
+    tests: bool = True
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:
@@ -121,8 +132,14 @@ class Estimand(Component):
         return {}
 
     def rescale(self, panel: Panel, functional: Functional) -> Rescaling | None:
-        """A change of scale after inference: it maps the interval's ends and keeps the p-value."""
-        return None
+        """A change of scale after inference: it maps the interval's ends and keeps the p-value.
+
+        By default, outcomes that were transformed go back to the user's units.
+        """
+        levels = all(term.observed + term.modelled == 1 for term in functional.terms)
+        if panel.labels.transform is None or not levels:
+            return None
+        return Rescaling(panel.labels.natural, np.exp, tests=False)
 
     def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
         """Warnings about this estimand on this panel. Replications skip them."""
@@ -160,7 +177,7 @@ def effect_term(
     rows, pattern = patch.block.rows, panel.pattern
     columns = patch.block.anchors if before else patch.block.columns
     counted = None
-    if pattern.reverses or not panel.complete:
+    if pattern.reverses or pattern.labels.anticipation or not panel.complete:
         counted = (pattern.arms[0][rows][:, columns] != 0) != before
         counted &= np.isfinite(panel.y[rows][:, columns] + patch.explained(panel, rows, columns))
     grid = np.zeros((len(rows), len(columns) if by_column else 1), np.intp) + keys

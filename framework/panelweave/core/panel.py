@@ -26,6 +26,7 @@ class Labels:
     the first half of the columns are the periods under control, and the second half the same
     periods under each unit's other arm. `transform` names the function that the outcomes went
     through, and `anticipation` counts the periods before adoption in which units already react.
+    Under a transform, `sizes` are the units' typical untreated outcomes in the user's units.
     """
 
     units: Names
@@ -37,10 +38,18 @@ class Labels:
     simultaneous: bool = False
     transform: str | None = None
     anticipation: int = 0
+    sizes: Floats | None = None
 
     @property
     def periods(self) -> Names:
         return self.calendar.labels
+
+    def natural(self, outcomes: Floats) -> Floats:
+        """Outcomes in the user's units: the inverse of `transform`."""
+        if self.transform is None:
+            return outcomes
+        with np.errstate(over="ignore"):
+            return np.exp(outcomes) if self.transform == "log" else np.expm1(outcomes)
 
 
 @attrs.frozen(eq=False)

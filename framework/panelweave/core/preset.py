@@ -2,7 +2,7 @@
 
 import copy
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -17,7 +17,8 @@ class Preset:
     """The part called `base`, under a new `name` and with other `defaults`.
 
     Return it from a hook, or `register` it, in place of a class. The base may come from any
-    plugin, since it is looked up once all have loaded. `help` stands for the docstring.
+    plugin, since it is looked up once all have loaded. `help` stands for the docstring, and
+    `remarks(panel, estimands)` adds warnings to those of a base method.
     """
 
     name: str
@@ -26,6 +27,7 @@ class Preset:
     defaults: Mapping[str, Any] = attrs.field(factory=dict)
     cite: str = ""
     kind: str = "method"
+    remarks: Callable[..., Iterable[str]] | None = None
 
     def over(self, base: type[Any]) -> type[Any]:
         """The subclass of `base` that this stands for; the same class on every call."""
@@ -43,6 +45,8 @@ class Preset:
             body[key] = field = copy.copy(base.model_fields[key])
             field.default, field.validate_default = default, True
             body["__annotations__"][key] = field.annotation
+        if (more := self.remarks) is not None:
+            body["remarks"] = lambda part, *about: (*base.remarks(part, *about), *more(*about))
         # The class has no module to be found in, so a worker builds it again.
         body["__reduce__"] = lambda part: (_blank, (self, base), part.__getstate__())
         return type(self.name, (base,), {**body, "__doc__": self.help, "__module__": __name__})

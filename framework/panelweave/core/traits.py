@@ -27,6 +27,10 @@ class Trait(StrEnum):
     DOUBLE_DIFFERENCE = "double_difference", "method", "A patch is unit weights and time weights"
     BATCHED = "batched", "method weight_learner", "Solves many resamples at once"
     STACKS = "stacks", "method weight_learner", "Takes batches whose resamples have their own data"
+    ADDITIVE = "additive", "method", "Its model has unit and period effects"
+    LOW_RANK = "low_rank", "method", "Its model covers outcomes driven by a few factors"
+    MIXTURES = "mixtures", "method", "Its model covers units that are weighted averages of donors"
+    EXTENDED = "extended", "method", "The framework carries its paths past the end"
 
     PRESET = "preset", "weight_learner", "The weights ignore the outcomes"
     BY_LABEL = "by_label", "weight_learner", "The weights are looked up by name"
@@ -42,6 +46,7 @@ class Trait(StrEnum):
     LINEARISED = "linearised", "forecaster", "Gives `covariance`, `estimation` and `sensitivity`"
     TREND = "trend", "forecaster", "Takes the series to move around a smooth trend"
     SEASONAL = "seasonal", "forecaster", "Cannot work without a cycle"
+    SEPARATE = "separate", "forecaster", "Forecasts each series from its own past, however many"
 
     COHORTS = "cohorts", "reducer", "A cohort's blocks use its date and the never treated alone"
     BY_PATH = "by_path", "reducer", "Its blocks depend only on which treatment paths occur"

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 
 import attrs
+import numpy as np
 
-from panelweave.core.estimand import Estimand, request_for
+from panelweave.core.estimand import Estimand, Rescaling, request_for
 from panelweave.core.fit import Alternative, Fit, Target
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import single_threaded
 from panelweave.core.variance import Inference, VarianceEstimator
-from panelweave.fitting.screening import screen
+from panelweave.fitting.screening import recalling, screen
+from panelweave.fitting.stages import staged, unstaged
 
 _CELLS_WORTH_THREADS = 1_000_000
 
@@ -27,7 +29,8 @@ class Analysis:
 
     def warnings(self) -> list[str]:
         panel, found = self.fit.panel, self.fit.counterfactual
-        notes = [*panel.notes, *found.notes]
+        estimands = [target.estimand for target in self.targets]
+        notes = [*panel.notes, *found.notes, *unstaged(self.fit.method).remarks(panel, estimands)]
         for target, inference in zip(self.targets, self.inferences, strict=True):
             notes += [*target.estimand.remarks(panel, found), *inference.notes]
         return list(dict.fromkeys(notes))
@@ -48,8 +51,9 @@ def analyse(
 ) -> Analysis:
     """Screen, fit, evaluate the estimands and quantify their uncertainty."""
     panel = screen(panel, method, estimands, variance)
-    request = request_for(estimands, diagnose)
-    with single_threaded() if panel.outcomes.size < _CELLS_WORTH_THREADS else nullcontext():
+    method, request = staged(method, panel, estimands), request_for(estimands, diagnose)
+    threads = single_threaded() if panel.outcomes.size < _CELLS_WORTH_THREADS else nullcontext()
+    with threads, recalling(panel.notes):
         found = method(panel, request)
         fit = Fit(method, panel, request, found, level, seed, jobs, progress, alternative)
         return infer(fit, [Target.of(e, panel, fit.counterfactual) for e in estimands], variance)
@@ -57,21 +61,33 @@ def analyse(
 
 def infer(fit: Fit, targets: Sequence[Target], variance: VarianceEstimator) -> Analysis:
     """Inference on an existing fit. Estimands with the same variance share its replications."""
+    scales = [target.estimand.rescale(fit.panel, target.functional) for target in targets]
+    targets = [
+        target if scale is None else attrs.evolve(target, estimates=target.estimates + scale.shift)
+        for target, scale in zip(targets, scales, strict=True)
+    ]
     chosen = [variance.delegate(fit, target) for target in targets]
     found: dict[int, Inference] = {}
     for place, estimator in enumerate(chosen):
         if place not in found:
             same = [other for other, each in enumerate(chosen) if each == estimator]
             found.update(zip(same, estimator(fit, [targets[at] for at in same]), strict=True))
-    pairs = [_rescaled(fit, target, found[place]) for place, target in enumerate(targets)]
+    pairs = [_rescaled(target, found[place], scales[place]) for place, target in enumerate(targets)]
     return Analysis(fit, tuple(t for t, _ in pairs), tuple(chosen), tuple(i for _, i in pairs))
 
 
-def _rescaled(fit: Fit, target: Target, found: Inference) -> tuple[Target, Inference]:
-    if (scale := target.estimand.rescale(fit.panel, target.functional)) is None:
+def _rescaled(
+    target: Target, found: Inference, scale: Rescaling | None
+) -> tuple[Target, Inference]:
+    if scale is None:
         return target, found
-    lower, upper = scale.function(found.lower), scale.function(found.upper)
-    return (
-        attrs.evolve(target, estimates=scale.function(target.estimates)),
-        attrs.evolve(found, se=found.se * scale.slope, lower=lower, upper=upper),
+    ends = scale.function(found.lower), scale.function(found.upper)
+    slope = scale.slope(target.estimates) if callable(scale.slope) else scale.slope
+    found = attrs.evolve(
+        found,
+        se=found.se * np.abs(slope),
+        lower=np.where(slope < 0, ends[1], ends[0]),
+        upper=np.where(slope < 0, ends[0], ends[1]),
+        p_value=found.p_value if scale.tests else np.full(len(target.keys), np.nan),
     )
+    return attrs.evolve(target, estimates=scale.function(target.estimates)), found

@@ -2,7 +2,7 @@
 
 from panelweave.core.hooks import hookimpl
 from panelweave.fitting.choosing import Auto, NoVariance
-from panelweave.fitting.estimands import arms, averages, forms
+from panelweave.fitting.estimands import arms, averages, forms, scaled, timing
 
 
 @hookimpl
@@ -13,12 +13,14 @@ def panelweave_variances() -> list[type]:
 @hookimpl
 def panelweave_estimands() -> list[type]:
     return [
+        averages.Arm,
         averages.Att,
         averages.Cohort,
-        averages.Cumulative,
-        averages.Event,
-        averages.Percent,
-        averages.Period,
+        timing.Cumulative,
+        timing.Event,
+        scaled.Percent,
+        scaled.Total,
+        timing.Period,
         averages.Subgroup,
         averages.Unit,
         forms.BilinearForm,

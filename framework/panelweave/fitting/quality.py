@@ -6,8 +6,10 @@ import numpy as np
 
 from panelweave.core.estimand import opening_patches
 from panelweave.core.fit import Fit
-from panelweave.fitting.tables import cohort_paths, mean_unit_weights
+from panelweave.fitting.tables import cohort_paths, mean_unit_weights, modelled_cells
 from panelweave.numerics.arrays import Floats
+
+_CELLS_AT_ONCE = 500_000
 
 
 def root_mean_square(values: Floats) -> float:
@@ -37,7 +39,7 @@ def fit_quality(fit: Fit) -> tuple[list[dict[str, Any]], list[str]]:
                 seen[side[:, None], block.anchors] for side in (block.donors, block.rows)
             )
             weights = patch.unit_weights
-            if weights is not None and weights.intercept is not None:
+            if weights is None or weights.intercept is not None:
                 # An intercept absorbs levels, so only the shapes of the paths need to overlap.
                 donors -= donors.mean(axis=1, keepdims=True)
                 own -= own.mean(axis=1, keepdims=True)
@@ -51,7 +53,7 @@ def fit_quality(fit: Fit) -> tuple[list[dict[str, Any]], list[str]]:
                 "units": len(block.rows),
                 "donors": len(block.donors),
                 "periods_before": len(block.anchors),
-                "rmse_before": root_mean_square((observed - cells)[:date]),
+                "rmse_before": root_mean_square((observed - cells)[: block.anchors[-1] + 1]),
                 "effective_donors": _effective(mean_unit_weights(fit, patch)),
                 "effective_periods": _effective(times),
                 "outside_range": int(outside.sum()),
@@ -63,3 +65,24 @@ def fit_quality(fit: Fit) -> tuple[list[dict[str, Any]], list[str]]:
         f"extrapolates: {panel.pattern.name(beyond)}."
     )
     return rows, [note] if beyond.any() else []
+
+
+def negative_counterfactuals(fit: Fit) -> list[str]:
+    """A warning if the outcome is never negative and a counterfactual is."""
+    panel = fit.panel
+    if panel.labels.transform == "log" or np.fmin.reduce(panel.y, axis=None) < 0:
+        return []
+    lowest = 0.0
+    for patch, columns in modelled_cells(fit):
+        pieces = -(-len(patch.block.rows) * len(columns) // _CELLS_AT_ONCE)
+        for some in np.array_split(columns, min(max(pieces, 1), len(columns))):
+            lowest = np.fmin.reduce(patch.cells(panel, some), axis=None, initial=lowest)
+    if lowest >= -1e-9 * np.fmax.reduce(panel.y, axis=None):
+        return []
+    way_out = (
+        '`transform = "log"` rules that out if there are no zeros; longer periods help if there are'
+        if panel.labels.transform
+        else 'For counts and amounts, try `transform = "log1p"`, or "log" if there are no zeros'
+    )
+    low = panel.labels.natural(np.array(lowest))
+    return [f"The outcome is never negative, but a counterfactual is ({low:.3g}). {way_out}."]

@@ -17,8 +17,9 @@ from panelweave.fitting.analysis import Analysis, analyse
 from panelweave.fitting.backtest import backtest
 from panelweave.fitting.config import Config
 from panelweave.fitting.estimands.averages import Att
-from panelweave.fitting.quality import fit_quality
+from panelweave.fitting.quality import fit_quality, negative_counterfactuals
 from panelweave.fitting.rows import band_rows, estimate_rows
+from panelweave.fitting.stages import unstaged
 
 Table = pd.DataFrame | Callable[[], pd.DataFrame]
 
@@ -62,6 +63,7 @@ class Record:
             resolved["variance"] = analysis.variances[0]
         table = config.model_copy(update=resolved).to_config()
         warnings = [*registry.problems(), *analysis.warnings(), *notes]
+        warnings += negative_counterfactuals(fit)
         result = cls(table, warnings, _about(analysis, own), held, fit, config.variance)
         checks: dict[str, Callable[[], pd.DataFrame]] = {
             "placebo_time": result.placebo_in_time,
@@ -79,7 +81,7 @@ class Record:
 
     def _overall(self, column: str) -> float:
         rows = self.tidy()
-        if (asked := rows["estimand"] == "att").any():
+        if (asked := (rows["estimand"] == "att") & rows["arm"].isna()).any():
             return float(rows[column][asked].iloc[0])
         if column == "estimate" and self.about["att"] is not None:
             return float(self.about["att"])
@@ -89,7 +91,7 @@ class Record:
                 variance = VarianceEstimator.build("auto")
             found = analyse(
                 fit.panel,
-                fit.method,
+                unstaged(fit.method),
                 [Att()],
                 variance,
                 level=fit.level,
@@ -205,8 +207,9 @@ def _about(analysis: Analysis, checks: list[str]) -> dict[str, Any]:
     overall = Target.of(Att(), fit.panel, fit.counterfactual) if fit.request.effects else None
     return {
         "method": fit.method.name,
-        "purpose": fit.method.purpose(),
+        "purpose": unstaged(fit.method).purpose(),
         "outcome": pattern.labels.outcomes[0],
+        "transform": pattern.labels.transform,
         "layers": list(pattern.labels.outcomes[1:]),
         "arms": [arm.item() if isinstance(arm, np.generic) else arm for arm in pattern.labels.arms],
         "units": len(pattern.ids),

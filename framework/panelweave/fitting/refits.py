@@ -20,6 +20,7 @@ from panelweave.fitting.analysis import analyse
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.quality import root_mean_square
 from panelweave.fitting.rows import NUMBERS, estimate_rows
+from panelweave.fitting.stages import spells_for, unstaged
 from panelweave.fitting.tables import donor_table, stacked
 from panelweave.numerics.arrays import Floats, Index
 
@@ -35,7 +36,9 @@ def _with_effects(fit: Fit) -> Fit:
 
 def placebo_in_time(fit: Fit, shifts: Sequence[int] | None = None) -> pd.DataFrame:
     """The effect of pretending that treatment began some periods earlier. It should be zero."""
-    panel, pattern = _with_effects(fit).panel, fit.panel.pattern
+    method = unstaged(_with_effects(fit).method)
+    panel = spells_for(method, fit.panel).absorbing(fit.panel)
+    pattern = panel.pattern
     dates = pattern.adoption[pattern.treated]
     history = int(np.median(dates))
     if shifts is None:
@@ -48,7 +51,6 @@ def placebo_in_time(fit: Fit, shifts: Sequence[int] | None = None) -> pd.DataFra
     past = panel.during(np.arange(dates.max()))
     outcomes = past.outcomes.copy()
     outcomes[np.broadcast_to(past.pattern.arms != 0, outcomes.shape)] = np.nan
-    method = fit.method
     if method.missing == "error":
         method = method.model_copy(update={"missing": "drop"})
     pieces, auto = [], VarianceEstimator.build("auto")

@@ -1,22 +1,25 @@
 """Everything that is refused, dropped or flagged before any fitting."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import attrs
 import numpy as np
 
 from panelweave.core.component import offering
-from panelweave.core.errors import PanelweaveError, counted, listing
+from panelweave.core.errors import PanelweaveError, listing
 from panelweave.core.estimand import Estimand, request_for
-from panelweave.core.holes import untreated_holes
 from panelweave.core.method import Method
-from panelweave.core.panel import Panel, label_text
-from panelweave.core.reducer import MaskReducer, refuse_reversal
+from panelweave.core.panel import Panel
+from panelweave.core.reducer import MaskReducer
 from panelweave.core.registry import registry
 from panelweave.core.traits import Trait
 from panelweave.core.variance import VarianceEstimator
 from panelweave.fitting.choosing import valid_variances
-from panelweave.numerics.arrays import Flags
+from panelweave.fitting.estimands.averages import Arm
+from panelweave.fitting.missing import apply_hole_policy
+from panelweave.fitting.spells import cut
+from panelweave.fitting.stages import spells_for, staged, unstaged, wants_margins
 
 
 def screen(
@@ -32,21 +35,87 @@ def screen(
                     f"configured does not give. Methods that do: {offering('method', trait)}."
                 )
     request = request_for(estimands)
-    effects = request.effects
-    _check_roles(panel, method, effects or request.arms)
-    notes = [*panel.notes, *_unused(panel, effects)]
-    if not panel.complete:
-        panel = _apply_hole_policy(panel, method, effects, notes)
-    if (reason := method.objection(panel, request)) is not None:
-        raise PanelweaveError(reason)
-    for estimand in estimands:
-        if (reason := variance.refusal(method, panel, estimand)) is not None:
-            valid = [each.name for each in valid_variances(method, panel, estimand)]
-            raise PanelweaveError(
-                f"variance: {variance.name!r} is not valid for {estimand.name!r} here: {reason}. "
-                f"Use {' or '.join([*valid, 'none'])}."
-            )
-    return attrs.evolve(panel, notes=tuple(notes))
+    _check_roles(panel, method, request.effects or request.arms)
+    notes = [*panel.notes, *_unused(panel, estimands)]
+    with recalling(notes):
+        panel = _apply_spells(panel, method, estimands, notes)
+        if not panel.complete:
+            panel = apply_hole_policy(panel, method, request, notes)
+        fitted = staged(method, panel, estimands)
+        if (reason := fitted.objection(panel, request)) is not None:
+            raise PanelweaveError(reason)
+        for estimand in estimands:
+            _check_variance(panel, fitted, estimand, variance)
+    return attrs.evolve(_with_sizes(panel), notes=tuple(notes))
+
+
+def _with_sizes(panel: Panel) -> Panel:
+    """Sizes go by unit id, so that a placebo takes over those of the unit that it plays."""
+    pattern = panel.pattern
+    if pattern.labels.transform is None:
+        return panel
+    seen = (np.arange(pattern.periods) < pattern.adoption[:, None]) & np.isfinite(panel.y)
+    sizes = np.ones(len(pattern.labels.units))
+    sizes[pattern.ids] = np.exp(np.where(seen, panel.y, 0.0).sum(axis=1) / seen.sum(axis=1).clip(1))
+    labels = attrs.evolve(pattern.labels, sizes=sizes)
+    return attrs.evolve(panel, pattern=attrs.evolve(pattern, labels=labels))
+
+
+@contextmanager
+def recalling(notes: Sequence[str]) -> Iterator[None]:
+    """Add to a refusal what earlier steps dropped or changed, since that may be its cause."""
+    try:
+        yield
+    except PanelweaveError as refusal:
+        if earlier := [note for note in dict.fromkeys(notes) if note not in str(refusal)]:
+            raise PanelweaveError(f"{refusal}\nBefore that: {' '.join(earlier)}") from None
+        raise
+
+
+def _check_variance(
+    panel: Panel, method: Method, estimand: Estimand, variance: VarianceEstimator
+) -> None:
+    if (reason := variance.refusal(method, panel, estimand)) is None:
+        return
+    if len(panel.pattern.treated):
+        _check_reducers(panel, method, estimand)  # If nothing can be fitted, that is the cause.
+    if variance.needs.keys() & (unstaged(method).traits() - method.traits()):
+        reason = "it needs a single fit, and spells or anticipation here take several"
+    valid = [each.name for each in valid_variances(method, panel, estimand)]
+    raise PanelweaveError(
+        f"variance: {variance.name!r} is not valid for {estimand.name!r} here: {reason}. "
+        f"Use {' or '.join([*valid, 'none'])}."
+    )
+
+
+def _apply_spells(
+    panel: Panel, method: Method, estimands: Sequence[Estimand], notes: list[str]
+) -> Panel:
+    """Where one stage serves every estimand, the panel becomes that stage."""
+    spells, request = spells_for(method, panel), request_for(estimands)
+    if panel.labels.anticipation and not len(panel.pattern.treated):
+        raise PanelweaveError("`anticipation` needs treated units, and there are none. Remove it.")
+    if spells.plain:
+        return panel
+    if request.horizon:
+        raise PanelweaveError(
+            "Forecasts cannot allow for `anticipation`. Remove it, or start the treatment earlier."
+            if panel.labels.anticipation
+            else f"Treatment switches off again, so {method.name!r} cannot forecast past the end. "
+            f"Use: {offering('method', Trait.REVERSAL)}."
+        )
+    first, *others = spells.stages(margins=False)
+    anticipated = np.isin(first.columns, spells.onset[spells.onset < spells.start]).any()
+    exact = not others and not anticipated
+    if request.arms and not exact:
+        raise PanelweaveError(
+            "Outcomes under each arm need one window of treatment, but the treated units' spells "
+            "or anticipation differ. Keep one window, or ask for effects, such as `att`."
+        )
+    notes += spells.notes()
+    if not exact or wants_margins(estimands):
+        return panel
+    return cut(spells.absorbing(panel), first)
 
 
 def _check_roles(panel: Panel, method: Method, needs_treated: bool) -> None:
@@ -66,15 +135,13 @@ def _check_roles(panel: Panel, method: Method, needs_treated: bool) -> None:
             "No unit is treated. Give `treatment`, `adoption`, or `treated` with `start`; to "
             f"forecast a panel without treatment use: {offering('method', Trait.FORECASTS)}."
         )
-    if panel.pattern.reverses and Trait.REVERSAL not in traits:
-        refuse_reversal(panel.pattern, repr(method.name))
 
 
-def _unused(panel: Panel, effects: bool) -> list[str]:
-    notes = []
-    if effects and len(panel.labels.arms) > 2:
+def _unused(panel: Panel, estimands: Sequence[Estimand]) -> list[str]:
+    effects, notes = [each for each in estimands if Trait.EFFECTS in each.needs], []
+    if len(panel.labels.arms) > 2 and not all(isinstance(each, Arm) for each in effects):
         arms = listing(repr(arm) for arm in panel.labels.arms[1:])
-        notes.append(f"Effects on the treated pool the arms {arms}.")
+        notes.append(f"Effects on the treated pool the arms {arms}; `arm` gives each its own row.")
     if not effects and np.ptp(panel.weights) > 0:
         raise PanelweaveError(
             "`weight` weighs units in averages of effects, and these estimands have one row per "
@@ -83,63 +150,17 @@ def _unused(panel: Panel, effects: bool) -> list[str]:
     return notes
 
 
-def _apply_hole_policy(panel: Panel, method: Method, effects: bool, notes: list[str]) -> Panel:
-    holes = untreated_holes(panel)
-    cells: Flags = holes.sum(axis=0) > 0
-    dropped: Flags
-    lost = ~panel.pattern.untreated() & np.isnan(panel.y + panel.covariates.sum(axis=0))
-    if method.missing == "error" and (cells | lost).any():
-        raise PanelweaveError(
-            f"{_describe(panel, cells | lost)}. Complete the data, or set `method.missing` to "
-            '"impute" or "drop".'
-        )
-    untreated = np.broadcast_to(panel.pattern.arms == 0, holes.shape)
-    if method.missing == "drop":
-        dropped, why = cells.sum(axis=1) > 0, "holes in untreated cells"
-    else:
-        empty = (holes.sum(axis=2) > 0) & ((untreated & ~holes).sum(axis=2) == 0)
-        dropped = (empty.sum(axis=0) > 0) & (method.missing == "impute")
-        why = "no complete untreated cell to fill from"
-    if dropped.any():
-        pattern = panel.pattern
-        what = f"{counted(int(dropped.sum()), 'unit')} with {why}: {pattern.name(dropped)}"
-        if dropped.all() or (len(pattern.treated) and dropped[pattern.treated].all()):
-            raise PanelweaveError(
-                f"No treated unit is left after dropping {what}. Complete their data"
-                + (', or use `missing = "impute"`.' if method.missing == "drop" else ".")
-            )
-        notes.append(f"Dropped {what}.")
-        panel = panel.take((~dropped).nonzero()[0])
-        panel = panel.with_outcomes(panel.outcomes)
-        holes, untreated, lost = holes[:, ~dropped], untreated[:, ~dropped], lost[~dropped]
-    share = (holes.sum(axis=(1, 2)) / np.maximum(untreated.sum(axis=(1, 2)), 1)).max()
-    if method.missing == "impute" and share > method.max_missing:
-        where = _describe(panel, holes.sum(axis=0) > 0)
-        raise PanelweaveError(
-            f"{share:.0%} of the untreated cells are missing, and at most "
-            f"{method.max_missing:.0%} are filled. {where}. Check "
-            'the `unit` and `time` columns, use `missing = "drop"`, raise `method.max_missing`, '
-            f"or use a method that models holes: {offering('method', Trait.HOLES)}."
-        )
-    if effects and lost.any():
-        notes.append(f"Left out of the averages, as treated cells: {_describe(panel, lost)}.")
-    return panel
-
-
-def _describe(panel: Panel, cells: Flags) -> str:
-    rows, columns = cells.nonzero()
-    places = zip(panel.units[rows[:3]], panel.labels.periods[columns[:3]], strict=True)
-    first = ", ".join(f"{unit} in {label_text(period)}" for unit, period in places)
-    more = " and others" if len(rows) > 3 else ""
-    return f"{counted(len(rows), 'missing cell')} ({first}{more})"
-
-
 def require_applicable(panel: Panel, method: Method, estimands: Sequence[Estimand]) -> None:
     """Raise what screening or the method's reducers would, without fitting."""
     kept = screen(panel, method, estimands, VarianceEstimator.build("none"))
+    _check_reducers(kept, method, estimands[0])
+
+
+def _check_reducers(panel: Panel, method: Method, estimand: Estimand) -> None:
+    pattern = spells_for(unstaged(method), panel).absorbing(panel).pattern
     for part in method.parts():
         if isinstance(part, MaskReducer):
-            part(kept.pattern, every_arm=Trait.ARMS in estimands[0].needs)
+            part(pattern, every_arm=Trait.ARMS in estimand.needs)
 
 
 def applicable(panel: Panel) -> dict[str, str | None]:

@@ -11,6 +11,7 @@ from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.estimand import opening_patches, ratio
 from panelweave.core.fit import Fit
 from panelweave.core.panel import label_text
+from panelweave.fitting.stages import margins
 from panelweave.numerics.arrays import Floats, Index, Names
 
 MOST_WEIGHTS = 2_000_000
@@ -38,7 +39,7 @@ def data_table(fit: Fit) -> pd.DataFrame:
         "unit": np.repeat(panel.units, panel.pattern.periods),
         "time": np.tile(panel.labels.periods, len(panel.y)),
         "arm": np.array(panel.labels.arms, object)[panel.pattern.arms[0].ravel()],
-        "outcome": panel.y.ravel(),
+        "outcome": panel.labels.natural(panel.y.ravel()),
     }
     return stacked([rows])
 
@@ -47,21 +48,27 @@ def _effect_cells(fit: Fit) -> Iterator[tuple[Patch, Index]]:
     """The patches of treated units with the columns to read: first the fit before treatment."""
     for patch in opening_patches(fit.panel, fit.counterfactual):
         yield patch, patch.block.anchors
-    for patch in fit.counterfactual.patches:
+    for patch in (*fit.counterfactual.patches, *margins(fit.counterfactual)):
+        yield patch, patch.block.columns
+
+
+def modelled_cells(fit: Fit) -> Iterator[tuple[Patch, Index]]:
+    """Every patch, with the columns at which it is shown."""
+    yield from _effect_cells(fit)
+    for patch in (*fit.counterfactual.arms, *fit.counterfactual.forecasts):
         yield patch, patch.block.columns
 
 
 def cell_table(fit: Fit) -> pd.DataFrame:
     """Every cell that the method models. `effect` is observed minus counterfactual."""
-    panel, found, periods = fit.panel, fit.counterfactual, period_labels(fit)
-    others = [(patch, patch.block.columns) for patch in (*found.arms, *found.forecasts)]
+    panel, periods, natural = fit.panel, period_labels(fit), fit.panel.labels.natural
     pieces, order = [], []
-    for patch, columns in (*_effect_cells(fit), *others):
+    for patch, columns in modelled_cells(fit):
         rows = np.repeat(patch.block.rows, len(columns))
         at = np.tile(columns, len(patch.block.rows))
         inside = at < panel.pattern.periods
-        observed = np.where(inside, panel.y[rows, at * inside], np.nan)
-        cells = patch.cells(panel, columns).ravel()
+        observed = natural(np.where(inside, panel.y[rows, at * inside], np.nan))
+        cells = natural(patch.cells(panel, columns).ravel())
         pieces.append(
             {
                 "unit": panel.units[rows],
@@ -78,12 +85,14 @@ def cell_table(fit: Fit) -> pd.DataFrame:
     return stacked(pieces).iloc[first].reset_index(drop=True)
 
 
-def cohort_paths(fit: Fit) -> dict[int, tuple[Floats, Floats]]:
+def cohort_paths(fit: Fit, natural: bool = False) -> dict[int, tuple[Floats, Floats]]:
     """By adoption column: the cohort's mean observed and counterfactual paths, each (T,)."""
     panel, sums = fit.panel, {}
     for patch, columns in _effect_cells(fit):
         rows = patch.block.rows
         observed, cells = panel.y[rows][:, columns], patch.cells(panel, columns)
+        if natural:
+            observed, cells = map(panel.labels.natural, (observed, cells))
         known = np.isfinite(observed + cells)
         stack = np.where(known, np.stack([observed, cells, np.ones(known.shape)]), 0.0)
         dates = panel.pattern.adoption[rows]
@@ -112,7 +121,7 @@ def path_table(fit: Fit) -> pd.DataFrame:
             "counterfactual": cells,
             "time_weight": time_weights[date],
         }
-        for date, (observed, cells) in cohort_paths(fit).items()
+        for date, (observed, cells) in cohort_paths(fit, natural=True).items()
     )
 
 
@@ -137,6 +146,12 @@ def donor_table(fit: Fit) -> pd.DataFrame:
     order = np.argsort(-np.abs(totals), kind="stable")
     order = order[used[order]]
     return stacked([{"donor": fit.panel.units[order], "weight": totals[order] / mass}])
+
+
+def _cohort(fit: Fit, patch: Patch) -> int:
+    """The first treated column after a block's anchors."""
+    dates, last = fit.panel.pattern.adoption[patch.block.rows], patch.block.anchors[-1]
+    return int(dates[dates > last].min() if fit.panel.labels.anticipation else last + 1)
 
 
 def weight_table(fit: Fit, unit: Any = None) -> pd.DataFrame:
@@ -175,7 +190,7 @@ def weight_table(fit: Fit, unit: Any = None) -> pd.DataFrame:
                     "weight": matrix.T.ravel(),
                     "target": np.repeat(names.astype(object), len(labels)),
                     "arm": panel.labels.arms[block.arm],
-                    "cohort": panel.labels.periods[block.anchors[-1] + 1],
+                    "cohort": panel.labels.periods[_cohort(fit, patch)],
                     "start": panel.labels.periods[block.columns[0]],
                 }
             )

@@ -1,27 +1,22 @@
 """Mean effects over the treated cells: overall, and by group or time."""
 
-import functools
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any
 
-import attrs
 import numpy as np
 import pydantic
 
 from panelweave.core.counterfactual import Counterfactual
-from panelweave.core.errors import PanelweaveError, listing
+from panelweave.core.errors import PanelweaveError
 from panelweave.core.estimand import (
-    Estimand,
     Functional,
-    Rescaling,
     Term,
     effect_term,
-    opening_patches,
-    ratio,
 )
-from panelweave.core.panel import Panel, label_text
+from panelweave.core.panel import Panel
 from panelweave.core.traits import Trait
-from panelweave.numerics.arrays import Flags, Floats, Index, Names
+from panelweave.fitting.estimands.effect import Effect
+from panelweave.numerics.arrays import Index, Names
 
 
 def by_row(panel: Panel, counterfactual: Counterfactual, keys: Index) -> tuple[Term, ...]:
@@ -45,7 +40,7 @@ def attribute(panel: Panel, column: str) -> Names:
     return values
 
 
-class Att(Estimand):
+class Att(Effect):
     """The mean effect over all treated cells."""
 
     name = "att"
@@ -56,7 +51,7 @@ class Att(Estimand):
         )
 
 
-class Cohort(Estimand):
+class Cohort(Effect):
     """The mean effect for each adoption period."""
 
     name = "cohort"
@@ -65,11 +60,11 @@ class Cohort(Estimand):
         pattern = panel.pattern
         return Functional(pattern.periods, by_row(panel, counterfactual, pattern.adoption))
 
-    def label(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
+    def names(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
         return {"group": panel.labels.periods[keys]}
 
 
-class Unit(Estimand):
+class Unit(Effect):
     """The mean effect for each treated unit."""
 
     name = "unit"
@@ -78,11 +73,11 @@ class Unit(Estimand):
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         return Functional(len(panel.labels.units), by_row(panel, counterfactual, panel.pattern.ids))
 
-    def label(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
+    def names(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
         return {"group": panel.labels.units[keys]}
 
 
-class Subgroup(Estimand):
+class Subgroup(Effect):
     """The mean effect for each value of a unit-level column."""
 
     name = "subgroup"
@@ -103,113 +98,23 @@ class Subgroup(Estimand):
         groups, codes = self._groups(panel)
         return Functional(len(groups), by_row(panel, counterfactual, codes[panel.pattern.ids]))
 
-    def label(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
+    def names(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
         return {"group": self._groups(panel)[0][keys]}
 
 
-class Period(Estimand):
-    """The mean effect in each calendar period."""
+class Arm(Effect):
+    """The mean effect over each arm's treated cells."""
 
-    name = "period"
-
-    def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
-        terms = (
-            effect_term(panel, patch, patch.block.columns, by_column=True)
-            for patch in counterfactual.patches
-        )
-        return Functional(panel.pattern.periods, tuple(terms))
-
-    def label(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
-        return {"time": panel.labels.periods[keys]}
-
-
-class Event(Estimand):
-    """The mean effect at each time since adoption; negative times are placebos."""
-
-    name = "event"
-    offers = frozenset({Trait.BANDS})
-
-    placebos: bool = pydantic.Field(True, description="Include the times before adoption.")
+    name = "arm"
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
-        steps, span = panel.labels.calendar.steps, _span(panel)
-        pieces = [(patch, False) for patch in counterfactual.patches]
-        if self.placebos:
-            pieces += [(patch, True) for patch in opening_patches(panel, counterfactual)]
         terms = []
-        for patch, before in pieces:
-            block = patch.block
-            adopted = steps[panel.pattern.adoption[block.rows], None]
-            keys = steps[block.anchors if before else block.columns] - adopted + span
-            terms.append(effect_term(panel, patch, keys, by_column=True, before=before))
-        return Functional(2 * span + 1, tuple(terms))
+        for patch in counterfactual.patches:
+            arms = panel.pattern.arms[0][patch.block.rows][:, patch.block.columns]
+            steady = (arms == arms[:, :1]).all()
+            keys = arms[:, :1] if steady else arms
+            terms.append(effect_term(panel, patch, keys, by_column=not steady))
+        return Functional(len(panel.labels.arms), tuple(terms))
 
-    def label(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
-        return {"time": keys - _span(panel)}
-
-    def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
-        return gap_remarks(panel, "Event time counts calendar steps, so some times have no row.")
-
-
-def _span(panel: Panel) -> int:
-    steps = panel.labels.calendar.steps
-    return int(steps[-1] - steps[0])
-
-
-def gap_remarks(panel: Panel, consequence: str) -> Iterator[str]:
-    calendar = panel.labels.calendar
-    if len(gaps := (np.diff(calendar.steps) > 1).nonzero()[0]):
-        spans = [" to ".join(map(label_text, calendar.labels[gap : gap + 2])) for gap in gaps]
-        yield f"The calendar has a gap from {listing(spans, 3)}. {consequence}"
-
-
-def _running(present: Flags, means: Floats) -> Floats:
-    return np.where(present, np.where(present, means, 0.0).cumsum(axis=-1), np.nan)
-
-
-class Cumulative(Estimand):
-    """The running sum of the mean effects, over event time or calendar periods."""
-
-    name = "cumulative"
-    offers = frozenset({Trait.DERIVED})
-
-    over: Literal["event", "period"] = pydantic.Field("event", description="What to add along.")
-
-    def _summed(self) -> Estimand:
-        return Event(placebos=False) if self.over == "event" else Period()
-
-    def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
-        functional = self._summed().define(panel, counterfactual)
-        present = np.zeros(functional.size, bool)
-        for term in functional.terms:
-            present[term.keys[term.mass() > 0]] = True
-        return attrs.evolve(functional, finish=functools.partial(_running, present))
-
-    def label(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
-        return self._summed().label(panel, keys)
-
-    def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
-        return gap_remarks(panel, "The cumulative effect adds up the observed periods only.")
-
-
-class Percent(Att):
-    """The mean effect as a percentage of the mean counterfactual outcome."""
-
-    name = "percent"
-
-    def rescale(self, panel: Panel, functional: Functional) -> Rescaling:
-        outcomes = (attrs.evolve(term, modelled=0.0) for term in functional.terms)
-        observed = float(ratio(*Functional(1, tuple(outcomes)).sums(panel))[0])
-        modelled = observed - ratio(*functional.sums(panel))[0]
-        if min(observed, modelled) <= 0:
-            raise PanelweaveError(
-                f"A percentage needs positive outcomes, but the treated cells average "
-                f"{observed:.4g} against a counterfactual of {modelled:.4g}. Use `att`."
-            )
-
-        def percent(effect: Floats) -> Floats:
-            with np.errstate(divide="ignore"):
-                rest: Floats = np.maximum(observed - effect, 0.0)
-                return 100 * (observed / rest - 1)
-
-        return Rescaling(percent, 100 * observed / modelled**2)
+    def names(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
+        return {"arm": np.array(panel.labels.arms, object)[keys]}

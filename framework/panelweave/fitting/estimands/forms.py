@@ -10,14 +10,15 @@ import pydantic
 from panelweave.core.component import ByLabel
 from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError, counted
-from panelweave.core.estimand import Estimand, Functional, effect_term
+from panelweave.core.estimand import Functional, effect_term
 from panelweave.core.panel import Panel, spread
 from panelweave.core.traits import Trait
 from panelweave.fitting.estimands.averages import Att, attribute
+from panelweave.fitting.estimands.effect import Effect
 from panelweave.numerics.arrays import Flags, Floats, Index
 
 
-class Contrast(Estimand):
+class Contrast(Effect):
     """The mean over treated cells of the effect times a unit-level score, such as +1 and -1."""
 
     name = "contrast"
@@ -53,7 +54,7 @@ class Contrast(Estimand):
             )
 
 
-class Trend(Estimand):
+class Trend(Effect):
     """The effect's slope per calendar step, averaged over the blocks of the adoption staircase."""
 
     name = "trend"
@@ -94,7 +95,7 @@ def _mean_slope(blocks: list[tuple[Index, Floats]], means: Floats) -> Floats:
     return np.asarray(np.nansum(slopes, axis=0) / np.where(known, known, np.nan))[..., None]
 
 
-class BilinearForm(Estimand):
+class BilinearForm(Effect):
     """The sum over treated cells of row weight times effect times column weight."""
 
     name = "bilinear"
