@@ -5,8 +5,14 @@ from panelweave_resampling.bootstrap import Bootstrap
 from panelweave_resampling.conformal import Conformal
 from panelweave_resampling.jackknife import Jackknife
 from panelweave_resampling.placebo import Placebo
+from panelweave_resampling.real_placebo import RealPlacebo
 
 
 @hookimpl
 def panelweave_variances() -> list[type]:
     return [Placebo, Bootstrap, Jackknife, Conformal]
+
+
+@hookimpl
+def panelweave_designs() -> list[type]:
+    return [RealPlacebo]
