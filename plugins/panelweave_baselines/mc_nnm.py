@@ -23,10 +23,10 @@ from panelweave.toolkit import (
 )
 from panelweave_baselines.penalty import SHARES, additive, cross_validate, reach
 from panelweave_baselines.soft_impute import SoftImpute
+from panelweave_baselines.unpenalised import grow
 
 _DEFAULT = {"name": SoftImpute.name, "rank": "cv"}
 _FOLDS = 5
-_MOST_SWEEPS = 200
 
 
 @attrs.frozen(eq=False)
@@ -66,7 +66,8 @@ class McNnm(pw.Method):
     subspace: pw.SubspaceEstimator = pw.slot(
         _DEFAULT,
         "Estimates L. With `soft_impute`, rank `cv` (its default here) leaves the rank to the "
-        "penalty and any other caps it. Other subspaces fit L without a penalty.",
+        "penalty and any other caps it. Other subspaces give the rank and the start of a fit "
+        "without a penalty.",
     )
     penalty: float | None = pydantic.Field(
         None,
@@ -150,7 +151,7 @@ class McNnm(pw.Method):
         elif isinstance(self.subspace, SoftImpute):
             found = self._penalised(residual, seen, tuning)
         else:
-            found = self._backfitted(residual, seen, tuning)
+            found = self._unpenalised(residual, seen, tuning)
         effects = additive(y - found.left @ found.right.T, seen)
         left, right = (np.zeros((size, found.left.shape[1] + 2)) for size in panel.y.shape)
         left[rows] = np.column_stack([found.left, effects[:, 0], np.ones(len(rows))])
@@ -186,22 +187,11 @@ class McNnm(pw.Method):
         tables.append(("spectrum", found.table("outcomes less effects")))
         return Factors(left * found.values, right, tuning, converged, tuple(notes), tuple(tables))
 
-    def _backfitted(self, residual: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
-        """Fit the subspace and the effects in turn, each to what the other leaves."""
-        first = found = self.subspace(residual, seen, tuning.rank if tuning else None)
-        effects: Floats = np.zeros(seen.shape)
-        for _ in range(_MOST_SWEEPS):
-            low_rank = found.left * found.values @ found.right.T
-            last, effects = effects, additive(residual - low_rank, seen)
-            if converged := np.linalg.norm(effects - last) <= 1e-4 * np.linalg.norm(residual):
-                break
-            found = self.subspace(residual - effects, seen, first.rank)
-        tables = (
-            ("spectrum", attrs.evolve(found, rule=first.rule).table("outcomes less effects")),
-        )
-        tuning = Tuning(0.0, first.rank)
+    def _unpenalised(self, residual: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
+        found, converged = grow(self.subspace, residual, seen, tuning.rank if tuning else None)
+        tables = (("spectrum", found.table("outcomes less effects")),)
         left = found.left * found.values
-        return Factors(left, found.right, tuning, bool(converged), found.notes, tables)
+        return Factors(left, found.right, Tuning(0.0, found.rank), converged, found.notes, tables)
 
 
 def _served_together(pattern: pw.Pattern) -> list[Index]:

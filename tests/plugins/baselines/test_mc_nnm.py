@@ -64,6 +64,19 @@ def test_a_noiseless_effect_is_recovered(rank, options):
     assert fit(y + 3 * treated, treated, **options).att == pytest.approx(3, abs=2e-3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["refined_pca", "pairwise_pca"])
+@pytest.mark.parametrize("rank", ["gavish_donoho", 3, 5])
+def test_without_a_penalty_staggered_trending_factors_are_recovered(seed, name, rank):
+    rng = np.random.default_rng(seed)
+    y = (1 + rng.normal(size=(40, 3))) @ rng.normal(size=(3, 20)).cumsum(axis=1)
+    treated = np.arange(20) >= np.repeat([10, 13, 16, 20], [5, 5, 5, 25])[:, None]
+    result = fit(y + 2 * treated, treated, subspace={"name": name, "rank": rank})
+    assert result.att == pytest.approx(2, abs=1e-6)
+    said = " ".join(result.warnings)
+    assert "converge" not in said and ("3 factors of the 5" in said) == (rank == 5)
+
+
 @settings(derandomize=True, max_examples=8, deadline=None)
 @given(st.integers(0, 99), st.sampled_from([1e-8, -1.0, 1e8]), st.booleans())
 def test_order_scale_levels_and_treated_outcomes_do_not_move_the_fit(seed, scale, binary):
@@ -116,7 +129,7 @@ def test_stopping_early_is_a_warning(monkeypatch):
 def test_each_option_changes_the_estimate_and_survives_the_config():
     y, treated = example()
     choices = [{}, {"penalty": 0.5}, {"subspace": {"rank": 1}}, {"subspace": {"rank": "elbow"}}]
-    choices += [{"subspace": name} for name in ("pairwise_pca", "refined_pca")]
+    choices += [{"subspace": {"name": "refined_pca", "rank": rank}} for rank in (1, 2)]
     results = [fit(y, treated, **options) for options in choices]
     assert len({round(result.att, 6) for result in results}) == len(choices)
     for options in choices:
