@@ -34,7 +34,10 @@ class Target:
         top, mass = functional.sums(panel)
         if not np.isfinite(top).all():
             raise estimand.fault("terms that are NaN or infinite")
-        values = _finished(functional, mass, ratio(top, mass))
+        means, treated = ratio(top, mass), np.abs(panel.y[panel.pattern.treated])
+        # A row that is zero by construction must not have its rounding tested against zero.
+        means[np.abs(means) <= 1e-14 * np.fmax.reduce(treated, axis=None, initial=0.0)] = 0.0
+        values = functional.finished(mass, means)
         known = np.isfinite(values)
         if not known.any():
             raise PanelweaveError(
@@ -47,7 +50,7 @@ class Target:
 
     def report(self, means: Floats) -> Floats:
         """The reported rows, from means by key on the last axis."""
-        return _finished(self.functional, self.mass, means)[..., self.keys]
+        return self.functional.finished(self.mass, means)[..., self.keys]
 
     def support(self, panel: Panel) -> Index:
         """How many units, or clusters, each reported row averages over."""
@@ -60,11 +63,6 @@ class Target:
         if self.functional.finish is not None:
             return np.full(len(self.keys), len(np.unique(members)))
         return np.bincount(keys, minlength=self.functional.size)[self.keys]
-
-
-def _finished(functional: Functional, mass: Floats, means: Floats) -> Floats:
-    values = means * mass if functional.total else means
-    return values if functional.finish is None else functional.finish(values)
 
 
 @attrs.frozen(eq=False)
