@@ -1,1 +1,24 @@
-"""The estimators that referees ask to see beside ours."""
+"""The field's standard estimators, for comparison."""
+
+from panelweave import Preset, hookimpl
+from panelweave_peers.augmented import Augmented
+from panelweave_peers.clustered import Clustered
+from panelweave_peers.gsynth import Gsynth
+from panelweave_peers.imputation import Imputation
+from panelweave_peers.last import Last
+from panelweave_peers.presets import ASCM, CALLAWAY_SANTANNA
+
+
+@hookimpl
+def panelweave_methods() -> list[type | Preset]:
+    return [ASCM, CALLAWAY_SANTANNA, Imputation, Gsynth]
+
+
+@hookimpl
+def panelweave_weight_learners() -> list[type]:
+    return [Augmented, Last]
+
+
+@hookimpl
+def panelweave_variances() -> list[type]:
+    return [Clustered]

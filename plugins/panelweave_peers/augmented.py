@@ -1,0 +1,117 @@
+"""Any weights, corrected by a ridge regression for what they fail to match."""
+
+import attrs
+import numpy as np
+import pydantic
+
+import panelweave as pw
+from panelweave.toolkit import Floats
+
+_PENALTIES = np.logspace(0, -8, 21)
+_FEWEST_PERIODS = 3
+_MOST_TARGETS_TO_TUNE = 20
+
+
+class Augmented(pw.WeightLearner):
+    """Other weights plus a ridge correction for the gap that they leave.
+
+    With X (n, m) the donors less their mean in each period, w the `base` weights and g (m,) the
+    target less its fit by w, the weights are `w + X (X'X + penalty I)^-1 g`. The correction sums
+    to zero, and may make weights negative.
+    """
+
+    name = "augmented"
+    cite = "Ben-Michael, Feller and Rothstein (2021). The Augmented Synthetic Control Method."
+
+    base: pw.WeightLearner = pw.slot("simplex", "The weights to correct.")
+    penalty: float | None = pydantic.Field(
+        None,
+        gt=0,
+        description="The ridge, in squared outcome units; cross-validated if not given.",
+    )
+
+    def traits(self) -> frozenset[str]:
+        inner, trait = self.base.traits(), pw.Trait
+        kept = inner & {trait.UNNORMALISED, trait.UNPENALISED, trait.BY_LABEL, trait.BATCHED}
+        return kept | ({trait.UNPENALISED} if trait.PRESET in inner else set())
+
+    def learn(self, problem: pw.WeightProblem) -> pw.Weights:
+        first, (donors, targets) = self.base(problem), problem.centred()
+        spread, notes = donors - donors.mean(axis=1, keepdims=True), first.notes
+        if (penalty := self._settled(problem)) is None:
+            penalty = self._cross_validated(problem, spread)
+            if len(donors) < _FEWEST_PERIODS:
+                notes += ("there are too few periods to choose the penalty; the largest was used",)
+        weights = first.dense()
+        return pw.Weights(
+            weights + _ridge(spread, targets - donors @ weights, penalty),
+            converged=first.converged,
+            gap=first.gap,
+            penalty=first.penalty,
+            subspace=first.subspace,
+            notes=notes,
+            tuning={**first.tuning, self._key(): penalty},
+        )
+
+    def learn_together(self, problem: pw.WeightProblem, counts: Floats, of_donors: bool) -> Floats:
+        if not of_donors or (penalty := self._settled(problem)) is None:
+            return super().learn_together(problem, counts, of_donors)
+        weights, converged = self.base.relearn(problem, donors=counts)
+        donors, targets = problem.centred()
+        for row, copies, gaps in zip(weights, counts, targets.T - weights @ donors.T, strict=True):
+            spread = (donors - (donors @ copies / copies.sum())[:, None]) * np.sqrt(copies)
+            row += np.sqrt(copies) * _ridge(spread, gaps, penalty)
+        weights[~converged] = np.nan
+        return weights
+
+    def _key(self) -> str:
+        """The penalty's name in `tuning`, apart from that of a base of the same kind."""
+        depth = sum(isinstance(part, Augmented) for part in self.parts())
+        return "penalty" if depth == 1 else f"penalty_{depth}"
+
+    def _settled(self, problem: pw.WeightProblem) -> float | None:
+        """The penalty that was given, or that the first fit chose."""
+        kept = problem.previous.tuning.get(self._key()) if problem.previous else None
+        return self.penalty or kept
+
+    def _cross_validated(self, problem: pw.WeightProblem, spread: Floats) -> float:
+        """Predict each period but the last from the others, learning the base weights again.
+
+        The largest penalty within one standard error of the best wins. It is zero if the donors
+        are all alike, which leaves nothing to correct with.
+        """
+        left, values, _ = np.linalg.svd(spread, full_matrices=False)
+        length = len(left)
+        penalties = values[0] ** 2 * _PENALTIES
+        if values[0] <= 1e-12 * np.linalg.norm(problem.donors):
+            return 0.0
+        if length < _FEWEST_PERIODS:
+            return float(penalties[0])
+        # Row t of I - H, over its own entry, turns gaps into the error of a fit without period t.
+        shrinkage = values**2 / (values**2 + penalties[:, None])
+        folds = 1 - np.eye(length)[:-1]
+        makers = np.eye(length)[:-1] - problem.intercept / length
+        own = makers.diagonal()[:, None] - left[:-1] ** 2 @ shrinkage.T
+        order = np.argsort((problem.targets**2).sum(axis=0))
+        errors = np.zeros(own.shape)
+        for target in order[:: -(-len(order) // _MOST_TARGETS_TO_TUNE)]:
+            one = attrs.evolve(problem, targets=problem.targets[:, [target]])
+            gaps = one.targets.T - self.base.relearn(one, observations=folds)[0] @ one.donors.T
+            fitted = (left[:-1] * (gaps @ left)) @ shrinkage.T
+            errors += (((makers * gaps).sum(axis=1)[:, None] - fitted) / own) ** 2
+        means = errors.mean(axis=0)
+        best = means.argmin()
+        bar = means[best] + errors[:, best].std(ddof=1) / len(errors) ** 0.5
+        return float(penalties[np.argmax(means <= bar)])
+
+
+def _ridge(spread: Floats, gaps: Floats, penalty: float) -> Floats:
+    """Regress the gaps on the (m, n) donors, through the smaller of the two Gram matrices."""
+    if not penalty:
+        return spread.T @ (0 * gaps)
+    wide = spread.shape[0] <= spread.shape[1]
+    gram = spread @ spread.T if wide else spread.T @ spread
+    gram.flat[:: len(gram) + 1] += max(penalty, 1e-13 * gram.trace())
+    if wide:
+        return spread.T @ np.linalg.solve(gram, gaps)
+    return np.linalg.solve(gram, spread.T @ gaps)

@@ -1,0 +1,149 @@
+"""Closed-form standard errors, clustered by unit or by `cluster`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar, Literal
+
+import attrs
+import numpy as np
+import pydantic
+
+import panelweave as pw
+from panelweave.toolkit import Flags, Floats, Index, counted, ratio, untreated_holes
+from panelweave_peers.imputation import Imputation
+from panelweave_peers.influence import Sums, through_double_difference, through_imputation
+from panelweave_peers.small_samples import Leverage, totals, welch
+
+_FEW = 10
+
+
+class Clustered(pw.VarianceEstimator):
+    """A closed form, clustered by unit or `cluster`, for methods whose weights ignore outcomes.
+
+    Such an estimate is a weighted sum of outcomes. Its variance is the sum over clusters of the
+    square of each one's influence on it, which allows any correlation within a cluster.
+    """
+
+    name = "clustered"
+    needs: ClassVar[Mapping[str, str]] = pw.Estimand.needs
+    offers = frozenset({pw.Trait.CLUSTERS})
+
+    around: Literal["estimate", "cohort"] | None = pydantic.Field(
+        None,
+        description="What a treated unit's effect is compared with: the `estimate`, or the mean of "
+        "its `cohort` in each period, which takes differences between cohorts as fixed. By "
+        "default `cohort` for `imputation`, as its authors have it, and otherwise `estimate`.",
+    )
+    small_sample: bool = pydantic.Field(
+        True, description="Widen the interval, but not `se`, when few clusters carry the weight."
+    )
+
+    def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
+        if pw.Trait.EFFECTS not in estimand.needs:
+            return "it serves effects on the treated only"
+        if not isinstance(method, Imputation) and not _has_preset_weights(method):
+            return f"it needs weights that ignore the outcomes, which {method.name!r} lacks"
+        if len(panel.covariates) and getattr(method, "adjust", "projected") != "projected":
+            return "it accounts for covariates only when they are projected out"
+        if method.missing == "impute" and not panel.complete and untreated_holes(panel).any():
+            return "it cannot account for filled holes; choose another `method.missing`"
+        if pw.Trait.PER_UNIT in estimand.traits():
+            return "each row is about one unit, whose own noise it cannot show"
+        if len(np.unique(_groups(panel)[panel.pattern.treated])) < 2:
+            return f"it needs at least two treated {_noun(panel)}s, and there is one"
+        return None
+
+    def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
+        return [self._infer(fit, target) for target in targets]
+
+    def _infer(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
+        panel, groups, imputed = fit.panel, _groups(fit.panel), isinstance(fit.method, Imputation)
+        sums, means = Sums.of(panel, target.functional), ratio(*target.functional.sums(panel))
+        by_cohort = self.around == "cohort" if self.around else imputed
+        around_mean = sums.own_cells(means[sums.keys])
+        own = sums.own_cells(None) if by_cohort else around_mean
+        others = through_imputation(sums) if imputed else through_double_difference(sums)
+        strata = panel.pattern.adoption * by_cohort
+        treated, donors = Leverage.of(sums.masses(), groups, strata), sums.donors(groups)
+
+        def reported(moves: Floats) -> Floats:
+            return _reported(target, means, sums.keys, totals(groups, moves))
+
+        deviations = reported(own + others)
+        se = np.linalg.norm(deviations, axis=0)
+        if not imputed and len(deviations) < len(groups):
+            se *= (len(deviations) / (len(deviations) - 1)) ** 0.5
+        alone = treated.alone | (donors < 1 + 1e-9)
+        # A row that is made from several means, such as a running sum, has no count of its own.
+        if target.functional.finish is None:
+            rows = np.searchsorted(sums.keys, target.keys) % len(sums.keys)
+            degrees, lone = (treated.degrees[rows], donors[rows] - 1), alone[rows]
+        else:
+            degrees = target.support(panel) - 1.0, donors.min(keepdims=True) - 1
+            lone = np.full(len(se), alone.all())
+        se[lone] = np.nan
+        how = f"closed form over {len(deviations):,} {_noun(panel)}s"
+        notes = list(self._warnings(panel, target, lone, alone, float(donors.min())))
+        if by_cohort and treated.single[:, ~alone].any():
+            name = panel.pattern.name(treated.single[:, ~alone].any(axis=1))
+            notes.append(
+                f"`se` leaves out the noise of {name}: no other {_noun(panel)} has the same "
+                "adoption date to compare with. The interval "
+                + ("counts it." if self.small_sample else "is too narrow.")
+            )
+        scale, freedom = se, None
+        if self.small_sample:
+            own = np.where(treated.single, around_mean, own) / treated.shrinkage
+            deviations = reported(own + others / np.sqrt(np.where(alone, 1, 1 - 1 / donors)))
+            scale = np.maximum(np.linalg.norm(deviations, axis=0), se)
+            freedom = welch(np.linalg.norm(reported(own), axis=0), scale, *degrees)
+        found = pw.Inference.from_se(
+            target.estimates,
+            scale,
+            fit.level,
+            how,
+            degrees=freedom,
+            notes=notes,
+            deviations=deviations,
+        )
+        return attrs.evolve(found, se=se)
+
+    def _warnings(
+        self, panel: pw.Panel, target: pw.Target, lone: Flags, alone: Flags, donors: float
+    ) -> Iterator[str]:
+        name, noun = target.estimand.name, _noun(panel)
+        why = f"the closed form cannot show the noise of a single treated or donor {noun}"
+        if lone.any():
+            yield f"No interval for {counted(int(lone.sum()), 'row')} of {name!r}: {why}."
+        elif alone.any():
+            yield f"The interval for {name!r} is too narrow: in some of its parts, {why}."
+        treated = len(np.unique(_groups(panel)[panel.pattern.treated]))
+        for count, side in ((treated, "treated"), (round(donors), "donor")):
+            if count < _FEW and not lone.all():
+                some = counted(count, f"{side} {noun}")
+                yield f"With only {some}, the {self.name} standard error is itself uncertain."
+
+
+def _has_preset_weights(method: pw.Method) -> bool:
+    learners = [part for part in method.parts() if isinstance(part, pw.WeightLearner)]
+    preset = bool(learners) and all(pw.Trait.PRESET in each.traits() for each in learners)
+    return preset and pw.Trait.DOUBLE_DIFFERENCE in method.traits()
+
+
+def _noun(panel: pw.Panel) -> str:
+    return "unit" if panel.clusters is None else "cluster"
+
+
+def _groups(panel: pw.Panel) -> Index:
+    if panel.clusters is None:
+        return np.arange(len(panel.y))
+    return np.unique(panel.clusters, return_inverse=True)[1]
+
+
+def _reported(target: pw.Target, means: Floats, keys: Index, moves: Floats) -> Floats:
+    """(clusters, rows): what (clusters, keys) moves of the sums do to the reported rows."""
+    pieces = []
+    for some in np.array_split(moves, min(1 + len(moves) * len(means) // 1_000_000, len(moves))):
+        moved = np.tile(means, (len(some), 1))
+        moved[:, keys] += some / target.mass[keys]
+        pieces.append(target.report(moved) - target.report(means))
+    return np.concatenate(pieces)

@@ -1,0 +1,93 @@
+"""The never-treated units as unit effects, period effects, covariates and a few factors."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+import panelweave as pw
+from panelweave.toolkit import Flags, Floats, Index
+from panelweave_peers.regression import Regression, linked, usable_cells
+
+_MOST_SWEEPS = 1000
+_TOLERANCE = 1e-6
+
+
+@attrs.frozen(eq=False)
+class ControlModel:
+    """What carries over to treated units. `design` (T, 1 + r) is a constant and the factors."""
+
+    period_effects: Floats
+    coefficients: Floats
+    design: Floats
+    subspace: pw.Subspace | None
+    converged: bool
+    notes: tuple[str, ...]
+
+    @property
+    def rank(self) -> int:
+        return int(self.design.shape[1]) - 1
+
+
+@attrs.frozen(eq=False)
+class Controls:
+    """The controls' outcomes in the (T,) `periods` that they link, ready to fit at any rank."""
+
+    outcomes: Floats
+    seen: Flags
+    periods: Flags
+    regression: Regression
+    subspace: pw.SubspaceEstimator
+
+    @classmethod
+    def of(cls, panel: pw.Panel, subspace: pw.SubspaceEstimator) -> Self:
+        rows: Index = panel.pattern.controls
+        cells = usable_cells(panel)[rows]
+        if not cells.any():
+            raise pw.PanelweaveError("No never-treated unit is observed. Use `imputation`.")
+        periods = linked(cells)
+        kept = cells @ periods
+        rows, seen = rows[kept], cells[kept][:, periods]
+        covariates = panel.covariates[:, rows][:, :, periods]
+        regression = Regression.on(seen, covariates, panel.labels.covariates)
+        return cls(panel.y[rows][:, periods], seen, periods, regression, subspace)
+
+    def fit(self, rank: int | None, start: Floats | None = None) -> ControlModel:
+        """Alternate the regression with the subspace, from the coefficients `start` if given.
+
+        With no `rank`, the subspace's own rule chooses it from what the regression leaves.
+        """
+        effects, coefficients, rest = self.regression.fit(self.outcomes)
+        if start is not None and len(start):
+            rest += np.tensordot(coefficients - start, self.regression.within, 1)
+        size, low_rank = np.linalg.norm(rest), np.zeros(rest.shape)
+        found, converged, notes = None, True, ()
+        if rank != 0 and size > 1e-12 * np.linalg.norm(self.outcomes[self.seen]):
+            found = first = self._decompose(rest, rank)
+            # With no holes and no covariates the factors are orthogonal to the effects.
+            sweeps = 0 if self.seen.all() and not len(coefficients) else _MOST_SWEEPS
+            for _ in range(sweeps):
+                low_rank = found.left * found.values @ found.right.T
+                effects, coefficients, residuals = self.regression.fit(self.outcomes - low_rank)
+                last, rest = rest, low_rank + residuals
+                rest -= self._levels(rest)
+                if converged := bool(np.linalg.norm(rest - last) <= _TOLERANCE * size):
+                    break
+                found = self._decompose(rest, first.rank)
+            found, notes = attrs.evolve(found, rule=first.rule), first.notes
+        elif rank != 0:
+            notes = ("unit and period effects leave nothing for factors to explain",)
+        if not converged:
+            notes += ("the factors did not converge; try a lower rank",)
+        factors = rest.T[:, :0] if found is None else found.right * len(effects) ** 0.5
+        columns = np.zeros((len(self.periods), 2 + factors.shape[1]))
+        columns[self.periods] = np.column_stack([effects, np.ones(len(effects)), factors])
+        return ControlModel(columns[:, 0], coefficients, columns[:, 1:], found, converged, notes)
+
+    def _levels(self, rest: Floats) -> Floats:
+        return rest.mean(axis=0) + rest.mean(axis=1, keepdims=True) - rest.mean()
+
+    def _decompose(self, rest: Floats, rank: int | None) -> pw.Subspace:
+        """A subspace that cannot take holes sees them filled by the last sweep's factors."""
+        seen = self.seen if pw.Trait.HOLES in self.subspace.traits() else None
+        return self.subspace(rest, seen, rank)

@@ -1,0 +1,50 @@
+"""The imputation estimator."""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import numpy as np
+
+import panelweave as pw
+from panelweave.toolkit import Flags
+from panelweave_peers import namesakes
+from panelweave_peers.cohorts import reachable_patches
+from panelweave_peers.regression import Regression, linked, usable_cells
+
+
+class Imputation(pw.Method):
+    """Unit and period effects, fitted on all untreated cells, predict the treated ones.
+
+    Covariates are fitted with the effects, and holes are left as they are. A unit that may not
+    be a donor informs only its own effect.
+    """
+
+    name = "imputation"
+    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.COVARIATES, pw.Trait.HOLES})
+    cite = (
+        "Borusyak, Jaravel and Spiess (2024). "
+        "Revisiting Event-Study Designs: Robust and Efficient Estimation."
+    )
+
+    missing: Literal["impute", "drop", "error", "keep"] = "keep"
+
+    def remarks(self, panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterable[str]:
+        return (*super().remarks(panel, estimands), *namesakes.imputation(panel, estimands))
+
+    def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
+        cells, regression = untreated_regression(panel)
+        periods, coefficients, _ = regression.fit(panel.y)
+        rows = panel.pattern.treated
+        rows = rows[cells[rows].any(axis=1)]
+        gaps = panel.y[rows] - periods - np.tensordot(coefficients, panel.covariates[:, rows], 1)
+        left = np.ones((len(cells), 2))
+        left[rows, 0] = gaps.mean(axis=1, where=cells[rows])
+        right = np.column_stack([np.ones(len(periods)), periods])
+        return reachable_patches(panel, (left, right), coefficients, rows, cells.any(axis=0))
+
+
+def untreated_regression(panel: pw.Panel) -> tuple[Flags, Regression]:
+    """The cells that give each unit its effect, and the regression on those of the donors."""
+    cells, donors = usable_cells(panel), panel.pattern.eligible[:, None]
+    cells &= linked(cells & donors)
+    return cells, Regression.on(cells & donors, panel.covariates, panel.labels.covariates)

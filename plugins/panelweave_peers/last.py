@@ -1,0 +1,27 @@
+"""All weight on the last period."""
+
+import numpy as np
+
+import panelweave as pw
+from panelweave.toolkit import Floats
+
+
+def _latest(problem: pw.WeightProblem) -> Floats:
+    ids = np.arange(problem.donors.shape[1]) if problem.ids is None else problem.ids
+    last: Floats = (ids == ids.max()) / (ids == ids.max()).sum()
+    return last
+
+
+class Last(pw.WeightLearner):
+    """As time weights: all weight on the last period before treatment."""
+
+    name = "last"
+    offers = frozenset({pw.Trait.PRESET, pw.Trait.MINIMISES, pw.Trait.CONVEX, pw.Trait.BATCHED})
+
+    def learn(self, problem: pw.WeightProblem) -> pw.Weights:
+        return pw.Weights(_latest(problem)[:, None], np.ones((1, problem.targets.shape[1])))
+
+    def learn_together(self, problem: pw.WeightProblem, counts: Floats, of_donors: bool) -> Floats:
+        if of_donors:
+            return super().learn_together(problem, counts, of_donors)
+        return np.tile(_latest(problem), (len(counts), 1))

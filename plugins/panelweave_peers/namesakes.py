@@ -1,0 +1,60 @@
+"""Warnings for the cases in which a method's numbers differ from its authors' software."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+import panelweave as pw
+
+
+def _shows_placebos(estimands: Sequence[pw.Component]) -> bool:
+    return any(getattr(estimand, "placebos", False) for estimand in estimands)
+
+
+def _weights(panel: pw.Panel, name: str) -> Iterator[str]:
+    if np.ptp(panel.weights) > 0:
+        yield (
+            f"In {name!r}, `weight` weighs the treated units' effects only. Other packages also "
+            "weigh the controls, and so give other numbers."
+        )
+
+
+def ascm(panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:
+    if len(panel.covariates):
+        yield (
+            "'ascm' regresses the covariates out of the outcome. R augsynth balances their means "
+            "before treatment instead, and so gives other numbers."
+        )
+    if len(np.unique(panel.pattern.adoption[panel.pattern.treated])) > 1:
+        yield (
+            "'ascm' fits each adoption date on its own. R augsynth partly pools them "
+            "(multisynth), and so gives other numbers."
+        )
+
+
+def callaway_santanna(panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:
+    if len(panel.covariates):
+        yield (
+            "'callaway_santanna' regresses the covariates out of the outcome. That is not its "
+            "authors' doubly robust estimator, and a covariate's level gets no trend of its own."
+        )
+    if _shows_placebos(estimands):
+        yield (
+            "In 'callaway_santanna', times before adoption are measured from time -1: the "
+            "`universal` base period of other packages, whose default gives one-period changes."
+        )
+    yield from _weights(panel, "callaway_santanna")
+
+
+def imputation(panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:
+    if _shows_placebos(estimands):
+        yield (
+            "In 'imputation', times before adoption show the fit's own residuals, which lean "
+            "towards zero. They are not its authors' test of parallel trends."
+        )
+    if not panel.pattern.eligible[panel.pattern.treated].all():
+        yield (
+            "Some treated units may not be donors, so 'imputation' leaves their earlier periods "
+            "out of the period effects. Its authors use every untreated cell."
+        )
+    yield from _weights(panel, "imputation")

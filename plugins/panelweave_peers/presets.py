@@ -1,0 +1,23 @@
+"""The comparison methods that are a double difference with other weights."""
+
+import panelweave as pw
+from panelweave_peers import namesakes
+from panelweave_peers.augmented import Augmented
+
+ASCM = pw.Preset(
+    "ascm",
+    "sc",
+    "Augmented synthetic control: synthetic control with a ridge correction for a poor fit.",
+    {"unit_weights": "augmented"},
+    Augmented.cite,
+    remarks=namesakes.ascm,
+)
+
+CALLAWAY_SANTANNA = pw.Preset(
+    "callaway_santanna",
+    "did",
+    "Difference in differences for each cohort, from its last period before adoption.",
+    {"time_weights": "last"},
+    "Callaway and Sant'Anna (2021). Difference-in-Differences with Multiple Time Periods.",
+    remarks=namesakes.callaway_santanna,
+)

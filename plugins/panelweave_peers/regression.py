@@ -1,0 +1,116 @@
+"""Least squares on unit effects, period effects and covariates, with no design matrix."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+import panelweave as pw
+from panelweave.toolkit import Flags, Floats, listing
+
+
+@attrs.frozen(eq=False)
+class Effects:
+    """The normal equations of unit and period effects on the (N, T) cells that are `seen`.
+
+    The longer side is eliminated, so `inverse` is as wide as the shorter one.
+    """
+
+    seen: Floats
+    inverse: Floats
+
+    @classmethod
+    def on(cls, cells: Flags) -> Self:
+        seen = cells.astype(float)
+        tall = seen if len(seen) >= seen.shape[1] else seen.T
+        system = np.diag(tall.sum(axis=0)) - (tall.T / tall.sum(axis=1).clip(1)) @ tall
+        values, vectors = np.linalg.eigh(system)
+        live = values > 1e-11 * len(tall)
+        return cls(seen, vectors[:, live] / values[live] @ vectors[:, live].T)
+
+    def solve(self, by_unit: Floats, by_period: Floats) -> tuple[Floats, Floats]:
+        """(k, N) and (k, T) effects, from k variables' totals by unit and by period."""
+        step = 1 if len(self.seen) >= self.seen.shape[1] else -1
+        tall, (long, short) = self.seen if step == 1 else self.seen.T, (by_unit, by_period)[::step]
+        counts = tall.sum(axis=1).clip(1)
+        second = (short - long / counts @ tall) @ self.inverse
+        first = (long - second @ tall.T) / counts
+        return (first, second) if step == 1 else (second, first)
+
+    def fit(self, values: Floats) -> tuple[Floats, Floats]:
+        """The effects of (N, T) or (k, N, T) values, which are zero where not seen."""
+        return self.solve(values.sum(axis=-1), values.sum(axis=-2))
+
+    def removed(self, values: Floats) -> Floats:
+        """The same values less their effects."""
+        units, periods = self.fit(values)
+        return values - (units[..., None] + periods[..., None, :]) * self.seen
+
+
+@attrs.frozen(eq=False)
+class Regression:
+    """Effects and covariates together, factored once for any number of outcomes.
+
+    `covariates` (P, N, T) are zero where not seen, `within` is the same less their effects, and
+    `inverse` (P, P) inverts the Gram matrix of `within`.
+    """
+
+    effects: Effects
+    covariates: Floats
+    within: Floats
+    inverse: Floats
+
+    @classmethod
+    def on(cls, cells: Flags, covariates: Floats, names: tuple[str, ...]) -> Self:
+        effects, covariates = Effects.on(cells), np.where(cells, covariates, 0.0)
+        # The second pass removes the rounding that large levels leave in the first.
+        within = effects.removed(effects.removed(covariates))
+        gram = np.tensordot(within, within, ((1, 2), (1, 2)))
+        sizes = np.sqrt(gram.diagonal())
+        idle = sizes <= 1e-10 * np.sqrt((covariates**2).sum(axis=(1, 2)))
+        if not idle.any():
+            values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+            idle = (np.abs(vectors[:, values < 1e-12]) > 1e-4).any(axis=1)
+        if idle.any():
+            raise pw.PanelweaveError(
+                "In the untreated cells, unit effects, period effects and any other covariates "
+                f"already explain {listing(repr(names[at]) for at in idle.nonzero()[0])}. "
+                f"Remove {'it' if idle.sum() == 1 else 'one of them'} from `covariates`."
+            )
+        vectors /= sizes[:, None]
+        return cls(effects, covariates, within, vectors / values @ vectors.T)
+
+    def fit(self, outcomes: Floats) -> tuple[Floats, Floats, Floats]:
+        """Period effects (T,), coefficients (P,) and residuals (N, T), zero where not seen."""
+        values = np.where(self.effects.seen > 0, outcomes, 0.0)
+        coefficients = self.inverse @ np.tensordot(self.within, values, 2)
+        if len(coefficients):
+            values -= np.tensordot(coefficients, self.covariates, 1)
+        units, periods = self.effects.fit(values)
+        return periods, coefficients, values - (units[:, None] + periods) * self.effects.seen
+
+    def pulls(self, residuals: Floats) -> Floats:
+        """(N, P): how far each unit's residuals move the coefficients."""
+        moves: Floats = np.einsum("pit,it->ip", self.within, residuals) @ self.inverse
+        return moves
+
+
+def usable_cells(panel: pw.Panel) -> Flags:
+    """(N, T): untreated cells that have an outcome and every covariate."""
+    cells = panel.pattern.untreated()
+    if not panel.complete:
+        cells &= np.isfinite(panel.y + panel.covariates.sum(axis=0))
+    return cells
+
+
+def linked(cells: Flags) -> Flags:
+    """(T,): the periods joined to the fullest one by units seen in both, however indirectly.
+
+    Only among these can period effects be compared.
+    """
+    periods: Flags = np.arange(cells.shape[1]) == cells.sum(axis=0).argmax()
+    while not (reached := cells[cells @ periods].any(axis=0)).all():
+        if reached.sum() <= periods.sum():
+            break
+        periods = reached
+    return np.asarray(reached)
