@@ -11,6 +11,7 @@ from panelweave.core.component import Component, offering
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats
+from panelweave.numerics.spectral import ENERGY, EnergyRule, too_short_to_judge
 
 Rank = Annotated[int, pydantic.Field(ge=1)] | Literal["gavish_donoho", "cv", "elbow", "energy"]
 
@@ -54,6 +55,15 @@ class SubspaceEstimator(Component):
     kind: ClassVar[str] = "subspace"
 
     rank: Rank = pydantic.Field("gavish_donoho", description="A number, or the rule to choose it.")
+    share: float = pydantic.Field(
+        ENERGY, gt=0, le=1, description="The share of the sum of squares that `energy` keeps."
+    )
+
+    @pydantic.model_validator(mode="after")
+    def _share_applies(self) -> "SubspaceEstimator":
+        if self.rank != "energy" and self.changed("share"):
+            raise ValueError('`share` belongs to `rank = "energy"`. Set that, or remove it.')
+        return self
 
     @abstractmethod
     def estimate(self, matrix: Floats, observed: Flags | None, rank: int | str) -> Subspace:
@@ -73,7 +83,9 @@ class SubspaceEstimator(Component):
                     f"holes: {offering('subspace', Trait.HOLES)}."
                 )
             matrix = np.where(observed, matrix, 0.0)
-        asked = self.rank if rank is None else max(rank, 1)
+        asked: int | str = self.rank if rank is None else max(rank, 1)
+        if asked == "energy":
+            asked = EnergyRule.keeping(self.share)
         capped = min(asked, *matrix.shape) if isinstance(asked, int) else asked
         found = self.estimate(matrix, observed, capped)
         wanted = tuple((size, found.rank) for size in matrix.shape)
@@ -83,5 +95,12 @@ class SubspaceEstimator(Component):
             raise self.fault("NaN or infinite factors")
         if isinstance(asked, int) and found.rank < asked:
             note = f"the rank was lowered from {asked} to {found.rank}, all that the data supports"
-            return attrs.evolve(found, notes=(*found.notes, note))
-        return found
+        elif isinstance(asked, str) and too_short_to_judge(found.spectrum, found.rank):
+            note = (
+                "the history is too short, or the units too few, to find the rank: the rule "
+                f"{asked!r} kept {found.rank} of {len(found.spectrum)} components and may have "
+                "dropped real ones, so the estimate is unreliable. Set `rank` to a number"
+            )
+        else:
+            return found
+        return attrs.evolve(found, notes=(*found.notes, note))

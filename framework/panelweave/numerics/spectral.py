@@ -7,6 +7,19 @@ from panelweave.numerics.completion import regress_rows
 
 ENERGY = 0.99
 _MOST_BY_CV = 20
+_SHORT_SPECTRUM = 8
+
+
+class EnergyRule(str):
+    """The rule "energy" with a share of its own. To a subspace it is the plain name."""
+
+    share = ENERGY
+
+    @classmethod
+    def keeping(cls, share: float) -> "EnergyRule":
+        rule = cls("energy")
+        rule.share = share
+        return rule
 
 
 def short_side(matrix: Floats) -> tuple[Floats, Floats]:
@@ -49,7 +62,8 @@ def choose_rank(
         return min(rule, most) if isinstance(rule, int) else most
     if rule == "energy":
         shares = np.cumsum(spectrum**2) / (spectrum**2).sum()
-        return min(int(np.searchsorted(shares, ENERGY)) + 1, most)
+        wanted = rule.share if isinstance(rule, EnergyRule) else ENERGY
+        return min(int(np.searchsorted(shares, wanted)) + 1, most)
     if observed is None and _exactly_low_rank(matrix, most):
         return most
     if rule == "elbow":
@@ -66,8 +80,20 @@ def noise_threshold(spectrum: Floats, shape: tuple[int, ...]) -> float:
     return (0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43) * float(np.median(spectrum))
 
 
+def too_short_to_judge(spectrum: Floats, rank: int) -> bool:
+    """Whether the values that a rule dropped from a short spectrum may hold factors.
+
+    A rule learns the noise from the smaller values. That takes at least three of them, and of
+    about one size, as those of noise are.
+    """
+    if len(spectrum) > _SHORT_SPECTRUM:
+        return False
+    dropped = spectrum[rank : numerical_rank(spectrum)]
+    return len(dropped) > 0 and (len(dropped) < 3 or dropped[0] > 3 * dropped[-1])
+
+
 def rule_name(rule: int | str) -> str:
-    return rule if isinstance(rule, str) else "given"
+    return str(rule) if isinstance(rule, str) else "given"
 
 
 def _exactly_low_rank(matrix: Floats, rank: int) -> bool:
