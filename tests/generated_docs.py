@@ -1,12 +1,24 @@
 """The parts of the manual that come from the declarations. Run this file to rewrite them."""
 
+import inspect
 import re
 from pathlib import Path
 
+import panelweave as pw
 from panelweave.core.registry import registry
 from panelweave.fitting import catalogue
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+MODULES = (pw, pw.toolkit, pw.testing)
+# Type aliases and instances, which have no docstring of their own.
+UNDOCUMENTED = {
+    "hookimpl": "Marks a function of a plugin as one of its hooks.",
+    "Floats": "The type of an array of 64-bit floats.",
+    "Index": "The type of an array of row or column numbers.",
+    "Flags": "The type of an array of booleans.",
+    "ByLabel": "The type of an option that maps unit or period labels to numbers.",
+    "Rows": "The type of a diagnostic table's rows: a mapping from column name to values.",
+}
 
 
 def code(names):
@@ -23,7 +35,7 @@ def mixes():
     return lines
 
 
-def reference():
+def parts():
     lines, kind = [], None
     for part in (entry.part for entry in registry.entries()):
         if part.kind != kind:
@@ -37,14 +49,55 @@ def reference():
     return lines[1:]
 
 
+def public(module):
+    listed = getattr(module, "__all__", None) or [name for name in vars(module) if name[0] != "_"]
+    values = {name: getattr(module, name) for name in sorted(listed, key=str.casefold)}
+    return {name: value for name, value in values.items() if not inspect.ismodule(value)}
+
+
+def names():
+    """The top level in a line each, and the authors' modules with their whole docstrings."""
+    lines = []
+    for module in MODULES:
+        lines += ["", f"### `{module.__name__}`", "", "| Name | What it is |", "|---|---|"]
+        for name, value in public(module).items():
+            text = UNDOCUMENTED.get(name) or inspect.getdoc(value)
+            assert text, f"{module.__name__}.{name} needs a docstring"
+            if module is pw:
+                text = text.split("\n\n")[0]
+            elif inspect.isfunction(value):
+                name = f"{name}({', '.join(inspect.signature(value).parameters)})"
+            lines.append(f"| `{name}` | {' '.join(text.replace('|', '&#124;').split())} |")
+    return lines[1:]
+
+
+def api():
+    lines = []
+    for module in MODULES:
+        lines += ["", f"## `{module.__name__}`"]
+        lines += [f"\n::: {module.__name__}.{name}" for name in public(module)]
+    return lines[1:]
+
+
+def traits():
+    rows = [
+        f"| `{trait}` | {', '.join(trait.kinds).replace('_', ' ')} | {trait.meaning} |"
+        for trait in pw.Trait
+    ]
+    return ["| Trait | Offered by a | Meaning |", "|---|---|---|", *rows]
+
+
 def rendered(page):
-    section = {"composing.md": mixes, "reference.md": reference}[page]
-    body = "\n".join(["<!-- generated -->", *section(), "<!-- end -->"])
+    sections = iter(PAGES[page])
+
+    def section(_):
+        return "\n".join(["<!-- generated -->", "", *next(sections)(), "", "<!-- end -->"])
+
     text = (DOCS / page).read_text("utf-8")
-    return re.sub("<!-- generated -->.*<!-- end -->", lambda _: body, text, flags=re.DOTALL)
+    return re.sub("<!-- generated -->.*?<!-- end -->", section, text, flags=re.DOTALL)
 
 
-PAGES = ("composing.md", "reference.md")
+PAGES = {"api.md": [api], "composing.md": [mixes], "reference.md": [parts, traits, names]}
 
 if __name__ == "__main__":
     for name in PAGES:

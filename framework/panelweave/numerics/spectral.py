@@ -93,6 +93,7 @@ def too_short_to_judge(spectrum: Floats, rank: int) -> bool:
 
 
 def rule_name(rule: int | str) -> str:
+    """What `Subspace.rule` should say: the rule's name, or "given" for a number."""
     return str(rule) if isinstance(rule, str) else "given"
 
 
