@@ -11,6 +11,7 @@ from .core.estimand import Estimand as Estimand
 from .core.estimand import Functional as Functional
 from .core.estimand import Term as Term
 from .core.estimand import effect_term as effect_term
+from .core.estimand import opening_patches as opening_patches
 from .core.fit import Fit as Fit
 from .core.fit import Target as Target
 from .core.forecaster import Forecast as Forecast

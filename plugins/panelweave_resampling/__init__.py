@@ -6,11 +6,12 @@ from panelweave_resampling.conformal import Conformal
 from panelweave_resampling.jackknife import Jackknife
 from panelweave_resampling.placebo import Placebo
 from panelweave_resampling.real_placebo import RealPlacebo
+from panelweave_resampling.scaled_placebo import ScaledPlacebo
 
 
 @hookimpl
 def panelweave_variances() -> list[type]:
-    return [Placebo, Bootstrap, Jackknife, Conformal]
+    return [ScaledPlacebo, Placebo, Bootstrap, Jackknife, Conformal]
 
 
 @hookimpl

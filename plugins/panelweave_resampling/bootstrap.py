@@ -63,9 +63,11 @@ class Bootstrap(Resampling):
                 "it to check the paper's intervals, and whole units otherwise."
             )
         how = f"bootstrap over {drawn}, {self.replications} replications"
+        basis = f"Judged against {self.replications} refits on {drawn} drawn with replacement."
+        lone = [whole & (target.support(fit.panel) < 2) for target in targets]
         return [
-            from_spread(fit, target, rows, how, notes, lone=whole & (target.support(fit.panel) < 2))
-            for target, rows in zip(targets, draws, strict=True)
+            from_spread(fit, target, rows, how, basis, notes, lone=single)
+            for target, rows, single in zip(targets, draws, lone, strict=True)
         ]
 
 

@@ -18,6 +18,16 @@ def known_mean(cells: Floats, axis: int = -1) -> Floats:
     return ratio(np.sum(cells, axis, where=known), known.sum(axis))
 
 
+def history_lengths(fit: pw.Fit) -> Index:
+    """(treated,): the periods before each unit reacts, which end with its block's anchors."""
+    pattern = fit.panel.pattern
+    lengths = (pattern.adoption - pattern.labels.anticipation).clip(0)
+    for patch in pw.opening_patches(fit.panel, fit.counterfactual):
+        lengths[patch.block.rows] = patch.block.anchors[-1] + 1
+    found: Index = np.minimum(lengths, pattern.adoption)[pattern.treated]
+    return found
+
+
 def recency(lengths: Index, periods: int) -> Floats:
     """(histories, periods): weights that put three quarters of their sum on the last quarter."""
     steps = np.arange(1.0, periods + 1)
@@ -86,7 +96,7 @@ class History:
 def noise_by_side(fit: pw.Fit) -> tuple[Floats, Floats]:
     """The own noise of each treated unit and of each control, over the usual history."""
     pattern = fit.panel.pattern
-    dates = pattern.adoption[pattern.treated]
+    dates = history_lengths(fit)
     date = int(np.median(dates))
     history = History.of(fit, date, pattern.controls)
     noise = np.maximum(history.own_noise(date), history.rounding)

@@ -78,11 +78,11 @@ class Jackknife(Resampling):
             draws, notes = refit_all(fit, targets, draw, count, self.name)
             how = f"jackknife over {count:,} {noun(panel)}s, refitted"
         notes += few_treated_note(fit, self.name)
+        basis = f"Judged against the estimates without each of {count:,} {noun(panel)}s in turn."
+        lone = [target.support(panel) < 2 for target in targets]
         return [
-            from_spread(
-                fit, target, rows, how, notes, lone=target.support(panel) < 2, inflation=count - 1
-            )
-            for target, rows in zip(targets, draws, strict=True)
+            from_spread(fit, target, rows, how, basis, notes, lone=single, inflation=count - 1)
+            for target, rows, single in zip(targets, draws, lone, strict=True)
         ]
 
 

@@ -1,18 +1,19 @@
 """Controls play the treated units."""
 
-import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Groups, Index, Resample, counted, refit_all, stream
+from panelweave.toolkit import counted, ratio, refit_all
+from panelweave_resampling.casting import cast_placebos
+from panelweave_resampling.history import known_mean, noise_by_side
 from panelweave_resampling.members import from_members
 from panelweave_resampling.replicates import Resampling, count_groups, from_spread, noun
 
 _FEW_CONTROLS = 10
+_NOISIER = 2.0
 
 
 class Placebo(Resampling):
@@ -49,50 +50,39 @@ class Placebo(Resampling):
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         effects = [target for target in targets if pw.Trait.EFFECTS in target.estimand.needs]
-        found = iter(self._refit(fit, effects) if effects else ())
+        found = iter(self._for_effects(fit, effects) if effects else ())
+        return [next(found) if each in effects else self._for_arms(fit, each) for each in targets]
+
+    def _for_arms(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
+        return from_members(fit, target)
+
+    def _for_effects(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
+        placebos, every = cast_placebos(fit, self.replications)
+        draws, notes = refit_all(fit, targets, placebos.__getitem__, len(placebos), self.name)
+        how = f"placebo, {'all ' if every else ''}{len(placebos)} assignments"
+        notes += [*few_controls_note(fit.panel), *_noisier_note(fit)]
+        basis = (
+            f"Judged against {counted(len(placebos), 'placebo')} drawn from the controls, taking "
+            "the treated to be as noisy as they are."
+        )
         return [
-            next(found) if target in effects else from_members(fit, target) for target in targets
+            from_spread(fit, *pair, how, basis, notes) for pair in zip(targets, draws, strict=True)
         ]
 
-    def _refit(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
-        panel = fit.panel
-        roles = Groups.of(panel, panel.pattern.treated)
-        controls = Groups.of(panel, panel.pattern.controls)
-        assignments = self._all_assignments(panel, roles, len(controls))
 
-        def draw(number: int) -> Resample:
-            if assignments:
-                chosen = assignments[number]
-            else:
-                rng = stream(fit.seed, self.name, number)
-                chosen = rng.choice(len(controls), len(roles), replace=False)
-            actors, sizes = controls.places(chosen), controls.sizes[chosen]
-            # A cluster's members take the parts of the treated cluster's members in turn.
-            turn = (actors - controls.starts[chosen].repeat(sizes)) % roles.sizes.repeat(sizes)
-            return Resample(controls.rows, actors, roles.rows[roles.starts.repeat(sizes) + turn])
+def few_controls_note(panel: pw.Panel) -> list[str]:
+    if (controls := count_groups(panel, panel.pattern.controls)) >= _FEW_CONTROLS:
+        return []
+    some = counted(controls, f"control {noun(panel)}")
+    return [f"With only {some}, placebo intervals are rough and may be too narrow."]
 
-        count = len(assignments) or self.replications
-        draws, notes = refit_all(fit, targets, draw, count, self.name)
-        how = f"placebo, {'all ' if assignments else ''}{count} assignments"
-        if len(controls) < _FEW_CONTROLS:
-            some = counted(len(controls), f"control {noun(panel)}")
-            notes.append(f"With only {some}, placebo intervals are rough and may be too narrow.")
-        return [from_spread(fit, *pair, how, notes) for pair in zip(targets, draws, strict=True)]
 
-    def _all_assignments(self, panel: pw.Panel, roles: Groups, controls: int) -> list[Index]:
-        """Every way to cast the roles, or nothing if there are more than the replications."""
-        size = len(roles)
-        if controls > self.replications or math.comb(controls, size) > self.replications:
-            return []
-        casts = [np.array(each) for each in itertools.combinations(range(controls), size)]
-        if math.perm(controls, size) <= self.replications:
-            return [np.array(order) for each in casts for order in itertools.permutations(each)]
-        rows = roles.rows
-        parts = np.column_stack(
-            [panel.pattern.arms[0, rows], panel.weights[rows], np.isnan(panel.y[rows])]
-        )
-        if len(rows) > size or (parts != parts[0]).any():
-            return []
-        # Like roles give the same fit in any order. Order then only says which control stands
-        # for which unit, and random orders keep each unit's own spread unbiased.
-        return [stream(0, self.name, at).permutation(each) for at, each in enumerate(casts)]
+def _noisier_note(fit: pw.Fit) -> list[str]:
+    treated, controls = noise_by_side(fit)
+    times = float(np.sqrt(ratio(known_mean(treated**2), known_mean(controls**2))))
+    if not times > _NOISIER:
+        return []
+    return [
+        f"Before treatment the treated units were {times:.1f} times as noisy as the controls, so "
+        "plain placebo intervals are too narrow. Use the variance `scaled_placebo`."
+    ]

@@ -38,6 +38,7 @@ def from_spread(
     target: pw.Target,
     draws: Floats,
     how: str,
+    basis: str,
     notes: Sequence[str],
     *,
     lone: Flags | None = None,
@@ -51,20 +52,24 @@ def from_spread(
     se = np.sqrt(inflation * (deviations**2).sum(axis=0) / counts)
     lone = np.zeros(len(se), bool) if lone is None else lone
     scarce = ~lone & (counts < max(2, len(draws) / 4))
-    reasons = (
-        (lone, f"resampling cannot show the noise of a single treated {noun(fit.panel)}"),
-        (scarce, "too few refits gave a value"),
-    )
-    name = target.estimand.name
-    said = [
-        f"No interval for {counted(int(rows.sum()), 'row')} of {name!r}: {why}."
-        for rows, why in reasons
-        if rows.any()
-    ]
+    single = f"resampling cannot show the noise of a single treated {noun(fit.panel)}"
+    said = lacking_note(target, lone, single)
+    said += lacking_note(target, scarce, "too few refits gave a value")
     se[lone | scarce] = np.nan
     return pw.Inference.from_se(
-        target.estimates, se, fit.level, how, notes=[*notes, *said], deviations=deviations
+        target.estimates,
+        se,
+        fit.level,
+        how,
+        notes=[*notes, *said],
+        deviations=deviations,
+        basis=basis,
     )
+
+
+def lacking_note(target: pw.Target, rows: Flags, why: str) -> list[str]:
+    some = counted(int(rows.sum()), "row")
+    return [f"No interval for {some} of {target.estimand.name!r}: {why}."] if rows.any() else []
 
 
 def too_few_treated(panel: pw.Panel, estimand: pw.Estimand | None) -> str | None:

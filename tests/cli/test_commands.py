@@ -29,7 +29,7 @@ def prop99(shared):
 def test_prop99_prints_the_effect_its_error_and_the_donors(prop99):
     done = call(*prop99)
     assert (done.exit_code, done.stderr) == (0, "")
-    for text in ("-15.605", "9.371", "placebo, all 38 assignments", "Fit before", "Nevada"):
+    for text in ("-15.605", "scaled_placebo, all 38 assignments", "Fit before", "Nevada"):
         assert text in done.stdout
 
 

@@ -13,7 +13,8 @@ def frame():
 
 @pytest.fixture(scope="module")
 def result(frame):
-    return pw.fit(frame, **ROLES, diagnostics=["placebo_time", "placebo_space", "leave_one_out"])
+    checks = ["placebo_time", "placebo_space", "leave_one_out"]
+    return pw.fit(frame, **ROLES, variance="placebo", diagnostics=checks)
 
 
 def test_the_fit_table_follows_from_the_weights_and_cells(result):

@@ -53,6 +53,8 @@ class Trait(StrEnum):
 
     CLUSTERS = "clusters", "variance", "Accounts for `cluster`"
     DECLINES = "declines", "variance", "May give no interval on purpose"
+    ONE_SIDED = "one_sided", "variance", "Honours `fit.alternative` itself"
+    SCALED = "scaled", "variance", "Rescales its errors to each fit's own noise"
 
     PER_UNIT = "per_unit", "estimand", "Each row is about one unit"
     FULL_GRID = "full_grid", "estimand", "Keeps rows that have no number"

@@ -1,7 +1,7 @@
 """The variances that compute nothing themselves: `auto` and `none`."""
 
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal
 
 import pydantic
 
@@ -15,7 +15,7 @@ from panelweave.core.traits import Trait
 from panelweave.core.variance import Inference, VarianceEstimator
 from panelweave.fitting.catalogue import needs_options
 
-DECLINES = frozenset({Trait.CLUSTERS, Trait.DECLINES})
+DECLINES = frozenset({Trait.CLUSTERS, Trait.DECLINES, Trait.ONE_SIDED})
 
 
 def candidates() -> list[VarianceEstimator]:
@@ -48,6 +48,7 @@ class Auto(VarianceEstimator):
 
     name = "auto"
     offers = DECLINES
+    format_1: ClassVar[Mapping[str, Any]] = {"scaled": False}
 
     replications: int | None = pydantic.Field(
         None, ge=2, description="Passed on; only variances that take it are considered."
@@ -55,18 +56,25 @@ class Auto(VarianceEstimator):
     interval: Literal["mean", "outcome"] | None = pydantic.Field(
         None, description="Passed on; only variances that take it are considered."
     )
+    scaled: bool = pydantic.Field(
+        True, description="Consider variances that rescale their errors to each fit's own noise."
+    )
 
     def delegate(self, fit: Fit, target: Target) -> VarianceEstimator:
-        options = self.model_dump(exclude_none=True)
-        valid = valid_variances(fit.method, fit.panel, target.estimand)
-        liked = [(score, each) for each in valid if (score := each.preference(fit, target)) > 0]
-        able = [pair for pair in liked if options.keys() <= type(pair[1]).model_fields.keys()]
-        if liked and not able:
+        options = self.model_dump(exclude_none=True, exclude={"scaled"})
+        about = fit.method, fit.panel, target.estimand
+        valid = [v for v in valid_variances(*about) if self.scaled or Trait.SCALED not in v.offers]
+        scores = {type(each): each.preference(fit, target) for each in valid}
+        liked = sorted((each for each in scores if scores[each] > 0), key=lambda v: -scores[v])
+        for part in liked:
+            if options.keys() <= part.model_fields.keys() and not part(**options).refusal(*about):
+                return part(**options)
+        if liked:
             raise PanelweaveError(
                 f"variance: no valid variance for {target.estimand.name!r} takes "
                 f"{' and '.join(options)}. Remove that, or name a variance."
             )
-        return type(max(able, key=lambda pair: pair[0])[1])(**options) if able else self
+        return self
 
     def infer(self, fit: Fit, targets: Sequence[Target]) -> list[Inference]:
         return [self._infer(fit, target) for target in targets]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from panelweave.core.fit import Fit
 from panelweave.core.parallel import stream
 from panelweave.core.traits import Trait
 from panelweave.core.variance import Inference
@@ -42,7 +43,7 @@ def band_rows(analysis: Analysis) -> pd.DataFrame:
     fit, pieces = analysis.fit, []
     for target, found in zip(analysis.targets, analysis.inferences, strict=True):
         if Trait.BANDS in target.estimand.traits() and (found.se > 0).any():
-            widening = _widening(found, fit.level, fit.seed)
+            widening = _widening(found, fit) if found.widening is None else found.widening
             rows = {
                 "estimand": target.estimand.name,
                 **target.estimand.label(fit.panel, target.keys),
@@ -54,14 +55,18 @@ def band_rows(analysis: Analysis) -> pd.DataFrame:
     return pd.concat(pieces, ignore_index=True) if pieces else pd.DataFrame()
 
 
-def _widening(found: Inference, level: float, seed: int) -> float:
-    """The sup-t critical value over the pointwise one; Sidak's without a correlation."""
-    varying = found.se > 0
+def _widening(found: Inference, fit: Fit) -> float:
+    """How many times as wide as the intervals a band must be to hold all rows at once.
+
+    It takes the rows' errors to be normal, with the correlation seen in the replications (the
+    sup-t band), or independent if there are none (Sidak's).
+    """
+    varying, tails = found.se > 0, 2 if fit.alternative == "two-sided" else 1
     if found.deviations is None:
-        critical = special.ndtri((1 + level ** (1 / varying.sum())) / 2)
+        critical = special.ndtri(1 - (1 - fit.level ** (1 / varying.sum())) / tails)
     else:
         deviations = np.nan_to_num(found.deviations[:, varying])
         root = np.linalg.qr(deviations / np.linalg.norm(deviations, axis=0), mode="r")
-        draws = stream(seed, "bands").standard_normal((20_000, len(root))) @ root
-        critical = np.quantile(np.abs(draws).max(axis=1), level)
-    return max(float(critical / special.ndtri((1 + level) / 2)), 1.0)
+        draws = stream(fit.seed, "bands").standard_normal((20_000, len(root))) @ root
+        critical = np.quantile((np.abs(draws) if tails == 2 else draws).max(axis=1), fit.level)
+    return max(float(critical / special.ndtri(1 - (1 - fit.level) / tails)), 1.0)

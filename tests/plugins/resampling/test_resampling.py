@@ -135,10 +135,10 @@ def test_a_variance_that_cannot_be_valid_is_refused_by_name(units, treated, vari
 @pytest.mark.parametrize(
     ("units", "treated", "periods", "chosen"),
     [
-        (20, 1, 12, "placebo"),
-        (60, 25, 12, "bootstrap"),
+        (20, 1, 12, "scaled_placebo"),
+        (60, 25, 12, "scaled_placebo"),
         (9, 5, 12, "bootstrap"),
-        (4, 1, 40, "conformal"),
+        (4, 1, 40, "scaled_placebo"),
     ],
 )
 def test_auto_picks_a_valid_variance_and_says_which(units, treated, periods, chosen):
