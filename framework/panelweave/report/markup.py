@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from panelweave.report.text import cell_text, printable
+from panelweave.report.text import NUMERIC, cells, padded
 
 # An underscore inside a word is inert, so it is left readable.
 _MARKDOWN = re.compile(r"[\\`*\[\]|$~^&<>{}@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)")
@@ -24,45 +24,26 @@ _LATEX = str.maketrans(
         "|": r"\textbar{}",
     }
 )
-_NUMBER = r"-?([0-9]{1,3}(,[0-9]{3})*\.[0-9]+(e[-+][0-9]+)?|[0-9]+(,[0-9]{3})*|inf)"
-_NUMERIC = re.compile(rf"<?{_NUMBER}|\({_NUMBER}\)|\[{_NUMBER}, {_NUMBER}\]")
-
-
-def cells(frame: pd.DataFrame) -> list[tuple[str, list[str], bool]]:
-    """Each column's name, its cells as text, and whether it is aligned to the right."""
-    columns = []
-    for name, column in frame.items():
-        texts = [cell_text(value, str(name)) for value in column.tolist()]
-        numbers = sum(bool(_NUMERIC.fullmatch(text)) for text in texts)
-        columns.append((printable(str(name)), texts, 2 * numbers > sum(map(bool, texts))))
-    return columns
 
 
 def _aligned(
     frame: pd.DataFrame, escape: Callable[[str], str]
 ) -> tuple[list[tuple[str, ...]], list[bool]]:
     """The header and rows, padded so that the source reads as a table too."""
-    from rich.cells import cell_len
-
-    padded, sides = [], []
-    for name, texts, right in cells(frame):
-        column = [escape(text) for text in (name, *texts)]
-        width = max(3, *map(cell_len, column))
-        pads = [" " * (width - cell_len(text)) for text in column]
-        padded.append([p + t if right else t + p for p, t in zip(pads, column, strict=True)])
-        sides.append(right)
-    return list(zip(*padded, strict=True)), sides
+    found = cells(frame)
+    columns = [padded([*map(escape, (name, *texts))], right, 3) for name, texts, right in found]
+    return list(zip(*columns, strict=True)), [right for *_, right in found]
 
 
 def _markdown_text(text: str) -> str:
-    if _NUMERIC.fullmatch(text):
+    if NUMERIC.fullmatch(text):
         return text
     return _MARKDOWN.sub(lambda found: _ENTITIES.get(found[0], f"\\{found[0]}"), text)
 
 
 def _latex_text(text: str) -> str:
     escaped = text.translate(_LATEX)
-    if _NUMERIC.fullmatch(text):
+    if NUMERIC.fullmatch(text):
         return re.sub("(?<!e)-", "$-$", escaped).replace("inf", r"$\infty$")
     return re.sub(r"([-',])(?=\1)", r"\1{}", escaped)
 

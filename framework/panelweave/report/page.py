@@ -21,10 +21,9 @@ from panelweave.report import plots
 from panelweave.report.columns import plain_value
 from panelweave.report.finding import finding, percent
 from panelweave.report.holdings import add_cheap_placebos, data_path, estimates
-from panelweave.report.markup import cells
 from panelweave.report.style import WIDTH, svg_address
 from panelweave.report.summary import composition
-from panelweave.report.text import printable
+from panelweave.report.text import cells, printable, readable
 
 _MOST_ROWS = 300
 _MOST_UNFOLDED = 16
@@ -68,7 +67,7 @@ def _template() -> jinja2.Template:
 
 
 def _grid(table: pd.DataFrame) -> dict[str, Any]:
-    columns = [column for column in cells(table.head(_MOST_ROWS)) if any(column[1])]
+    columns = cells(readable(table.head(_MOST_ROWS)))
     part = f"the first {_MOST_ROWS} of" if len(table) > _MOST_ROWS else "all"
     return {
         "header": [(name, right) for name, _, right in columns],

@@ -1,6 +1,7 @@
 """Numbers, labels and tables as plain text that is safe to print in a terminal."""
 
 import math
+import re
 import unicodedata
 from typing import Any
 
@@ -8,6 +9,22 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.panel import label_text
+from panelweave.fitting.precision import Writer, p_text, precision
+
+_NUMBER = r"-?([0-9]+(,[0-9]{3})*(\.[0-9]+)?(e[-+][0-9]+)?|inf)%?"
+NUMERIC = re.compile(rf"<?{_NUMBER}|({_NUMBER} )?\({_NUMBER}\)|\[{_NUMBER}, {_NUMBER}\]")
+_LABELS = ("group", "time", "cohort", "start", "unit", "donor", "arm")
+_IN_OUTCOME_UNITS = ("estimate", "se", "lower", "upper", "change", "rmse_before", "rmse_after")
+_HEADINGS = {
+    "se": "Std. error",
+    "p_value": "p-value",
+    "rmse": "Typical error",
+    "mse": "Mean squared error",
+    "mae": "Mean absolute error",
+    "rmse_before": "Error before",
+    "rmse_after": "Error after",
+    "zeta": "Penalty",
+}
 
 
 def printable(text: str) -> str:
@@ -30,31 +47,73 @@ def number(value: float) -> str:
     return f"{value:#.3g}"
 
 
-def cell_text(value: Any, column: str = "") -> str:
+def heading(name: str) -> str:
+    """A column's or table's name in words. One that is in words already stays as it is."""
+    if name in _HEADINGS or not name.isidentifier():
+        return _HEADINGS.get(name, name)
+    return name[0].upper() + name[1:].replace("_", " ")
+
+
+def cell_text(value: Any, column: str = "", write: Writer = number) -> str:
     """One cell of a table."""
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
-    if isinstance(value, float | np.floating):
-        if column == "p_value" and not math.isnan(value):
-            return "<0.001" if value < 0.001 else f"{value:.3f}"
-        if math.isnan(value) or column not in ("group", "time", "cohort", "unit", "donor", "arm"):
-            return number(float(value))
+    if isinstance(value, float | np.floating) and (math.isnan(value) or column not in _LABELS):
+        return (p_text if column == "p_value" else write)(float(value))
     return printable(label_text(value))
 
 
-def text_table(frame: pd.DataFrame, most: int | None = None) -> str:
-    """Aligned columns, without those that are empty, cut to `most` rows."""
+def row_precision(rows: pd.DataFrame) -> Writer:
+    """The one precision of a table's estimates, errors and bounds."""
+    numbers = rows.select_dtypes("floating")
+    values = numbers[[name for name in numbers if name in _IN_OUTCOME_UNITS]]
+    errors = numbers.get("se", ())
+    if "se" not in numbers and {"lower", "upper"} <= set(numbers):
+        errors = (numbers["upper"] - numbers["lower"]) / 4
+    return precision(values, errors)
+
+
+def readable(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table as text for people: headings in words, one precision, and no empty column."""
+    shared, columns = row_precision(frame), {}
+    for label, column in frame.items():
+        name, values = str(label), column.tolist()
+        own = precision([value for value in values if isinstance(value, float)])
+        write = shared if name in _IN_OUTCOME_UNITS and column.dtype.kind == "f" else own
+        texts = [cell_text(value, name, write) for value in values]
+        if column.dtype.kind == "b":
+            texts = ["yes" if value is True else "no" for value in values]
+        if any(texts):
+            columns[printable(heading(name))] = texts
+    for side, other, said in ("Lower", "Upper", "At most"), ("Upper", "Lower", "At least"):
+        if side in columns and other in columns and {*columns[side]} <= {"", "inf", "-inf"}:
+            columns = {said if k == other else k: v for k, v in columns.items() if k != side}
+    return pd.DataFrame(columns, dtype=object)
+
+
+def cells(frame: pd.DataFrame) -> list[tuple[str, list[str], bool]]:
+    """Each column's name, its cells as text, and whether it is aligned to the right."""
+    columns = []
+    for name, column in frame.items():
+        texts = [cell_text(value, str(name)) for value in column.tolist()]
+        numbers = sum(bool(NUMERIC.fullmatch(text)) for text in texts)
+        columns.append((printable(str(name)), texts, 2 * numbers > sum(map(bool, texts))))
+    return columns
+
+
+def padded(texts: list[str], right: bool, least: int = 0) -> list[str]:
+    """Texts that all take the same room in a terminal."""
     from rich.cells import cell_len
 
+    width = max(least, *map(cell_len, texts))
+    pads = [" " * (width - cell_len(text)) for text in texts]
+    return [pad + text if right else text + pad for pad, text in zip(pads, texts, strict=True)]
+
+
+def text_table(frame: pd.DataFrame, most: int | None = None) -> str:
+    """The `readable` table in aligned columns, cut to `most` rows."""
     shown = frame if most is None else frame.head(most)
-    columns = []
-    for name in map(str, shown.columns):
-        cells = [cell_text(value, name) for value in shown[name].tolist()]
-        if any(cells):
-            cells.insert(0, printable(name))
-            width, right = max(map(cell_len, cells)), pd.api.types.is_numeric_dtype(shown[name])
-            pads = [" " * (width - cell_len(cell)) for cell in cells]
-            columns.append([p + c if right else c + p for p, c in zip(pads, cells, strict=True)])
+    columns = [padded([name, *texts], right) for name, texts, right in cells(readable(shown))]
     lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
     if len(shown) < len(frame):
         lines.append(f"... and {len(frame) - len(shown):,} more rows")
