@@ -1,41 +1,19 @@
-"""Every command and code block of the manual runs, in an empty folder with the examples."""
+"""The manual's examples run, its outputs and tables are current, and its links lead somewhere."""
 
 import re
 import runpy
-import shutil
-import tomllib
 
 import pytest
 
 from generated_docs import DOCS, PAGES, rendered
-from panelweave.core.registry import registry
-from shell import run_shell
-
-MANUAL = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
-BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+from manual import BLOCK, MANUAL, with_outputs
 
 
 @pytest.mark.parametrize(
     "page", [p for p in MANUAL if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_the_blocks_of_a_page_run(page, tmp_path, monkeypatch):
-    shutil.copytree(DOCS / "examples", tmp_path / "docs/examples")
-    monkeypatch.chdir(tmp_path)
-    known, namespace = registry.entries(), {"__name__": "manual"}
-    try:
-        for language, text in BLOCK.findall(page.read_text("utf-8")):
-            if named := re.match(r"# file: (\S+)", text):
-                (tmp_path / named[1]).write_text(text, "utf-8")
-            elif language == "toml":
-                assert tomllib.loads(text)
-            elif language == "python":
-                exec(text, namespace)
-            elif not text.startswith("python3 -m venv"):  # test_packaging.py covers those
-                run_shell(text, tmp_path)
-    finally:
-        for entry in registry.entries():
-            if entry not in known:
-                registry.unregister(entry.part)
+def test_the_blocks_of_a_page_run_and_print_what_it_shows(page, tmp_path):
+    assert page.read_text("utf-8") == with_outputs(page, tmp_path), "run tests/manual.py"
 
 
 @pytest.mark.parametrize("design", ["single", "simultaneous"])
