@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -72,8 +73,10 @@ class _Figure(Figure):
     """A figure that finds fonts for other scripts, and shows in a notebook without pyplot."""
 
     def draw(self, renderer: Any) -> None:
-        for text in self.findobj(Text):
-            _add_fallback_fonts(text)
+        # A browser finds its own fonts.
+        if mpl.rcParams["svg.fonttype"] != "none":
+            for text in self.findobj(Text):
+                _add_fallback_fonts(text)
         super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
@@ -112,7 +115,8 @@ def svg_address(figure: Figure) -> str:
     }
     with mpl.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(image := io.StringIO(), format="svg", dpi=200, metadata={"Date": None})
+        # `savefig` would draw everything twice, the first time only to lay it out.
+        FigureCanvasSVG(figure).print_svg(image := io.StringIO(), metadata={"Date": None})
     # XML has no way to spell these two characters.
     source = image.getvalue().translate({0xFFFE: "\ufffd", 0xFFFF: "\ufffd"})
     return f"data:image/svg+xml;base64,{base64.b64encode(source.encode()).decode()}"
