@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from panelweave.core.estimand import opening_patches
 from panelweave.core.fit import Fit
@@ -65,6 +66,31 @@ def fit_quality(fit: Fit) -> tuple[list[dict[str, Any]], list[str]]:
         f"extrapolates: {panel.pattern.name(beyond)}."
     )
     return rows, [note] if beyond.any() else []
+
+
+def standing(fit: Fit) -> Floats:
+    """(treated, 3): each treated unit among its donors, before treatment.
+
+    The share of donors whose mean is lower; its noise over the median donor's; and 1 if it is
+    noisier than them all. Noise is the size of a unit's changes, less the median donor's change.
+    """
+    seen, placed = (fit.counterfactual.panel or fit.panel).y, [np.empty((0, 3))]
+    for patch in opening_patches(fit.panel, fit.counterfactual):
+        block = patch.block
+        if not len(block.donors) or len(block.anchors) < 2:
+            continue
+        count, rows = len(block.donors), np.append(block.donors, block.rows)
+        paths = pd.DataFrame(seen[rows[:, None], block.anchors].T)
+        changes = paths.diff()
+        changes = changes.sub(changes.iloc[:, :count].median(axis=1), axis=0)
+        level, noise = paths.mean().to_numpy(), np.sqrt((changes**2).mean().to_numpy())
+        if np.isfinite(noise[:count]).any():
+            noise = np.maximum(noise, 1e-9 * np.nanmax(np.abs(level)) + 1e-300)
+            lower = np.searchsorted(np.sort(level[:count]), level[count:]) / count
+            own, others = noise[count:], noise[:count]
+            placed.append(np.c_[lower, own / np.nanmedian(others), own > np.nanmax(others)])
+    found = np.concatenate(placed)
+    return found[np.isfinite(found[:, 1])]
 
 
 def negative_counterfactuals(fit: Fit) -> list[str]:

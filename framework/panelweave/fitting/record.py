@@ -11,15 +11,17 @@ import pandas as pd
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.fit import Fit, Target
 from panelweave.core.registry import registry
-from panelweave.core.variance import VarianceEstimator
-from panelweave.fitting import refits, tables
-from panelweave.fitting.analysis import Analysis, analyse
-from panelweave.fitting.backtest import backtest
+from panelweave.fitting import tables
+from panelweave.fitting.analysis import Analysis
 from panelweave.fitting.config import Config
 from panelweave.fitting.estimands.averages import Att
+from panelweave.fitting.overall import overall_rows
+from panelweave.fitting.placebos import placebo_in_space
 from panelweave.fitting.quality import fit_quality, negative_counterfactuals
+from panelweave.fitting.refits import Refits
 from panelweave.fitting.rows import band_rows, estimate_rows
 from panelweave.fitting.stages import unstaged
+from panelweave.fitting.trust import trust_rows
 
 Table = pd.DataFrame | Callable[[], pd.DataFrame]
 
@@ -36,13 +38,12 @@ class Record:
     warnings: list[str]
     about: dict[str, Any]
     _tables: dict[str, Table]
-    _fit: Fit | None = None
-    _variance: VarianceEstimator | None = None
+    _refits: Refits | None = None
 
     @classmethod
     def of(cls, config: Config, analysis: Analysis) -> Self:
         """Wrap a finished analysis. Large tables are built when first asked for."""
-        fit, found = analysis.fit, analysis.fit.counterfactual
+        fit = analysis.fit
         quality, notes = fit_quality(fit)
         held: dict[str, Table] = {
             "estimates": estimate_rows(analysis),
@@ -54,9 +55,10 @@ class Record:
             "counterfactual": functools.partial(tables.cell_table, fit),
             "data": functools.partial(tables.data_table, fit),
         }
-        own = list(dict.fromkeys(name for name, _ in found.tables))
+        given = analysis.tables()
+        own = list(dict.fromkeys(name for name, _ in given))
         for name in own:
-            pieces = [rows for each, rows in found.tables if each == name]
+            pieces = [rows for each, rows in given if each == name]
             held.setdefault(name, functools.partial(tables.stacked, pieces))
         resolved: dict[str, Any] = {"estimands": tuple(t.estimand for t in analysis.targets)}
         if all(each == analysis.variances[0] for each in analysis.variances):
@@ -64,12 +66,13 @@ class Record:
         table = config.model_copy(update=resolved).to_config()
         warnings = [*registry.problems(), *analysis.warnings(), *notes]
         warnings += negative_counterfactuals(fit)
-        result = cls(table, warnings, _about(analysis, own), held, fit, config.variance)
+        result = cls(table, warnings, _about(analysis, own), held, Refits.of(config, analysis))
         checks: dict[str, Callable[[], pd.DataFrame]] = {
             "placebo_time": result.placebo_in_time,
             "placebo_space": result.placebo_in_space,
             "leave_one_out": result.leave_one_out,
             "backtest": result.backtest,
+            "trust": result.trust,
         }
         for name in config.diagnostics:
             checks[name]()
@@ -85,23 +88,28 @@ class Record:
             return float(rows[column][asked].iloc[0])
         if column == "estimate" and self.about["att"] is not None:
             return float(self.about["att"])
-        if "att" not in self._tables:
-            fit, variance = self._live(), self._variance
-            if variance is None or variance.refusal(fit.method, fit.panel, Att()) is not None:
-                variance = VarianceEstimator.build("auto")
-            found = analyse(
-                fit.panel,
-                unstaged(fit.method),
-                [Att()],
-                variance,
-                level=fit.level,
-                alternative=fit.alternative,
-                seed=fit.seed,
-                jobs=fit.jobs,
-            )
-            self.warnings.extend(note for note in found.warnings() if note not in self.warnings)
-            self._tables["att"] = estimate_rows(found)
-        return float(self.table("att")[column].iloc[0])
+        # Files of 0.1 hold this row as the table "att".
+        stored = self.table("att") if "att" in self._tables else self.overall()
+        return float(stored[column].iloc[0])
+
+    def overall(self, *, quick: bool = False) -> pd.DataFrame:
+        """The mean effect and, where they make sense, its percent and total, as in `tidy`.
+
+        With `quick`, an interval that was not asked for is left out if the panel is large.
+        """
+        if self._refits is not None or "overall" not in self._tables:
+            self._tables["overall"], notes = overall_rows(self._refitter(), quick=quick)
+            self.warnings.extend(note for note in notes if note not in self.warnings)
+        return self.table("overall")
+
+    def trust(self, *, quick: bool = False) -> pd.DataFrame:
+        """The checks under "Can I trust this?": `check, verdict, value, detail`.
+
+        With `quick`, a check whose refits would take long has the verdict "not run".
+        """
+        if self._refits is not None or "trust" not in self._tables:
+            self._tables["trust"] = trust_rows(self._refitter(), quick=quick)
+        return self.table("trust")
 
     @property
     def att(self) -> float:
@@ -164,39 +172,42 @@ class Record:
     @property
     def can_refit(self) -> bool:
         """False for a loaded result, which holds tables but no fit."""
-        return self._fit is not None
+        return self._refits is not None
 
-    def _live(self) -> Fit:
-        if self._fit is None:
+    def _refitter(self) -> Refits:
+        if self._refits is None:
             raise PanelweaveError(
                 "A loaded result holds its tables but not the fit. Run `pw.run(result.config)` "
                 "and ask that result."
             )
-        return self._fit
+        return self._refits
+
+    def _live(self) -> Fit:
+        return self._refitter().fit
 
     def placebo_in_time(self, shifts: Sequence[int] | None = None) -> pd.DataFrame:
         """The effect, which should be zero, had treatment begun `shifts` periods earlier."""
         if shifts is not None or "placebo_time" not in self._tables:
-            self._tables["placebo_time"] = refits.placebo_in_time(self._live(), shifts)
+            self._tables["placebo_time"] = self._refitter().placebo_in_time(shifts)
         return self.table("placebo_time")
 
     def placebo_in_space(self, most: int | None = None) -> pd.DataFrame:
         """Post/pre error ratios of treated units, beside those of up to `most` controls."""
         if most is not None or "placebo_space" not in self._tables:
-            found = refits.placebo_in_space(self._live(), most or 200)
+            found = placebo_in_space(self._refitter().with_effects, most or 200)
             self._tables["placebo_space"], self._tables["placebo_paths"] = found
         return self.table("placebo_space")
 
     def leave_one_out(self, most: int | None = None) -> pd.DataFrame:
         """The overall effect without each of the `most` heaviest donors."""
         if most is not None or "leave_one_out" not in self._tables:
-            self._tables["leave_one_out"] = refits.leave_one_out(self._live(), most or 50)
+            self._tables["leave_one_out"] = self._refitter().leave_one_out(most or 50)
         return self.table("leave_one_out")
 
     def backtest(self, origins: int | None = None) -> pd.DataFrame:
         """Forecast errors from the last `origins` periods, beside two naive forecasts."""
         if origins is not None or "backtest" not in self._tables:
-            self._tables["backtest"] = backtest(self._live(), origins)
+            self._tables["backtest"] = self._refitter().backtest(origins)
         return self.table("backtest")
 
 
@@ -219,6 +230,10 @@ def _about(analysis: Analysis, checks: list[str]) -> dict[str, Any]:
         "alternative": fit.alternative,
         "att": None if overall is None else float(overall.estimates[0]),
         "inference": {e.name: i.how for e, i in zip(estimands, analysis.inferences, strict=True)},
+        "basis": {e.name: basis for e, basis in zip(estimands, analysis.bases(), strict=True)},
+        "rows": [len(target.keys) for target in analysis.targets],
+        "donors": len(np.unique(np.concatenate([p.block.donors for p in fit.counterfactual]))),
+        "converged": bool(fit.counterfactual.converged),
         "checks": checks,
         "providers": {f"{part.kind}:{part.name}": registry.provider(type(part)) for part in parts},
         "citations": list(dict.fromkeys(part.cite for part in parts if part.cite)),

@@ -1,157 +1,180 @@
-"""Checks that fit the method again: placebos in time and in space, and dropping donors."""
+"""The refits behind a result's checks. Each runs once, however many checks and views read it."""
 
+import functools
 from collections.abc import Sequence
+from typing import Any, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from panelweave.core.counterfactual import Counterfactual
+from panelweave.core.component import reading_format
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.estimand import opening_patches
 from panelweave.core.fit import Fit, Target
 from panelweave.core.method import Request
-from panelweave.core.panel import Panel
 from panelweave.core.parallel import replicate
-from panelweave.core.sampling import cast, content_order
+from panelweave.core.refitting import refit_all
+from panelweave.core.sampling import Resample
 from panelweave.core.traits import Trait
 from panelweave.core.variance import VarianceEstimator
-from panelweave.fitting.analysis import analyse
+from panelweave.fitting.analysis import Analysis, analyse, infer
+from panelweave.fitting.backtest import backtest
+from panelweave.fitting.choosing import Auto
+from panelweave.fitting.config import Config
 from panelweave.fitting.estimands.averages import Att
-from panelweave.fitting.quality import root_mean_square
+from panelweave.fitting.placebos import thinned
 from panelweave.fitting.rows import NUMBERS, estimate_rows
 from panelweave.fitting.stages import spells_for, unstaged
 from panelweave.fitting.tables import donor_table, stacked
 from panelweave.numerics.arrays import Floats, Index
 
-
-def _with_effects(fit: Fit) -> Fit:
-    """The fit, redone for effects on the treated if its estimands needed none."""
-    if Trait.EFFECTS not in fit.method.traits() or not len(fit.panel.pattern.treated):
-        raise PanelweaveError("This check needs treated units and a method that gives effects.")
-    request = Request(diagnose=False)
-    found = fit.counterfactual if fit.request.effects else fit.method(fit.panel, request)
-    return attrs.evolve(fit, request=request, counterfactual=found)
+REPLICATIONS = 200
+"""What an interval is taken to cost, in refits."""
+QUICK_CELLS = 4_000_000
+_BATCH_GAIN = 10
 
 
-def placebo_in_time(fit: Fit, shifts: Sequence[int] | None = None) -> pd.DataFrame:
-    """The effect of pretending that treatment began some periods earlier. It should be zero."""
-    method = unstaged(_with_effects(fit).method)
-    panel = spells_for(method, fit.panel).absorbing(fit.panel)
-    pattern = panel.pattern
-    dates = pattern.adoption[pattern.treated]
-    history = int(np.median(dates))
-    if shifts is None:
-        shifts = sorted({max(history * sixths // 6, 1) for sixths in (1, 2, 3)})
-    if not shifts or not 0 < min(shifts) <= max(shifts) < dates.max():
-        raise PanelweaveError(
-            f"A placebo in time needs shifts between 1 and {dates.max() - 1} periods, which is "
-            "all the history there is."
-        )
-    past = panel.during(np.arange(dates.max()))
-    outcomes = past.outcomes.copy()
-    outcomes[np.broadcast_to(past.pattern.arms != 0, outcomes.shape)] = np.nan
-    if method.missing == "error":
-        method = method.model_copy(update={"missing": "drop"})
-    pieces, auto = [], VarianceEstimator.build("auto")
-    for shift in shifts:
-        arms = past.pattern.arms.copy()
-        arms[0, pattern.treated] = np.arange(dates.max()) >= dates[:, None] - shift
-        early = past.with_outcomes(outcomes).with_arms(arms)
-        found = analyse(early, method, [Att()], auto, level=fit.level, seed=fit.seed, jobs=fit.jobs)
-        rows = estimate_rows(found)
-        pieces.append({"shift": shift, **{column: rows[column] for column in NUMBERS}})
-    return stacked(pieces)
+@attrs.define(eq=False, slots=False)
+class Refits:
+    """A live fit, the `variance` that was asked for, and `auto` as the config's format means it.
 
-
-def _gaps(panel: Panel, found: Counterfactual) -> Floats:
-    """(N, T): observed minus counterfactual for the treated rows, NaN elsewhere."""
-    gaps = np.full(panel.y.shape, np.nan)
-    cells = [(patch, patch.block.anchors) for patch in opening_patches(panel, found)]
-    for patch, columns in (*cells, *((patch, patch.block.columns) for patch in found.patches)):
-        at = np.ix_(patch.block.rows, columns)
-        gaps[at] = panel.y[at] - patch.cells(panel, columns)
-    return gaps
-
-
-def _thinned(rows: Index, most: int) -> Index:
-    places: Index = np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(np.intp)
-    return rows[places]
-
-
-def placebo_in_space(fit: Fit, most: int = 200) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Treat each control in turn like each cohort: the post/pre ratios, and the paths.
-
-    Past `most` refits, an even spread of the controls is used, and `compared` says how many.
+    `means` holds the analyses of the mean effect by variance, `earlier` the rows of fake start
+    dates by shift, `dropped` and `screened` the mean effect by the row left out, and `backtests`
+    the tables by their origins.
     """
-    fit = _with_effects(fit)
-    panel, pattern, order = fit.panel, fit.panel.pattern, content_order(fit.panel)
-    controls = order[np.isin(order, pattern.controls)]
-    if len(controls) < 2:
-        raise PanelweaveError("A placebo in space needs at least two never-treated donors.")
-    real = _gaps(panel, fit.counterfactual)
-    treated = order[np.isfinite(real[order]).any(axis=1)]
-    dates = np.unique(pattern.adoption[treated])
-    ratios, paths = [], []
-    for date in dates:
-        members = _thinned(treated[pattern.adoption[treated] == date], max(most // len(dates), 1))
-        actors = _thinned(controls, max(most // len(dates), 10))
 
-        def play(number: int, actors: Index = actors, role: Index = members[:1]) -> Floats:
-            staged = cast(panel, controls, (controls == actors[number]).nonzero()[0], role)
-            path: Floats = _gaps(staged, fit.refit(staged))[staged.pattern.treated[0]]
-            return path
+    fit: Fit
+    variance: VarianceEstimator
+    auto: VarianceEstimator
+    means: dict[str, Analysis] = attrs.field(factory=dict)
+    earlier: dict[int, dict[str, Any]] = attrs.field(factory=dict)
+    dropped: dict[int, float] = attrs.field(factory=dict)
+    screened: dict[int, float] = attrs.field(factory=dict)
+    backtests: dict[int | None, pd.DataFrame] = attrs.field(factory=dict)
 
-        gaps = np.array([*real[members], *replicate(play, len(actors), jobs=fit.jobs)])
-        before, after = (
-            np.array([root_mean_square(gap) for gap in side]) for side in np.hsplit(gaps, [date])
-        )
-        score = after / np.maximum(before, 1e-12 * np.nanmax(np.abs(gaps)) + 1e-300)
-        is_real = np.arange(len(gaps)) < len(members)
-        exceeded = (score[~is_real] >= score[:, None]).sum(axis=1) + is_real
-        units = panel.units[np.concatenate([members, actors])]
-        cohort = panel.labels.periods[date]
-        ratios.append(
-            {
-                "cohort": cohort,
-                "unit": units,
-                "treated": is_real,
-                "rmse_before": before,
-                "rmse_after": after,
-                "ratio": score,
-                "p_value": np.where(is_real, exceeded / (len(actors) + 1), np.nan),
-                "compared": len(actors),
-            }
-        )
-        paths.append(
-            {
-                "cohort": cohort,
-                "unit": np.repeat(units, pattern.periods),
-                "treated": np.repeat(is_real, pattern.periods),
-                "time": np.tile(panel.labels.periods, len(units)),
-                "gap": gaps.ravel(),
-            }
-        )
-    return stacked(ratios), stacked(paths)
+    @classmethod
+    def of(cls, config: Config, analysis: Analysis) -> Self:
+        with reading_format(config.format):
+            refits = cls(analysis.fit, config.variance, Auto.build("auto"))
+        for own in zip(analysis.targets, analysis.variances, analysis.inferences, strict=True):
+            if own[0].estimand == Att():
+                refits.means[repr(own[1])] = Analysis(analysis.fit, (own[0],), (own[1],), (own[2],))
+        return refits
 
+    def quick(self, *, batched: bool = True) -> int:
+        """How many refits a view may run unasked.
 
-def leave_one_out(fit: Fit, most: int = 50) -> pd.DataFrame:
-    """The overall effect without each of the `most` heaviest donors."""
-    fit = _with_effects(fit)
-    panel, weights = fit.panel, donor_table(fit)
-    if weights.empty:
-        rows = _thinned(panel.pattern.controls, most)
-        weights = pd.DataFrame({"donor": panel.units[rows], "weight": np.nan})
-    if len(weights) < 2:
-        raise PanelweaveError("Leaving a donor out needs at least two donors.")
-    weights = weights.head(most)
-    rows = pd.Index(panel.units).get_indexer(pd.Index(weights["donor"]))
-    whole = Target.of(Att(), panel, fit.counterfactual)
+        It goes by size and not by the clock, so that every machine shows the same.
+        """
+        gain = _BATCH_GAIN if batched and self.fit.batches else 1
+        return gain * QUICK_CELLS // self.fit.panel.y.size
 
-    def without(number: int) -> float:
-        eligible = panel.pattern.eligible & (np.arange(len(panel.y)) != rows[number])
-        rest = attrs.evolve(panel, pattern=attrs.evolve(panel.pattern, eligible=eligible))
-        return float(Target.of(Att(), rest, fit.method(rest, fit.request)).estimates[0])
+    @functools.cached_property
+    def with_effects(self) -> Fit:
+        """The fit, redone for effects on the treated if its estimands needed none."""
+        fit = self.fit
+        if Trait.EFFECTS not in fit.method.traits() or not len(fit.panel.pattern.treated):
+            raise PanelweaveError("This needs treated units and a method that gives effects.")
+        request = Request(diagnose=False)
+        found = fit.counterfactual if fit.request.effects else fit.method(fit.panel, request)
+        return attrs.evolve(fit, request=request, counterfactual=found)
 
-    estimates = np.array(replicate(without, len(rows), jobs=fit.jobs))
-    return weights.assign(estimate=estimates, change=estimates - whole.estimates[0])
+    @functools.cached_property
+    def att(self) -> Target:
+        return Target.of(Att(), self.fit.panel, self.with_effects.counterfactual)
+
+    def mean(self, variance: VarianceEstimator, *, quick: bool) -> Analysis | None:
+        """The mean effect under a variance, or `auto` if that cannot serve it.
+
+        None if it is wanted `quick`, has not been run and would take long.
+        """
+        fit = self.with_effects
+        if variance.refusal(fit.method, fit.panel, Att()) is not None:
+            variance = self.auto
+        chosen = variance.delegate(fit, self.att)
+        if (key := repr(chosen)) not in self.means:
+            if quick and self.quick() < REPLICATIONS and Trait.DECLINES not in chosen.traits():
+                return None
+            self.means[key] = infer(fit, [self.att], chosen)
+        return self.means[key]
+
+    def shifts(self) -> list[int]:
+        """A sixth, a third and a half of the usual history."""
+        pattern = self.with_effects.panel.pattern
+        history = int(np.median(spells_for(self.fit.method, self.fit.panel).onset[pattern.treated]))
+        return [max(history * sixths // 6, 1) for sixths in (1, 2, 3)]
+
+    def placebo_in_time(self, shifts: Sequence[int] | None = None) -> pd.DataFrame:
+        """The effect of pretending that treatment began some periods earlier. It should be zero."""
+        shifts = sorted(set(self.shifts())) if shifts is None else shifts
+        fit, method = self.fit, unstaged(self.with_effects.method)
+        panel = spells_for(method, fit.panel).absorbing(fit.panel)
+        pattern = panel.pattern
+        dates = pattern.adoption[pattern.treated]
+        if not shifts or not 0 < min(shifts) <= max(shifts) < dates.max():
+            raise PanelweaveError(
+                f"A placebo in time needs shifts between 1 and {dates.max() - 1} periods, which "
+                "is all the history there is."
+            )
+        past = panel.during(np.arange(dates.max()))
+        outcomes = past.outcomes.copy()
+        outcomes[np.broadcast_to(past.pattern.arms != 0, outcomes.shape)] = np.nan
+        if method.missing == "error":
+            method = method.model_copy(update={"missing": "drop"})
+        settings: dict[str, Any] = {"level": fit.level, "seed": fit.seed, "jobs": fit.jobs}
+        for shift in set(shifts) - set(self.earlier):
+            arms = past.pattern.arms.copy()
+            arms[0, pattern.treated] = np.arange(dates.max()) >= dates[:, None] - shift
+            early = past.with_outcomes(outcomes).with_arms(arms)
+            rows = estimate_rows(analyse(early, method, [Att()], self.auto, **settings))
+            self.earlier[shift] = {"shift": shift, **{name: rows[name][0] for name in NUMBERS}}
+        return stacked(self.earlier[shift] for shift in shifts)
+
+    def main_donors(self, most: int) -> tuple[pd.DataFrame, Index]:
+        """The `most` heaviest donors, or an even spread if there are no weights, and their rows."""
+        panel, weights = self.fit.panel, donor_table(self.with_effects)
+        if weights.empty:
+            rows = thinned(panel.pattern.controls, max(most, 2))
+            weights = pd.DataFrame({"donor": panel.units[rows], "weight": np.nan})
+        if len(weights) < 2:
+            raise PanelweaveError("Leaving a donor out needs at least two donors.")
+        weights = weights.head(most)
+        return weights, pd.Index(panel.units).get_indexer(pd.Index(weights["donor"]))
+
+    def without(self, rows: Index) -> Floats:
+        """The mean effect, fitted from scratch without each of some donors."""
+        fit, new = self.with_effects, [row for row in rows.tolist() if row not in self.dropped]
+        panel = fit.panel
+
+        def estimate(number: int) -> float:
+            eligible = panel.pattern.eligible & (np.arange(len(panel.y)) != new[number])
+            rest = attrs.evolve(panel, pattern=attrs.evolve(panel.pattern, eligible=eligible))
+            return float(Target.of(Att(), rest, fit.method(rest, fit.request)).estimates[0])
+
+        found = replicate(estimate, len(new), jobs=fit.jobs if len(new) > 1 else 1)
+        self.dropped.update(zip(new, found, strict=True))
+        return np.array([self.dropped[row] for row in rows.tolist()])
+
+    def most_telling(self, rows: Index) -> int:
+        """Which of some donors moves the mean effect most, by refits that keep the fit's tuning."""
+        if new := [row for row in rows.tolist() if row not in self.screened]:
+            fit, every = self.with_effects, np.arange(len(self.fit.panel.y))
+            (found,), _ = refit_all(
+                fit, [self.att], lambda at: Resample(np.delete(every, new[at])), len(new), "donors"
+            )
+            self.screened.update(zip(new, found[:, 0], strict=True))
+        changes = np.array([self.screened[row] for row in rows.tolist()]) - self.att.estimates[0]
+        # A donor without which there is no fit matters most of all.
+        return int(np.abs(changes).argmax())
+
+    def leave_one_out(self, most: int) -> pd.DataFrame:
+        """The mean effect without each of the `most` heaviest donors."""
+        weights, rows = self.main_donors(most)
+        estimates = self.without(rows)
+        return weights.assign(estimate=estimates, change=estimates - self.att.estimates[0])
+
+    def backtest(self, origins: int | None = None) -> pd.DataFrame:
+        """Forecast errors from the last `origins` periods, beside the naive forecasts'."""
+        if origins not in self.backtests:
+            self.backtests[origins] = backtest(self.fit, origins)
+        return self.backtests[origins]

@@ -1,0 +1,194 @@
+"""The checks under "Can I trust this?". Each gives a verdict, its number and a sentence."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.estimand import ratio
+from panelweave.core.holes import untreated_holes
+from panelweave.core.panel import label_text
+from panelweave.core.refitting import refit_all
+from panelweave.core.sampling import Resample
+from panelweave.core.traits import Trait
+from panelweave.fitting.choosing import Auto, NoVariance
+from panelweave.fitting.precision import precision, span
+from panelweave.fitting.quality import fit_quality, standing
+from panelweave.fitting.refits import REPLICATIONS, Refits
+from panelweave.fitting.tables import stacked
+
+NOT_RUN = "not run"
+_MOST_DONORS = 50
+_MOST_FILLED = 0.1
+_ASK = 'Call `trust()`, or set `diagnostics = ["trust"]`.'
+_SLOW = f"It would take long on a panel this large. {_ASK}"
+
+
+class Check(NamedTuple):
+    """`alarm` is None if there is a number but nothing to judge it by."""
+
+    alarm: bool | None
+    value: float
+    detail: str
+
+
+def trust_rows(refits: Refits, *, quick: bool) -> pd.DataFrame:
+    """One row for each check that applies. One that cannot be run says why."""
+    fit = refits.fit
+    checks: dict[str, Callable[[Refits, bool], Check]] = {}
+    if (fit.request.effects or fit.request.arms) and len(fit.panel.pattern.treated):
+        checks |= {
+            "fit_before": _fit_before,
+            "earlier_start": _earlier_start,
+            "one_donor": _one_donor,
+            "resemblance": _resemblance,
+        }
+    if fit.request.horizon:
+        checks["backtest"] = _backtest
+    rows = []
+    for name, check in (checks | {"filled": _filled}).items():
+        try:
+            alarm, value, detail = check(refits, quick)
+            verdict = "no verdict" if alarm is None else "caution" if alarm else "ok"
+        except PanelweaveError as refusal:
+            verdict, value, detail = NOT_RUN, math.nan, str(refusal)
+        rows.append({"check": name, "verdict": verdict, "value": float(value), "detail": detail})
+    return pd.DataFrame(rows)
+
+
+def _refuse_if_slow(refits: Refits, quick: bool) -> None:
+    """For checks that cost as much as an interval."""
+    if quick and isinstance(refits.variance, NoVariance):
+        raise PanelweaveError(f"It needs an interval, and none was asked for. {_ASK}")
+    if quick and refits.quick() < REPLICATIONS:
+        raise PanelweaveError(_SLOW)
+
+
+def _placebos(refits: Refits) -> pd.DataFrame:
+    """The real fit's measures beside the placebos', if a variance that was run gave them."""
+    tables = (table for mean in refits.means.values() for table in mean.inferences[0].tables)
+    return stacked([rows for name, rows in tables if name == "placebos"][:1])
+
+
+def _fit_before(refits: Refits, quick: bool) -> Check:
+    """The error before treatment over the median placebo's. A caution if it tops them all."""
+    refits.mean(refits.variance, quick=quick)
+    if _placebos(refits).empty:
+        _refuse_if_slow(refits, quick)
+        refits.mean(Auto(), quick=False)
+    if (table := _placebos(refits)).empty:
+        raise PanelweaveError(
+            "It needs placebos, and so more untreated units than treated ones. The table `fit` "
+            "has each cohort's error."
+        )
+    row = table.set_index("measure").loc["rmse_before"]
+    own, usual, worst = errors = [row[k] for k in ("treated", "placebo_median", "placebo_highest")]
+    if math.isnan(own + worst):
+        raise PanelweaveError("This method gives no fitted values before treatment.")
+    rounding = 1e-7 * float(np.nanstd(refits.fit.panel.y))
+    if max(own, worst) <= rounding:
+        exact = "The treated and every placebo are matched exactly, which tests nothing."
+        return Check(None, math.nan, exact)
+    write = precision(errors, [max(own, usual, worst / 100)])
+    return Check(
+        own > worst,
+        own / max(usual, rounding),
+        f"The counterfactual misses by {write(own)} in a typical period; by {write(usual)} for "
+        f"the median placebo, and {write(worst)} for the worst.",
+    )
+
+
+def _earlier_start(refits: Refits, quick: bool) -> Check:
+    """The effect found a third of the history early. A caution if its interval excludes zero."""
+    if (shift := refits.shifts()[1]) not in refits.earlier:
+        _refuse_if_slow(refits, quick)
+    row = refits.placebo_in_time([shift]).iloc[0]
+    write = precision([row.estimate], [row.se])
+    said = (
+        f"A start {counted(shift, 'period')} early, scored only before the real one, finds "
+        + write(row.estimate)
+    )
+    if math.isnan(row.lower) or np.isinf([row.lower, row.upper]).all():
+        return Check(None, row.estimate, f"{said}, with no interval to judge it by.")
+    said += f" ({span(row.lower, row.upper, write)}), where there should be nothing."
+    alarm, effect = not row.lower <= 0 <= row.upper, refits.att.estimates[0]
+    if not alarm and row.lower <= effect <= row.upper:
+        said += " That range is too wide to rule out a bias as large as the estimate."
+    return Check(alarm, row.estimate, said)
+
+
+def _one_donor(refits: Refits, quick: bool) -> Check:
+    """The most that dropping a donor changes the effect. A caution past one standard error."""
+    fit, effect = refits.with_effects, refits.att.estimates[0]
+    if (most := min(refits.quick() - 1 if quick else _MOST_DONORS, _MOST_DONORS)) < 2:
+        raise PanelweaveError(_SLOW)
+    weights, rows = refits.main_donors(most)
+    worst = refits.most_telling(rows)
+    (estimate,) = refits.without(rows[[worst]])
+    mean = refits.mean(refits.variance, quick=quick)
+    se = math.nan if mean is None else float(mean.inferences[0].se[0])
+    write, change = precision([effect, estimate], [se]), estimate - effect
+    among = counted(len(rows), "donor")
+    if len(rows) == most < len(fit.panel.pattern.controls):
+        among = f"the {most} heaviest donors" if weights["weight"].any() else f"{among} tried"
+    said = (
+        f"Of {among}, {label_text(fit.panel.units[rows[worst]])} matters most: without it the "
+        f"effect is {write(estimate)}"
+    )
+    if not se > 0:
+        return Check(None, change, f"{said}, against {write(effect)} with it.")
+    return Check(abs(change) > se, change, f"{said}, {abs(change) / se:.1f} standard errors away.")
+
+
+def _resemblance(refits: Refits, quick: bool) -> Check:
+    """The treated's noise over the median donor's. A caution if most lie beyond every donor."""
+    fit = refits.with_effects
+    if not len(placed := standing(fit)):
+        raise PanelweaveError("It needs donors, and two periods before treatment.")
+    level, noise = np.median(placed[:, :2], axis=0)
+    noisiest, units = int(placed[:, 2].sum()), len(placed)
+    outside = sum(row["outside_range"] for row in fit_quality(fit)[0])
+    unlike = bool(_placebos(refits).get("unlike", pd.Series()).any())
+    who = "the treated unit" if units == 1 else "the median treated unit"
+    said = (
+        f"Before treatment, {who} is above {level:.0%} of the donors, and {noise:.1f} times as "
+        "noisy as the median donor."
+    )
+    for count, how in (outside, "Outside the donors' range"), (noisiest, "Noisier than any donor"):
+        said += f" {how}: {count:,} of {units:,} treated." * bool(count)
+    said += " No placebo is like the treated." * unlike
+    return Check(unlike or 2 * max(outside, noisiest) > units, noise, said)
+
+
+def _backtest(refits: Refits, quick: bool) -> Check:
+    """The forecasts' error over the better naive forecast's. A caution if it is larger."""
+    if quick and None not in refits.backtests and refits.quick(batched=False) < REPLICATIONS:
+        raise PanelweaveError(_SLOW)
+    table = refits.backtest()
+    squares = (table["mse"] * table["cells"]).groupby(table["forecast"], sort=False).sum()
+    naive = str(squares.iloc[1:].idxmin())
+    times = math.sqrt(ratio(squares.to_numpy()[:1], squares[[naive]].to_numpy())[0])
+    return Check(
+        None if math.isnan(times) else times > 1,
+        times,
+        f"From the last {counted(int(table['origins'].iloc[0]), 'period')}, the typical error is "
+        f"{times:.2f} times that of the best naive forecast ({naive.replace('_', ' ')}).",
+    )
+
+
+def _filled(refits: Refits, quick: bool) -> Check:
+    """The share of untreated cells that are missing. A caution past a tenth, or of the treated's."""
+    panel = refits.fit.panel
+    if panel.complete or not (holes := untreated_holes(panel)[0]).any():
+        return Check(False, 0.0, "No untreated cell that the fit used was missing.")
+    untreated, treated = panel.pattern.untreated(), panel.pattern.treated
+    share, own = (holes[at].sum() / max(untreated[at].sum(), 1) for at in (slice(None), treated))
+    fate = "filled in" if refits.fit.method.missing == "impute" else "left to the method"
+    said = f"{share:.1%} of the untreated cells ({holes.sum():,}) were missing and {fate}"
+    said += f"; among the treated units, {own:.1%}." if len(treated) else "."
+    # A method that keeps holes is made for them, and no share is known to be too much.
+    alarm = max(share, own) > _MOST_FILLED if fate == "filled in" else None
+    return Check(alarm, share, said)
