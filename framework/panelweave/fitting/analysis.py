@@ -72,13 +72,12 @@ def infer(fit: Fit, targets: Sequence[Target], variance: VarianceEstimator) -> A
         if place not in found:
             same = [other for other, each in enumerate(chosen) if each == estimator]
             found.update(zip(same, estimator(fit, [targets[at] for at in same]), strict=True))
-    pairs = [_rescaled(target, found[place], scales[place]) for place, target in enumerate(targets)]
+    pairs = [rescaled(target, found[place], scales[place]) for place, target in enumerate(targets)]
     return Analysis(fit, tuple(t for t, _ in pairs), tuple(chosen), tuple(i for _, i in pairs))
 
 
-def _rescaled(
-    target: Target, found: Inference, scale: Rescaling | None
-) -> tuple[Target, Inference]:
+def rescaled(target: Target, found: Inference, scale: Rescaling | None) -> tuple[Target, Inference]:
+    """A target and its inference on the scale that the estimand reports."""
     if scale is None:
         return target, found
     ends = scale.function(found.lower), scale.function(found.upper)

@@ -15,7 +15,7 @@ from panelweave.core.method import Method
 from panelweave.core.variance import VarianceEstimator
 from panelweave.data.spec import DataConfig
 
-Diagnostic = Literal["placebo_time", "placebo_space", "leave_one_out", "backtest"]
+Diagnostic = Literal["placebo_time", "placebo_space", "leave_one_out", "backtest", "trust"]
 
 
 class Settings(Options):

@@ -32,13 +32,15 @@ def overall_rows(refits: Refits, *, quick: bool) -> tuple[pd.DataFrame, list[str
         with suppress(PanelweaveError):
             target = Target.of(estimand, fit.panel, fit.counterfactual)
             scale = estimand.rescale(fit.panel, target.functional)
-            shifted = attrs.evolve(target, estimates=target.estimates + (scale.shift if scale else 0))
+            shifted = attrs.evolve(
+                target, estimates=target.estimates + (scale.shift if scale else 0)
+            )
             # A total of logs weighs the cells anew, so the mean's interval is not its own.
             same = isinstance(estimand, Percent) or fit.panel.labels.transform is None
             pairs.append(rescaled(shifted, found if same else Inference.absent(1), scale))
     targets, inferences = zip(*pairs, strict=True)
     rows = estimate_rows(attrs.evolve(mean, targets=targets, inferences=inferences))
-    return rows.assign(how=found.how, basis=mean.bases()[0]), list(found.notes)
+    return rows.assign(how=found.how, basis=found.basis), list(found.notes)
 
 
 def _restatements(fit: Fit) -> Iterator[Estimand]:

@@ -55,7 +55,7 @@ class Record:
             "counterfactual": functools.partial(tables.cell_table, fit),
             "data": functools.partial(tables.data_table, fit),
         }
-        given = analysis.tables()
+        given = [*fit.counterfactual.tables, *(t for i in analysis.inferences for t in i.tables)]
         own = list(dict.fromkeys(name for name, _ in given))
         for name in own:
             pieces = [rows for each, rows in given if each == name]
@@ -230,7 +230,7 @@ def _about(analysis: Analysis, checks: list[str]) -> dict[str, Any]:
         "alternative": fit.alternative,
         "att": None if overall is None else float(overall.estimates[0]),
         "inference": {e.name: i.how for e, i in zip(estimands, analysis.inferences, strict=True)},
-        "basis": {e.name: basis for e, basis in zip(estimands, analysis.bases(), strict=True)},
+        "basis": {e.name: i.basis for e, i in zip(estimands, analysis.inferences, strict=True)},
         "rows": [len(target.keys) for target in analysis.targets],
         "donors": len(np.unique(np.concatenate([p.block.donors for p in fit.counterfactual]))),
         "converged": bool(fit.counterfactual.converged),

@@ -11,9 +11,6 @@ from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.estimand import ratio
 from panelweave.core.holes import untreated_holes
 from panelweave.core.panel import label_text
-from panelweave.core.refitting import refit_all
-from panelweave.core.sampling import Resample
-from panelweave.core.traits import Trait
 from panelweave.fitting.choosing import Auto, NoVariance
 from panelweave.fitting.precision import precision, span
 from panelweave.fitting.quality import fit_quality, standing
@@ -180,7 +177,7 @@ def _backtest(refits: Refits, quick: bool) -> Check:
 
 
 def _filled(refits: Refits, quick: bool) -> Check:
-    """The share of untreated cells that are missing. A caution past a tenth, or of the treated's."""
+    """The missing share of untreated cells. A caution past a tenth, overall or treated."""
     panel = refits.fit.panel
     if panel.complete or not (holes := untreated_holes(panel)[0]).any():
         return Check(False, 0.0, "No untreated cell that the fit used was missing.")

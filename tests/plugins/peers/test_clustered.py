@@ -29,7 +29,7 @@ def test_it_is_the_limit_of_the_jackknife_as_each_unit_gains_copies(method):
     frame.loc[[5, 27], "y"] = np.nan
     options = {"covariates": ["x"], "weight": "size", "estimands": ESTIMANDS}
     result = fit(frame, method, {"name": "clustered", "around": "estimate"}, **options)
-    live, every = result._fit, np.arange(9).repeat(copies)
+    live, every = result._live(), np.arange(9).repeat(copies)
     parts = [pw.Estimand.build(each) for each in ESTIMANDS]
     targets = [pw.Target.of(each, live.panel, live.counterfactual) for each in parts]
     moved = [live.repeat(live.panel.take(np.delete(every, i * copies)), targets) for i in range(9)]
