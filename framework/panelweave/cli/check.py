@@ -32,7 +32,7 @@ def preview_text(spec: DataConfig) -> str:
     from panelweave.data.layouts.detection import detect_layout
     from panelweave.data.reading import read_panel
     from panelweave.data.roles.suggestions import describe_columns, likely_roles
-    from panelweave.data.sources.choosing import read_table
+    from panelweave.data.sources.formats import read_table
 
     table = read_table(None, spec)
     if len(table.frame) and table.names and detect_layout(table, spec) != "long":

@@ -1,6 +1,7 @@
 """Results to standard output, warnings to standard error."""
 
 import json
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,8 +20,14 @@ def warn(warnings: Iterable[str]) -> None:
         click.echo(f"Warning: {printable(warning)}", err=True)
 
 
+def _print_utf8(text: str) -> None:
+    """Programs read this, so it is UTF-8 whatever the terminal's code page."""
+    binary = hasattr(sys.stdout, "buffer")
+    click.echo(text.encode(errors="backslashreplace") if binary else text, nl=False)
+
+
 def print_json(value: Any) -> None:
-    click.echo(json.dumps(value, indent=2, allow_nan=False))
+    _print_utf8(json.dumps(value, indent=2, allow_nan=False) + "\n")
 
 
 def show_result(result: "Result", style: str, out: Path | None, *inputs: Path) -> None:
@@ -30,7 +37,7 @@ def show_result(result: "Result", style: str, out: Path | None, *inputs: Path) -
 
         print_json(to_json(result))
     elif style == "csv":
-        click.echo(csv_text(result.tidy()), nl=False)
+        _print_utf8(csv_text(result.tidy()))
     else:
         from panelweave.report.summary import summary
 
@@ -47,6 +54,8 @@ def show_result(result: "Result", style: str, out: Path | None, *inputs: Path) -
 def show_study(study: Any, style: str) -> None:
     if style == "json":
         print_json(study.to_json())
+    elif style == "csv":
+        _print_utf8(csv_text(study.summary))
     else:
-        click.echo(csv_text(study.summary) if style == "csv" else f"{study.text()}\n", nl=False)
+        click.echo(study.text())
     warn(study.warnings)

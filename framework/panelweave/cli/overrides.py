@@ -1,16 +1,15 @@
 """`--set dotted.key=value`."""
 
-import json
-import tomllib
 from collections.abc import Iterable
 from typing import Any
 
 from panelweave.core.errors import PanelweaveError
+from panelweave.data.values.literals import load_json, load_toml
 
 
 def _value(text: str) -> Any:
     """JSON or TOML if it is either; otherwise the text, or a list of texts for `[a, b]`."""
-    for parse in (json.loads, lambda value: tomllib.loads(f"value = {value}")["value"]):
+    for parse in (load_json, lambda value: load_toml(f"value = {value}")["value"]):
         try:
             return parse(text)
         except (ValueError, RecursionError):

@@ -1,15 +1,14 @@
 """TOML, YAML and JSON config files as plain data. Loading one never runs code."""
 
-import json
 import os
 import re
-import tomllib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.data.sources.decoding import to_utf8
+from panelweave.data.values.literals import literal, load_json, load_toml
 
 MOST_BYTES = 2**24
 MOST_ALIASED_VALUES = 100_000
@@ -19,7 +18,7 @@ def load_config(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The table in a config file. Its suffix gives the format."""
     file = Path(path).expanduser()
     parsers: dict[str, Callable[[str], Any]] = {
-        ".toml": tomllib.loads,
+        ".toml": load_toml,
         ".json": _json,
         ".yaml": _yaml,
         ".yml": _yaml,
@@ -78,7 +77,7 @@ def _json(text: str) -> Any:
             return [plain(item, (*path, str(at))) for at, item in enumerate(value)]
         return value
 
-    return plain(json.loads(text, object_pairs_hook=_Pairs), ())
+    return plain(load_json(text, object_pairs_hook=_Pairs), ())
 
 
 def _yaml(text: str) -> Any:
@@ -86,6 +85,10 @@ def _yaml(text: str) -> Any:
 
     class Loader(yaml.SafeLoader):
         """Safe YAML in which NO, 007 and 1:30 stay labels, and 1e-6 is a number."""
+
+        def construct_object(self, node: Any, deep: bool = False) -> Any:
+            value = super().construct_object(node, deep)
+            return literal(value, node.value) if type(value) in (int, float) else value
 
     forms = {
         "bool": "true|True|TRUE|false|False|FALSE",
@@ -110,6 +113,8 @@ def _yaml(text: str) -> Any:
                 raise ValueError(f"a key on line {node.start_mark.line + 1} is a list or table")
             _once((key.value for key, _ in node.value), path)
             for key, item in node.value:
+                if key.tag.endswith((":int", ":float")) and not key.value.endswith(".0"):
+                    key.tag = "tag:yaml.org,2002:str"  # as in TOML and JSON, a key is its text
                 walk(item, (*path, key.value))
         elif isinstance(node, yaml.SequenceNode):
             for at, item in enumerate(node.value):

@@ -22,7 +22,7 @@ from panelweave.data.roles.units import (
     unit_clusters,
     unit_numbers,
 )
-from panelweave.data.sources.choosing import read_table
+from panelweave.data.sources.formats import read_table
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table
 from panelweave.data.values.labels import blank_rows, encode, lookalikes
@@ -175,7 +175,7 @@ def _arms(grid: Grid, timeline: Timeline, spec: DataConfig) -> tuple[Index, tupl
         treatment.check_treated(arms[0], names[0])
         return arms, arm_names
     if spec.adoption is not None:
-        rows, dates = encode(table.column(spec.adoption, "adoption"), table.typed)
+        rows, dates = encode(table.column(spec.adoption, "adoption"), table.separator is None)
         first = treatment.adoption_columns(
             dates, timeline, table.notes, lambda place: grid.where(int((rows == place).argmax()))
         )

@@ -9,11 +9,16 @@ from pydantic import BeforeValidator, Field, WrapValidator, model_validator
 from panelweave.core.component import Options
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import label_text
+from panelweave.data.values.identifiers import plain_labels
+from panelweave.data.values.literals import as_typed
 
 
 def _label(value: Any) -> Any:
+    (value,) = plain_labels([as_typed(value)])
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]")
+    if isinstance(value, np.floating):
+        value = float(str(value))  # so that a 32-bit 0.1 is still spelt 0.1
     if isinstance(value, np.generic):
         value = value.item()
     return label_text(value) if hasattr(value, "strftime") else value
@@ -22,12 +27,12 @@ def _label(value: Any) -> Any:
 def _several(value: Any) -> Any:
     if isinstance(value, set | frozenset):
         return sorted(value, key=str)
-    single = isinstance(value, str | dict) or not np.iterable(value)
+    single = isinstance(value, str | bytes | dict) or not np.iterable(value)
     return [value] if single else list(value)
 
 
 def _column(value: Any) -> Any:
-    return str(value) if type(value) is int else value
+    return str(value) if type(value) is int else as_typed(value)
 
 
 def _path(value: Any) -> Any:
@@ -112,7 +117,9 @@ class DataConfig(Options):
         None, "The character between fields, or 'tab' or 'space'; detected by default."
     )
     encoding: str | None = _option(None, "The text encoding, such as cp1250; detected by default.")
-    sheet: str | int | None = _option(None, "The workbook's sheet, by name or counting from 1.")
+    sheet: Annotated[str | int | None, BeforeValidator(as_typed)] = _option(
+        None, "The workbook's sheet, by name or counting from 1."
+    )
     header_row: int | None = _option(
         None, "The row of the file with the column names, from 1; detected by default.", ge=1
     )

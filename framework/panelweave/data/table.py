@@ -39,6 +39,14 @@ def is_text(column: Series) -> bool:
     return isinstance(column.dtype, pd.StringDtype) or column.dtype.kind == "U"
 
 
+def stored_type(column: Any) -> "np.dtype[Any]":
+    """The NumPy type that holds a column's values, under any nullable or categorical wrapping."""
+    dtype = column.dtype
+    dtype = dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
+    dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+    return dtype if isinstance(dtype, np.dtype) else np.dtype(object)
+
+
 def arrow_text(column: Series) -> Any:
     """A text column as a chunked Arrow array, sharing its memory where it can."""
     import pyarrow as pa

@@ -37,11 +37,11 @@ def write_atomically(
             raise PanelweaveError(f"{path} is a folder or a device. Give the path of a file.")
         target.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("xb") as stream:
+            if target.exists():
+                _copy_access(target.stat(), draft)
             stream.write(content.encode() if isinstance(content, str) else content)
             stream.flush()
             os.fsync(stream.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
         draft.replace(target)
     except OSError as error:
         raise PanelweaveError(
@@ -50,6 +50,14 @@ def write_atomically(
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _copy_access(old: os.stat_result, draft: Path) -> None:
+    """The group, owner and mode of the file that is replaced, as far as this user may set them."""
+    for owner, group in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(draft, owner, group)
+    draft.chmod(old.st_mode)
 
 
 def _inert(cell: Any) -> str:

@@ -40,7 +40,7 @@ class Timeline:
     key_of: Callable[[Any], float | None] | None = _as_number
 
     @cached_property
-    def _places(self) -> dict[str, int]:
+    def _places(self) -> dict[Any, int]:
         return lookup(self.calendar.labels.tolist())
 
     def locate(self, label: Any) -> tuple[int, bool] | None:
@@ -152,7 +152,9 @@ def _numbers(texts: list[str], spec: DataConfig) -> Names | None:
     ):
         # 2020.1 and 2020.10 are different months, and 01.2020 is no fraction.
         month_first = all(len(text) == 7 and text[2] == "." for text in texts)
-        if month_first or len(set(values)) < len(values):
+        parts = {text[5:] for text in texts}
+        unpadded = 1 in map(len, parts) and any(part.endswith("0") for part in parts)
+        if month_first or unpadded or len(set(values)) < len(values):
             return None
     numbers = np.array(values, float)
     whole = (numbers == numbers.round()).all() and abs(numbers).max() < 2**53
@@ -161,6 +163,18 @@ def _numbers(texts: list[str], spec: DataConfig) -> Names | None:
 
 def _numeric(labels: Names) -> tuple[Index, Timeline]:
     keys, ranks = np.unique(labels, return_inverse=True)
+    if keys.dtype.kind == "f" and 1000 < keys[0] <= keys[-1] < 3000:
+        parts = {str(key)[5:] for key in keys.tolist()}
+        if (
+            parts <= set(map(str, range(1, 13)))
+            and parts & {"11", "12"}
+            and parts & set("23456789")
+        ):
+            raise PanelweaveError(
+                "The periods look like months written year.month, but as numbers 2020.1 is both "
+                "January and October, and 2020.11 comes before 2020.2. Keep the column as text, "
+                "write the months as 2020-01, or list them in `time_order`."
+            )
     return ranks, Timeline(number_calendar(keys), keys)
 
 

@@ -13,9 +13,9 @@ from panelweave.data.calendars.periods import shape
 from panelweave.data.layouts import footers
 from panelweave.data.layouts.detection import detect_layout, key_column, timeliness
 from panelweave.data.spec import DataConfig
-from panelweave.data.table import Table, fold, header_key
+from panelweave.data.table import Table, fold, header_key, stored_type
 from panelweave.data.values.labels import blank_rows, is_blank, objects
-from panelweave.data.values.numbers import looks_numeric
+from panelweave.data.values.numbers import looks_numeric, widened
 
 
 def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[Table, DataConfig]:
@@ -56,8 +56,15 @@ def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[
     ), spec
 
 
-def _stacked(table: Table, places: Sequence[int]) -> Any:
-    return pd.concat([table.at(place) for place in places], ignore_index=True)
+def _stacked(table: Table, places: Sequence[int], spec: DataConfig) -> Any:
+    columns = [table.at(place) for place in places]
+    if spec.na_values and len({column.dtype for column in columns}) > 1:
+        # Stacking widens 32-bit columns, after which their codes would no longer match.
+        columns = [
+            pd.Series(widened(column, spec)) if stored_type(column).kind == "f" else column
+            for column in columns
+        ]
+    return pd.concat(columns, ignore_index=True)
 
 
 def _melted(table: Table, columns: dict[str, Any], spec: DataConfig) -> Table:
@@ -90,8 +97,8 @@ def _from_down(table: Table, key: int, spec: DataConfig, extra: Sequence[str]) -
     _left_out(table, [at for at in rest if at not in places], "with no name or no numbers")
     columns = {
         str(spec.unit): objects([table.names[at] for at in places]).repeat(len(table.frame)),
-        str(spec.time): _stacked(table, [key] * len(places)),
-        spec.columns("outcome")[0]: _stacked(table, places),
+        str(spec.time): _stacked(table, [key] * len(places), spec),
+        spec.columns("outcome")[0]: _stacked(table, places, spec),
     }
     return _melted(table, columns, spec)
 
@@ -141,9 +148,9 @@ def _from_across(table: Table, key: int, spec: DataConfig, extra: Sequence[str])
     unused = [at for at in free if at not in periods and not is_blank(table.at(at)).all()]
     _left_out(table, [at for at in unused if at > min(periods)], "not named for a period")
     columns = {
-        str(spec.unit): _stacked(table, [key] * len(periods)),
+        str(spec.unit): _stacked(table, [key] * len(periods), spec),
         str(spec.time): objects(list(periods.values())).repeat(len(table.frame)),
-        outcome: _stacked(table, list(periods)),
+        outcome: _stacked(table, list(periods), spec),
     }
     for name, found in series.items():
         places = {text: at for at, text in found.items()}
@@ -151,8 +158,8 @@ def _from_across(table: Table, key: int, spec: DataConfig, extra: Sequence[str])
             raise PanelweaveError(
                 f"{name!r} has no column for {listing(absent)}. Add one per period."
             )
-        columns[name] = _stacked(table, [places[text] for text in periods.values()])
-    columns |= {name: _stacked(table, [at] * len(periods)) for name, at in fixed.items()}
+        columns[name] = _stacked(table, [places[text] for text in periods.values()], spec)
+    columns |= {name: _stacked(table, [at] * len(periods), spec) for name, at in fixed.items()}
     return _melted(table, columns, spec)
 
 

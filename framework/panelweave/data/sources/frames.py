@@ -31,21 +31,33 @@ def as_pandas(source: Any, spec: DataConfig, unit_columns: Sequence[str]) -> pd.
         except (ValueError, TypeError, AttributeError) as error:
             raise PanelweaveError(f"The data does not make a table: {error}.") from None
     import narwhals
+    import pyarrow
 
-    if type(source).__module__.startswith("pyarrow") and hasattr(source, "__arrow_c_stream__"):
-        import pyarrow
-
-        source = pyarrow.table(source)
     frame = narwhals.from_native(source, pass_through=True)
     if not isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame):
+        if not hasattr(source, "__arrow_c_stream__"):
+            raise PanelweaveError(
+                f"The data is a {type(source).__name__}. Give a pandas, polars or Arrow table, a "
+                "NumPy array, or a file's path."
+            )
+        frame = None
+    try:
+        frame = narwhals.from_native(pyarrow.table(source)) if frame is None else frame
+        frame = frame.select(needed_columns(frame.collect_schema().names(), spec, unit_columns))
+        frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+        # Arrow has no 128-bit integers, but their digits can cross.
+        long = [key for key, kind in frame.schema.items() if str(kind) in ("Int128", "UInt128")]
+        frame = frame.with_columns(narwhals.col(long).cast(narwhals.String)) if long else frame
+        converted: pd.DataFrame = frame.to_pandas()
+    except pyarrow.ArrowException as error:
         raise PanelweaveError(
-            f"The data is a {type(source).__name__}. Give a pandas, polars or Arrow table, a NumPy "
-            "array, or a file's path."
-        )
-    frame = frame.select(needed_columns(frame.collect_schema().names(), spec, unit_columns))
-    converted: pd.DataFrame = (
-        frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
-    ).to_pandas()
+            f"Cannot read the {type(source).__name__} as a table: {str(error)[:200]}. Cast its "
+            "columns to numbers, text or dates."
+        ) from None
+    for key in long:
+        digits = converted[key].astype(object).dropna()
+        whole = pd.Series(list(map(int, digits)), digits.index, dtype=object)
+        converted[key] = whole.reindex(converted.index).infer_objects()
     return converted
 
 

@@ -1,14 +1,13 @@
 """Excel and OpenDocument workbooks as a sheet of cells."""
 
 import io
-import re
-import zipfile
 from typing import Any
 
 import pandas as pd
-from python_calamine import CalamineWorkbook
+from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum, WorksheetNotFound
 
 from panelweave.core.errors import PanelweaveError, listing, suggest
+from panelweave.data.sources.extents import Extent, legacy_extents, measured
 from panelweave.data.sources.sheets import Sheet, named_in
 from panelweave.data.spec import DataConfig
 from panelweave.data.values.labels import find, lookup
@@ -16,21 +15,26 @@ from panelweave.data.values.numbers import looks_numeric
 
 
 def read_workbook(raw: bytes, name: str, spec: DataConfig) -> Sheet:
-    """The sheet that was asked for, or the only one that holds the data."""
+    """The sheet that was asked for, or the only visible one that holds the data."""
+    extents: dict[str, Extent] = {}
     if raw.startswith(b"PK"):
-        _check_extent(raw, name, spec)
+        raw, extents = measured(raw, spec.max_cells)
+    elif spec.sheet is None:
+        _check_size(f"A sheet of {name}", list(legacy_extents(raw)), spec)
     book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-    titles = book.sheet_names
-    if spec.sheet is not None:
-        place = find(spec.sheet, lookup(titles))
-        if place is None:
-            place = find(spec.sheet, lookup(range(1, len(titles) + 1)))
-        if place is None:
-            raise PanelweaveError(
-                f"sheet: {name} has no {spec.sheet!r}. {suggest(spec.sheet, titles)}"
-            )
-        titles = [titles[place]]
-    sheets = {title: _sheet(book.get_sheet_by_name(title)) for title in titles}
+    notes: list[str] = []
+    sheets = {}
+    for title in _candidates(book, name, spec, notes):
+        what = f"The sheet {title!r} of {name}"
+        try:
+            source = book.get_sheet_by_name(title)
+        except WorksheetNotFound:  # taken out for its size
+            _check_size(what, list(extents.values()), spec)
+            raise
+        row, column = source.end or (0, 0)
+        extent = extents.get(title, Extent(row + 1, column + 1, len(raw)))
+        _check_size(what, [extent], spec)
+        sheets[title] = Sheet(_cells(source, source.merged_cell_ranges or extent.merges), notes)
     scores = {title: _evidence(sheet, spec) for title, sheet in sheets.items()}
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) != 1:
@@ -41,34 +45,56 @@ def read_workbook(raw: bytes, name: str, spec: DataConfig) -> Sheet:
     return sheets[best[0]]
 
 
-def _sheet(source: Any) -> Sheet:
+def _candidates(book: Any, name: str, spec: DataConfig, notes: list[str]) -> list[str]:
+    """The titles of the sheets to look in. A hidden sheet is read only when it is named."""
+    titles, about = book.sheet_names, book.sheets_metadata
+    hidden = [each.name for each in about if each.visible != SheetVisibleEnum.Visible]
+    tables = [each.name for each in about if each.typ == SheetTypeEnum.WorkSheet]
+    shown = [title for title in tables if title not in hidden]
+    if spec.sheet is None:
+        if not shown:
+            raise PanelweaveError(f"{name} shows no sheet of cells. Name a hidden one in `sheet`.")
+        if hidden:
+            notes.append(
+                f"Left out the hidden sheets of {name}: {listing(map(repr, hidden))}. To read "
+                "one, name it in `sheet`."
+            )
+        return shown
+    if (place := find(spec.sheet, lookup(titles))) is None:
+        if (place := find(spec.sheet, lookup(range(1, len(titles) + 1)))) is None:
+            raise PanelweaveError(
+                f"sheet: {name} has no {spec.sheet!r}. {suggest(spec.sheet, titles)}"
+            )
+        if titles[place] in hidden:
+            raise PanelweaveError(
+                f"sheet: number {spec.sheet} of {name} is the hidden sheet {titles[place]!r}. "
+                f"Give a sheet's name; the visible ones are {listing(map(repr, shown))}."
+            )
+        if set(hidden).intersection(titles[:place]):
+            notes.append(f"Sheet {spec.sheet} is {titles[place]!r}, as hidden sheets count too.")
+    if titles[place] not in tables:
+        raise PanelweaveError(f"sheet: {titles[place]!r} has no cells. {suggest('', shown)}")
+    return [titles[place]]
+
+
+def _check_size(what: str, extents: list[Extent], spec: DataConfig) -> None:
+    if large := dict.fromkeys(str(each) for each in extents if each.exceeds(spec.max_cells)):
+        raise PanelweaveError(
+            f"{what} reaches {' or '.join(large)}, which is over the size limit. Clear stray "
+            "cells, choose another `sheet`, or raise `max_cells`."
+        )
+
+
+def _cells(source: Any, merges: Any) -> pd.DataFrame:
     rows = source.to_python(skip_empty_area=False)
-    for (top, left), (bottom, right) in getattr(source, "merged_cell_ranges", None) or ():
+    for (top, left), (bottom, right) in merges:
         if left == right < len(rows[0] if rows else ()):
             for row in rows[top + 1 : bottom + 1]:
                 row[left] = rows[top][left]
-    return Sheet(pd.DataFrame(rows, dtype=object), [])
+    return pd.DataFrame(rows, dtype=object)
 
 
 def _evidence(sheet: Sheet, spec: DataConfig) -> tuple[bool, int]:
     head = sheet.head()
     numeric = sum(any(map(looks_numeric, row[1:])) for row in head) > 2
     return numeric, max((named_in(row, spec) for row in head), default=0)
-
-
-def _check_extent(raw: bytes, name: str, spec: DataConfig) -> None:
-    """The reader allocates the whole rectangle up to the farthest cell, however empty."""
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        for member in archive.namelist():
-            if not re.fullmatch(r"xl/worksheets/[^/]+\.xml", member):
-                continue
-            found = re.findall(rb'c r="([A-Z]{1,3})([0-9]+)"[^>/]*>', archive.read(member))
-            letters = max({column for column, _ in found}, key=lambda c: (len(c), c), default=b"")
-            columns = sum(26**at * (letter - 64) for at, letter in enumerate(reversed(letters)))
-            rows = int(found[-1][1]) if found else 0
-            # A spreadsheet cell takes about five times the memory of a number.
-            if 5 * rows * columns > spec.max_cells:
-                raise PanelweaveError(
-                    f"A sheet of {name} reaches row {rows:,} and column {letters.decode()}, which "
-                    "is over the size limit. Clear stray cells, or raise `max_cells`."
-                )

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
-from panelweave.data.table import Series, fold, is_text, trim
+from panelweave.data.table import Series, fold, is_text, stored_type, trim
+from panelweave.data.values.identifiers import STORED, hexadecimal, plain_labels
 from panelweave.numerics.arrays import Flags, Index, Names
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
@@ -34,8 +37,10 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
         raise PanelweaveError(
             f"Column {column.name!r} holds lists or other nested values. Keep one value per cell."
         ) from None
-    if found.dtype.kind in "if" and isinstance(found.dtype, np.dtype):
-        labels, ranks = np.unique(_plain_numbers(np.asarray(found)), return_inverse=True)
+    if isinstance(found, pd.CategoricalIndex):
+        found = found.astype(found.categories.dtype)
+    if found.dtype.kind == "f" or (found.dtype.kind == "i" and isinstance(found.dtype, np.dtype)):
+        labels, ranks = np.unique(_plain_numbers(found.to_numpy(stored_type(found))), False, True)
     else:
         ranks, labels = _rank(np.asarray(found, object).tolist(), typed)
     return np.append(ranks, -1).astype(_code_type(len(column)))[codes], labels
@@ -69,7 +74,7 @@ def _rank(found: list[Any], typed: bool) -> tuple[Index, Names]:
     if kinds == {str}:
         found = list(map(str.strip if "".join(found).isascii() else trim, found))
     else:
-        found = [each.decode(errors="replace") if type(each) is bytes else each for each in found]
+        found = plain_labels(found) if kinds.intersection(STORED) else found
         found = [trim(str(label)) if isinstance(label, str) else label for label in found]
         kinds = {type(label) for label in found if label != ""}
     if (len(kinds) > 1 or not typed) and not all(hasattr(kind, "strftime") for kind in kinds):
@@ -92,22 +97,41 @@ def _rank(found: list[Any], typed: bool) -> tuple[Index, Names]:
     return ranks, np.array(ordered) if small else objects(ordered)
 
 
-def spellings(label: Any) -> list[str]:
+def _spellings(label: Any) -> Iterator[Any]:
     """Keys under which to look up a user's word for a label, the most exact first."""
-    text = trim(label_text(label))
-    whole = _WHOLE.fullmatch(text)
-    return [text, fold(text), *([whole[1]] if whole else [])]
+    yield (text := trim(label_text(label)))
+    yield fold(text)
+    if whole := _WHOLE.fullmatch(text):
+        yield whole[1]
+    for convert in int, partial(int, base=0), float:
+        with suppress(ValueError):
+            yield convert(text)
+            break
+    yield hexadecimal(text.encode(errors="replace"))
+    with suppress(ValueError):
+        yield hexadecimal(bytes.fromhex(text.removeprefix("0x")))
 
 
-def lookup(labels: Iterable[Any]) -> dict[str, int]:
-    """The place of each label, under its exact and its folded spelling."""
+def lookup(labels: Iterable[Any]) -> dict[Any, int]:
+    """The place of each label, under its exact and its folded spelling, and as a number."""
+    labels = list(labels)
     texts = [label_text(label) for label in labels]
-    places = {fold(text): place for place, text in enumerate(texts)}
+    places: dict[Any, int] = {fold(text): place for place, text in enumerate(texts)}
+    places |= {label: place for place, label in enumerate(labels) if type(label) in (int, float)}
     return places | {text: place for place, text in enumerate(texts)}
 
 
-def find(label: Any, places: dict[str, int]) -> int | None:
-    return next((places[key] for key in spellings(label) if key in places), None)
+def find(label: Any, places: dict[Any, int]) -> int | None:
+    """The place of the label that a user's word or number stands for."""
+    if isinstance(label, float) and "." in (text := label_text(label)):
+        twins = [key for key in (text + "0" * zeros for zeros in range(4)) if key in places]
+        if len(twins) > 1:
+            raise PanelweaveError(
+                f"The number {text} could be the label {' or '.join(map(repr, twins))}. Give it "
+                "as text, in quotes."
+            )
+        label = twins[0] if twins else label
+    return next((places[key] for key in _spellings(label) if key in places), None)
 
 
 def select(wanted: Sequence[Any], units: Names, role: str) -> Flags:

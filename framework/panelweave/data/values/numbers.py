@@ -4,6 +4,7 @@ import decimal
 import re
 import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.data.spec import DataConfig
-from panelweave.data.table import Series, Table, arrow_text, fold, is_text, trim
+from panelweave.data.table import Series, Table, arrow_text, fold, is_text, stored_type, trim
 from panelweave.numerics.arrays import Floats
 
 MISSING = frozenset(
@@ -67,6 +68,29 @@ def looks_numeric(cell: Any) -> bool:
     return isinstance(cell, Real | decimal.Decimal) and cell == cell
 
 
+def _codes(spec: DataConfig) -> list[float]:
+    """Those of `na_values` that are numbers."""
+    codes = []
+    for label in spec.na_values or ():
+        with suppress(ValueError):
+            codes.append(float(fold(label)))
+    return codes
+
+
+def widened(column: Series, spec: DataConfig) -> Floats:
+    """A numeric column in 64 bits. A code of `na_values` that was rounded to fit is restored."""
+    if isinstance(column.dtype, np.dtype):
+        values: Floats = column.to_numpy(float)
+    else:
+        values = column.astype(float).to_numpy()
+    if (kind := stored_type(column)).kind == "f" and kind.itemsize < 8:
+        for code in _codes(spec):
+            with np.errstate(over="ignore"):
+                stored = float(kind.type(code))
+            values = np.where(values == stored, code, values) if np.isfinite(stored) else values
+    return values
+
+
 def read_numbers(
     table: Table, name: str, role: str, spec: DataConfig, where: Callable[[int], str]
 ) -> Floats:
@@ -79,12 +103,11 @@ def read_numbers(
         return PanelweaveError(f"The {role} {name!r} is {cell!r} in {where(row)}, {problem}")
 
     values: Floats | None
-    if column.dtype.kind in "biuf":
-        native = isinstance(column.dtype, np.dtype)
-        values = column.to_numpy(float) if native else column.to_numpy(float, na_value=np.nan)
-    elif (values := _cast(column, table, spec)) is None:
+    if stored_type(column).kind in "biuf":
+        values = widened(column, spec)
+    elif (values := _cast(column, table, spec, blanks)) is None:
         values = _parse(column, table, spec, blanks, refuse)
-    if codes := [float(text) for text in blanks if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text)]:
+    if codes := _codes(spec):
         values = np.where(np.isin(values, codes), np.nan, values)
     if (infinite := np.isinf(values)).any():
         raise refuse(
@@ -94,7 +117,7 @@ def read_numbers(
     return values
 
 
-def _cast(column: Series, table: Table, spec: DataConfig) -> Floats | None:
+def _cast(column: Series, table: Table, spec: DataConfig, blanks: set[str]) -> Floats | None:
     """The quick way, for text that is plainly numbers."""
     if not is_text(column):
         return None
@@ -102,6 +125,9 @@ def _cast(column: Series, table: Table, spec: DataConfig) -> Floats | None:
     import pyarrow.compute as pc
 
     cells = arrow_text(column)
+    if blanks:
+        listed = pc.is_in(pc.ascii_trim_whitespace(cells), pa.array(list(blanks), cells.type))
+        cells = pc.if_else(listed, None, cells)
     sample = [_undress(cell.strip()) for cell in cells[:200].to_pylist() if cell]
     shown = {_marks(parts[1]) for parts in sample if parts}
     mark = spec.decimal or ("," if "," in shown else ".")

@@ -1,0 +1,112 @@
+"""Parquet files and folders, and Arrow files and streams."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+from panelweave.core.errors import PanelweaveError, counted, listing
+from panelweave.data.sources.arrow_sizes import unpacked_size
+from panelweave.data.sources.frames import needed_columns
+from panelweave.data.sources.unpacking import check_bytes, check_rows
+from panelweave.data.spec import DataConfig
+from panelweave.data.values.labels import encode
+
+_VERSIONED = ("_delta_log", ".hoodie", "metadata/*.metadata.json")
+_WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4}
+
+
+def read_columnar(raw: bytes, name: str, spec: DataConfig, extra: Sequence[str]) -> pd.DataFrame:
+    if raw.startswith(b"PAR1"):
+        return _parquet([pa.py_buffer(raw)], [{}], name, spec, extra)
+    rows, size = unpacked_size(raw)
+    check_rows(rows, name, spec)
+    check_bytes(size, name, spec)
+    opener = pa.ipc.open_file if raw.startswith(b"ARROW1") else pa.ipc.open_stream
+    table = opener(pa.BufferReader(raw)).read_all()
+    wanted = needed_columns(table.column_names, spec, extra)
+    places = [place for place, column in enumerate(table.column_names) if column in wanted]
+    frame: pd.DataFrame = table.select(places).to_pandas()
+    return frame
+
+
+def read_folder(
+    folder: Path, spec: DataConfig, extra: Sequence[str], notes: list[str]
+) -> pd.DataFrame:
+    """The Parquet files under a folder. A subfolder named `year=2020` gives its rows a column."""
+    if any(any(folder.glob(marker)) for marker in _VERSIONED):
+        raise PanelweaveError(
+            f"{folder} is a Delta, Hudi or Iceberg table, whose files may hold deleted rows. "
+            "Read it with its own library, and pass the frame."
+        )
+    found = sorted(file.relative_to(folder) for file in folder.rglob("*") if file.is_file())
+    found = [
+        file
+        for file in found
+        if not any(step.startswith((".", "_")) and "=" not in step for step in file.parts)
+    ]
+    files = [file for file in found if _is_parquet(folder / file)]
+    if not files:
+        raise PanelweaveError(
+            f"Cannot read {folder}: it is a folder with no Parquet files. Give a data file."
+        )
+    if others := sorted(set(found) - set(files)):
+        notes.append(f"Left out {counted(len(others), 'file')} not in Parquet: {listing(others)}.")
+    steps = [[step.partition("=") for step in file.parent.parts] for file in files]
+    keys = [{unquote(key): unquote(value) for key, sign, value in each if sign} for each in steps]
+    return _parquet([str(folder / file) for file in files], keys, str(folder), spec, extra)
+
+
+def _is_parquet(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return stream.read(4) == b"PAR1" or file.suffix.lower() == ".parquet"
+
+
+def _parquet(
+    sources: list[Any],
+    keys: list[dict[str, str]],
+    name: str,
+    spec: DataConfig,
+    extra: Sequence[str],
+) -> pd.DataFrame:
+    headers = [pyarrow.parquet.read_metadata(source) for source in sources]
+    schemas = [header.schema.to_arrow_schema() for header in headers]
+    stored = dict.fromkeys(column for schema in schemas for column in schema.names)
+    partitions = dict.fromkeys(key for each in keys for key in each if key not in stored)
+    wanted = needed_columns([*partitions, *stored], spec, extra)
+    counts = [header.num_rows for header in headers]
+    check_rows(sum(counts), name, spec)
+    check_bytes(sum(_parquet_bytes(header, wanted) for header in headers), name, spec)
+    tables = []
+    for source, header, schema in zip(sources, headers, schemas, strict=True):
+        columns = [column for column in schema.names if column in wanted]
+        if header.num_rows and (lacking := stored.keys() & set(wanted) - set(columns)):
+            raise PanelweaveError(
+                f"{source} lacks {listing(map(repr, sorted(lacking)))}, which other files of the "
+                "folder have. Keep only one table in the folder."
+            )
+        with pyarrow.parquet.ParquetFile(source, metadata=header) as file:
+            tables.append(file.read(columns, use_pandas_metadata=True))
+    frame: pd.DataFrame = pa.concat_tables(tables, promote_options="permissive").to_pandas()
+    for key in reversed([key for key in partitions if key in wanted]):
+        texts = pd.Series([each.get(key, "") for each in keys], dtype=object)
+        codes, labels = encode(texts.replace("__HIVE_DEFAULT_PARTITION__", ""), typed=False)
+        frame.insert(0, key, pd.Categorical.from_codes(np.repeat(codes, counts), pd.Index(labels)))
+    return frame
+
+
+def _parquet_bytes(header: Any, wanted: list[str]) -> int:
+    """Repeated values are stored once, so a column may take far more than its stated size."""
+    groups = map(header.row_group, range(header.num_row_groups))
+    chunks = (group.column(place) for group in groups for place in range(group.num_columns))
+    names = set(wanted)
+    return sum(
+        max(chunk.total_uncompressed_size, chunk.num_values * _WIDTHS.get(chunk.physical_type, 8))
+        for chunk in chunks
+        if names & {chunk.path_in_schema, chunk.path_in_schema.partition(".")[0]}
+    )
