@@ -21,8 +21,8 @@ def test_check_describes_the_panel_its_pattern_holes_and_methods():
 
 def test_check_says_why_a_method_does_not_apply():
     spec = DataConfig(**ROLES, treatment="d")
-    text = check_text(read_panel(table(d=[0] * 10 + [1, 0]), spec), spec)
-    assert re.search("switch off +c", text)
+    text = check_text(read_panel(table(d=[0, 0, 1, 0] * 3), spec), spec)
+    assert re.search("switch off +a, b, c", text)
     assert re.search("sdid +no: ", text)
 
 

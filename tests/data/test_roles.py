@@ -55,7 +55,6 @@ REFUSALS = [
     (table(a=0), {"adoption": "a"}, "No unit is treated"),
     (table(a=per_unit(0, "soon", 2003)), {"adoption": "a"}, "'soon' in row 4"),
     (table(), {"adoption": "t"}, "one value per unit"),
-    (table(), {"weight": "y"}, "one value per unit, but is 1.5 in row 0"),
     (table(w=per_unit(1, -1, 1)), {"weight": "w"}, "negative or infinite for b"),
     (table(w=per_unit(1, 1, 0)), {"weight": "w", "treatment": "d"}, "zero for every treated"),
     (table(), {"cluster": "d"}, "one value per unit"),
@@ -82,11 +81,10 @@ def test_a_row_id_as_time_is_refused_before_the_grid_is_allocated():
     [
         ({"treated": list("abc"), "start": 2003}, "(?i)control|never.treated|donor"),
         ({"treated": "c", "start": 2001}, "(?i)before|first period"),
-        ({"treatment": "off"}, "(?i)switch"),
     ],
 )
 def test_patterns_that_a_method_cannot_use_are_refused_by_the_fit(options, message):
-    frame = table(off=[0] * 10 + [1, 0])
+    frame = table()
     with pytest.raises(PanelweaveError, match=message):
         pw.fit(frame, **ROLES, **options, variance="none")
 

@@ -107,7 +107,8 @@ def _read(panel: Panel, spec: DataConfig) -> Iterable[tuple[str, str]]:
     ):
         for title, layer in zip(titles, layers, strict=True):
             low, mean, high = (each(layer) for each in (np.nanmin, np.nanmean, np.nanmax))
-            yield role, f"{title}: {low:.6g} to {high:.6g}, mean {mean:.6g}"
+            scale = f"{labels.transform} of " if labels.transform and role == "outcome" else ""
+            yield role, f"{scale}{title}: {low:.6g} to {high:.6g}, mean {mean:.6g}"
     if spec.weight is not None:
         yield "weights", f"{panel.weights.min():.6g} to {panel.weights.max():.6g}"
     if panel.clusters is not None:
@@ -128,6 +129,8 @@ def _treatment(panel: Panel) -> Iterable[tuple[str, str]]:
     yield "treated", f"{counted(len(treated), 'unit')}, {counted(int((arms > 0).sum()), 'cell')}"
     never = len(arms) - len(treated)
     yield "controls", f"{never:,} never treated, {len(pattern.controls):,} of them donors"
+    if labels.anticipation:
+        yield "anticipation", counted(labels.anticipation, "period")
     if len(labels.arms) > 2:
         for code, arm in enumerate(labels.arms[1:], 1):
             yield f"arm {arm}", pattern.name((arms == code).any(axis=1)) or "no unit"

@@ -25,10 +25,15 @@ _SINGLES = {
     "control": "The untreated arm, when the treatment holds arm names.",
     "adoption": "Instead of --treatment: a column of first treated periods.",
     "start": "The first treated period of the --treated units.",
+    "end": "Their last treated period, if treatment stops.",
+    "anticipation": "How many periods early units may react.",
+    "transform": "Fit the outcome's log or log1p.",
     "weight": "A column of unit weights.",
     "cluster": "A column of clusters to resample.",
     "layout": "long, wide, periods_across or periods_down.",
     "aggregate": "Combine repeated rows: mean, sum, median, min or max.",
+    "row-weight": "A column that weighs the rows in --aggregate mean.",
+    "absent": "The outcome where there is no row: missing or zero.",
     "separator": "The character between fields.",
     "decimal": "The decimal mark.",
     "encoding": "The text encoding.",
@@ -51,7 +56,7 @@ def _all(*options: Callable[[Command], Command]) -> Callable[[Command], Command]
 def data_flags(command: Command) -> Command:
     """A flag for each key of `[data]`."""
     order = ["unit", "time", "outcome", "treatment", "control", "adoption", "treated", "start"]
-    helps = {**dict.fromkeys(order, ""), **_LISTS, **_SINGLES}
+    helps = {**dict.fromkeys([*order, "end"], ""), **_LISTS, **_SINGLES}
     return _all(
         *(
             click.option(f"--{name}", multiple=name in _LISTS, help=text)

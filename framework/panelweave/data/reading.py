@@ -1,5 +1,6 @@
 """A file, frame or array and its roles, as a Panel."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,25 +10,29 @@ import numpy as np
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.panel import Labels, Panel
-from panelweave.data.calendars.periods import Timeline, order_periods
+from panelweave.data.calendars.periods import order_periods, without_gaps
+from panelweave.data.calendars.timeline import Timeline
 from panelweave.data.layouts.footers import summaries
 from panelweave.data.layouts.wide import as_long
-from panelweave.data.roles import treatment
-from panelweave.data.roles.grid import Grid, check_size, clash
+from panelweave.data.roles import adoption, treatment
+from panelweave.data.roles.grid import Grid, check_cells, check_size, clash
+from panelweave.data.roles.outcomes import read_layers, transformed
 from panelweave.data.roles.plain_arrays import array_panel
 from panelweave.data.roles.units import (
     checked_weights,
+    column_weights,
     eligible_donors,
     unit_attribute,
     unit_clusters,
-    unit_numbers,
 )
 from panelweave.data.sources.formats import read_table
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table
 from panelweave.data.values.labels import blank_rows, encode, lookalikes
-from panelweave.data.values.numbers import read_numbers
-from panelweave.numerics.arrays import Floats, Index, Names
+from panelweave.numerics.arrays import Index, Names
+
+_MAY_EXPLAIN = re.compile("^Left out|read as|were combined")
+_MAY_SHARE = {("treatment", "treatment"), ("covariates", "row_weight")}
 
 
 def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) -> Panel:
@@ -41,27 +46,33 @@ def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
         return array_panel(source, spec, unit_columns)
     for role in spec.arrays():
         raise PanelweaveError(f"{role}: with a table, give the name of a column, not its values.")
-    table, spec = as_long(read_table(source, spec, unit_columns), spec, unit_columns)
+    notes: list[str] = []
+    try:
+        table = read_table(source, spec, unit_columns)
+        notes = table.notes
+        table, spec = as_long(table, spec, unit_columns)
+        return _table_panel(table, spec, unit_columns)
+    except PanelweaveError as refusal:
+        # What was dropped or guessed on the way may be the real cause.
+        if earlier := [note for note in dict.fromkeys(notes) if _MAY_EXPLAIN.search(note)]:
+            raise PanelweaveError(f"{refusal}\nWhile reading: {' '.join(earlier)}") from None
+        raise
+    except MemoryError:
+        raise PanelweaveError(
+            "The data does not fit in the memory that is free. Keep only the rows and columns "
+            "that the fit needs."
+        ) from None
+
+
+def _table_panel(table: Table, spec: DataConfig, unit_columns: Sequence[str]) -> Panel:
     _check_distinct(table, spec)
     grid, timeline = _place(table, spec)
-    table, calendar = grid.table, timeline.calendar
+    calendar, notes = timeline.calendar, table.notes
     if spec.simultaneous:
         grid, calendar, arms, arm_names = _side_by_side(grid, calendar, spec)
     else:
         arms, arm_names = _arms(grid, timeline, spec)
-    outcomes = _layers(grid, spec, "outcome", spec.aggregate)
-    covariates = _layers(grid, spec, "covariates", spec.aggregate and "mean")
-    if grid.repeats:
-        how = f"combined by {spec.aggregate}" if spec.aggregate else "counted once, as they agree"
-        table.notes.append(
-            f"{counted(grid.repeats, 'row')} repeated a unit and period; the rows were {how}."
-        )
-
-    weights = clusters = None
-    if spec.weight is not None:
-        weights = checked_weights(unit_numbers(grid, spec.weight, "weight", spec), grid.units, arms)
-    if spec.cluster is not None:
-        clusters = unit_clusters(grid, spec.cluster)
+    outcomes, covariates = read_layers(grid, spec)
     labels = Labels(
         grid.units,
         calendar,
@@ -70,25 +81,30 @@ def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
         tuple(spec.covariates),
         {name: unit_attribute(grid, name, spec) for name in unit_columns},
         spec.simultaneous,
+        spec.transform,
+        spec.anticipation,
     )
+    weights = None
+    if spec.weight is not None:
+        weights = checked_weights(column_weights(grid, spec.weight, spec), labels, arms, notes)
     return Panel.of(
-        outcomes,
+        transformed(outcomes, labels),
         arms,
         labels,
         covariates=covariates,
         weights=weights,
-        clusters=clusters,
+        clusters=None if spec.cluster is None else unit_clusters(grid, spec.cluster),
         eligible=eligible_donors(spec, grid.units),
-        notes=list(dict.fromkeys(table.notes)),
+        notes=list(dict.fromkeys(notes)),
     )
 
 
 def _check_distinct(table: Table, spec: DataConfig) -> None:
     roles: dict[int, str] = {}
-    for role in "unit", "time", "outcome", "treatment", "covariates":
+    for role in "unit", "time", "outcome", "treatment", "covariates", "row_weight":
         for name in spec.columns(role):
             place = table.place(name, role)
-            if place in roles and (roles[place], role) != ("treatment", "treatment"):
+            if place in roles and (roles[place], role) not in _MAY_SHARE:
                 raise PanelweaveError(
                     f"Column {name!r} is named twice, in `{roles[place]}` and in `{role}`. Give "
                     "each its own column."
@@ -140,28 +156,15 @@ def _place(table: Table, spec: DataConfig) -> tuple[Grid, Timeline]:
         lambda place: table.row(int((columns == place).argmax())),
         table.column(str(spec.time), "time"),
     )
+    if spec.absent == "zero":
+        places, timeline = without_gaps(timeline)
+        ranks, every = places[ranks], timeline.calendar.labels
+        if len(added := np.delete(every, places)):
+            check_cells(len(units), len(every), spec)
+            table.notes.append(f"No unit has a row for {listing(added)}, so all are zero then.")
     if (ranks != np.arange(len(ranks))).any():
         columns = ranks.astype(columns.dtype)[columns]
     return Grid.of(table, units, timeline.calendar.labels, rows, columns), timeline
-
-
-def _layers(grid: Grid, spec: DataConfig, role: str, combine: str | None) -> Floats:
-    names, noun = spec.columns(role), role.removesuffix("s")
-    layers = np.empty((len(names), *grid.shape))
-    for name, layer in zip(names, layers, strict=True):
-        values = read_numbers(grid.table, name, noun, spec, grid.where)
-        if np.isnan(values[0]) and np.isnan(values).all():
-            raise PanelweaveError(f"The {noun} {name!r} is empty in every row. Name another.")
-        if (sizes := max(np.nanmax(values), -np.nanmin(values))) > 1e150:
-            raise PanelweaveError(
-                f"The {noun} {name!r} reaches {sizes:.3g} in "
-                f"{grid.where(int(np.nanargmax(abs(values))))}, too large to compute with. "
-                "Rescale the column, or list the value in `na_values` if it means missing."
-            )
-        if len(names) == 1 and grid.in_order and not grid.table.typed:
-            return values.reshape(layers.shape)  # parsed just now, so nobody else holds it
-        grid.numbers(values, name, combine, layer)
-    return layers
 
 
 def _arms(grid: Grid, timeline: Timeline, spec: DataConfig) -> tuple[Index, tuple[Any, ...]]:
@@ -171,21 +174,20 @@ def _arms(grid: Grid, timeline: Timeline, spec: DataConfig) -> tuple[Index, tupl
         codes, arm_names = treatment.arm_codes(columns, spec, table.typed, grid.where)
         arms = np.empty((len(names), *grid.shape), np.int8)
         for name, rows, layer in zip(names, codes, arms, strict=True):
-            treatment.spread_arms(grid, rows, name, layer)
+            treatment.spread_arms(grid, rows, name, layer, spec.absent == "zero")
         treatment.check_treated(arms[0], names[0])
         return arms, arm_names
     if spec.adoption is not None:
         rows, dates = encode(table.column(spec.adoption, "adoption"), table.separator is None)
-        first = treatment.adoption_columns(
+        first = adoption.adoption_columns(
             dates, timeline, table.notes, lambda place: grid.where(int((rows == place).argmax()))
         )
         values = np.append(first, periods).astype(np.int32)[rows]
         first = grid.per_unit(values, rows >= 0, spec.adoption, "adoption", periods)
-    elif spec.treated is not None:
-        first = treatment.listed_columns(spec, grid.units, timeline, table.notes)
-    else:
-        return np.zeros((1, *grid.shape), np.int8), ("control",)
-    return treatment.absorbing(first, periods), treatment.YES_NO
+        return adoption.absorbing(first, periods), treatment.YES_NO
+    if spec.treated is not None:
+        return adoption.listed_arms(spec, grid.units, timeline, table.notes), treatment.YES_NO
+    return np.zeros((1, *grid.shape), np.int8), ("control",)
 
 
 def _side_by_side(

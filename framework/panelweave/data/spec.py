@@ -67,7 +67,7 @@ class DataConfig(Options):
     """Where the data is, and the role of each column. With a plain array, roles are arrays."""
 
     path: Annotated[str | None, BeforeValidator(_path)] = _option(
-        None, "A CSV, TSV, Excel, Stata or Parquet file; '-' is standard input."
+        None, "A text, workbook, Stata, Parquet or Arrow file; '-' is standard input."
     )
     unit: Column | None = _option(None, "The column that names the units.")
     time: Column | None = _option(None, "The column that names the periods.")
@@ -83,11 +83,20 @@ class DataConfig(Options):
     )
     treated: LabelList | None = _option(None, "The treated units; goes with `start`.")
     start: Label | None = _option(None, "The first treated period of the `treated` units.")
+    end: Label | None = _option(
+        None, "The last treated period of the `treated` units, if treatment stops."
+    )
+    anticipation: int = _option(
+        0, "How many periods before their treatment units may already react to it.", ge=0
+    )
+    transform: Literal["log", "log1p"] | None = _option(
+        None, "Fit the logarithm of the outcomes, or of one plus the outcomes."
+    )
     covariates: Annotated[Columns, WrapValidator(_columns_or_array)] = _option(
         [], "Numeric columns to adjust for."
     )
     weight: Annotated[Column | None, _ARRAY] = _option(
-        None, "A unit-level column, such as population, that weighs the treated units."
+        None, "A column, such as population, that weighs the treated units."
     )
     cluster: Annotated[Column | None, _ARRAY] = _option(
         None, "A unit-level column whose groups are resampled together."
@@ -102,6 +111,12 @@ class DataConfig(Options):
     )
     aggregate: Literal["mean", "sum", "median", "min", "max"] | None = _option(
         None, "How to combine the outcomes of rows that share a unit and period."
+    )
+    row_weight: Column | None = _option(
+        None, "A column, such as survey weights, that weighs the rows in `aggregate` = mean."
+    )
+    absent: Literal["missing", "zero"] | None = _option(
+        None, "What the outcome is where a unit has no row for a period; missing by default."
     )
     time_order: LabelList | None = _option(None, "Every period label, earliest first.")
     dayfirst: bool | None = _option(
@@ -145,6 +160,25 @@ class DataConfig(Options):
                 "`treated` and `start` go together: the treated units and their first treated "
                 "period."
             )
+        if self.end is not None and self.treated is None:
+            raise PanelweaveError(
+                "`end` needs `treated` and `start`. For units that stop at different times, give "
+                "a 0/1 column as `treatment`."
+            )
+        if self.anticipation and (not given or self.simultaneous):
+            raise PanelweaveError(
+                "`anticipation` needs a treatment that starts at some period. Give `treatment`, "
+                "`adoption` or `treated`, without `simultaneous`."
+            )
+        if self.row_weight is not None and self.aggregate != "mean":
+            raise PanelweaveError(
+                '`row_weight` weighs the rows of a mean. Set `aggregate` to "mean".'
+            )
+        if self.absent == "zero" and self.simultaneous:
+            raise PanelweaveError(
+                "With `simultaneous`, an absent row has no arm. Write the zeros out, and leave "
+                "out `absent`."
+            )
         for key, used in ("control", self.control is not None), ("simultaneous", self.simultaneous):
             if used and self.treatment is None:
                 raise PanelweaveError(f"`{key}` needs `treatment`, the column of arms.")
@@ -184,5 +218,5 @@ class DataConfig(Options):
 
 _COLUMN_ROLES = (
     *("unit", "time", "outcome", "treatment", "adoption"),
-    *("covariates", "weight", "cluster"),
+    *("covariates", "weight", "cluster", "row_weight"),
 )

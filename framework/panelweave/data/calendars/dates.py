@@ -151,15 +151,6 @@ def as_date(label: Any, dayfirst: bool | None) -> datetime.datetime | None:
     return parsed[0][0] if parsed else None
 
 
-def date_key(label: Any, dayfirst: bool | None, zone: Any) -> float | None:
-    if (date := as_date(label, dayfirst)) is None:
-        return None
-    stamp = pd.Timestamp(date)
-    if zone is None or stamp.tz is None:
-        stamp = stamp.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
-    return int(instants(pd.DatetimeIndex([stamp]))[0])
-
-
 def count_steps(ticks: Index) -> tuple[Index, int]:
     """Rising whole numbers as steps of the largest stride that fits them all."""
     stride = int(np.gcd.reduce(np.diff(ticks))) or 1

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import attrs
@@ -18,39 +18,11 @@ from panelweave.data.calendars import dates
 from panelweave.data.calendars.months import MONTHS, WORD
 from panelweave.data.calendars.numbered import number_calendar, plus, written
 from panelweave.data.calendars.seasons import Style, read_styled
+from panelweave.data.calendars.timeline import NUMBER, Timeline, as_number, date_key
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, fold
 from panelweave.data.values.labels import find, lookup, objects
 from panelweave.numerics.arrays import Index, Names
-
-_NUMBER = re.compile(r"[-+]?[0-9]{1,18}([.,][0-9]+)?([eE][-+]?[0-9]{1,2})?")
-
-
-def _as_number(label: Any) -> float | None:
-    text = label_text(label).strip()
-    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
-
-
-@attrs.frozen(eq=False)
-class Timeline:
-    """A calendar, and rising `keys` among which `key_of` places a label that is not in it."""
-
-    calendar: Calendar
-    keys: Names
-    key_of: Callable[[Any], float | None] | None = _as_number
-
-    @cached_property
-    def _places(self) -> dict[Any, int]:
-        return lookup(self.calendar.labels.tolist())
-
-    def locate(self, label: Any) -> tuple[int, bool] | None:
-        """The first column at or after a label, and whether it is that very period."""
-        if (place := find(label, self._places)) is not None:
-            return place, True
-        if self.key_of is None or (key := self.key_of(label)) is None:
-            return None
-        place = int(np.searchsorted(self.keys, key))
-        return place, place < len(self.keys) and bool(self.keys[place] == key)
 
 
 def order_periods(
@@ -93,10 +65,33 @@ def order_periods(
     raise _no_order(texts, str(spec.time), row)
 
 
+def without_gaps(timeline: Timeline) -> tuple[Index, Timeline]:
+    """The old periods' columns, and the timeline with every period from the first to the last."""
+    calendar, steps = timeline.calendar, timeline.calendar.steps
+    if steps[-1] == len(steps) - 1:
+        return steps, timeline
+    if steps[-1] > 20 * len(steps):
+        raise PanelweaveError(
+            f"absent: only {len(steps):,} of the {steps[-1] + 1:,} periods from "
+            f"{label_text(calendar.labels[0])} to {label_text(calendar.labels[-1])} have any row. "
+            "Check that `time` is no finer than the periods, and holds no stray date."
+        )
+    every = np.arange(steps[-1] + 1)
+    name = calendar.label_at or timeline.listed.__getitem__
+    labels = objects(list(map(name, every.tolist())))
+    labels[steps] = calendar.labels
+    labels = labels.astype(calendar.labels.dtype) if calendar.label_at else labels
+    keys = labels if labels.dtype != object else np.interp(every, steps, timeline.keys)
+    if isinstance(labels[0], datetime.date) and timeline.key_of:  # months differ in length
+        keys = np.array(list(map(timeline.key_of, labels)))
+    calendar = attrs.evolve(calendar, labels=labels, steps=every)
+    return steps, attrs.evolve(timeline, calendar=calendar, keys=keys)
+
+
 def shape(label: Any) -> str:
     """What a label looks like once its digits and words are blanked out."""
     text = fold(label)
-    if _NUMBER.fullmatch(text):
+    if NUMBER.fullmatch(text):
         return "9"
     text = re.sub(r"(?<=[0-9])(st|nd|rd|th)\b", "", text)
     return "date" if dates.is_date(text) else WORD.sub("a", re.sub(r"[0-9]+", "9", text))
@@ -135,7 +130,7 @@ def _as_listed(
         )
     keys, first, ranks = np.unique(np.array(ticks), return_index=True, return_inverse=True)
     calendar = Calendar(labels[first], keys - keys[0])
-    return ranks, Timeline(calendar, keys, partial(find, places=places))
+    return ranks, Timeline(calendar, keys, partial(find, places=places), listed=order[keys[0] :])
 
 
 def _numbers(texts: list[str], spec: DataConfig) -> Names | None:
@@ -143,7 +138,7 @@ def _numbers(texts: list[str], spec: DataConfig) -> Names | None:
     grouped = "." if spec.decimal == "," else ","
     if all(re.fullmatch(rf"[1-9][0-9]{{0,2}}([{grouped}\s'][0-9]{{3}}){{0,4}}", t) for t in texts):
         return np.array([int(re.sub("[^0-9]", "", text)) for text in texts])
-    values = [_as_number(text) for text in texts]
+    values = [as_number(text) for text in texts]
     if None in values or all(text.isdigit() for text in texts):
         return None
     if all(
@@ -165,11 +160,8 @@ def _numeric(labels: Names) -> tuple[Index, Timeline]:
     keys, ranks = np.unique(labels, return_inverse=True)
     if keys.dtype.kind == "f" and 1000 < keys[0] <= keys[-1] < 3000:
         parts = {str(key)[5:] for key in keys.tolist()}
-        if (
-            parts <= set(map(str, range(1, 13)))
-            and parts & {"11", "12"}
-            and parts & set("23456789")
-        ):
+        early, late = set("23456789"), {"11", "12"}
+        if parts <= {"1", *early, *late} and parts & early and parts & late:
             raise PanelweaveError(
                 "The periods look like months written year.month, but as numbers 2020.1 is both "
                 "January and October, and 2020.11 comes before 2020.2. Keep the column as text, "
@@ -186,7 +178,7 @@ def _dated(items: Sequence[Any], dayfirst: bool | None, plain: bool) -> tuple[In
     except (pd.errors.OutOfBoundsDatetime, OverflowError, NotImplementedError):
         raise PanelweaveError("Some periods are dates out of range. Number the periods.") from None
     return ranks, Timeline(
-        calendar, keys, partial(dates.date_key, dayfirst=dayfirst, zone=index.tz)
+        calendar, keys, partial(date_key, dayfirst=dayfirst, zone=index.tz), dayfirst
     )
 
 

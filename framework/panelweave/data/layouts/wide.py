@@ -17,6 +17,8 @@ from panelweave.data.table import Table, fold, header_key, stored_type
 from panelweave.data.values.labels import blank_rows, is_blank, objects
 from panelweave.data.values.numbers import looks_numeric, widened
 
+_OTHER_ROLES = ("treatment", "adoption", "covariates", "weight", "cluster", "row_weight")
+
 
 def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[Table, DataConfig]:
     """The table in long layout, and the roles with a wide table's implied names filled in."""
@@ -83,7 +85,7 @@ def _left_out(table: Table, places: Sequence[int], why: str) -> None:
 
 
 def _from_down(table: Table, key: int, spec: DataConfig, extra: Sequence[str]) -> Table:
-    others = spec.columns("treatment", "adoption", "covariates", "weight", "cluster")
+    others = spec.columns(*_OTHER_ROLES)
     for name in *others, *extra, *spec.columns("outcome")[1:]:
         raise PanelweaveError(
             f"A table with periods down and a column per unit holds one outcome, so it has no "
@@ -128,7 +130,7 @@ def _period_headers(table: Table, free: list[int], spec: DataConfig) -> dict[int
 
 def _from_across(table: Table, key: int, spec: DataConfig, extra: Sequence[str]) -> Table:
     outcome, *layers = spec.columns("outcome")
-    roles = [*spec.columns("treatment", "adoption", "covariates", "weight", "cluster"), *extra]
+    roles = [*spec.columns(*_OTHER_ROLES), *extra]
     fixed = {name: table.place(name, "data") for name in roles if table.matches(name)}
     free = [at for at in range(len(table.names)) if at != key and at not in fixed.values()]
     series = {name: _series(table, name, free) for name in (*layers, *roles) if name not in fixed}

@@ -14,23 +14,32 @@ from panelweave.data.table import Table
 from panelweave.numerics.arrays import Flags, Floats, Index, Names
 
 
+def _shape(units: int, periods: int, spec: DataConfig) -> str:
+    across = f"{counted(periods, 'period')} ({spec.time!r})"
+    return f"{counted(units, 'unit')} ({spec.unit!r}) by {across}"
+
+
 def check_size(units: int, periods: int, rows: int, spec: DataConfig) -> None:
     """Refuse a grid that is too large, or almost empty, before it is allocated."""
     cells = units * periods * (2 if spec.simultaneous else 1)
-    shape = (
-        f"{counted(units, 'unit')} ({spec.unit!r}) by {counted(periods, 'period')} ({spec.time!r})"
-    )
-    if (units > 1 and periods == rows > 2 * units) or cells > max(100 * rows, 1_000_000):
+    row_id = units > 1 and periods == rows > 2 * units
+    if row_id or (cells > max(100 * rows, 1_000_000) and spec.absent != "zero"):
         raise PanelweaveError(
-            f"{counted(rows, 'row')} would fill only {rows / cells:.2%} of a panel of {shape}. Is "
-            "`time` or `unit` a row id, or a timestamp finer than the periods? Name a `time` "
-            "column whose periods the units share."
+            f"{counted(rows, 'row')} would fill only {rows / cells:.2%} of a panel of "
+            f"{_shape(units, periods, spec)}. Is `time` or `unit` a row id, or a timestamp finer "
+            "than the periods? Name a `time` column whose periods the units share."
+            + ' If an absent row means zero, set `absent` to "zero".'
+            * (not row_id)
         )
-    cells *= len(spec.columns("outcome", "covariates"))
-    if cells > spec.max_cells:
+    check_cells(units, periods, spec)
+
+
+def check_cells(units: int, periods: int, spec: DataConfig) -> None:
+    layers = len(spec.columns("outcome", "covariates")) * (2 if spec.simultaneous else 1)
+    if (cells := units * periods * layers) > spec.max_cells:
         raise PanelweaveError(
-            f"A panel of {shape} needs {cells:,} cells, and the limit is {spec.max_cells:,}. Check "
-            "that `time` is not a row id, or raise `max_cells`."
+            f"A panel of {_shape(units, periods, spec)} needs {cells:,} cells, and the limit is "
+            f"{spec.max_cells:,}. Check that `time` is not a row id, or raise `max_cells`."
         )
 
 
@@ -49,11 +58,10 @@ class Grid:
         cells, self.filled = self.cells, self.shape[0] * self.shape[1]
         self.in_order = len(cells) == self.filled and bool((cells[1:] > cells[:-1]).all())
         if not self.in_order:
-            seen = np.zeros(self.filled, bool)
-            seen[cells] = True
-            self.filled = int(np.count_nonzero(seen))
-            if not seen.all() and self.units.dtype == object:
-                self.table.notes += _split_units(seen.reshape(self.shape), self.units)
+            absent = self.absent()
+            self.filled -= int(np.count_nonzero(absent))
+            if absent.any() and self.units.dtype == object:
+                self.table.notes += _split_units(~absent, self.units)
 
     @classmethod
     def of(cls, table: Table, units: Names, periods: Names, rows: Index, columns: Index) -> "Grid":
@@ -78,6 +86,21 @@ class Grid:
             f"{self.table.row(row)} (unit {label_text(self.units[unit])}, "
             f"period {label_text(self.periods[period])})"
         )
+
+    def absent(self) -> Flags:
+        """(N, T): the cells that have no row."""
+        absent = np.ones(self.shape, bool)
+        absent.reshape(-1)[self.cells] = False
+        return absent
+
+    def means(self, values: Floats, weights: Floats | float = 1.0) -> Floats:
+        """(N, T): each cell's weighted mean, NaN where no row has both a value and a weight."""
+        known, size = ~np.isnan(values), self.shape[0] * self.shape[1]
+        shares = np.where(known, weights, 0.0)
+        totals = np.bincount(self.cells, shares, size)
+        shares /= np.where(totals > 0, totals, 1)[self.cells]
+        means = np.bincount(self.cells, np.where(known, values, 0) * shares, size)
+        return np.where(totals > 0, means, np.nan).reshape(self.shape)
 
     def spread(self, values: Any, out: Any, blank: float) -> None:
         """Write a column into `out`, (N, T), with `blank` where there is no row."""

@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import Labels, Panel
-from panelweave.data.calendars.periods import Timeline
-from panelweave.data.roles import treatment
+from panelweave.data.calendars.timeline import Timeline
+from panelweave.data.roles import adoption, treatment
+from panelweave.data.roles.outcomes import transformed
 from panelweave.data.roles.units import checked_weights, eligible_donors
 from panelweave.data.spec import DataConfig
 from panelweave.data.values.labels import encode
@@ -23,6 +25,7 @@ def array_panel(values: Names, spec: DataConfig, unit_columns: Sequence[str]) ->
         "a plain array",
         *("path", "unit", "time", "simultaneous", "layout", "aggregate", "time_order", "dayfirst"),
         *("decimal", "na_values", "separator", "encoding", "sheet", "header_row", "keep_summaries"),
+        *("row_weight", "absent"),
     )
     roles = "treatment", "adoption", "covariates", "weight", "cluster"
     for name in *spec.columns(*roles), *unit_columns:
@@ -45,19 +48,22 @@ def array_panel(values: Names, spec: DataConfig, unit_columns: Sequence[str]) ->
     units, calendar = np.arange(count), Calendar.counting(periods)
     notes: list[str] = []
     arms, arm_names = _arms(spec, outcomes.shape, Timeline(calendar, calendar.steps), notes)
+    extras = tuple(f"covariate{number}" for number in range(len(covariates)))
+    labels = Labels(units, calendar, arm_names, tuple(names), extras)
+    labels = attrs.evolve(labels, transform=spec.transform, anticipation=spec.anticipation)
     weights = clusters = None
     if spec.weight is not None:
-        weights = _floats(_per_unit(spec.weight, "weight", count), "weight")
-        weights = checked_weights(weights, units, arms)
+        given: Any = spec.weight
+        given = given if given.shape == (count, periods) else _per_unit(given, "weight", count)
+        weights = checked_weights(_floats(given, "weight"), labels, arms, notes)
     if spec.cluster is not None:
         clusters = encode(pd.Series(_per_unit(spec.cluster, "cluster", count)))[0].astype(np.int64)
         if clusters.min() < 0:
             raise PanelweaveError(f"cluster: unit {clusters.argmin()} has none. Give it one.")
-    extras = tuple(f"covariate{number}" for number in range(len(covariates)))
     return Panel.of(
-        outcomes,
+        transformed(outcomes, labels),
         arms,
-        Labels(units, calendar, arm_names, tuple(names), extras),
+        labels,
         covariates=covariates,
         weights=weights,
         clusters=clusters,
@@ -131,11 +137,10 @@ def _arms(
         # An index of T or more is the natural way to write "never", and needs no warning.
         kept = len(dates) if dates.dtype == object else int(np.searchsorted(dates, periods))
         first = np.full(len(dates) + 1, periods)
-        first[:kept] = treatment.adoption_columns(
+        first[:kept] = adoption.adoption_columns(
             dates[:kept], timeline, notes, lambda place: f"unit {(rows == place).argmax()}"
         )
-        return treatment.absorbing(first[rows], periods), treatment.YES_NO
+        return adoption.absorbing(first[rows], periods), treatment.YES_NO
     if spec.treated is not None:
-        starts = treatment.listed_columns(spec, np.arange(count), timeline, notes)
-        return treatment.absorbing(starts, periods), treatment.YES_NO
+        return adoption.listed_arms(spec, np.arange(count), timeline, notes), treatment.YES_NO
     return np.zeros((1, count, periods), np.int8), ("control",)

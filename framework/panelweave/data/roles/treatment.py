@@ -1,4 +1,4 @@
-"""The arm of every cell, from a treatment column, adoption dates, or a list and a start."""
+"""The arm of every cell, from a treatment column."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,17 +7,15 @@ import numpy as np
 
 from panelweave.core.errors import PanelweaveError, counted, listing, suggest
 from panelweave.core.panel import label_text
-from panelweave.data.calendars.periods import Timeline
 from panelweave.data.roles.grid import Grid, clash
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, fold
-from panelweave.data.values.labels import encode, find, lookup, select
+from panelweave.data.values.labels import encode, find, lookup
 from panelweave.data.values.numbers import MISSING, TRUTH
 from panelweave.numerics.arrays import Index, Names
 
 YES_NO = ("control", "treated")
 _WORDS = TRUTH | {"treated": 1, "treatment": 1, "control": 0, "untreated": 0}
-_NEVER = MISSING | {"never", "inf", "+inf", "infinity", "\u221e"}
 
 
 def _number(label: Any) -> float | None:
@@ -94,8 +92,11 @@ def _named_arms(found: list[Any], control: Any) -> tuple[Any, ...]:
     return first, *sorted(distinct, key=lambda label: fold(label) if text else label)
 
 
-def spread_arms(grid: Grid, codes: Index, name: str, out: Index) -> None:
-    """Write one treatment column into `out`, (N, T), filling cells that have no value."""
+def spread_arms(grid: Grid, codes: Index, name: str, out: Index, sparse: bool) -> None:
+    """Write one treatment column into `out`, (N, T), filling cells that have no value.
+
+    In a `sparse` table rows are absent as a matter of course, also on the day of a change.
+    """
     notes, known = grid.table.notes, codes >= 0
     if not known.all() and known.any() and not (codes == 0).any():
         notes.append(f"The treatment {name!r} marks only treated rows; blanks are read as control.")
@@ -113,10 +114,10 @@ def spread_arms(grid: Grid, codes: Index, name: str, out: Index) -> None:
             "`simultaneous` if the unit was measured under both arms."
         )
     if out.min() < 0:
-        _carry(out, grid.units, name, notes)
+        _carry(out, grid.units, name, notes, sparse)
 
 
-def _carry(arms: Index, units: Names, name: str, notes: list[str]) -> None:
+def _carry(arms: Index, units: Names, name: str, notes: list[str], sparse: bool) -> None:
     rows = np.flatnonzero((arms < 0).any(axis=1))
     before, after = arms[rows], arms[rows]
     if (empty := (before < 0).all(axis=1)).any():
@@ -128,13 +129,37 @@ def _carry(arms: Index, units: Names, name: str, notes: list[str]) -> None:
         for period in range(1, len(filled)):
             np.copyto(filled[period], filled[period - 1], where=filled[period] < 0)
     unsure = ((np.maximum(before, 0) != after) & (after >= 0)).any(axis=1)
+    rule = "They keep the last arm seen, or at the start take the first"
+    if sparse and unsure.any():
+        rule = "Each changes when other units do, if just one such date fits, or else when seen to"
+        _follow_others(arms, before, after, np.flatnonzero(unsure))
     arms[rows] = np.where(before < 0, after, before)
     if unsure.any():
         notes.append(
             f"The date when {name!r} changes is uncertain for {listing(units[rows[unsure]])}, "
-            "because the periods just before it are missing. They keep the last arm seen, or at "
-            "the start take the first; give `adoption` to set the dates."
+            f"because the periods just before it are missing. {rule}; give `adoption`, or "
+            "`treated` and `start`, to set the dates."
         )
+
+
+def _follow_others(arms: Index, before: Index, after: Index, unsure: Index) -> None:
+    """In `before`, date each change that falls in a gap, if other units leave just one date.
+
+    `before` and `after` hold the arms last and next seen. The dates are those at which a unit is
+    seen to make the same change, or failing that, those that lie in every unit's gap.
+    """
+    gaps: dict[tuple[int, int], list[tuple[int, int, int]]] = {}
+    for row in unsure:
+        moved = (before[row] != after[row]) & (before[row] >= 0) & (after[row] >= 0)
+        for low, high in np.flatnonzero(np.diff(moved, prepend=False, append=False)).reshape(-1, 2):
+            gaps.setdefault((before[row, low], after[row, low]), []).append((row, low, high))
+    for (old, new), found in gaps.items():
+        dates = 1 + np.flatnonzero(((arms[:, :-1] == old) & (arms[:, 1:] == new)).any(axis=0))
+        if not len(dates):
+            dates = np.arange(max(gap[1] for gap in found), min(gap[2] for gap in found) + 1)
+        for row, low, high in found:
+            if len(fitting := dates[(low <= dates) & (dates <= high)]) == 1:
+                before[row, fitting[0] : high] = new
 
 
 def check_treated(arms: Index, name: str) -> None:
@@ -150,68 +175,3 @@ def check_treated(arms: Index, name: str) -> None:
             "when treatment began. Instead of `treatment`, list the units in `treated` and give "
             "their first treated period as `start`; or make the column 1 only from then on."
         )
-
-
-def adoption_columns(
-    labels: Names, timeline: Timeline, notes: list[str], owner: Callable[[int], str]
-) -> Index:
-    """The first treated column for each adoption label, T for never. `owner` names its place."""
-    periods = timeline.calendar.labels
-    columns = np.full(len(labels), len(periods))
-    moved: dict[str, list[str]] = {}
-    for place, label in enumerate(labels.tolist()):
-        if fold(label) in _NEVER:
-            continue
-        column, exact = timeline.locate(label) or (None, False)
-        if not exact and _number(label) == 0:
-            continue
-        if column is None:
-            raise PanelweaveError(
-                f"adoption: {label_text(label)!r} in {owner(place)} is not a period like "
-                f"{label_text(periods[0])!r}. Give the first treated period, or leave it empty "
-                "for never."
-            )
-        columns[place] = column
-        if not exact:
-            effect = "between periods; treatment starts in the next period"
-            if column == 0:
-                effect = "before the first period; those units are treated throughout"
-            elif column == len(periods):
-                effect = "after the last period; those units count as never treated"
-            moved.setdefault(effect, []).append(label_text(label))
-    if moved and not ((columns > 0) & (columns < len(periods))).any():
-        raise PanelweaveError(
-            f"No unit starts treatment between {label_text(periods[0])} and "
-            f"{label_text(periods[-1])}: `adoption` holds {listing(map(label_text, labels))}. Give "
-            "first treated periods on the scale of `time`, or a 0/1 column as `treatment`."
-        )
-    notes += [f"Adoption in {listing(dates)} falls {effect}." for effect, dates in moved.items()]
-    return columns
-
-
-def listed_columns(spec: DataConfig, units: Names, timeline: Timeline, notes: list[str]) -> Index:
-    """Each unit's first treated column under `treated` and `start`, T for never."""
-    periods = timeline.calendar.labels
-    column, exact = timeline.locate(spec.start) or (0, False)
-    if not exact and column in (0, len(periods)):
-        raise PanelweaveError(
-            f"start: {spec.start!r} is not one of the periods, which run from "
-            f"{label_text(periods[0])} to {label_text(periods[-1])}. Give the first treated one."
-        )
-    if not exact:
-        notes.append(
-            f"`start` {spec.start} falls between periods; treatment starts in "
-            f"{label_text(periods[column])}."
-        )
-    return np.where(select(spec.treated or (), units, "treated"), column, len(periods))
-
-
-def absorbing(first: Index, periods: int) -> Index:
-    """(1, N, T): arms for units that stay treated from their first treated column."""
-    if (first >= periods).all():
-        raise PanelweaveError(
-            "No unit is treated: `adoption` holds no date within the panel's periods. Check that "
-            "it is on the same scale as `time`."
-        )
-    arms: Index = (np.arange(periods) >= first[:, None]).view(np.int8)[None]
-    return arms

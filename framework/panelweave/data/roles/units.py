@@ -3,9 +3,11 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, listing
-from panelweave.data.roles.grid import Grid
+from panelweave.core.panel import Labels, label_text
+from panelweave.data.roles.grid import Grid, clash
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import fold
 from panelweave.data.values.labels import encode, lookalikes, objects, select
@@ -37,13 +39,6 @@ def unit_clusters(grid: Grid, name: str) -> Index:
     return clusters
 
 
-def unit_numbers(grid: Grid, name: str, role: str, spec: DataConfig) -> Floats:
-    """Each unit's number in a unit-level column, NaN if it has none."""
-    values = read_numbers(grid.table, name, role, spec, grid.where)
-    each: Floats = grid.per_unit(values, ~np.isnan(values), name, role, np.nan)
-    return each
-
-
 def unit_attribute(grid: Grid, name: str, spec: DataConfig) -> Names:
     """A column for an estimand: numbers if all are plainly so. A blank is None or NaN."""
     role = "estimand column"
@@ -51,17 +46,50 @@ def unit_attribute(grid: Grid, name: str, spec: DataConfig) -> Names:
     if not grid.table.typed and labels.dtype == object:
         given = [str(label) for label in labels if fold(label) not in MISSING]
         if given and all(map(_PLAIN_NUMBER.fullmatch, given)):
-            return unit_numbers(grid, name, role, spec)
+            numbers = read_numbers(grid.table, name, role, spec, grid.where)
+            return np.asarray(grid.per_unit(numbers, ~np.isnan(numbers), name, role, np.nan))
     each = _unit_codes(grid, name, role, codes, labels)
     values: Names = labels[each] if each.min() >= 0 else objects([*labels.tolist(), None])[each]
     return values
 
 
-def checked_weights(weights: Floats, units: Names, arms: Index) -> Floats:
+def column_weights(grid: Grid, name: str, spec: DataConfig) -> Floats:
+    """The `weight` column: (N,) if it is constant within units, else (N, T)."""
+    values = read_numbers(grid.table, name, "weight", spec, grid.where)
+    each = np.full(len(grid.units), np.nan)
+    changes = clash(grid.cells // len(grid.periods), values, ~np.isnan(values), each)
+    return grid.means(values) if changes else each
+
+
+def _before_treatment(cells: Floats, labels: Labels, arms: Index, notes: list[str]) -> Floats:
+    """Each unit's mean over the periods that no treatment has touched, as it may move a weight."""
+    steps, treated = labels.calendar.steps, arms.any(axis=0)
+    starts = treated.argmax(axis=1)  # 0 for units that are treated never, or from the outset
+    first = steps[starts[starts > 0].min()] - labels.anticipation if starts.any() else np.inf
+    early = pd.DataFrame(cells[:, steps < first])
+    low, high = np.fmin.reduce(cells, axis=1), np.fmax.reduce(cells, axis=1)
+    weights = np.where((low == high) | (low < 0), low, early.mean(axis=1).to_numpy(float))
+    if (lacking := np.isnan(weights) & ~np.isnan(low)).any():
+        raise PanelweaveError(
+            "weight: it changes over time, and has no value before the first treatment for "
+            f"{listing(labels.units[lacking])}. Give each unit one weight, from a base period."
+        )
+    if early.size:
+        span = " to ".join(map(label_text, labels.periods[[0, early.shape[1] - 1]]))
+        notes.append(
+            f"The `weight` changes within units. Each unit's is its mean from {span}"
+            + (", before any treatment starts." if starts.any() else ".")
+        )
+    return weights
+
+
+def checked_weights(weights: Floats, labels: Labels, arms: Index, notes: list[str]) -> Floats:
+    """One weight for each unit, from (N,) or (N, T)."""
+    weights = weights if weights.ndim == 1 else _before_treatment(weights, labels, arms, notes)
     if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
         raise PanelweaveError(
-            f"weight: it is missing, negative or infinite for {listing(units[bad])}. Give every "
-            "unit a weight of zero or more."
+            f"weight: it is missing, negative or infinite for {listing(labels.units[bad])}. "
+            "Give every unit a weight of zero or more."
         )
     treated = arms[0].any(axis=1)
     if not weights[treated if treated.any() else slice(None)].any():
