@@ -14,6 +14,7 @@ from panelweave.core.registry import registry
 from panelweave.fitting import tables
 from panelweave.fitting.analysis import Analysis
 from panelweave.fitting.config import Config
+from panelweave.fitting.cross_check import cross_check
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.overall import overall_rows
 from panelweave.fitting.placebos import placebo_in_space
@@ -65,7 +66,7 @@ class Record:
             resolved["variance"] = analysis.variances[0]
         table = config.model_copy(update=resolved).to_config()
         warnings = [*registry.problems(), *analysis.warnings(), *notes]
-        warnings += negative_counterfactuals(fit)
+        warnings += [*cross_check(fit), *negative_counterfactuals(fit)]
         result = cls(table, warnings, _about(analysis, own), held, Refits.of(config, analysis))
         checks: dict[str, Callable[[], pd.DataFrame]] = {
             "placebo_time": result.placebo_in_time,
