@@ -57,7 +57,9 @@ class McNnm(pw.Method):
     """
 
     name = "mc_nnm"
-    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.HOLES, pw.Trait.REVERSAL})
+    offers = frozenset(
+        {pw.Trait.EFFECTS, pw.Trait.HOLES, pw.Trait.REVERSAL, pw.Trait.ADDITIVE, pw.Trait.LOW_RANK}
+    )
     cite = (
         "Athey, Bayati, Doudchenko, Imbens and Khosravi (2021). "
         "Matrix Completion Methods for Causal Panel Data Models."

@@ -25,7 +25,7 @@ class Bilinear(pw.Method):
     """
 
     name = "bilinear"
-    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.LAYERS, pw.Trait.HOLES})
+    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.LAYERS, pw.Trait.HOLES, pw.Trait.LOW_RANK})
     cite = CITE
 
     subspace: pw.SubspaceEstimator = pw.slot("svd", "How the pooled matrices are decomposed.")

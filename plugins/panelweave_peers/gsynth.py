@@ -23,7 +23,15 @@ class Gsynth(pw.Method):
     """
 
     name = "gsynth"
-    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.COVARIATES, pw.Trait.HOLES})
+    offers = frozenset(
+        {
+            pw.Trait.EFFECTS,
+            pw.Trait.COVARIATES,
+            pw.Trait.HOLES,
+            pw.Trait.ADDITIVE,
+            pw.Trait.LOW_RANK,
+        }
+    )
     cite = "Xu (2017). Generalized Synthetic Control Method."
 
     subspace: pw.SubspaceEstimator = pw.slot("svd", "How the controls' factors are found.")

@@ -77,9 +77,22 @@ class Sdid(pw.Method):
         quick = all(
             pw.Trait.BATCHED in side.traits() for side in (self.unit_weights, self.time_weights)
         )
-        return self.offers | (
-            {pw.Trait.BATCHED} if quick and pw.Trait.COHORTS in self.reducer.traits() else set()
-        )
+        batched = quick and pw.Trait.COHORTS in self.reducer.traits()
+        return self.offers | self._models() | ({pw.Trait.BATCHED} if batched else set())
+
+    def _models(self) -> set[str]:
+        """The kinds of untreated outcomes for which these weights leave no bias."""
+        trait, units = pw.Trait, self.unit_weights.traits()
+        differenced = trait.UNNORMALISED not in self.time_weights.traits()
+        # The unit weights' intercept reaches the counterfactual only through the time weights.
+        matched = differenced or not self.intercept
+        unshrunk = self.penalty is not None and self.penalty <= VANISHING
+        covered = {
+            trait.ADDITIVE: differenced and trait.UNNORMALISED not in units,
+            trait.LOW_RANK: matched and trait.LINEAR in units,
+            trait.MIXTURES: matched and unshrunk and not {trait.PRESET, trait.UNPENALISED} & units,
+        }
+        return {model for model, holds in covered.items() if holds}
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         reduction = self.reducer(panel.pattern)

@@ -1,6 +1,11 @@
 """One block per arm."""
 
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import attrs
 import numpy as np
+import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import cohort_blocks, label_text
@@ -10,14 +15,28 @@ class ByArm(pw.MaskReducer):
     """One block per arm, with its members as donors for every unit.
 
     Weights are learned before the first unit is treated, and arms are compared from the time
-    the last one is. For effects on the treated, each cohort faces the control arm.
+    the last one is. For effects on the treated, each arm's part of a cohort faces the control
+    arm alone.
     """
 
     name = "by_arm"
     offers = frozenset({pw.Trait.ARMS, pw.Trait.COHORTS})
+    format_1: ClassVar[Mapping[str, Any]] = {"split": False}
+
+    split: bool = pydantic.Field(
+        True, description="For effects, fit each arm apart; false pools a cohort's arms."
+    )
 
     def reduce(self, pattern: pw.Pattern) -> pw.Reduction:
-        return cohort_blocks(pattern, later_donors=False)
+        cohorts = cohort_blocks(pattern, later_donors=False)
+        if not self.split or len(pattern.labels.arms) <= 2:
+            return cohorts
+        blocks = []
+        for block in cohorts.blocks:
+            received = pattern.arms[0][block.rows, block.columns[0]]
+            for arm in np.unique(received).tolist():
+                blocks.append(attrs.evolve(block, rows=block.rows[received == arm], received=arm))
+        return attrs.evolve(cohorts, blocks=tuple(blocks))
 
     def reduce_arms(self, pattern: pw.Pattern) -> pw.Reduction:
         dates, periods = pattern.adoption[pattern.treated], pattern.labels.periods

@@ -31,21 +31,31 @@ class SyntheticInterventions(pw.Method):
             pw.Trait.SIMULTANEOUS,
             "regression",
             pw.Trait.LINEAR,
+            pw.Trait.LOW_RANK,
         }
     )
     cite = "Agarwal, Shah and Shen. Synthetic Interventions."
 
     weights: pw.WeightLearner = pw.slot("pcr", "Weights on an arm's members.")
-    reducer: pw.MaskReducer = pw.slot("by_arm", "Who serves as a donor, and when.")
+    reducer: pw.MaskReducer = pw.slot(
+        # Each unit has its own weights here, so splitting a cohort by arm would only repeat work.
+        {"name": "by_arm", "split": False},
+        "Who serves as a donor, and when.",
+    )
     tolerance: float = pydantic.Field(
         0.05, gt=0, lt=1, description="Alpha of the subspace-inclusion test (equation 6)."
     )
 
     def traits(self) -> frozenset[str]:
-        inherited = {pw.Trait.ARMS} & self.reducer.traits() | {
-            pw.Trait.LINEAR
-        } & self.weights.traits()
-        return self.offers - {pw.Trait.ARMS, pw.Trait.LINEAR} | inherited
+        trait, weights = pw.Trait, self.weights.traits()
+        depending = {
+            trait.ARMS: trait.ARMS in self.reducer.traits(),
+            trait.LINEAR: trait.LINEAR in weights,
+            trait.LOW_RANK: trait.LINEAR in weights,
+            trait.MIXTURES: trait.MINIMISES in weights and trait.PRESET not in weights,
+        }
+        held = {name for name, holds in depending.items() if holds}
+        return self.offers.difference(depending) | held
 
     def default_estimands(self) -> tuple[str, ...]:
         return ("arm_mean",) if pw.Trait.ARMS in self.traits() else ("att",)
