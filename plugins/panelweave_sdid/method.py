@@ -52,7 +52,6 @@ class Sdid(pw.Method):
     adjust: Literal["projected", "joint"] = pydantic.Field(
         "projected", description="How covariates are taken out."
     )
-    missing: Literal["impute", "drop", "error"] = "impute"
 
     @pydantic.model_validator(mode="after")
     def _options_take_effect(self) -> "Sdid":
@@ -78,7 +77,8 @@ class Sdid(pw.Method):
             pw.Trait.BATCHED in side.traits() for side in (self.unit_weights, self.time_weights)
         )
         batched = quick and pw.Trait.COHORTS in self.reducer.traits()
-        return self.offers | self._models() | ({pw.Trait.BATCHED} if batched else set())
+        holes = {pw.Trait.HOLES} & self.unit_weights.traits()
+        return self.offers | self._models() | holes | ({pw.Trait.BATCHED} if batched else set())
 
     def _models(self) -> set[str]:
         """The kinds of untreated outcomes for which these weights leave no bias."""
@@ -93,6 +93,11 @@ class Sdid(pw.Method):
             trait.MIXTURES: matched and unshrunk and not {trait.PRESET, trait.UNPENALISED} & units,
         }
         return {model for model, holds in covered.items() if holds}
+
+    def filled(self, panel: pw.Panel) -> tuple[pw.Panel, tuple[str, ...]]:
+        if self.missing == "keep":
+            return self.unit_weights.filled(panel, offsets=1 + self.intercept)
+        return super().filled(panel)
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         reduction = self.reducer(panel.pattern)

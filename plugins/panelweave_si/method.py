@@ -51,6 +51,7 @@ class SyntheticInterventions(pw.Method):
         depending = {
             trait.ARMS: trait.ARMS in self.reducer.traits(),
             trait.LINEAR: trait.LINEAR in weights,
+            trait.HOLES: trait.HOLES in weights,
             trait.LOW_RANK: trait.LINEAR in weights,
             trait.MIXTURES: trait.MINIMISES in weights and trait.PRESET not in weights,
         }
@@ -59,6 +60,9 @@ class SyntheticInterventions(pw.Method):
 
     def default_estimands(self) -> tuple[str, ...]:
         return ("arm_mean",) if pw.Trait.ARMS in self.traits() else ("att",)
+
+    def filled(self, panel: pw.Panel) -> tuple[pw.Panel, tuple[str, ...]]:
+        return self.weights.filled(panel) if self.missing == "keep" else super().filled(panel)
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         notes: list[str] = []

@@ -22,7 +22,7 @@ class Trait(StrEnum):
     LAYERS = "layers", "method", "Takes several outcomes"
     REVERSAL = "reversal", "method reducer", "Takes treatments that switch off"
     COVARIATES = "covariates", "method", "Handles covariates itself, so they are not projected out"
-    HOLES = "holes", "method subspace", "Takes missing cells"
+    HOLES = "holes", "method subspace weight_learner", "Takes missing cells"
     SIMULTANEOUS = "simultaneous", "method", "Takes units seen under two arms at once"
     DOUBLE_DIFFERENCE = "double_difference", "method", "A patch is unit weights and time weights"
     BATCHED = "batched", "method weight_learner", "Solves many resamples at once"

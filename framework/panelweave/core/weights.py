@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from panelweave.core.component import Component
+from panelweave.core.panel import Panel
 from panelweave.core.subspace import Subspace
 from panelweave.numerics.arrays import Flags, Floats, Index, Names
 
@@ -154,6 +155,13 @@ class WeightLearner(Component):
     @abstractmethod
     def learn(self, problem: WeightProblem) -> Weights:
         """Weights for targets that are not among the donors."""
+
+    def filled(self, panel: Panel, offsets: int = 0) -> tuple[Panel, tuple[str, ...]]:
+        """Override this, and offer "holes", to supply missing untreated cells from your model.
+
+        `offsets` counts the unit and period effects, 0 to 2, that the problems will take out.
+        """
+        raise self.fault("no values for the holes that it offers to take")
 
     def learn_leaving_out(self, problem: WeightProblem) -> Weights:
         """Weights when `problem.own` is given. Override this to beat one refit per member."""
