@@ -189,6 +189,11 @@ def cohort_blocks(pattern: Pattern, *, later_donors: bool) -> Reduction:
                     if later_donors
                     else '; with staggered adoption, try `reducer = "not_yet_treated"`.'
                 )
+                if (barred := adoption >= stop).any():
+                    reason = (
+                        f"No untreated unit may be a donor ({pattern.name(barred)}). Check "
+                        "`donors` and `exclude_donors`."
+                    )
                 lost.append(Unidentified(rows, np.arange(start, end), reason))
                 break
             blocks.append(Block(rows, np.arange(start, stop), pools[stop], np.arange(date)))

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from panelweave.core.component import offering
-from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.holes import untreated_holes
 from panelweave.core.method import Method, Request
 from panelweave.core.panel import Panel, label_text
@@ -54,6 +54,11 @@ def _without(panel: Panel, dropped: Flags, why: str, notes: list[str], way_out: 
         return panel
     pattern = panel.pattern
     what = f"{counted(int(dropped.sum()), 'unit')} with {why}: {pattern.name(dropped)}"
+    layers = [*panel.outcomes, *panel.covariates]
+    named = zip((*panel.labels.outcomes, *panel.labels.covariates), layers, strict=True)
+    if len(layers) > 1:
+        lacking = [repr(name) for name, layer in named if np.isnan(layer[dropped]).any()]
+        what += f" (missing: {listing(lacking)})"
     if dropped.all() or (len(pattern.treated) and dropped[pattern.treated].all()):
         raise PanelweaveError(
             f"No treated unit is left after dropping {what}. Complete their data{way_out}."

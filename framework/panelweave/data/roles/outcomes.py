@@ -82,7 +82,10 @@ def _layers(
     for name, layer in zip(names, layers, strict=True):
         values = read_numbers(grid.table, name, noun, spec, grid.where)
         if np.isnan(values[0]) and np.isnan(values).all():
-            raise PanelweaveError(f"The {noun} {name!r} is empty in every row. Name another.")
+            listed = ", or one of `na_values`," * bool(spec.na_values)
+            raise PanelweaveError(
+                f"The {noun} {name!r} is empty{listed} in every row. Name another."
+            )
         if (sizes := max(np.nanmax(values), -np.nanmin(values))) > 1e150:
             raise PanelweaveError(
                 f"The {noun} {name!r} reaches {sizes:.3g} in "
