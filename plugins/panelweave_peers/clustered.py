@@ -40,11 +40,12 @@ class Clustered(pw.VarianceEstimator):
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         if pw.Trait.EFFECTS not in estimand.needs:
             return "it serves effects on the treated only"
+        method = _innermost(method)
         if not isinstance(method, Imputation) and not _has_preset_weights(method):
             return f"it needs weights that ignore the outcomes, which {method.name!r} lacks"
         if len(panel.covariates) and getattr(method, "adjust", "projected") != "projected":
             return "it accounts for covariates only when they are projected out"
-        if method.missing == "impute" and not panel.complete and untreated_holes(panel).any():
+        if method.missing == "impute" and _has_holes_to_fill(panel):
             return "it cannot account for filled holes; choose another `method.missing`"
         if pw.Trait.PER_UNIT in estimand.traits():
             return "each row is about one unit, whose own noise it cannot show"
@@ -56,13 +57,15 @@ class Clustered(pw.VarianceEstimator):
         return [self._infer(fit, target) for target in targets]
 
     def _infer(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
-        panel, groups, imputed = fit.panel, _groups(fit.panel), isinstance(fit.method, Imputation)
+        panel, groups = fit.panel, _groups(fit.panel)
+        imputed = isinstance(_innermost(fit.method), Imputation)
         sums, means = Sums.of(panel, target.functional), ratio(*target.functional.sums(panel))
         by_cohort = self.around == "cohort" if self.around else imputed
         around_mean = sums.own_cells(means[sums.keys])
         own = sums.own_cells(None) if by_cohort else around_mean
-        others = through_imputation(sums) if imputed else through_double_difference(sums)
-        strata = panel.pattern.adoption * by_cohort
+        through = through_imputation if imputed else through_double_difference
+        others = sum((through(*each) for each in sums.stages()), sums.zeros())
+        strata = sums.cohorts() * by_cohort
         treated, donors = Leverage.of(sums.masses(), groups, strata), sums.donors(groups)
 
         def reported(moves: Floats) -> Floats:
@@ -86,8 +89,8 @@ class Clustered(pw.VarianceEstimator):
         if by_cohort and treated.single[:, ~alone].any():
             name = panel.pattern.name(treated.single[:, ~alone].any(axis=1))
             notes.append(
-                f"`se` leaves out the noise of {name}: no other {_noun(panel)} has the same "
-                "adoption date to compare with. The interval "
+                f"`se` leaves out the noise of {name}: no other {_noun(panel)} is treated over "
+                "the same periods to compare with. The interval "
                 + ("counts it." if self.small_sample else "is too narrow.")
             )
         scale, freedom = se, None
@@ -123,10 +126,21 @@ class Clustered(pw.VarianceEstimator):
                 yield f"With only {some}, the {self.name} standard error is itself uncertain."
 
 
+def _innermost(method: pw.Method) -> pw.Method:
+    """The method that the user chose, which the framework wraps to fit it in stages."""
+    return next(part for part in method.parts() if isinstance(part, pw.Method))
+
+
 def _has_preset_weights(method: pw.Method) -> bool:
     learners = [part for part in method.parts() if isinstance(part, pw.WeightLearner)]
     preset = bool(learners) and all(pw.Trait.PRESET in each.traits() for each in learners)
     return preset and pw.Trait.DOUBLE_DIFFERENCE in method.traits()
+
+
+def _has_holes_to_fill(panel: pw.Panel) -> bool:
+    """Cells after a campaign's end are untreated too, but no fit reads them."""
+    before = np.arange(panel.pattern.periods) < panel.pattern.adoption[:, None]
+    return not panel.complete and bool((untreated_holes(panel) & before).any())
 
 
 def _noun(panel: pw.Panel) -> str:

@@ -5,6 +5,7 @@ array. A sum moves with the treated units' own cells, and with the other units t
 counterfactual that they supply.
 """
 
+from collections.abc import Iterator
 from typing import Self
 
 import attrs
@@ -14,6 +15,9 @@ import panelweave as pw
 from panelweave.toolkit import Floats, Index, rectangle
 from panelweave_peers.imputation import untreated_regression
 from panelweave_peers.regression import Regression, usable_cells
+
+Stage = tuple[pw.Panel, Index, Index]
+"""The panel of one fit, and its rows and columns in the whole."""
 
 
 @attrs.frozen(eq=False)
@@ -32,7 +36,8 @@ class Share:
         if term.counted is not None:
             weights *= term.counted
         # A key that is not among `keys` has no weight, so any place serves.
-        return cls(term, weights, np.searchsorted(keys, term.keys) % len(keys), len(keys))
+        places = np.searchsorted(keys, term.keys) % len(keys)
+        return cls(term, weights, np.broadcast_to(places, weights.shape), len(keys))
 
     @property
     def rows(self) -> Index:
@@ -41,7 +46,7 @@ class Share:
     def by(self, axis: int, cells: Floats | float = 1.0) -> Floats:
         """(n, K) for axis 0 or (m, K) for axis 1: each row's or column's part of the sums."""
         size = self.weights.shape[axis]
-        codes = np.indices(self.weights.shape)[axis] * self.count + self.places
+        codes = self.places + np.expand_dims(np.arange(size) * self.count, 1 - axis)
         parts = np.where(self.weights != 0, self.weights * cells, 0.0)
         return np.bincount(codes.ravel(), parts.ravel(), size * self.count).reshape(size, -1)
 
@@ -59,6 +64,21 @@ class Sums:
         keys = np.unique(np.concatenate([term.keys[term.mass() > 0] for term in functional.terms]))
         return cls(panel, keys, tuple(Share.of(term, keys) for term in functional.terms))
 
+    def stages(self) -> Iterator[tuple[Self, Stage]]:
+        """The shares of each fit. There are several where campaigns end at different times."""
+        whole = self.panel, np.arange(len(self.panel.y)), np.arange(self.panel.pattern.periods)
+        stages = {id(share.term.patch.stage): share.term.patch.stage for share in self.shares}
+        for stage in stages.values():
+            shares = tuple(share for share in self.shares if share.term.patch.stage is stage)
+            yield attrs.evolve(self, shares=shares), stage or whole
+
+    def cohorts(self) -> Index:
+        """(N,): a code for the units that are treated over the same periods."""
+        codes = np.zeros(len(self.panel.y), np.intp)
+        for code, share in reversed(list(enumerate(self.shares, 1))):
+            codes[share.rows] = code
+        return codes
+
     def zeros(self, rows: int | None = None) -> Floats:
         return np.zeros((len(self.panel.y) if rows is None else rows, len(self.keys)))
 
@@ -66,22 +86,25 @@ class Sums:
         """(N, K): each unit's weight in the means' denominators."""
         masses = self.zeros()
         for share in self.shares:
-            np.add.at(masses, (share.rows[:, None], share.places), share.term.mass())
+            mass = share.term.mass()
+            np.add.at(masses, (share.rows[:, None], share.places[:, : mass.shape[1]]), mass)
         return masses
 
     def donors(self, groups: Index) -> Floats:
         """(K,): how many clusters supply a sum's counterfactual, as a harmonic mean over cells."""
-        pattern, top, bottom = self.panel.pattern, self.zeros(1)[0], self.zeros(1)[0]
-        latest = np.zeros(groups.max() + 1, np.intp)
-        np.maximum.at(latest, groups, pattern.adoption * pattern.eligible)
-        untreated = (latest[:, None] > np.arange(pattern.periods)).sum(axis=0).clip(1)
-        for share in self.shares:
-            patch, mass = share.term.patch, share.by(1, np.sign(share.weights))
-            crowding = 1 / untreated[share.term.columns]
-            if patch.unit_weights is not None:
-                weights = np.bincount(groups[patch.block.donors], patch.unit_weights.dense()[:, 0])
-                crowding[:] = weights @ weights
-            top, bottom = top + mass.sum(axis=0), bottom + crowding @ mass
+        top, bottom = self.zeros(2)
+        for sums, (panel, rows, columns) in self.stages():
+            pattern, latest = panel.pattern, np.zeros(groups.max() + 1, np.intp)
+            np.maximum.at(latest, groups[rows], pattern.adoption * pattern.eligible)
+            untreated = np.ones(self.panel.pattern.periods)
+            untreated[columns] = (latest[:, None] > np.arange(len(columns))).sum(axis=0).clip(1)
+            for share in sums.shares:
+                patch, mass = share.term.patch, share.by(1, np.sign(share.weights))
+                crowding = 1 / untreated[share.term.columns]
+                if (omega := patch.unit_weights) is not None:
+                    weights = np.bincount(groups[patch.block.donors], omega.dense()[:, 0])
+                    crowding[:] = weights @ weights
+                top, bottom = top + mass.sum(axis=0), bottom + crowding @ mass
         return np.maximum(top, 1e-300) / np.maximum(bottom, 1e-9 * top + 1e-310)
 
     def own_cells(self, means: Floats | None) -> Floats:
@@ -110,33 +133,32 @@ class Sums:
         return slopes
 
 
-def through_double_difference(sums: Sums) -> Floats:
+def through_double_difference(sums: Sums, stage: Stage) -> Floats:
     """The donors' influence: each one's change since the weighted anchors, less their mean."""
     panel, moves, slopes = sums.panel, sums.zeros(), sums.slopes()
+    # Blocks with the same weighted donors need one pass over them, with their periods' weights.
+    pools: dict[bytes, tuple[Index, Floats, Floats]] = {}
     for share in sums.shares:
         term, patch, block = share.term, share.term.patch, share.term.patch.block
         assert patch.unit_weights is not None and patch.time_weights is not None
         omega, lam = patch.unit_weights.dense()[:, 0], patch.time_weights.dense()[:, 0]
-        anchors, lam = block.anchors[lam != 0], lam[lam != 0]
+        key = block.donors.tobytes() + omega.tobytes()
+        periods = pools.setdefault(key, (block.donors, omega, sums.zeros(len(patch.right))))[2]
         by_period = term.modelled * share.by(1)
-        gaps = _changes(panel.y, term, anchors, lam)
-        for place, values in enumerate(panel.covariates):
-            assert patch.coefficients is not None
-            moved = _changes(values, term, anchors, lam)
-            level = rectangle(values, block.rows, anchors) @ lam
-            gaps -= patch.coefficients[place] * moved
-            slopes[place] -= omega @ moved @ by_period + term.modelled * level @ share.by(0)
-        used = by_period.any(axis=0).nonzero()[0]
-        gaps = (gaps - omega @ gaps) @ by_period[:, used]
-        moves[block.donors[:, None], used] += omega[:, None] * gaps
-    return moves + _pulls_on_projection(panel) @ slopes if len(slopes) else moves
-
-
-def _changes(values: Floats, term: pw.Term, anchors: Index, lam: Floats) -> Floats:
-    """(donors, m): the donors' values in the term's columns, less their weighted anchors."""
-    donors = term.patch.block.donors
-    before = rectangle(values, donors, anchors) @ lam
-    return rectangle(values, donors, term.columns) - before[:, None]
+        periods[term.columns] += by_period
+        periods[block.anchors] -= np.outer(lam, by_period.sum(axis=0))
+        for row, values in zip(slopes, panel.covariates, strict=True):
+            row -= term.modelled * rectangle(values, block.rows, block.anchors) @ lam @ share.by(0)
+    rest, covariates = panel.y, np.nan_to_num(panel.covariates)
+    if len(slopes):
+        rest = rest - np.tensordot(np.asarray(patch.coefficients), covariates, 1)
+        slopes -= sum(omega @ covariates[:, rows] @ each for rows, omega, each in pools.values())
+        moves[stage[1]] = _pulls_on_projection(stage[0]) @ slopes
+    rest = np.nan_to_num(rest)
+    for rows, omega, periods in pools.values():
+        changes = rest[rows] @ periods
+        moves[rows] += omega[:, None] * (changes - omega @ changes)
+    return moves
 
 
 def _pulls_on_projection(panel: pw.Panel) -> Floats:
@@ -148,21 +170,23 @@ def _pulls_on_projection(panel: pw.Panel) -> Floats:
     return regression.pulls(regression.fit(panel.y)[2])
 
 
-def through_imputation(sums: Sums) -> Floats:
+def through_imputation(sums: Sums, stage: Stage) -> Floats:
     """The influence that acts through the period effects and the covariates' coefficients."""
-    panel, slopes = sums.panel, sums.slopes()
+    (panel, places, columns), moves, slopes = stage, sums.zeros(), sums.slopes()
     cells, regression = untreated_regression(panel)
-    by_unit, by_period = sums.zeros(), sums.zeros(cells.shape[1])
+    by_unit, by_period = sums.zeros(), sums.zeros(sums.panel.pattern.periods)
     for share in sums.shares:
         by_unit[share.rows] += share.term.modelled * share.by(0)
         by_period[share.term.columns] += share.term.modelled * share.by(1)
     # A unit's effect is a mean over its untreated cells, so its weight passes on to those.
     rows = panel.pattern.treated
     spread = cells[rows] / cells[rows].sum(axis=1, keepdims=True).clip(1)
-    by_period -= spread.T @ by_unit[rows]
+    by_unit = by_unit[places[rows]]
+    by_period = by_period[columns] - spread.T @ by_unit
     known = np.where(cells[rows], panel.covariates[:, rows], 0.0)
-    slopes -= (known * spread).sum(axis=2) @ by_unit[rows]
+    slopes -= (known * spread).sum(axis=2) @ by_unit
     slopes -= regression.effects.fit(regression.covariates)[1] @ by_period
-    periods = regression.effects.solve(sums.zeros().T, by_period.T)[1]
+    periods = regression.effects.solve(sums.zeros(len(cells)).T, by_period.T)[1]
     residuals = regression.fit(panel.y)[2]
-    return residuals @ periods.T + regression.pulls(residuals) @ slopes
+    moves[places] = residuals @ periods.T + regression.pulls(residuals) @ slopes
+    return moves

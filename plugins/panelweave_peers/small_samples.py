@@ -10,7 +10,9 @@ from panelweave.toolkit import Flags, Floats, Index, ratio
 
 def totals(codes: Index, rows: Floats) -> Floats:
     """Add up the rows that share a code."""
-    return np.column_stack([np.bincount(codes, column) for column in rows.T])
+    width = rows.shape[1]
+    places = codes[:, None] * width + np.arange(width)
+    return np.bincount(places.ravel(), rows.ravel()).reshape(-1, width)
 
 
 @attrs.frozen(eq=False)

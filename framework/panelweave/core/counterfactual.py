@@ -23,6 +23,8 @@ class Patch:
     columns and, as the fit before treatment, at its anchors. `unit_weights` are over the donors,
     for all rows together or for each, and `time_weights` over the anchors. `coefficients` (P,)
     multiply the covariates. `state` is the method's own, for replications and its variances.
+    Where treatment ends or is anticipated, the framework fills in `stage`: the panel that the
+    method saw, and its rows and columns in the whole.
     """
 
     block: Block
@@ -32,6 +34,7 @@ class Patch:
     time_weights: Weights | None = None
     coefficients: Floats | None = None
     state: Any = None
+    stage: tuple[Panel, Index, Index] | None = None
 
     def explained(self, panel: Panel, rows: Index, columns: Index) -> Floats | float:
         """The covariates' part of some cells of the panel."""

@@ -114,8 +114,10 @@ def _joined(spells: Spells, done: list[tuple[Stage, Counterfactual]], notes: lis
     arms: list[Patch] = []
     tables: list[tuple[str, Rows]] = []
     for stage, found in done:
+        assert found.panel is not None
+        seen = found.panel, stage.rows, stage.columns
         for patch in found.patches:
-            whole = _in_whole(patch, stage, spells.pattern.periods)
+            whole = attrs.evolve(_in_whole(patch, stage, spells.pattern.periods), stage=seen)
             rows, columns = whole.block.rows, whole.block.columns
             start, stop = spells.start[rows].min(), spells.stop[rows].max()
             kept = columns[((columns >= start) & (columns < stop)) != stage.margins]

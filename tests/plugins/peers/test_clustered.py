@@ -20,14 +20,18 @@ def fit(frame, method="did", variance="clustered", **options):
     return pw.fit(frame, **ROLES, method=method, variance=variance, **options)
 
 
+@pytest.mark.parametrize("kind", ["plain", "ending", "anticipated"])
 @pytest.mark.parametrize("method", LINEAR)
-def test_it_is_the_limit_of_the_jackknife_as_each_unit_gains_copies(method):
+def test_it_is_the_limit_of_the_jackknife_as_each_unit_gains_copies(method, kind):
     """Leaving out one of many copies of a unit measures that unit's influence."""
     frame, copies = staggered_frame(1, (3, 3, 3, 5, 5), units=9, periods=7), 300
     # A covariate that trends with treatment lets its coefficient's error matter.
     frame["x"] += frame.time * (frame.unit < "u005")
     frame.loc[[5, 27], "y"] = np.nan
     options = {"covariates": ["x"], "weight": "size", "estimands": ESTIMANDS}
+    if kind == "ending":
+        frame["d"] &= frame.time < np.where(frame.unit < "u003", 6, 8)
+    options["anticipation"] = int(kind == "anticipated")
     result = fit(frame, method, {"name": "clustered", "around": "estimate"}, **options)
     live, every = result._live(), np.arange(9).repeat(copies)
     parts = [pw.Estimand.build(each) for each in ESTIMANDS]
