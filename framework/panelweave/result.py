@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 class Result(Record):
     """Estimates, warnings and diagnostics, with the resolved config that reproduces them."""
 
-    def summary(self) -> str:
-        """The finding, how it was obtained and how well it fits, as text."""
+    def summary(self, *, verbose: bool = False) -> str:
+        """The answer and whether to trust it, as text. `verbose` adds every diagnostic table."""
         from panelweave.report.summary import summary
 
-        return summary(self)
+        return summary(self, verbose=verbose)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -43,10 +43,15 @@ def overall_rows(refits: Refits, *, quick: bool) -> tuple[pd.DataFrame, list[str
     return rows.assign(how=found.how, basis=found.basis), list(found.notes)
 
 
+def named_as_log(outcome: str) -> bool:
+    """Whether a column's name says that it holds logs: `log_wage`, `l_price`, `gdp_ln`."""
+    return bool(_NAMED_AS_LOG.search(outcome))
+
+
 def _restatements(fit: Fit) -> Iterator[Estimand]:
     """Percents need amounts, and totals equal weights. Of logs, both would mislead."""
     panel = fit.panel
-    if panel.labels.transform is None and _NAMED_AS_LOG.search(panel.labels.outcomes[0]):
+    if panel.labels.transform is None and named_as_log(panel.labels.outcomes[0]):
         return
     if panel.labels.transform is not None or np.fmin.reduce(panel.y, axis=None) >= 0:
         yield Percent()

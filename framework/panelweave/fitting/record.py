@@ -109,7 +109,9 @@ class Record:
         With `quick`, a check whose refits would take long has the verdict "not run".
         """
         if self._refits is not None or "trust" not in self._tables:
-            self._tables["trust"] = trust_rows(self._refitter(), quick=quick)
+            refits = self._refitter()
+            refits.thorough |= not quick
+            self._tables["trust"] = trust_rows(refits, quick=not refits.thorough)
         return self.table("trust")
 
     @property

@@ -40,7 +40,7 @@ class Refits:
 
     `means` holds the analyses of the mean effect by variance, `earlier` the rows of fake start
     dates by shift, `dropped` and `screened` the mean effect by the row left out, and `backtests`
-    the tables by their origins.
+    the tables by their origins. `thorough` says that every check was asked for, however slow.
     """
 
     fit: Fit
@@ -51,6 +51,7 @@ class Refits:
     dropped: dict[int, float] = attrs.field(factory=dict)
     screened: dict[int, float] = attrs.field(factory=dict)
     backtests: dict[int | None, pd.DataFrame] = attrs.field(factory=dict)
+    thorough: bool = False
 
     @classmethod
     def of(cls, config: Config, analysis: Analysis) -> Self:

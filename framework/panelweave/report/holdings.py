@@ -34,12 +34,17 @@ def estimates(result: Record, estimand: str) -> pd.DataFrame:
     return rows[rows["estimand"] == estimand].reset_index(drop=True)
 
 
-def add_cheap_placebos(result: Record) -> None:
-    """Run the placebo in space where it applies and is cheap.
+def add_quick_checks(result: Record) -> None:
+    """Add the answer, the verdicts and the placebo in space, where they apply and are cheap.
 
     Cost is judged by size and not by the clock, so that every machine writes the same file.
     """
     about, fit = result.about, held(result, "fit")
+    if not result.can_refit:
+        return
+    if about["att"] is not None:
+        result.overall(quick=True)
+    result.trust(quick=True)
     if fit.empty:
         return
     refits = len(fit) * min(about["units"] - about["treated"], max(200 // len(fit), 10))

@@ -14,49 +14,36 @@ import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
-from panelweave.core.errors import counted
 from panelweave.data.writing import write_atomically
 from panelweave.fitting.record import Record
 from panelweave.report import plots
+from panelweave.report.checks import TRUST, Verdict, evidence, verdicts
 from panelweave.report.columns import plain_value
-from panelweave.report.finding import finding, percent
-from panelweave.report.holdings import add_cheap_placebos, data_path, estimates
+from panelweave.report.finding import Finding
+from panelweave.report.holdings import add_quick_checks, data_path
 from panelweave.report.style import WIDTH, svg_address
-from panelweave.report.summary import composition
+from panelweave.report.summary import caption, setup
 from panelweave.report.text import cells, printable, readable
 
 _MOST_ROWS = 300
 _MOST_UNFOLDED = 16
 _PHONE_WIDTH = 4.0
-_CHECKS = {
-    "fit": (
-        "Fit before treatment",
-        "How closely each cohort is matched before it is treated. An error as large as the "
-        "effect calls the estimate into doubt.",
-    ),
-    "placebo_time": (
-        "Placebo in time",
-        "The effect had treatment begun some periods earlier. It should be near zero.",
-    ),
-    "placebo_space": (
-        "Placebo ratios",
-        "Each treated unit's error after treatment over its error before, ranked among the "
-        "untreated units that it was compared with.",
-    ),
-    "leave_one_out": ("Leaving out a donor", "The overall effect without each main donor."),
-    "backtest": ("Backtest", "Errors of forecasts made from earlier periods."),
-}
 
 
 @attrs.frozen(eq=False)
 class Section:
-    """A heading over any of a paragraph, a figure and a table. Phones get the `narrow` figure."""
+    """A heading over any of a paragraph, a figure, a table and a list of verdicts.
+
+    Phones get the `narrow` figure. A `folded` section opens on a click.
+    """
 
     title: str
     text: str = ""
     table: pd.DataFrame | None = None
     figure: Figure | None = None
     narrow: Figure | None = None
+    verdicts: Sequence[Verdict] = ()
+    folded: bool = False
 
 
 @functools.cache
@@ -77,6 +64,8 @@ def _grid(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def _render(said: str, sections: Sequence[Section], warnings: Sequence[str], **page: Any) -> str:
+    # Sections before the first title belong to the finding, and so come before the warnings.
+    lead = next((place for place, each in enumerate(sections) if each.title), 0)
     shown = [
         {
             "title": printable(each.title),
@@ -84,8 +73,11 @@ def _render(said: str, sections: Sequence[Section], warnings: Sequence[str], **p
             "table": None if each.table is None or each.table.empty else _grid(each.table),
             "figure": each.figure and svg_address(each.figure),
             "narrow": each.narrow and svg_address(each.narrow),
+            "verdicts": [[*map(printable, verdict)] for verdict in each.verdicts],
+            "folded": each.folded,
+            "lead": place < lead,
         }
-        for each in sections
+        for place, each in enumerate(sections)
     ]
     notes = [printable(warning) for warning in warnings]
     html = _template().render(finding=printable(said), sections=shown, warnings=notes, **page)
@@ -109,14 +101,11 @@ def document(
     return _render(finding, sections, warnings, **page)
 
 
-def _overview(result: Record) -> str:
-    about, parts = result.about, composition(result.config["method"])
-    pooled = f", pooled with {', '.join(about['layers'])}" if about["layers"] else ""
-    return (
-        f"Outcome {about['outcome']}{pooled}: {counted(about['units'], 'unit')} "
-        f"({about['treated']:,} treated) over {counted(about['periods'], 'period')}. "
-        f"Method {about['method']}{f' ({parts})' if parts else ''}: {about['purpose']}"
-    )
+def _answer(finding: Finding) -> Iterator[Section]:
+    found, scope = verdicts(finding.result)
+    yield Section("", table=finding.table())
+    yield Section("", finding.grounds())
+    yield Section(TRUST, scope, verdicts=found)
 
 
 def _figures(result: Record) -> Iterator[Section]:
@@ -126,41 +115,43 @@ def _figures(result: Record) -> Iterator[Section]:
         yield Section(chart.heading(), chart.caption, figure=wide, narrow=narrow)
 
 
-def _estimate_tables(result: Record) -> Iterator[Section]:
-    for name, how in result.about["inference"].items():
-        rows = estimates(result, name).drop(columns="estimand")
-        said = f"{percent(result)} intervals: {how}." if rows["lower"].notna().any() else ""
-        yield Section(f"Estimates: {name}", said or f"No intervals: {how}.", rows)
+def _estimate_tables(finding: Finding) -> Iterator[Section]:
+    for each in finding.tables:
+        rows, rest = each.table(_MOST_ROWS)
+        yield Section(each.title(), f"{caption(each, finding.basis())} {rest}".strip(), rows)
 
 
-def _checks(result: Record) -> Iterator[Section]:
-    for name, table in result.diagnostics.items():
-        title, text = _CHECKS.get(name, (name.replace("_", " ").capitalize(), ""))
-        if name == "placebo_space":
-            table = table[table["treated"]].drop(columns="treated")
-        if name != "spectrum":
-            yield Section(title, text, table)
+def _evidence(result: Record) -> list[Section]:
+    found = [each for each in evidence(result) if each.name != "spectrum"]
+    found.sort(key=lambda each: each.minor)
+    return [Section(each.title, each.caption, each.table, folded=each.minor) for each in found]
+
+
+def _setup(result: Record) -> str:
+    return " ".join(f"{key}: {fact.removesuffix('.')}." for key, fact in setup(result).items())
 
 
 def report_text(result: Record) -> str:
     """The report of one result."""
-    add_cheap_placebos(result)
-    about = result.about
+    add_quick_checks(result)
+    about, finding = result.about, Finding(result)
     parts = [(*part.split(":", 1), provider) for part, provider in about["providers"].items()]
+    providers = pd.DataFrame(parts, columns=["kind", "name", "from"])
     # The page is the same whatever style the session has set for its own figures.
     with matplotlib.style.context("default"):
         figures = list(_figures(result))
         sections = [
-            Section("", _overview(result)),
+            *_answer(finding),
             *figures[:1],
-            *_estimate_tables(result),
+            *_estimate_tables(finding),
             *figures[1:],
-            *_checks(result),
-            Section("Parts used", table=pd.DataFrame(parts, columns=["kind", "name", "from"])),
+            Section("What was fitted", _setup(result)),
+            *_evidence(result),
+            Section("Parts used", table=providers, folded=True),
         ]
         return document(
             f"{about['outcome']}: {about['method']}",
-            finding(result),
+            finding.sentences(),
             sections,
             warnings=result.warnings,
             citations=about["citations"],
@@ -175,10 +166,8 @@ def write_report(result: Record, path: str | os.PathLike[str]) -> Path:
 
 
 def fragment(result: Record) -> str:
-    """The finding, the main figure and the estimates, for a notebook. It refits nothing."""
-    tables = _estimate_tables(result)
-    sections = [
-        Section("", _overview(result), figure=plots.plot(result)),
-        *(attrs.evolve(each, title="", text=f"{each.title}. {each.text}") for each in tables),
-    ]
-    return _render(finding(result), sections, result.warnings, title=None)
+    """The answer, its checks, the main figure and the estimates, for a notebook."""
+    finding = Finding(result)
+    main = Section("", figure=plots.plot(result))
+    sections = [*_answer(finding), main, *_estimate_tables(finding), Section("", _setup(result))]
+    return _render(finding.sentences(), sections, result.warnings, title=None)

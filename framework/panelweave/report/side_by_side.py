@@ -11,7 +11,7 @@ from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
 from panelweave.fitting.record import Record
 from panelweave.fitting.rows import LABELS
-from panelweave.report.finding import percent
+from panelweave.report.estimands import percent
 from panelweave.report.markup import latex, markdown
 from panelweave.report.text import number
 

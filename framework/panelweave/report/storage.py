@@ -14,7 +14,7 @@ from panelweave.data.writing import write_atomically
 from panelweave.fitting.record import Record, Table
 from panelweave.fitting.rows import COLUMNS, NUMBERS
 from panelweave.report.columns import floats, pack, plain_value, unpack
-from panelweave.report.holdings import add_cheap_placebos, bounded, data_path
+from panelweave.report.holdings import add_quick_checks, bounded, data_path
 
 Restored = TypeVar("Restored", bound=Record)
 
@@ -50,7 +50,7 @@ def to_json(result: Record) -> dict[str, Any]:
 
 def saved_text(result: Record) -> str:
     """`to_json` with every table, one top-level key to a line."""
-    add_cheap_placebos(result)
+    add_quick_checks(result)
     whole = to_json(result)
     tables: dict[str, Any] = {}
     foreign: set[str] = set()

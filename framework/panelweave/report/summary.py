@@ -1,6 +1,5 @@
-"""A result at a glance."""
+"""A result at a glance: the answer, whether to trust it, and then the tables."""
 
-import math
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,9 +8,13 @@ import pandas as pd
 
 from panelweave.core.errors import counted
 from panelweave.fitting.record import Record
-from panelweave.report.text import cell_text, number, printable, text_table
+from panelweave.report.checks import TRUST, evidence, verdicts
+from panelweave.report.estimands import Reported, interval_name, modelled_outcome
+from panelweave.report.finding import Finding
+from panelweave.report.text import printable, text_table
 
 _MOST_ROWS = 36
+_WIDTH = 96
 
 
 def composition(method: Mapping[str, Any]) -> str:
@@ -23,54 +26,76 @@ def composition(method: Mapping[str, Any]) -> str:
     )
 
 
-def summary(result: Record, *, warnings: bool = True) -> str:
+def setup(result: Record) -> dict[str, str]:
+    """What was fitted, and how."""
     about = result.about
-    size = f"{counted(about['units'], 'unit')} ({about['treated']:,} treated)"
     pooled = f", pooled with {', '.join(about['layers'])}" if about["layers"] else ""
-    heading = [
-        f"{about['method']}: {about['purpose']}",
-        f"Outcome {about['outcome']}{pooled}; {size}, {counted(about['periods'], 'period')}",
-        f"Parts: {composition(result.config['method']) or 'none'}",
-    ]
-    sections = ["\n".join(map(printable, heading)), *_estimates(result), *_checks(result)]
+    served: dict[str, list[str]] = {}
+    for name, how in about["inference"].items():
+        served.setdefault(how, []).append(name)
+    hows = [how + f" ({', '.join(names)})" * (len(served) > 1) for how, names in served.items()]
+    return {
+        "Data": f"{modelled_outcome(result)}{pooled}; {counted(about['units'], 'unit')} "
+        f"({about['treated']:,} treated), {counted(about['periods'], 'period')}",
+        "Method": f"{about['method']}: {about['purpose']}",
+        "Parts": composition(result.config["method"]) or "none",
+        "Inference": "; ".join(hows),
+    }
+
+
+def caption(each: Reported, said: str) -> str:
+    """What a table's intervals are, unless the answer has `said` it."""
+    if not (basis := each.basis()):
+        return ""
+    return f"With {interval_name(each.result)}s. {basis * (basis != said)}".strip()
+
+
+def summary(result: Record, *, warnings: bool = True, verbose: bool = False) -> str:
+    finding = Finding(result)
+    sections = [_wrapped(finding.sentences())]
+    if finding.overall:
+        sections.append(textwrap.indent(text_table(finding.table()), "  "))
+    sections += [_wrapped(finding.grounds()), _trust(result)]
     if warnings and result.warnings:
         notes = "\n".join(f"- {printable(note)}" for note in result.warnings)
         sections.append(_titled("Warnings", notes))
-    return "\n\n".join(sections)
+    for each in finding.tables:
+        rows, rest = each.table(_MOST_ROWS)
+        said = _wrapped(caption(each, finding.basis()), _WIDTH - 2)
+        sections.append(_titled(each.title(), said, text_table(rows), rest))
+    facts = "\n".join(f"{key:<11}{printable(fact)}" for key, fact in setup(result).items())
+    sections += [*_tables(result, verbose), _titled("What was fitted", facts)]
+    return "\n\n".join(filter(None, sections))
 
 
-def _titled(title: str, body: str) -> str:
-    return f"{printable(title)}\n{textwrap.indent(body, '  ')}"
+def _wrapped(text: str, width: int = _WIDTH, first: str = "") -> str:
+    """A paragraph that hangs after `first`. A label or number is never split."""
+    margins = {"initial_indent": first, "subsequent_indent": " " * len(first)}
+    whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.fill(printable(text), width, **whole, **margins)
 
 
-def _estimates(result: Record) -> Iterator[str]:
-    level = f"{100 * result.about['level']:g}%"
-    for name, rows in result.tidy().groupby("estimand", sort=False):
-        how, first = result.about["inference"][name], rows.iloc[0]
-        if name != "att":
-            title = f"{name} ({level} intervals: {how})" if rows["se"].notna().any() else str(name)
-            yield _titled(title, text_table(rows.drop(columns="estimand"), _MOST_ROWS))
-            continue
-        lines = {"Effect on the treated": number(first["estimate"])}
-        if not math.isnan(first["se"]):
-            lines["Standard error"] = number(first["se"])
-            lines[f"{level} interval"] = f"{number(first['lower'])} to {number(first['upper'])}"
-            lines["p-value"] = cell_text(first["p_value"], "p_value")
-        lines["Inference"] = printable(how)
-        yield "\n".join(f"{key:<23}{value}" for key, value in lines.items())
+def _titled(title: str, *parts: str) -> str:
+    return "\n".join([printable(title), *(textwrap.indent(part, "  ") for part in parts if part)])
 
 
-def _checks(result: Record) -> Iterator[str]:
-    tables = dict(result.diagnostics)
-    if "fit" in tables:
-        yield _titled("Fit before treatment", text_table(tables.pop("fit"), 12))
+def _trust(result: Record) -> str:
+    found, scope = verdicts(result)
+    room = max(len(each.verdict) for each in found) + 2
+    lines = [
+        _wrapped(f"{check}. {detail}", _WIDTH - 2, verdict.ljust(room))
+        for check, verdict, detail in found
+    ]
+    return _titled(TRUST, *lines, _wrapped(scope, _WIDTH - 2))
+
+
+def _tables(result: Record, verbose: bool) -> Iterator[str]:
     if not (donors := result.table("donors")).empty and donors["weight"].any():
-        main = donors[donors["weight"].abs() > 1e-9]
-        yield _titled("Main donors", text_table(main, 6))
-    if "spectrum" in tables:
-        yield _titled("Spectrum", text_table(_leading(tables.pop("spectrum")), 8))
-    for name, table in tables.items():
-        yield _titled(name.replace("_", " ").capitalize(), text_table(table, 8))
+        yield _titled("Main donors", text_table(donors[donors["weight"].abs() > 1e-9], 6))
+    for each in evidence(result):
+        if verbose or not each.minor:
+            table = _leading(each.table) if each.name == "spectrum" else each.table
+            yield _titled(each.title, text_table(table, _MOST_ROWS if verbose else 8))
 
 
 def _leading(spectrum: pd.DataFrame) -> pd.DataFrame:

@@ -12,7 +12,10 @@ from panelweave.core.panel import label_text
 from panelweave.fitting.precision import Writer, p_text, precision
 
 _NUMBER = r"-?([0-9]+(,[0-9]{3})*(\.[0-9]+)?(e[-+][0-9]+)?|inf)%?"
-NUMERIC = re.compile(rf"<?{_NUMBER}|({_NUMBER} )?\({_NUMBER}\)|\[{_NUMBER}, {_NUMBER}\]")
+NUMERIC = re.compile(
+    rf"(<|at least |at most |{_NUMBER} to )?{_NUMBER}"
+    rf"|({_NUMBER} )?\({_NUMBER}\)|\[{_NUMBER}, {_NUMBER}\]"
+)
 _LABELS = ("group", "time", "cohort", "start", "unit", "donor", "arm")
 _IN_OUTCOME_UNITS = ("estimate", "se", "lower", "upper", "change", "rmse_before", "rmse_after")
 _HEADINGS = {
@@ -74,8 +77,12 @@ def row_precision(rows: pd.DataFrame) -> Writer:
 
 
 def readable(frame: pd.DataFrame) -> pd.DataFrame:
-    """A table as text for people: headings in words, one precision, and no empty column."""
+    """A table as text for people: headings in words, one precision, and no empty column.
+
+    `frame.attrs["headings"]` may give columns other names.
+    """
     shared, columns = row_precision(frame), {}
+    headings = frame.attrs.get("headings", {})
     for label, column in frame.items():
         name, values = str(label), column.tolist()
         own = precision([value for value in values if isinstance(value, float)])
@@ -84,7 +91,9 @@ def readable(frame: pd.DataFrame) -> pd.DataFrame:
         if column.dtype.kind == "b":
             texts = ["yes" if value is True else "no" for value in values]
         if any(texts):
-            columns[printable(heading(name))] = texts
+            said = printable(heading(headings.get(name, name)))
+            # A column of the user's may be called like one of ours.
+            columns[said + " " * (said in columns)] = texts
     for side, other, said in ("Lower", "Upper", "At most"), ("Upper", "Lower", "At least"):
         if side in columns and other in columns and {*columns[side]} <= {"", "inf", "-inf"}:
             columns = {said if k == other else k: v for k, v in columns.items() if k != side}

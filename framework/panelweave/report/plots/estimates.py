@@ -12,7 +12,7 @@ from panelweave.core.panel import label_text
 from panelweave.fitting.record import Record
 from panelweave.fitting.rows import LABELS
 from panelweave.numerics.arrays import Floats
-from panelweave.report.finding import percent
+from panelweave.report.estimands import percent
 from panelweave.report.holdings import estimates, held
 from panelweave.report.plots.chart import Chart, label_values, noted, wrapped, zero_line
 from panelweave.report.plots.clock import Clock
