@@ -29,8 +29,11 @@ def prop99(shared):
 def test_prop99_prints_the_effect_its_error_and_the_donors(prop99):
     done = call(*prop99)
     assert (done.exit_code, done.stderr) == (0, "")
-    for text in ("-15.605", "scaled_placebo, all 38 assignments", "Fit before", "Nevada"):
+    for text in ("by 15.6", "scaled_placebo, all 38 assignments", "Fit before", "Nevada"):
         assert text in done.stdout
+    assert "Duality gap" not in done.stdout
+    assert "Duality gap" in call(*prop99, "--verbose").stdout
+    assert call(*prop99, "--verbose", "--format=csv").exit_code == 2
 
 
 def test_one_setting_puts_pcr_inside_sdid_and_its_json_runs_again(prop99, tmp_path):

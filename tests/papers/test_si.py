@@ -36,7 +36,7 @@ def test_the_threshold_uses_the_aspect_ratio_below_one(shared):
     result = pw.fit(shared / "data/tobacco_policies.csv", **TOBACCO, control="none", method="si")
     ranks = result.diagnostics["arms"].set_index("arm")["rank"]
     assert (ranks["none"], ranks["taxes"]) == (5, 2)
-    assert "Spectrum" in result.summary() and "inclusion" in result.summary()
+    assert "Spectrum" in result.summary() and "Inclusion" in result.summary()
 
 
 def simulate(size, holds, runs):

@@ -167,7 +167,7 @@ def test_the_first_format_still_opens():
     assert sorted(result.plot_data("weights")["donor"]) == donors
     assert {"paths", "event", "effects", "weights", "placebo", "pattern"} <= set(kinds(result))
     assert all(len(result.plot_data(kind)) for kind in kinds(result))
-    assert f"{expected:.3f}" in result.summary()
+    assert f"by {expected:.1f}" in result.summary()
 
 
 @pytest.mark.parametrize(

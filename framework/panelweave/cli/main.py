@@ -22,6 +22,7 @@ KINDS = [
     "design",
 ]
 _config = click.argument("config", type=click.Path(path_type=Path))
+_verbose = click.option("--verbose", is_flag=True, help="Also print every diagnostic table.")
 _scheduler = click.option(
     "--scheduler", help="The address of a Dask scheduler to send the runs to."
 )
@@ -95,12 +96,14 @@ def demo(out: Path | None) -> None:
 @click.option("--alternative", help="less or greater, for a one-sided test and bound.")
 @flags.data_flags
 @flags.run_flags
+@_verbose
 def fit(
     data: str,
     estimands: tuple[str, ...],
     settings: tuple[str, ...],
     style: str,
     out: Path | None,
+    verbose: bool,
     **rest: Any,
 ) -> None:
     """Fit a method to a data file, or to standard input as `-`."""
@@ -110,20 +113,26 @@ def fit(
     keys = ("method", "variance", "level", "alternative", "seed", "jobs")
     given = {key: rest.pop(key) for key in keys}
     config = {"data": flags.data_table(data, rest), "estimands": list(estimands)}
-    show_result(run(_configured(config, settings, **given)), style, out)
+    show_result(run(_configured(config, settings, **given)), style, out, verbose=verbose)
 
 
 @app.command(name="run")
 @_config
 @flags.run_flags
+@_verbose
 def run_config(
-    config: Path, settings: tuple[str, ...], style: str, out: Path | None, **given: Any
+    config: Path,
+    settings: tuple[str, ...],
+    style: str,
+    out: Path | None,
+    verbose: bool,
+    **given: Any,
 ) -> None:
     """Fit a TOML, YAML or JSON config."""
     from panelweave.cli.output import show_result
     from panelweave.running import run
 
-    show_result(run(_configured(config, settings, **given)), style, out, config)
+    show_result(run(_configured(config, settings, **given)), style, out, config, verbose=verbose)
 
 
 @app.command()

@@ -30,8 +30,12 @@ def print_json(value: Any) -> None:
     _print_utf8(json.dumps(value, indent=2, allow_nan=False) + "\n")
 
 
-def show_result(result: "Result", style: str, out: Path | None, *inputs: Path) -> None:
+def show_result(
+    result: "Result", style: str, out: Path | None, *inputs: Path, verbose: bool = False
+) -> None:
     """Print first, so that a folder that cannot be written loses nothing."""
+    if verbose and style != "table":
+        raise click.UsageError(f"--verbose adds tables to the summary, not to --format {style}.")
     if style == "json":
         from panelweave.report.storage import to_json
 
@@ -41,7 +45,7 @@ def show_result(result: "Result", style: str, out: Path | None, *inputs: Path) -
     else:
         from panelweave.report.summary import summary
 
-        click.echo(summary(result, warnings=False))
+        click.echo(summary(result, warnings=False, verbose=verbose))
     warn(said := list(result.warnings))
     if out is not None:
         from panelweave.report.export import export

@@ -89,7 +89,7 @@ def evidence(result: Record) -> Iterator[Evidence]:
         title, caption = _TABLES.get(name, (heading(name), ""))
         minor = name in _TABLES and name not in asked and "trust" in result.table_names()
         if name == "solver":
-            minor = about.get("converged", True) and bool(table.get("converged", pd.Series()).all())
+            minor = about.get("converged", not any("converge" in note for note in result.warnings))
         if name == "placebo_space":
             table = table[table["treated"]].drop(columns="treated")
         if name == "placebos":

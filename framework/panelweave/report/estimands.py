@@ -155,7 +155,7 @@ class Reported:
         since = self.options.get("over", self.name) == "event"
         return {
             "group": groups.get(self.name, "group"),
-            "time": "periods since adoption" if since else names["time"],
+            "time": "Periods since adoption" if since else names["time"],
         }
 
     def table(self, most: int) -> tuple[pd.DataFrame, str]:

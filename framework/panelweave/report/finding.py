@@ -130,9 +130,8 @@ def _doubt(result: Record, row: Row, write: Writer, *, level: bool = False) -> s
         return f"The data are too few for a finite {name}, so no effect can be ruled out."
     said = f"The {name} runs from {span(lower, upper, write)}"
     if math.isinf(lower) or math.isinf(upper):
-        said = (
-            f"By its {name} the {'outcome' if level else 'change'} is {span(lower, upper, write)}"
-        )
+        what = "outcome" if level else "effect"
+        said = f"By its {name}, the {what} is {span(lower, upper, write)}"
     if level:
         return f"{said}."
     if lower <= 0 <= upper:
