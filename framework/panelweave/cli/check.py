@@ -31,30 +31,35 @@ def preview_text(spec: DataConfig) -> str:
     """The columns of the file at `spec.path`, and the roles they seem to have."""
     from panelweave.data.layouts.detection import detect_layout
     from panelweave.data.reading import read_panel
-    from panelweave.data.roles.suggestions import describe_columns, likely_roles
+    from panelweave.data.roles.suggestions import describe_columns, suggested_roles
     from panelweave.data.sources.formats import read_table
 
     table = read_table(None, spec)
-    if len(table.frame) and table.names and detect_layout(table, spec) != "long":
-        return check_text(read_panel(table, spec), spec)
     columns = describe_columns(table)
-    roles = likely_roles(table, columns) | {
-        role: names[0] for role in ("unit", "time", "outcome") if (names := spec.columns(role))
-    }
+    roles, candidates = suggested_roles(table, columns, spec)
+    long = spec.layout == "auto" and {"unit", "time"} <= roles.keys()
+    if len(table.frame) and table.names and not long and detect_layout(table, spec) != "long":
+        return check_text(read_panel(table, spec), spec)
+    roles |= {role: names[0] for role in ("outcome", "treatment") if (names := spec.columns(role))}
     flags = " ".join(f"--{role} {_quoted(name)}" for role, name in roles.items())
+    if "time" not in roles and not candidates:
+        candidates = {"unit, time": ["no two columns give one row for each unit and period"]}
     size = f"{counted(len(table.frame), 'row')}, {counted(len(columns), 'column')}"
     return _sections(
         Read=[("source", _source(spec)), ("table", size)],
         Columns=[
             (
-                column.name or "(no name)",
-                f"{column.kind}, {column.distinct:,} distinct, {column.blank:,} blank: "
-                + listing(column.examples),
+                each.name or "(no name)",
+                f"{each.kind}, {len(each.texts):,} distinct, {(each.codes < 0).sum():,} blank: "
+                + listing(label_text(text)[:24] for text in each.texts[:3]),
             )
-            for column in columns
+            for each in columns
         ],
         Warnings=[(str(number), note) for number, note in enumerate(table.notes, 1)],
-    ) + (
+        Candidates=[
+            (role, listing(names, 12)) for role, names in candidates.items() if role not in roles
+        ],
+    ) + _printable(
         "\nName --unit, --time and --outcome to check the panel.\n"
         + (f"Likely: {flags}\n" if flags else "")
     )
@@ -85,8 +90,11 @@ def _sections(**sections: Iterable[tuple[str, str]]) -> str:
             for key, text in rows
         ]
         blocks += ["\n".join([title, *lines, ""])] if rows else []
-    # Labels come from the file, and must not be able to steer the terminal.
-    text = "\n".join(blocks)
+    return _printable("\n".join(blocks))
+
+
+def _printable(text: str) -> str:
+    """Labels come from the file, and must not be able to steer the terminal."""
     return "".join(each if each.isprintable() or each == "\n" else " " for each in text)
 
 

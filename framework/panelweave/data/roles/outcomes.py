@@ -27,7 +27,8 @@ def read_layers(grid: Grid, spec: DataConfig) -> tuple[Floats, Floats]:
     cells = f"{counted(count, 'cell')} ({count / outcomes[0].size:.0%})"
     if spec.absent == "zero":
         outcomes[:, grid.absent()] = 0
-        notes.append(f"The outcome is read as zero in {cells} with no row.")
+        blank = " The covariates are missing there." * bool(len(covariates))
+        notes.append(f"The outcome is read as zero in {cells} with no row.{blank}")
     elif spec.absent is None and count >= max(5, 0.02 * outcomes[0].size) and _tally(outcomes[0]):
         notes.append(
             f"{cells} have no row, and the outcome is never zero. If rows were left out where it "

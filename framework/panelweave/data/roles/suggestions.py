@@ -1,32 +1,57 @@
 """A first look at a table whose roles are not known. Its guesses are shown, never acted on."""
 
-import attrs
+import re
+from itertools import combinations
 
-from panelweave.core.panel import label_text
+import attrs
+import numpy as np
+import pandas as pd
+
+from panelweave.core.errors import PanelweaveError
+from panelweave.data.calendars.periods import order_periods
 from panelweave.data.layouts.detection import TIME_WORDS, timeliness
 from panelweave.data.roles.treatment import truth
+from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table, fold
+from panelweave.data.values.labels import encode
 from panelweave.data.values.numbers import MISSING, looks_numeric
+from panelweave.numerics.arrays import Floats, Index, Names
+
+_NO_MEASURE = {"id", "code", "key", "index", "row", "obs", "unnamed", "weight", "wt"}
 
 
-@attrs.frozen
-class ColumnFacts:
+@attrs.frozen(eq=False)
+class Column:
+    """`codes` gives each row's place in `texts`, or -1 for a blank."""
+
     place: int
     name: str
     kind: str
-    distinct: int
-    blank: int
-    examples: list[str]
+    codes: Index
+    texts: Names
+
+    @property
+    def words(self) -> list[str]:
+        return re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", self.name).casefold())
+
+    def numbers(self) -> Floats:
+        """Each row's value if it is plainly a number or a yes or no; otherwise NaN."""
+        cells = list(map(truth, self.texts)) if self.kind == "yes/no" else self.texts
+        values = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)
+        return np.append(np.where(np.isfinite(values), values, np.nan), np.nan)[self.codes]
+
+    def varies_within(self, groups: "Column") -> bool:
+        known, seen = self.codes >= 0, np.empty(len(groups.texts) + 1, int)
+        seen[groups.codes[known]] = self.codes[known]
+        return bool((seen[groups.codes] != self.codes)[known].any())
 
 
-def describe_columns(table: Table) -> list[ColumnFacts]:
-    facts = []
+def describe_columns(table: Table) -> list[Column]:
+    columns = []
     for place, name in enumerate(table.names):
-        column = table.at(place)
-        counts = column.astype(str).value_counts(sort=False)
-        counts = counts[~counts.index.str.strip().str.lower().isin(MISSING - {"none"})]
-        some = counts.index[:200].tolist()
-        if not some:
+        cells = table.at(place).astype(str).str.strip()
+        codes, texts = cells.mask(cells.str.lower().isin(MISSING - {"none"})).factorize()
+        if not (some := texts[:200].tolist()):
             kind = "empty"
         elif all(truth(cell) is not None for cell in some):
             kind = "yes/no"
@@ -34,27 +59,105 @@ def describe_columns(table: Table) -> list[ColumnFacts]:
             kind = "numbers"
         else:
             kind = "periods" if timeliness(some) == 2 else "text"
-        examples = [label_text(cell).strip()[:24] for cell in some[:3]]
-        blank = len(column) - int(counts.sum())
-        facts.append(ColumnFacts(place, name, kind, len(counts), blank, examples))
-    return facts
+        columns.append(Column(place, name, kind, codes, texts.to_numpy(object)))
+    return columns
 
 
-def likely_roles(table: Table, columns: list[ColumnFacts]) -> dict[str, str]:
-    """A column for each role that has a plausible one."""
-    named = [column for column in columns if column.name]
-    keys = [each for each in named if 1 < each.distinct <= len(table.frame) / 2]
-    roles: dict[str, ColumnFacts] = {}
-    timely = [each for each in keys if TIME_WORDS.fullmatch(fold(each.name))]
-    if timely := timely or [each for each in keys if timeliness(each.examples) == 2]:
-        time = roles["time"] = timely[0]
-        for each in sorted(keys, key=lambda each: (each.kind != "text", each.distinct)):
-            pairs = table.frame.iloc[:100_000, [each.place, time.place]].astype(str)
-            if each is not time and pairs.set_axis([0, 1], axis=1).duplicated().mean() < 0.05:
-                roles = {"unit": each, "time": time}
-                break
-    rest = [each for each in named if each not in roles.values()]
-    for role, kind in ("outcome", "numbers"), ("treatment", "yes/no"):
-        if found := [each for each in rest if each.kind == kind and each.distinct > 1]:
-            roles[role] = found[0]
-    return {role: column.name for role, column in roles.items()}
+def suggested_roles(
+    table: Table, columns: list[Column], spec: DataConfig
+) -> tuple[dict[str, str], dict[str, list[str]]]:
+    """The roles that the table's structure leaves in no doubt, and candidates for the others."""
+    columns = [each for each in columns if each.name and len(each.texts) > 1]
+    given = {role: name for role in ("unit", "time") for name in spec.columns(role)}
+    places = {role: found[0] for role, name in given.items() if (found := table.matches(name))}
+    pairs = [
+        (unit, time)
+        for pair in _identifying(columns)
+        for unit, time in (pair, pair[::-1])
+        if places.items() <= {("unit", unit.place), ("time", time.place)}
+    ]
+    ranks = {time: _period_ranks(table, time, spec) for _, time in pairs}
+    pairs = [(unit, time) for unit, time in pairs if len(ranks[time])]
+    scores = {time: _timely(time) for time in ranks}
+    # The fullest grid wins. Of several names for the same units, one in words reads best.
+    pairs.sort(key=lambda pair: (-scores[pair[1]], len(pair[0].texts), pair[0].kind != "text"))
+    if not pairs or (pairs[0][::-1] in pairs and scores[pairs[0][0]] == scores[pairs[0][1]]):
+        sure = {role: given[role] for role in places}
+        return sure, {"unit or time": [each.name for each in pairs[0]]} if pairs else {}
+    unit, time = pairs[0]
+    return _other_roles(columns, unit, time, np.lexsort((ranks[time], unit.codes)))
+
+
+def _identifying(columns: list[Column]) -> list[tuple[Column, Column]]:
+    """Pairs of columns that repeat far less often than they would by chance."""
+    keys = [
+        each
+        for each in columns
+        if len(each.texts) <= 0.75 * len(each.codes) and (each.codes < 0).mean() < 0.05
+        if _timely(each) or not (each.numbers() % 1 > 0).any()
+    ]
+    pairs = []
+    for one, other in combinations(keys, 2):
+        rows = len(one.codes)
+        fill = rows / (len(one.texts) * len(other.texts))
+        if max(0.02, min(0.75, 20 / rows)) <= fill < 1.1:
+            cells = (one.codes * (len(other.texts) + 1) + other.codes)[:50_000]
+            if pd.Index(cells).duplicated().mean() <= fill * len(cells) / rows / 20:
+                pairs.append((one, other))
+    return pairs
+
+
+def _period_ranks(table: Table, column: Column, spec: DataConfig) -> Index:
+    """Each row's place in time; empty if the column cannot be read as periods."""
+    known = column.codes >= 0
+    try:
+        codes, labels = encode(cells := table.at(column.place)[known], table.typed)
+        ranks, _ = order_periods(labels, spec, [], table.row, cells)
+    except PanelweaveError:  # dates may only be waiting for `dayfirst` or `time_order`
+        return column.codes if _timely(column) else column.codes[:0]
+    places = np.full(len(known), -1)
+    places[known] = ranks[codes]
+    return places
+
+
+def _timely(column: Column) -> int:
+    """A name counts for more than values do, as the ids of units may look like years."""
+    named = any(map(TIME_WORDS.fullmatch, column.words))
+    return 2 * named + (timeliness(column.texts.tolist()) == 2)
+
+
+def _other_roles(
+    columns: list[Column], unit: Column, time: Column, order: Index
+) -> tuple[dict[str, str], dict[str, list[str]]]:
+    """`order` sorts the rows by unit, then period."""
+    outcomes, flags, lasting, adoptions = [], [], [], []
+    periods = {fold(text).removesuffix(".0") for text in time.texts}
+    for each in (each for each in columns if each not in (unit, time)):
+        if not each.varies_within(unit):
+            dates = {fold(text).removesuffix(".0") for text in each.texts} - {"0", "inf", "never"}
+            adoptions += [each.name] * (each.kind != "yes/no" and dates <= periods)
+        elif each.kind in ("numbers", "yes/no") and each.varies_within(time):
+            values = each.numbers()[order]
+            changes = np.diff(values)[np.diff(unit.codes[order]) == 0]
+            if each.kind == "yes/no":
+                flags.append(each.name)
+                lasting += [each.name] * (not (changes < 0).any())
+            elif not (_counts_rows(values, changes) or _NO_MEASURE.intersection(each.words[-1:])):
+                outcomes.append(each.name)
+    sure = {"unit": unit.name, "time": time.name}
+    named = [name for name in outcomes if fold(name) in ("y", "outcome")]
+    for role, names in ("outcome", named or outcomes), ("treatment", lasting and flags):
+        sure |= {role: names[0]} if len(names) == 1 else {}
+    others = {"outcome": outcomes, "treatment": flags, "adoption": adoptions}
+    return sure, {role: names for role, names in others.items() if names and role not in sure}
+
+
+def _counts_rows(values: Floats, changes: Floats) -> bool:
+    """Whether a column numbers the rows or the periods, as a row id or an age does."""
+    changes = changes[~np.isnan(changes)]
+    if np.isnan(values).all() or (values % 1 > 0).any():
+        return False
+    distinct = len(np.unique(values)) == len(values)
+    dense = distinct and np.nanmax(values) - np.nanmin(values) < 3 * len(values)
+    moves = pd.Series(changes[changes != 0]).value_counts(normalize=True)
+    return bool(dense or (moves.max() > 0.5 and (changes >= 0).all()))
