@@ -9,7 +9,7 @@ import pydantic
 import panelweave as pw
 from panelweave.toolkit import Floats, Index, Rows, listing, rectangle
 from panelweave_si import checks
-from panelweave_si.state import State
+from panelweave_si.state import State, rows_of
 
 _MOST_REFITS_TO_VALIDATE = 200
 
@@ -117,7 +117,7 @@ class SyntheticInterventions(pw.Method):
         return self.weights(
             pw.WeightProblem(
                 donors.T,
-                _rows(features, block).T,
+                rows_of(features, block).T,
                 noise=float(np.diff(donors[:, : len(block.anchors)], axis=1).std())
                 if len(block.anchors) > 1
                 else 0.0,
@@ -168,16 +168,14 @@ class SyntheticInterventions(pw.Method):
         return [("arms", row), ("spectrum", subspace.table(title))]
 
 
-def _rows(features: Floats, block: pw.Block) -> Floats:
-    return features if len(block.rows) == len(features) else features[block.rows]
-
-
 def _features(panel: pw.Panel, block: pw.Block) -> Floats:
     """(N, T0 + P): outcomes before the start, then each covariate's mean there (appendix D).
 
     A covariate is scaled to the outcomes' size, so its units do not set its influence.
     """
-    before = panel.y[:, block.anchors]
+    count = len(block.anchors)
+    leading = np.array_equal(block.anchors, np.arange(count))
+    before = panel.y[:, :count] if leading else panel.y[:, block.anchors]
     if not len(panel.covariates):
         return before
     pool = np.union1d(block.rows, block.donors)
@@ -213,7 +211,6 @@ def _usable(panel: pw.Panel, block: pw.Block) -> tuple[pw.Block, list[str]]:
 
 
 def _patch(panel: pw.Panel, block: pw.Block, features: Floats, weights: pw.Weights) -> pw.Patch:
-    donors = features[block.donors]
     thin = weights.own is None and weights.coefficients is not None
     # Arms are read after the start only; effects also need the fit before it.
     needed = block.columns if weights.own is not None else np.append(block.anchors, block.columns)
@@ -224,14 +221,12 @@ def _patch(panel: pw.Panel, block: pw.Block, features: Floats, weights: pw.Weigh
         left, paths = weights.apply(outcomes), np.eye(len(needed))
     right = np.zeros((panel.pattern.periods, left.shape[1]))
     right[needed] = paths
-    return pw.Patch(
-        block, left, right, weights, state=State(donors, _rows(features, block), weights)
-    )
+    return pw.Patch(block, left, right, weights, state=State(features, block, weights))
 
 
 def _measured(panel: pw.Panel, others: list[pw.Patch], rows: Index) -> pw.Patch:
     """With simultaneous arms every unit's control outcome was measured, so it is used as it is."""
     half = panel.pattern.periods // 2
     block = pw.Block(rows, np.arange(half, 2 * half), rows[:0], np.arange(half))
-    state = State.measured(others, rows, len(panel.y))
+    state = State.measured(others, block, len(panel.y))
     return pw.Patch(block, panel.y[rows, :half], np.tile(np.eye(half), (2, 1)), state=state)

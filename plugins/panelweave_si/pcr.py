@@ -9,6 +9,8 @@ import panelweave as pw
 from panelweave.toolkit import Floats, Index
 from panelweave_si.affine import constrained, free_form
 from panelweave_si.downdate import downdate
+from panelweave_si.holes import projected
+from panelweave_si.members import WithMembers
 
 
 class Pcr(pw.WeightLearner):
@@ -18,6 +20,12 @@ class Pcr(pw.WeightLearner):
     offers = frozenset({pw.Trait.LINEAR, pw.Trait.UNPENALISED})
 
     subspace: pw.SubspaceEstimator = pw.slot("svd", "How the components are found.")
+
+    def traits(self) -> frozenset[str]:
+        return self.offers | ({pw.Trait.HOLES} & self.subspace.traits())
+
+    def filled(self, panel: pw.Panel, offsets: int = 0) -> tuple[pw.Panel, tuple[str, ...]]:
+        return projected(panel, self.subspace, offsets)
 
     def learn(self, problem: pw.WeightProblem) -> pw.Weights:
         donors, targets = free_form(problem)
@@ -62,15 +70,15 @@ class Pcr(pw.WeightLearner):
         self, whole: pw.Weights, points: Floats, own: Index, pools: "Iterator[_Pools]"
     ) -> pw.Weights:
         """Replace the members' weights by those from their own pools."""
-        assert whole.subspace is not None and whole.coefficients is not None
-        rank = whole.subspace.rank
-        coefficients = np.zeros((len(own), points.shape[1]))
-        signs = np.sign(np.einsum("ij,ij->j", points[:, :rank], whole.basis))
-        coefficients[:, :rank] = whole.coefficients.T * (signs / whole.subspace.values)
+        places = (own >= 0).nonzero()[0]
+        coefficients = np.empty((len(places), points.shape[1]))
         for pool in pools:
             scores = np.einsum("nkp,np->nk", pool.vectors, points[pool.own]) * pool.inverse
-            coefficients[pool.targets] = np.einsum("nk,nkp->np", scores, pool.vectors)
-        return attrs.evolve(whole, basis=points, coefficients=coefficients.T, own=own, used=rank)
+            found = np.einsum("nk,nkp->np", scores, pool.vectors)
+            coefficients[places.searchsorted(pool.targets)] = found
+        members = pw.Weights(points, coefficients.T, own[places])
+        fields = attrs.asdict(whole, recurse=False) | {"own": own}
+        return WithMembers(**fields, members=members, places=places)
 
 
 @attrs.frozen(eq=False)

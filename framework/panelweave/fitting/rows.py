@@ -32,10 +32,9 @@ def estimate_rows(analysis: Analysis) -> pd.DataFrame:
         numbers = (target.estimates, found.se, found.lower, found.upper, found.p_value)
         for column, values in zip(NUMBERS, numbers, strict=True):
             parts[column].append(values)
-    whole = {column: np.concatenate(pieces) for column, pieces in parts.items()}
-    return pd.DataFrame(
-        {column: pd.Series(cells, dtype=cells.dtype) for column, cells in whole.items()}
-    )
+    whole = {column: np.concatenate(parts.pop(column)) for column in COLUMNS}
+    series = {key: pd.Series(cells, dtype=cells.dtype, copy=False) for key, cells in whole.items()}
+    return pd.DataFrame(series, copy=False)
 
 
 def band_rows(analysis: Analysis) -> pd.DataFrame:

@@ -94,12 +94,13 @@ def cohort_paths(fit: Fit, natural: bool = False) -> dict[int, tuple[Floats, Flo
         if natural:
             observed, cells = map(panel.labels.natural, (observed, cells))
         known = np.isfinite(observed + cells)
-        stack = np.where(known, np.stack([observed, cells, np.ones(known.shape)]), 0.0)
+        layers = np.where(known, observed, 0.0), np.where(known, cells, 0.0), known
         dates = panel.pattern.adoption[rows]
         for date in np.unique(dates).tolist():
             if date not in sums:
                 sums[date] = np.zeros((3, panel.pattern.periods))
-            sums[date][:, columns] += (panel.weights[rows] * (dates == date)) @ stack
+            shares = panel.weights[rows] * (dates == date)
+            sums[date][:, columns] += [shares @ layer for layer in layers]
     return {date: (ratio(a, mass), ratio(b, mass)) for date, (a, b, mass) in sorted(sums.items())}
 
 
