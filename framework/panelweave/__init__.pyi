@@ -45,6 +45,8 @@ from .result import load as load
 from .running import fit as fit
 from .running import run as run
 from .studies.compare import compare as compare
+from .studies.planning.plan import plan as plan
+from .studies.planning.result import Plan as Plan
 from .studies.study import study as study
 
 __version__: str

@@ -193,6 +193,25 @@ def study(
     show_study(run_study(_configured(config, settings, **given), config, out, scheduler), style)
 
 
+@app.command()
+@_config
+@flags.run_flags
+@_scheduler
+def plan(
+    config: Path,
+    settings: tuple[str, ...],
+    style: str,
+    out: Path | None,
+    scheduler: str | None,
+    **given: Any,
+) -> None:
+    """Choose units to treat, and find the effect that they can detect."""
+    from panelweave.cli.output import show_study
+    from panelweave.studies.planning.plan import plan
+
+    show_study(plan(_configured(config, settings, **given), out=out, scheduler=scheduler), style)
+
+
 @app.command(name="list")
 def list_parts() -> None:
     """List every part: its kind, provider and purpose."""
@@ -215,7 +234,7 @@ def describe(name: str) -> None:
 
 
 @app.command()
-@click.argument("kind", type=click.Choice(["fit", "study", "compare"]), default="fit")
+@click.argument("kind", type=click.Choice(["fit", "study", "compare", "plan"]), default="fit")
 def schema(kind: str) -> None:
     """Print the JSON Schema of a config, for completion in editors."""
     from panelweave.cli.output import print_json

@@ -7,11 +7,12 @@ from pydantic.json_schema import models_json_schema
 from panelweave.core.hooks import HOOKS
 from panelweave.core.registry import registry
 from panelweave.fitting.config import Config
-from panelweave.studies.config import CompareConfig, StudyConfig
+from panelweave.studies.config import CompareConfig, PlanConfig, StudyConfig
 
 
 def config_schema(kind: str) -> dict[str, Any]:
-    root: Any = {"fit": Config, "study": StudyConfig, "compare": CompareConfig}[kind]
+    roots = {"fit": Config, "study": StudyConfig, "compare": CompareConfig, "plan": PlanConfig}
+    root: Any = roots[kind]
     parts = [part for each in HOOKS for part in registry.of(each).values()]
     refs, whole = models_json_schema([(model, "validation") for model in (root, *parts)])
     definitions = whole["$defs"]

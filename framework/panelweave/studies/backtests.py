@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -11,15 +11,37 @@ import pydantic
 
 from panelweave.core.design import Design, Draw
 from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.fit import Fit, Target
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import stream
 from panelweave.core.sampling import Groups, cast
+from panelweave.core.variance import VarianceEstimator
+from panelweave.fitting.choosing import Auto
 from panelweave.fitting.estimands.averages import Att
 from panelweave.numerics.arrays import Index
 
 _FEWEST_CONTROLS = 3
 _MOST_CASES_TO_LIST = 10_000
 _ENOUGH_CASES = 10
+
+
+class Thrifty(Auto):
+    """The choice of `auto`, with fewer refits."""
+
+    refits: int = pydantic.Field(exclude=True, description="The most refits for one interval.")
+
+    def delegate(self, fit: Fit, target: Target) -> VarianceEstimator:
+        chosen = super().delegate(fit, target)
+        if (getattr(chosen, "replications", None) or 0) > self.refits:
+            return chosen.model_copy(update={"replications": self.refits})
+        return chosen
+
+
+def thrift(variance: VarianceEstimator, refits: int | None) -> VarianceEstimator:
+    """The variance for backtests. One that the user named or sized is left as it is."""
+    if type(variance) is Auto and variance.replications is None and refits is not None:
+        return Thrifty.model_validate({**variance.model_dump(), "refits": refits})
+    return variance
 
 
 class Observed(Design):
@@ -168,6 +190,36 @@ class PlaceboPeriods(Backtest):
         if early := int((dates - shifts[-1] < 2).sum()):
             notes.append(f"Up to {counted(early, 'early adopter')} had to leave a backtest.")
         return notes
+
+
+class Trial(NamedTuple):
+    """Some rows, treated for `duration` periods from the column `start`."""
+
+    rows: tuple[int, ...]
+    start: int
+    duration: int
+
+    def of(self, history: Panel) -> Panel:
+        """The history up to the trial's end, under its treatment."""
+        past = history.during(np.arange(self.start + self.duration))
+        arms = np.zeros(past.y.shape, bool)
+        arms[self.rows, self.start :] = True
+        return past.with_arms(arms).with_outcomes(past.outcomes)
+
+
+class Trials(Design):
+    """Given units are treated in given windows of an untreated history."""
+
+    name = "trials"
+
+    panel: Any = pydantic.Field(description="The history.")
+    trials: Any = pydantic.Field(description="One for each replication.")
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        return self.draw_numbered(rng, int(rng.integers(len(self.trials))))
+
+    def draw_numbered(self, rng: np.random.Generator, replication: int) -> Draw:
+        return Draw(self.trials[replication % len(self.trials)].of(self.panel), Att(), np.zeros(1))
 
 
 def blinded(panel: Panel) -> Panel:

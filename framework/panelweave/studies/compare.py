@@ -1,51 +1,34 @@
 """The entry point `compare`."""
 
 import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
-import pydantic
 from scipy import special
 
 from panelweave.core.component import reading_format
 from panelweave.core.design import Design
 from panelweave.core.errors import counted
-from panelweave.core.fit import Fit, Target
 from panelweave.core.panel import Panel
-from panelweave.core.variance import VarianceEstimator
 from panelweave.data.reading import read_panel
-from panelweave.fitting.choosing import Auto
 from panelweave.studies import metrics
-from panelweave.studies.backtests import Observed, blinded, choose_backtest
+from panelweave.studies.backtests import Observed, blinded, choose_backtest, thrift
 from panelweave.studies.config import CompareConfig
-from panelweave.studies.entries import DesignEntry, Heading, MethodEntry, method_entries
+from panelweave.studies.entries import DesignEntry, Heading, method_entries
 from panelweave.studies.lineup import default_methods
 from panelweave.studies.result import Comparison
 from panelweave.studies.runner import Cell, run_cells
 from panelweave.studies.store import open_folder
-from panelweave.studies.study import Source, read_settings, resolved
+from panelweave.studies.study import Source, note_inputs, read_settings, resolved
 
 _FEW_BACKTESTS = 20
 _CLEARLY = 0.01
 # Intervals inside backtests are nearly all the work, so the wide default set gets fewer.
 _SURVEY = {"intervals": 20, "refits": 20}
 _SHORTLIST = {"refits": 50}
-
-
-class Thrifty(Auto):
-    """The choice of `auto`, with fewer refits."""
-
-    refits: int = pydantic.Field(exclude=True, description="The most refits for one interval.")
-
-    def delegate(self, fit: Fit, target: Target) -> VarianceEstimator:
-        chosen = super().delegate(fit, target)
-        if (getattr(chosen, "replications", None) or 0) > self.refits:
-            return chosen.model_copy(update={"replications": self.refits})
-        return chosen
 
 
 def compare(
@@ -61,8 +44,6 @@ def compare(
     `data`, a frame, an array or a Panel, replaces the config's `data.path`. The other arguments
     are those of `study`.
     """
-    if isinstance(data, os.PathLike):
-        data = os.fspath(data)
     parsed, notes = read_settings(CompareConfig, config, jobs, scheduler)
     with reading_format(parsed.format):
         methods = method_entries(parsed.methods, parsed.variance)
@@ -82,17 +63,19 @@ def compare(
     )
 
     folder = None if out is None else open_folder(out)
-    thrifty = [_for_backtests(entry, parsed) for entry in methods]
+    thrifty = [
+        attrs.evolve(
+            each, variance=thrift(each.variance, parsed.refits), intervals=parsed.intervals
+        )
+        for each in methods
+    ]
     (cells,) = run_cells([_entry(backtest)], thrifty, count, parsed, folder, scheduler)
     observed = _entry(Observed(panel=attrs.evolve(panel, notes=())), parsed.seed)
     (real,) = run_cells([observed], methods, 1, parsed, folder, scheduler)
     notes += [*metrics.run_warnings(real, real=True), *metrics.run_warnings(cells)]
 
-    paths = (None if isinstance(config, Mapping) else config, parsed.data.path, data)
-    inputs = [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
     table = resolved(parsed, methods=methods)
-    if data is not None:
-        table["data"]["path"] = str(Path(data).absolute()) if isinstance(data, str) else None
+    inputs = note_inputs(table, config, data)
     result = Comparison(_ranking(cells, real, parsed), notes, table, cells, inputs)
     if folder is not None:
         result.save(folder)
@@ -101,13 +84,6 @@ def compare(
 
 def _entry(design: Design, seed: int | None = None) -> DesignEntry:
     return DesignEntry(Heading(label=design.name), design, seed)
-
-
-def _for_backtests(entry: MethodEntry, config: CompareConfig) -> MethodEntry:
-    variance = entry.variance
-    if type(variance) is Auto and variance.replications is None:
-        variance = Thrifty.model_validate({**variance.model_dump(), "refits": config.refits})
-    return attrs.evolve(entry, variance=variance, intervals=config.intervals)
 
 
 def _ranking(cells: Sequence[Cell], real: Sequence[Cell], config: CompareConfig) -> pd.DataFrame:

@@ -1,12 +1,16 @@
-"""The configs of a study and of a comparison."""
+"""The configs of a study, a comparison and a plan."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 import pydantic
 
-from panelweave.core.component import Component
-from panelweave.data.spec import DataConfig
+from panelweave.core.component import Component, slot
+from panelweave.core.fit import Alternative
+from panelweave.core.method import Method
+from panelweave.core.variance import VarianceEstimator
+from panelweave.data.spec import Column, DataConfig, LabelList
 from panelweave.fitting.config import Settings
 
 
@@ -78,3 +82,65 @@ class CompareConfig(Settings):
     power: float = pydantic.Field(
         0.8, ge=0.5, lt=1, description="The power at which to give the smallest detectable effect."
     )
+
+
+def _distinct(value: Any) -> Any:
+    values = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    return [each for place, each in enumerate(values) if each not in values[:place]]
+
+
+Counts = Annotated[list[pydantic.PositiveInt], pydantic.BeforeValidator(_distinct)]
+_COUNTS: Any = {"type": ["integer", "array"]}
+
+
+class PlanConfig(Settings):
+    """An experiment to plan from an untreated history."""
+
+    data: DataConfig
+    size: Counts | None = pydantic.Field(
+        None, min_length=1, description="Units to treat, or a list; by default, those of `include`."
+    )
+    duration: Counts = pydantic.Field(
+        min_length=1, description="Periods of treatment, or a list.", json_schema_extra=_COUNTS
+    )
+    include: LabelList = pydantic.Field([], description="Units that must be treated.")
+    exclude: LabelList = pydantic.Field(
+        [], description="Units that may not be treated. They remain donors."
+    )
+    max_share: float | None = pydantic.Field(
+        None, gt=0, le=1, description="The most of the total outcome that the treated may hold."
+    )
+    cost: Column | None = pydantic.Field(None, description="A column with each unit's cost.")
+    budget: float | None = pydantic.Field(
+        None, ge=0, description="The most that the treated units may cost together."
+    )
+    method: Method = slot("sdid")
+    variance: VarianceEstimator = slot("auto")
+    alternative: Alternative = pydantic.Field(
+        "two-sided", description="Test only for effects `less` or `greater` than zero."
+    )
+    power: float = pydantic.Field(
+        0.8, ge=0.5, lt=1, description="The power at which to give the smallest detectable effect."
+    )
+    top: int = pydantic.Field(
+        5, ge=1, le=1000, description="How many sets to recommend for each size and duration."
+    )
+    windows: int = pydantic.Field(
+        8, ge=2, description="The most past windows in which each set is backtested."
+    )
+
+    @pydantic.model_validator(mode="after")
+    def _can_be_planned(self) -> Self:
+        if self.size is None and not self.include:
+            raise ValueError(
+                "give `size`, the number of units to treat, or name them in `include`."
+            )
+        if self.budget is not None and self.cost is None:
+            raise ValueError("`budget` needs `cost`, the column with each unit's cost.")
+        for key in ("treatment", "adoption", "treated"):
+            if getattr(self.data, key) is not None:
+                raise ValueError(
+                    f"a plan takes a history without treatment. Remove `data.{key}`, and keep only "
+                    "untreated periods; `include` names units that must be treated."
+                )
+        return self

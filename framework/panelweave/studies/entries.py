@@ -14,6 +14,7 @@ import pydantic
 from panelweave.core.component import Component, Options, refusing
 from panelweave.core.design import Design
 from panelweave.core.errors import PanelweaveError
+from panelweave.core.fit import Alternative
 from panelweave.core.method import Method
 from panelweave.core.variance import VarianceEstimator
 from panelweave.fitting.config import anchored
@@ -53,6 +54,7 @@ class MethodEntry:
     method: Method
     variance: VarianceEstimator
     intervals: int | None = None
+    alternative: Alternative = "two-sided"
 
     def to_config(self) -> dict[str, Any]:
         heading = self.heading.model_dump(exclude_defaults=True)

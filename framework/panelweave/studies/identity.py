@@ -47,6 +47,7 @@ def identity(design: DesignEntry, entry: MethodEntry, seed: int, level: float) -
         "method": describe(entry.method),
         "variance": describe(entry.variance),
         "intervals": entry.intervals,
+        "alternative": entry.alternative,
         "delegates": describe(delegates(entry.variance)),
         "versions": {name: version(name) for name in ("panelweave", "numpy", "scipy")},
     }

@@ -1,50 +1,31 @@
 """What `study` and `compare` return: the tables, and every view of them."""
 
 import functools
-import json
 import math
-import os
-import textwrap
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, suggest
-from panelweave.data.writing import csv_text, write_atomically
-from panelweave.report.columns import plain_value
-from panelweave.report.markup import latex, markdown
-from panelweave.report.storage import records
-from panelweave.report.text import number, printable, text_table
+from panelweave.data.writing import csv_text
+from panelweave.report.text import number
 from panelweave.studies import metrics
-from panelweave.studies.runner import Cell
+from panelweave.studies.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from panelweave.report.page import Section
 
-FORMAT = 1
 METRICS = ("rmse", "bias", "coverage", "length", "power", "mse", "mae", "interval_score")
 _HOW_TO_READ = "Monte Carlo errors are in brackets, and `seconds` is the time of one run."
 
 
-class Study:
+class Study(Findings):
     """The `summary` has one row per design and method, and `config` gives it again when run."""
 
-    title: ClassVar[str] = "Simulation study"
-
-    def __init__(
-        self,
-        summary: pd.DataFrame,
-        warnings: list[str],
-        config: dict[str, Any],
-        cells: Sequence[Cell],
-        inputs: Sequence[str] = (),
-    ) -> None:
-        self.summary, self.warnings, self.config = summary, warnings, config
-        self._cells, self._inputs = cells, inputs
+    title = "Simulation study"
 
     @functools.cached_property
     def runs(self) -> pd.DataFrame:
@@ -86,25 +67,6 @@ class Study:
         ]
         return f"{said} Lowest RMSE without a failure: {', '.join(wins)}."
 
-    def text(self) -> str:
-        """The terminal view."""
-        said, notes = (textwrap.fill(printable(t), 100) for t in (self.finding(), self._legend()))
-        return "\n\n".join([said, text_table(self._shown(timed=True)), notes])
-
-    def __repr__(self) -> str:
-        return self.text()
-
-    def to_json(self) -> dict[str, Any]:
-        """The object that `--format json` prints."""
-        return {
-            "format": FORMAT,
-            "summary": records(self.summary),
-            "paired": records(self.paired),
-            "timing": records(self.timing),
-            "warnings": list(self.warnings),
-            "config": plain_value(self.config),
-        }
-
     def plot(self, metric: str = "rmse", *, x: str | None = None) -> "Figure":
         """A metric with two Monte Carlo errors, along `x` if the designs have a numeric grid."""
         from panelweave.studies import plots
@@ -112,44 +74,11 @@ class Study:
         _check(metric, METRICS)
         return plots.metric_figure(self.summary, metric, self.config["level"], x)
 
-    def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write one self-contained HTML page."""
-        import matplotlib.style
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"paired": self.paired, "timing": self.timing}
 
-        from panelweave.report.page import document
-
-        parts = (
-            part
-            for cell in self._cells
-            for each in (cell.design.design, cell.entry.method, cell.entry.variance)
-            for part in each.parts()
-        )
-        with matplotlib.style.context("default"):
-            page = document(
-                self.title,
-                self.finding(),
-                list(self._sections()),
-                warnings=self.warnings,
-                citations=sorted({part.cite for part in parts} - {""}),
-                config=self.config,
-            )
-        write_atomically(path, page, self._inputs)
-        return Path(path).expanduser()
-
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, the JSON object and the report into a folder."""
-        shown = self._shown(timed=False)
-        files = {
-            "summary.csv": csv_text(self.summary),
-            "summary.md": markdown(shown) + "\n",
-            "summary.tex": latex(shown) + "\n",
-            "summary.json": json.dumps(self.to_json(), indent=1, allow_nan=False) + "\n",
-            "paired.csv": csv_text(self.paired),
-            "runs.csv": csv_text(self.runs),
-        }
-        for name, content in files.items():
-            write_atomically(Path(folder) / name, content, self._inputs)
-        self.report(Path(folder) / "report.html")
+    def _files(self) -> dict[str, str]:
+        return {"paired.csv": csv_text(self.paired), "runs.csv": csv_text(self.runs)}
 
     def _legend(self) -> str:
         base = self.config["reference"] or "the design's method with the lowest RMSE"

@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from panelweave.core.design import Design, Draw
@@ -98,7 +99,7 @@ def _with_variance(fitted: Analysis, draw: Draw, entry: MethodEntry) -> Analysis
     if type(entry.variance) is NoVariance:
         return fitted
     screen(draw.panel, entry.method, [draw.estimand], entry.variance)
-    fit = fitted.fit
+    fit = attrs.evolve(fitted.fit, alternative=entry.alternative)
     return infer(fit, [Target.of(draw.estimand, fit.panel, fit.counterfactual)], entry.variance)
 
 

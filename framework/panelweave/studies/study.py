@@ -79,6 +79,15 @@ def read_settings(
     return parsed, []
 
 
+def note_inputs(table: dict[str, Any], config: Source, data: Any) -> list[str]:
+    """Put the path of `data` in a resolved config, and list the files that must not be replaced."""
+    paths = (config, table["data"]["path"], data)
+    if data is not None:
+        is_path = isinstance(data, str | os.PathLike)
+        table["data"]["path"] = str(Path(data).absolute()) if is_path else None
+    return [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
+
+
 def resolved(config: Settings, **lists: Sequence[DesignEntry | MethodEntry]) -> dict[str, Any]:
     """The config with its lists written out in full, each method with its own variance."""
     table = config.model_copy(update=dict.fromkeys([*lists, "variance"])).to_config()

@@ -1,0 +1,162 @@
+"""The entry point `plan`."""
+
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.panel import Panel
+from panelweave.core.traits import Trait
+from panelweave.data.reading import read_panel
+from panelweave.data.spec import DataConfig
+from panelweave.fitting.choosing import Auto
+from panelweave.fitting.estimands.averages import Att
+from panelweave.fitting.screening import screen
+from panelweave.studies import metrics
+from panelweave.studies.backtests import Trial, thrift
+from panelweave.studies.config import PlanConfig
+from panelweave.studies.planning.limits import Limits
+from panelweave.studies.planning.outlook import Outlook, outlooks
+from panelweave.studies.planning.rehearsals import LEAST_HISTORY, Rehearsals, window_starts
+from panelweave.studies.planning.result import Plan
+from panelweave.studies.store import open_folder
+from panelweave.studies.study import Source, note_inputs, read_settings
+
+_FEW_WINDOWS = 3
+
+
+def plan(
+    config: Source,
+    data: Any = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    jobs: int | None = None,
+) -> Plan:
+    """Recommend units to treat, and give the smallest effect that each set can detect.
+
+    `data`, a frame, an array or a Panel, replaces the config's `data.path`. The other arguments
+    are those of `study`.
+    """
+    parsed, notes = read_settings(PlanConfig, config, jobs, scheduler)
+    panel = _history(parsed, data)
+    limits, end = Limits.of(panel, parsed), panel.pattern.periods
+    firsts = {size: limits.first(size) for size in parsed.size or [len(limits.forced)]}
+    notes += [*panel.notes, *limits.notes, *_length_notes(end, parsed)]
+    panel = attrs.evolve(panel, notes=())
+    for first in firsts.values():
+        last = Trial(limits.rows(first), end - parsed.duration[0], parsed.duration[0])
+        screen(last.of(panel), parsed.method, [Att()], parsed.variance)
+
+    folder = None if out is None else open_folder(out)
+    rehearsals = Rehearsals(panel, parsed, limits, folder, scheduler)
+    picks = rehearsals.picks(firsts)
+    # Three placebos beyond the critical one place it about where the full number would.
+    variance = thrift(parsed.variance, math.ceil(3 / (1 - parsed.level) - 1e-9) - 1)
+    every = [trial for trials in picks.values() for trial in trials]
+    own, cell = rehearsals.run(
+        "chosen",
+        (
+            trial._replace(start=start)
+            for trial in every
+            for start in window_starts(end, trial.duration, parsed.windows)
+            if trial.start == end
+        ),
+        variance,
+    )
+    earlier, _ = rehearsals.run("earlier picks", (each for each in every if each.start < end))
+    notes += metrics.run_warnings([cell])
+    found = [
+        outlook
+        for trials in picks.values()
+        for outlook in outlooks(panel, parsed, trials, own, earlier)
+    ]
+    if not found:
+        raise PanelweaveError(
+            "No backtest gave an interval, so there is no test to plan for. Choose another "
+            f"`variance`, `method` or `size`. {' '.join(metrics.run_warnings([cell]))}".strip()
+        )
+    found.sort(key=lambda each: each.merit)
+    notes += _outlook_notes(
+        found, parsed, len({(t.rows, t.duration) for t in every if t.start == end})
+    )
+    table = parsed.to_config()
+    inputs = note_inputs(table, config, data)
+    result = Plan(_summary(panel, limits, found), notes, table, [cell], inputs, panel, found)
+    if folder is not None:
+        result.save(folder)
+    return result
+
+
+def _history(config: PlanConfig, data: Any) -> Panel:
+    """The untreated panel, with a label for the arm that trials will add."""
+    if Trait.DECLINES in config.variance.traits() and not isinstance(config.variance, Auto):
+        raise PanelweaveError(
+            f"variance: {config.variance.name!r} gives no test to plan for. Use auto."
+        )
+    if isinstance(data, Panel):
+        config.data.refuse_options("a Panel, which has its roles", *DataConfig.model_fields)
+    columns = [] if config.cost is None else [config.cost]
+    panel = data if isinstance(data, Panel) else read_panel(data, config.data, columns)
+    if len(treated := panel.pattern.treated):
+        raise PanelweaveError(
+            f"A plan takes a history without treatment, and this one treats "
+            f"{panel.pattern.name(treated)}. Keep only untreated periods."
+        )
+    labels = attrs.evolve(panel.labels, arms=("control", "treated"))
+    return attrs.evolve(panel, pattern=attrs.evolve(panel.pattern, labels=labels))
+
+
+def _length_notes(periods: int, config: PlanConfig) -> Iterator[str]:
+    for duration in config.duration:
+        if periods < (least := 2 * duration + LEAST_HISTORY):
+            raise PanelweaveError(
+                f"The history is too short: it has {counted(periods, 'period')}, and backtests of "
+                f"a `duration` of {duration} need {least}. Add earlier periods, or shorten it."
+            )
+        if periods - window_starts(periods, duration, config.windows)[0] < _FEW_WINDOWS * duration:
+            yield (
+                f"The history has room for fewer than {_FEW_WINDOWS} separate backtests of "
+                f"{counted(duration, 'period')}, so the detectable effect is rough."
+            )
+
+
+def _outlook_notes(found: list[Outlook], config: PlanConfig, chosen: int) -> Iterator[str]:
+    if len(found) < chosen:
+        yield f"Left out, as no backtest gave an interval: {counted(chosen - len(found), 'set')}."
+    if any(math.isnan(each.percent) for each in found):
+        yield "Percentages need positive outcomes, so sets are ranked in the outcome's own units."
+    if any(math.isinf(each.detectable) for each in found):
+        yield "Some intervals are unbounded too often for any effect to be detectable."
+    alarms = float(found[0].power.at(np.zeros(1))[0])
+    if alarms > 3 * (1 - config.level):
+        yield (
+            f"Errors in the backtests are large for their intervals: with no effect, the first "
+            f"set's test may reject about {alarms:.0%} of the time. Try another `method` or "
+            "`variance`, or other units."
+        )
+
+
+def _summary(panel: Panel, limits: Limits, found: list[Outlook]) -> pd.DataFrame:
+    rows = []
+    for each in found:
+        members = list(each.rows)
+        groups = np.isin(limits.groups.rows[limits.groups.starts], members)
+        rows.append(
+            {
+                "units": panel.units[members].tolist(),
+                "size": int(groups.sum()),
+                "duration": each.duration,
+                "share": limits.loads["max_share"][groups].sum(),
+                "cost": limits.loads["budget"][groups].sum(),
+                "detectable": each.detectable,
+                "detectable_percent": each.percent,
+                "error_percent": each.error_percent,
+            }
+        )
+    return pd.DataFrame(rows)
