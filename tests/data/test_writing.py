@@ -45,3 +45,15 @@ def test_formulas_stay_text_and_numbers_stay_numbers():
     assert first == ("'=label", "'=1+1", "'+A1", "'-A1", "'@x", "' =1", "-3", "-15.6", "a\r=1", "")
     assert float(second[1]) == -0.1 - 0.2
     assert "\r\n" not in text
+
+
+@pytest.mark.skipif(not hasattr(os, "chown"), reason="files have no group here")
+def test_a_replaced_file_keeps_its_group_and_mode(tmp_path):
+    path = saved(tmp_path, "old")
+    groups = set(os.getgroups() if os.geteuid() else [1, 2]) - {path.stat().st_gid}
+    if not groups:
+        pytest.skip("this user has one group")
+    os.chown(path, -1, min(groups))
+    path.chmod(0o640)
+    write_atomically(path, "new")
+    assert (path.stat().st_gid, path.stat().st_mode & 0o777) == (min(groups), 0o640)

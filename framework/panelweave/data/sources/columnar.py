@@ -15,6 +15,7 @@ from panelweave.data.sources.arrow_sizes import unpacked_size
 from panelweave.data.sources.frames import needed_columns
 from panelweave.data.sources.unpacking import check_bytes, check_rows
 from panelweave.data.spec import DataConfig
+from panelweave.data.table import header_key
 from panelweave.data.values.labels import encode
 
 _VERSIONED = ("_delta_log", ".hoodie", "metadata/*.metadata.json")
@@ -82,7 +83,7 @@ def _parquet(
     counts = [header.num_rows for header in headers]
     check_rows(sum(counts), name, spec)
     check_bytes(sum(_parquet_bytes(header, wanted) for header in headers), name, spec)
-    tables = []
+    tables, numeric = [], set(map(header_key, spec.columns("outcome", "covariates")))
     for source, header, schema in zip(sources, headers, schemas, strict=True):
         columns = [column for column in schema.names if column in wanted]
         if header.num_rows and (lacking := stored.keys() & set(wanted) - set(columns)):
@@ -90,13 +91,16 @@ def _parquet(
                 f"{source} lacks {listing(map(repr, sorted(lacking)))}, which other files of the "
                 "folder have. Keep only one table in the folder."
             )
-        with pyarrow.parquet.ParquetFile(source, metadata=header) as file:
+        # A label that is stored once stays so, however long it is and however often it repeats.
+        texts = [each.path for each in header.schema if each.physical_type == "BYTE_ARRAY"]
+        labels = [column for column in texts if header_key(column) not in numeric]
+        with pyarrow.parquet.ParquetFile(source, metadata=header, read_dictionary=labels) as file:
             tables.append(file.read(columns, use_pandas_metadata=True))
     frame: pd.DataFrame = pa.concat_tables(tables, promote_options="permissive").to_pandas()
     for key in reversed([key for key in partitions if key in wanted]):
-        texts = pd.Series([each.get(key, "") for each in keys], dtype=object)
-        codes, labels = encode(texts.replace("__HIVE_DEFAULT_PARTITION__", ""), typed=False)
-        frame.insert(0, key, pd.Categorical.from_codes(np.repeat(codes, counts), pd.Index(labels)))
+        steps = pd.Series([each.get(key, "") for each in keys], dtype=object)
+        codes, names = encode(steps.replace("__HIVE_DEFAULT_PARTITION__", ""), typed=False)
+        frame.insert(0, key, pd.Categorical.from_codes(np.repeat(codes, counts), pd.Index(names)))
     return frame
 
 

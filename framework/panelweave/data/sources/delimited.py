@@ -46,6 +46,12 @@ def read_delimited(raw: bytes, name: str, spec: DataConfig) -> Sheet:
             sample = _sample(raw)
         if not (width := _usual_width(_records(sample, separator))[0]):
             raise PanelweaveError(f"{name} is empty. Check the path, or what was piped in.")
+        # An empty line takes one byte of the file, and a whole row of the sheet.
+        if width > 20 and (size := width * _count_lines(raw)) > max(spec.max_cells, len(raw)):
+            raise PanelweaveError(
+                f"With its empty lines, {name} has {size:,} cells, and the limit is "
+                f"{spec.max_cells:,}. Remove them, or raise `max_cells`."
+            )
         cells, ragged = _cells(raw, separator, width)
     except (csv.Error, pa.ArrowInvalid) as error:
         raise PanelweaveError(

@@ -84,7 +84,8 @@ def _damaged(name: str, kind: str) -> Iterator[None]:
     except (PanelweaveError, MemoryError):
         raise
     except Exception as error:
-        raise PanelweaveError(
-            f"Cannot read {name} as {kind}: {str(error)[:200] or type(error).__name__}. It may be "
-            "damaged, cut short or protected; save it again."
-        ) from None
+        advice = "It may be damaged, cut short or protected; save it again."
+        if isinstance(error, NotImplementedError):
+            advice = "Open it with the library that wrote it, and pass the frame."
+        reason = str(error)[:200] or type(error).__name__
+        raise PanelweaveError(f"Cannot read {name} as {kind}: {reason}. {advice}") from None

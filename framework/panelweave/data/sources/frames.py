@@ -8,6 +8,7 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import label_text
+from panelweave.data.sources.unpacking import check_rows
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table, header_key
 
@@ -44,7 +45,10 @@ def as_pandas(source: Any, spec: DataConfig, unit_columns: Sequence[str]) -> pd.
     try:
         frame = narwhals.from_native(pyarrow.table(source)) if frame is None else frame
         frame = frame.select(needed_columns(frame.collect_schema().names(), spec, unit_columns))
-        frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+        if isinstance(frame, narwhals.LazyFrame):
+            check_rows(frame.select(narwhals.len()).collect().item(), "The lazy frame", spec)
+            frame = frame.collect()
+        check_rows(len(frame), "The table", spec)
         # Arrow has no 128-bit integers, but their digits can cross.
         long = [key for key, kind in frame.schema.items() if str(kind) in ("Int128", "UInt128")]
         frame = frame.with_columns(narwhals.col(long).cast(narwhals.String)) if long else frame
