@@ -67,9 +67,12 @@ class Clustered(pw.VarianceEstimator):
         others = sum((through(*each) for each in sums.stages()), sums.zeros())
         strata = sums.cohorts() * by_cohort
         treated, donors = Leverage.of(sums.masses(), groups, strata), sums.donors(groups)
+        # A row that is zero by construction, such as a base period, has no error either.
+        rounding = 1e-14 * np.nanmax(np.abs(panel.y[panel.pattern.treated]))
 
         def reported(moves: Floats) -> Floats:
-            return _reported(target, means, sums.keys, totals(groups, moves))
+            found = _reported(target, means, sums.keys, totals(groups, moves))
+            return np.where(np.linalg.norm(found, axis=0) > rounding, found, 0.0)
 
         deviations = reported(own + others)
         se = np.linalg.norm(deviations, axis=0)

@@ -1,6 +1,6 @@
 """Generalised synthetic control."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 import attrs
@@ -9,6 +9,7 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index, Rows, counted, regress_rows, row_grams
+from panelweave_peers import namesakes
 from panelweave_peers.cohorts import reachable_patches
 from panelweave_peers.factors import ControlModel, Controls
 from panelweave_peers.regression import usable_cells
@@ -69,6 +70,9 @@ class Gsynth(pw.Method):
             f"{self.name!r} learns from never-treated units, and there is none. Use "
             "`imputation`, or end the panel before the last cohort adopts."
         )
+
+    def remarks(self, panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterable[str]:
+        return (*super().remarks(panel, estimands), *namesakes.gsynth(panel))
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         controls = Controls.of(panel, self.subspace)

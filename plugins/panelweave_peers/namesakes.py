@@ -5,6 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 import panelweave as pw
+from panelweave_peers.regression import usable_cells
+
+_SHORTEST_IN_R = 5
 
 
 def _shows_placebos(estimands: Sequence[pw.Component]) -> bool:
@@ -40,10 +43,27 @@ def callaway_santanna(panel: pw.Panel, estimands: Sequence[pw.Component]) -> Ite
         )
     if _shows_placebos(estimands):
         yield (
-            "In 'callaway_santanna', times before adoption are measured from time -1: the "
-            "`universal` base period of other packages, whose default gives one-period changes."
+            "In 'callaway_santanna', times before adoption are measured from time "
+            f"{-1 - panel.labels.anticipation}: the `universal` base period of other packages, "
+            "whose default gives one-period changes."
+        )
+    if not panel.complete:
+        yield (
+            "'callaway_santanna' keeps the units that have holes. R did drops them, and so gives "
+            'other numbers; `missing = "drop"` does so for holes in untreated cells.'
         )
     yield from _weights(panel, "callaway_santanna")
+
+
+def gsynth(panel: pw.Panel) -> Iterator[str]:
+    pattern = panel.pattern
+    before = np.arange(pattern.periods) < pattern.adoption[:, None]
+    lengths = (usable_cells(panel) & before)[pattern.treated].sum(axis=1)
+    if len(short := pattern.treated[lengths < _SHORTEST_IN_R]):
+        yield (
+            f"R gsynth drops treated units with under {_SHORTEST_IN_R} periods before adoption "
+            f"(`min.T0`), and so gives other numbers: {pattern.name(short)}."
+        )
 
 
 def imputation(panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """The estimators that are SDID with other defaults."""
 
+from collections.abc import Iterator, Sequence
+
 import pydantic
 
 import panelweave as pw
@@ -13,6 +15,20 @@ class ScReg(Sdid):
 
     time_weights: pw.WeightLearner = pw.slot("zero")
     intercept: bool = False
+
+    def remarks(self, panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:
+        yield from super().remarks(panel, estimands)
+        dates = panel.pattern.adoption[panel.pattern.treated].tolist()
+        if pw.Trait.UNNORMALISED not in self.time_weights.traits() or len(set(dates)) == len(dates):
+            return
+        for each in estimands:
+            grouped = isinstance(each, pw.Estimand) and each.unit_columns()
+            if grouped or each.traits() & {pw.Trait.PER_UNIT, pw.Trait.WEIGHTED}:
+                yield (
+                    f"{self.name!r} builds one control for all the units that adopt together, so "
+                    f"{each.name!r} counts each one's own difference in level from them as an "
+                    'effect. Use `time_weights = "uniform"`, or `si`, which fits each unit.'
+                )
 
 
 class Sc(ScReg):

@@ -165,7 +165,10 @@ class SyntheticInterventions(pw.Method):
                 f"limit of {row['limit']:.2f}). The donors vary after the start in ways that they "
                 "did not before, so weights learned before may not carry over."
             )
-        return [("arms", row), ("spectrum", subspace.table(title))]
+        tables: list[tuple[str, Rows]] = [("arms", row), ("spectrum", subspace.table(title))]
+        if weights.tuning:
+            tables.append(("tuning", {"arm": row["arm"], "start": row["start"], **weights.tuning}))
+        return tables
 
 
 def _features(panel: pw.Panel, block: pw.Block) -> Floats:

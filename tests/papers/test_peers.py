@@ -1,4 +1,4 @@
-"""The comparison methods give the numbers of R augsynth, R fect and diff-diff."""
+"""The comparison methods give the numbers of R augsynth, R fect, R did and diff-diff."""
 
 import re
 
@@ -80,3 +80,60 @@ def test_the_event_study_is_that_of_diff_diff_with_a_universal_base_period(castl
     ours = rows(result, "event").set_index("time").loc[[-6, -2, 0, 3], ["estimate", "se"]]
     theirs = [0.0813736, 0.067449, 0.0651516, 0.0498142, 0.1025761, 0.0435351, 0.1367471, 0.0572148]
     assert ours.to_numpy().ravel() == pytest.approx(theirs, abs=1e-7)
+
+
+NOT_YET = {"reducer": "not_yet_treated"}
+
+
+@pytest.mark.parametrize(
+    ("method", "anticipation", "kept", "att", "se"),
+    [
+        ({}, 1, "year > 0", 0.04615837738, 0.04803510515),
+        (NOT_YET, 1, "year > 0", 0.04636018314, 0.04798270013),
+        (NOT_YET, 0, "first > 0", -0.03294389115, 0.05704797605),
+        (
+            {"missing": "drop"},
+            0,
+            "year != 2002 or state not in ['Alabama', 'Arkansas', 'California']",
+            0.1137300742,
+            0.0395783334,
+        ),
+    ],
+)
+def test_r_did_with_anticipation_no_never_treated_and_holes(
+    castle, method, anticipation, kept, att, se
+):
+    """The values come from R did 2.5.1, as do those of the next test."""
+    options = {"method": {"name": "callaway_santanna", **method}, "variance": "clustered"}
+    ours = pw.fit(castle.query(kept), **CASTLE, **options, anticipation=anticipation)
+    assert (ours.att, ours.se) == pytest.approx((att, se), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("estimand", "row", "theirs"),
+    [
+        ("cohort", 1, (0.10994502544, 0.05268143428)),
+        ("period", 3, (0.04012516790, 0.06690213016)),
+        ({"name": "event", "balance": 2, "window": [-3, 2]}, 4, (0.12253892338, 0.05107553399)),
+    ],
+)
+def test_the_aggregates_of_r_did(castle, estimand, row, theirs):
+    options = {"method": "callaway_santanna", "variance": "clustered", "estimands": [estimand]}
+    ours = pw.fit(castle, **CASTLE, **options).tidy().iloc[row]
+    assert (ours.estimate, ours.se) == pytest.approx(theirs, abs=1e-9)
+
+
+def test_imputation_with_anticipation_has_the_event_study_of_diff_diff(castle):
+    options = {"method": "imputation", "variance": "clustered", "estimands": "event"}
+    result = pw.fit(castle, **CASTLE, **options, anticipation=1)
+    ours = rows(result, "event").set_index("time").loc[[-1, 0, 3], ["estimate", "se"]]
+    theirs = [-0.0385882, 0.0406505, 0.0617932, 0.062868, 0.090917, 0.0849292]
+    assert ours.to_numpy().ravel() == pytest.approx(theirs, abs=1e-7)
+
+
+@pytest.mark.parametrize(("cluster", "se"), [(None, 0.08416663), ("group", 0.06493183)])
+def test_did_has_the_clustered_error_of_the_regression_in_diff_diff(castle, cluster, se):
+    """Theirs has a regression's correction for degrees of freedom."""
+    block = castle[castle["first"].fillna(2006) == 2006]
+    ours = pw.fit(block, **CASTLE, method="did", variance="clustered", cluster=cluster)
+    assert ours.att == pytest.approx(0.06823587) and ours.se == pytest.approx(se, rel=0.02)

@@ -77,3 +77,44 @@ def test_ascm_follows_the_outcomes_scale_and_a_huge_penalty_gives_sc():
 def test_a_history_too_short_to_cross_validate_is_a_warning():
     result = pw.fit(staggered_frame(dates=(2, 2)), **ROLES, method="ascm", variance="none")
     assert any("too few periods to choose the penalty" in note for note in result.warnings)
+
+
+def test_inside_si_each_unit_is_corrected_on_the_other_members_with_one_penalty():
+    frame = staggered_frame(dates=(9, 9, 9), units=10)
+    method = {"name": "si", "weights": "augmented"}
+    result = pw.fit(frame, **ROLES, method=method, variance="none")
+    penalty = result.table("tuning").set_index("arm").penalty["control"]
+    y, expected = frame.y.to_numpy().reshape(10, -1), []
+    for unit in range(10):
+        donors = y[np.setdiff1d(range(3, 10), unit)]
+        posed = pw.WeightProblem(donors[:, :9].T, y[[unit], :9].T, noise=1.0)
+        expected.append(by_formula(posed, penalty)[:, 0] @ donors[:, 9:].mean(axis=1))
+    found = result.tidy().query("arm == 'control'").estimate
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+def test_inside_sdid_it_corrects_the_unit_weights_and_leaves_the_time_weights():
+    frame = staggered_frame(dates=(9, 9, 9), units=10)
+    y, options = frame.y.to_numpy().reshape(10, -1), {**ROLES, "variance": "none"}
+    weights = pw.fit(frame, **options).weights()
+    omega, lam = (weights[weights.kind == side].weight.to_numpy() for side in ("unit", "time"))
+    before = y[:, :9] - y[:, :9].mean(axis=1, keepdims=True)
+    spread, gap = before[3:] - before[3:].mean(axis=0), before[:3].mean(axis=0) - omega @ before[3:]
+    omega = omega + spread @ np.linalg.solve(spread.T @ spread + 2 * np.eye(9), gap)
+    gaps = y[:3].mean(axis=0) - omega @ y[3:]
+    method = {"name": "sdid", "unit_weights": {"name": "augmented", "penalty": 2}}
+    assert pw.fit(frame, **options, method=method).att == pytest.approx(
+        gaps[9:].mean() - lam @ gaps[:9]
+    )
+
+
+@pytest.mark.parametrize("method", ["sc", "ascm"])
+def test_rows_that_split_a_cohort_warn_of_its_members_levels(method):
+    def warned(dates, estimand, **options):
+        frame, chosen = staggered_frame(dates=dates), {"name": method, **options}
+        result = pw.fit(frame, **ROLES, method=chosen, estimands=[estimand], variance="none")
+        return any("own difference in level" in note for note in result.warnings)
+
+    assert warned((8, 8), "unit") and warned((8, 8), {"name": "subgroup", "column": "side"})
+    assert not warned((8, 8), "cohort") and not warned((8, 9), "unit")
+    assert not warned((8, 8), "unit", time_weights="uniform")

@@ -95,3 +95,15 @@ def test_one_donor_gives_no_interval():
 def test_it_is_refused_where_the_closed_form_does_not_hold(frame, options, words):
     with pytest.raises(pw.PanelweaveError, match=words):
         fit(frame, **options)
+
+
+def test_joint_covariates_are_refused_in_stages_too():
+    method = {"name": "did", "adjust": "joint"}
+    with pytest.raises(pw.PanelweaveError, match="projected"):
+        fit(staggered_frame(), method, covariates=["x"], anticipation=1)
+
+
+def test_the_base_period_has_no_error():
+    result = fit(staggered_frame(), "callaway_santanna", estimands="event")
+    base = rows(result, "event").set_index("time").loc[-1]
+    assert (base.estimate, base.se, base.lower, base.upper) == (0, 0, 0, 0)

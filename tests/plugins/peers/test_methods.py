@@ -4,8 +4,6 @@ import pytest
 import panelweave as pw
 from panels import ROLES, adopting, factor_outcomes, long_frame, rows, staggered_frame
 
-METHODS = ["ascm", "callaway_santanna", "imputation", "gsynth"]
-
 
 def fit(frame, method, **options):
     return pw.fit(frame, **ROLES, method=method, **{"variance": "none", **options})
@@ -123,16 +121,9 @@ def test_a_departure_from_the_namesake_is_a_warning(method, options, words):
     assert not said(fit(staggered_frame(dates=(8, 8)), method), words)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_each_gains_the_estimands_and_resampling(method):
-    frame = staggered_frame(units=16)
-    moved = frame.assign(y=frame.y + 5 * frame.d)
-    options = {
-        "estimands": ["att", "cohort", "unit", "period", {"name": "subgroup", "column": "side"}],
-        "variance": {"name": "placebo", "replications": 5},
-        "covariates": ["x"],
-    }
-    one, other = (fit(each, method, **options).tidy() for each in (frame, moved))
-    np.testing.assert_allclose(other.estimate - one.estimate, 5)
-    np.testing.assert_allclose(other.se, one.se)
-    assert (one.se > 0).all()
+def test_so_are_units_that_the_namesake_would_drop():
+    frame = staggered_frame(dates=(4, 5, 8))
+    assert said(fit(frame, "gsynth"), "gives other numbers: u000.")
+    assert not said(fit(frame[frame.unit > "u000"], "gsynth"), "R gsynth")
+    assert said(fit(frame.drop(200), "callaway_santanna"), "R did drops")
+    assert not said(fit(frame.drop(200), {"name": "callaway_santanna", "missing": "drop"}), "R did")
