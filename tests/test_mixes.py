@@ -50,8 +50,9 @@ def easy_panel(treated):
 
 def slots(owner, prefix=""):
     for key, interface in owner.slots().items():
-        yield prefix + key, interface.kind
-        yield from slots(getattr(owner, key), f"{prefix}{key}.")
+        if (part := getattr(owner, key)) is not None:
+            yield prefix + key, interface.kind
+            yield from slots(part, f"{prefix}{key}.")
 
 
 def mixes():

@@ -1,6 +1,7 @@
 """The numerical and resampling tools that parts are built from. These names are kept."""
 
 from panelweave.core.calendar import Calendar as Calendar
+from panelweave.core.calendar import last_stretch as last_stretch
 from panelweave.core.component import ByLabel as ByLabel
 from panelweave.core.component import offering as offering
 from panelweave.core.counterfactual import Rows as Rows
@@ -23,6 +24,8 @@ from panelweave.core.sampling import Groups as Groups
 from panelweave.core.sampling import Recounts as Recounts
 from panelweave.core.sampling import Resample as Resample
 from panelweave.core.sampling import content_order as content_order
+from panelweave.core.spread import Spread as Spread
+from panelweave.core.spread import cell_intervals as cell_intervals
 from panelweave.numerics.arrays import Flags as Flags
 from panelweave.numerics.arrays import Floats as Floats
 from panelweave.numerics.arrays import Index as Index
@@ -32,6 +35,7 @@ from panelweave.numerics.completion import alternate as alternate
 from panelweave.numerics.completion import regress_rows as regress_rows
 from panelweave.numerics.completion import row_grams as row_grams
 from panelweave.numerics.completion import two_way_effects as two_way_effects
+from panelweave.numerics.remainder import Remainder as Remainder
 from panelweave.numerics.simplex import Minimum as Minimum
 from panelweave.numerics.simplex import duality_gap as duality_gap
 from panelweave.numerics.simplex import minimise_on_simplex as minimise_on_simplex

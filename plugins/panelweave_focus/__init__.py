@@ -2,10 +2,12 @@
 
 from panelweave import hookimpl
 from panelweave_focus.asymptotic import FocusPlugin
+from panelweave_focus.blend import Blend
 from panelweave_focus.bootstrap import FocusBootstrap
 from panelweave_focus.designs import FocusDgp
 from panelweave_focus.forecasters import LastValue, PeriodicVar, Var
 from panelweave_focus.method import Focus
+from panelweave_focus.smoothing import Smoothing
 from panelweave_focus.spline import SplineTrend
 from panelweave_focus.subspaces import PairwisePca, RefinedPca
 
@@ -22,7 +24,7 @@ def panelweave_subspaces() -> list[type]:
 
 @hookimpl
 def panelweave_forecasters() -> list[type]:
-    return [Var, PeriodicVar, SplineTrend, LastValue]
+    return [Blend, Smoothing, Var, PeriodicVar, SplineTrend, LastValue]
 
 
 @hookimpl

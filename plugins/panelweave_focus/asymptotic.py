@@ -6,9 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Floats, row_grams
+from panelweave.toolkit import Floats, Spread, row_grams
 from panelweave_focus.factors import fit_factors, floored_grams
-from panelweave_focus.intervals import ForecastVariance, Spread, loaded, noise_of
+from panelweave_focus.intervals import ForecastVariance, loaded, noise_of
 from panelweave_focus.method import Focus
 from panelweave_focus.outlook import Outlook, look_ahead
 from panelweave_focus.pairwise import overlaps
@@ -81,7 +81,7 @@ def _from_pairing(fit: pw.Fit, outlook: Outlook) -> Spread:
     y, horizon = fit.panel.y[factors.rows][:, factors.columns], len(outlook.future)
     steps = fit.panel.labels.calendar.steps[factors.columns]
     refined = RefinedPca(rank=factors.rank)
-    exact = fit_factors(y, factors.seen, factors.pool, refined, factors.center, shrink=False)
+    exact = fit_factors(y, factors.seen, factors.pool, refined, factors.center, "none")
     rival = look_ahead(exact, steps, method.forecaster, outlook.lead + horizon, outlook.cycle)
     gaps = np.zeros((len(y), horizon))
     gaps[exact.rows] = outlook.cells()[exact.rows] - rival.cells()[:, outlook.lead :]

@@ -14,6 +14,7 @@ class Equation:
     coefficients: Floats
     root: Floats
     residuals: Floats
+    leverages: Floats
 
     @classmethod
     def fit(cls, design: Floats, targets: Floats) -> "Equation":
@@ -21,7 +22,7 @@ class Equation:
         kept = values > 1e-8 * values[0]
         root = right[kept].T / values[kept]
         coefficients = root @ (left[:, kept].T @ targets)
-        return cls(coefficients, root, targets - design @ coefficients)
+        return cls(coefficients, root, targets - design @ coefficients, (left[:, kept] ** 2).sum(1))
 
     @property
     def degrees(self) -> int:
@@ -118,7 +119,16 @@ class Autoregression:
         degrees = min(each.degrees for each in self.equations)
         estimation = self._more_persistent(degrees).delta_method(series, horizon)
         mean = self.mean(series, horizon)
-        return pw.Forecast(mean, covariance, (), estimation, sensitivity, degrees)
+        misses = self.misses(series)
+        return pw.Forecast(mean, covariance, (), estimation, sensitivity, degrees, misses=misses)
+
+    def misses(self, series: Floats) -> Floats:
+        """(T, r): each row's error when it is left out of the fit."""
+        misses, rows = np.full(series.shape, np.nan), complete_rows(series, self.order)
+        for phase, each in enumerate(self.equations):
+            free = np.where(each.leverages < 1 - 1e-9, 1 - each.leverages, np.nan)
+            misses[rows[rows % len(self.equations) == phase]] = each.residuals / free[:, None]
+        return misses
 
     def _more_persistent(self, degrees: int) -> "Autoregression":
         """With the roots half a standard error further out.

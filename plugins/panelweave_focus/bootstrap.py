@@ -5,10 +5,10 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Floats, content_order, interpolated, replicate, stream
+from panelweave.toolkit import Floats, Spread, content_order, interpolated, replicate, stream
 from panelweave_focus.autoregression import Autoregression
 from panelweave_focus.forecasters import PeriodicVar, Var
-from panelweave_focus.intervals import ForecastVariance, Spread, loaded, noise_of
+from panelweave_focus.intervals import ForecastVariance, loaded, noise_of
 from panelweave_focus.method import Focus
 from panelweave_focus.outlook import Outlook, look_ahead
 from panelweave_focus.refining import UNSETTLED

@@ -1,6 +1,7 @@
 """Step 1 of FOCUS: the factors and loadings of one arm, from that arm's cells alone."""
 
 import functools
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -10,6 +11,8 @@ from panelweave.toolkit import Flags, Floats, Index, rectangle, row_grams, two_w
 from panelweave_focus import support
 from panelweave_focus.refining import refine
 from panelweave_focus.subspaces import RefinedPca
+
+Shrinking = Literal["none", "to_zero", "to_mean"]
 
 
 class TooLittleError(pw.PanelweaveError):
@@ -49,7 +52,15 @@ class Factors:
 
     def fitted(self) -> Floats:
         """(rows, columns): the model's cells."""
-        return self.levels[:, None] + self.common + self.loadings @ self.series.T
+        cells: Floats = self.left @ np.column_stack([self.series, np.ones(len(self.series))]).T
+        return cells + self.common if self.common.any() else cells
+
+    def residuals(self, y: Floats) -> Floats:
+        """(rows, columns): what the model leaves of the outcomes, and zero at the holes."""
+        residuals = rectangle(y, self.rows, self.columns)
+        residuals -= self.fitted()
+        np.putmask(residuals, ~self.seen, 0.0)
+        return residuals
 
     def design(self, series: Floats) -> Floats:
         """What each unit is regressed on."""
@@ -78,7 +89,7 @@ def fit_factors(
     donors: Flags,
     estimator: pw.SubspaceEstimator,
     center: bool,
-    shrink: bool,
+    shrink: Shrinking,
     rank: int | None = None,
     period_effects: bool = False,
 ) -> Factors:
@@ -177,9 +188,9 @@ def _regress(
     found: pw.Subspace,
     common: Floats,
     center: bool,
-    shrink: bool,
+    shrink: Shrinking,
 ) -> Factors:
-    """Equation 10. With `shrink`, units with holes have the ridge of the pool's loadings."""
+    """Equation 10. With `shrink`, units with holes have the pool's loadings as their prior."""
     series = found.right * np.sqrt(len(columns))
     # Signs are fixed so that no forecaster can be swayed by the order of the units.
     series = series * np.where(np.exp(np.sin(np.arange(len(series)))) @ series < 0, -1.0, 1.0)
@@ -195,15 +206,37 @@ def _regress(
     sound = np.einsum("naa->n", inverses) * counts < 1e9
     if not sound.any():
         raise TooLittleError("No unit is observed in periods that tell the factors apart.")
-    if shrink and (partial := counts < len(columns)).any():
-        explained = np.einsum("na,nab,nb->n", moments, inverses, moments)
+    if shrink != "none" and (partial := counts < len(columns)).any():
+        free = np.einsum("nab,nb->na", inverses, moments)
+        explained = np.einsum("na,na->n", moments, free)
         squares = (np.einsum("ij,ij->i", values, values) - explained).clip(0) @ own
-        freedom = (counts - design.shape[1]) @ own * (1 - found.rank / len(pool))
-        ridge = np.zeros(design.shape[1])
-        ridge[: found.rank] = squares / freedom * len(pool) * len(columns) / found.values**2
-        inverses[partial] = np.linalg.inv(grams[partial] + np.diag(ridge))
+        noise = squares / ((counts - design.shape[1]) @ own * (1 - found.rank / len(pool)))
+        ridge, loads = np.zeros(grams.shape[1:]), slice(found.rank)
+        ridge[loads, loads] = np.diag(noise * len(pool) * len(columns) / found.values**2)
+        if shrink == "to_mean" and (prior := _typical(free, inverses, own, found.rank, noise)):
+            ridge[loads, loads] = prior[1]
+            moments[partial, loads] += prior[1] @ prior[0]
+        inverses[partial] = np.linalg.inv(grams[partial] + ridge)
     fitted = np.einsum("nab,nb->na", inverses, moments)[sound]
     levels = means[sound] + (fitted[:, -1] if center else 0.0)
     cells = rows[sound], columns, mask[sound], own[sound]
     loadings = fitted[:, : found.rank]
     return Factors(*cells, center, levels, loadings, inverses[sound], series, found, common)
+
+
+def _typical(
+    free: Floats, inverses: Floats, pool: Flags, rank: int, noise: float
+) -> tuple[Floats, Floats] | None:
+    """The mean loadings of the well observed units, and noise over their covariance.
+
+    A shock that hits all units alike gives them all the same loading, and this prior gives it
+    also to the units that were not seen when it struck.
+    """
+    errors = inverses[:, :rank, :rank]
+    doubt = np.einsum("naa->n", errors)
+    clear = pool & (doubt <= 4 * np.quantile(doubt[pool], 0.1))
+    if not rank or clear.sum() < 2 * rank + 3:
+        return None
+    loadings = free[clear, :rank]
+    covariance = np.atleast_2d(np.cov(loadings.T)) + noise * errors[clear].mean(axis=0)
+    return loadings.mean(axis=0), noise * np.linalg.pinv(covariance, hermitian=True)

@@ -47,7 +47,7 @@ def _projected(model: Autoregression, series: Floats, horizon: int) -> pw.Foreca
         raise pw.PanelweaveError(f"With {explosive} the forecasts overflow. Shorten `horizon`.")
     note = (
         f"the factors have {explosive}, so forecasts grow without bound and intervals are "
-        "unreliable; the forecaster `spline_trend` suits a trend"
+        "unreliable; the forecasters `blend` and `spline_trend` suit a trend"
     )
     cycle = max(model.intercepts, len(model.equations))
     facts = {"order": model.order, "cycle": cycle if cycle > 1 else None, "largest_root": radius}
@@ -169,6 +169,7 @@ class LastValue(pw.Forecaster):
     """The last value, carried forward."""
 
     name = "last_value"
+    offers = frozenset({pw.Trait.SEPARATE})
 
     seasonal: bool = pydantic.Field(False, description="Repeat the last whole cycle instead.")
 

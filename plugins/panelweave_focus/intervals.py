@@ -4,37 +4,19 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, Literal
 
-import attrs
 import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Floats, rectangle, untreated_holes
+from panelweave.toolkit import Floats, Spread, cell_intervals, untreated_holes
 from panelweave_focus.factors import Factors
 
 _POOLED_DEGREES = 4
 
 
-@attrs.frozen(eq=False)
-class Spread:
-    """Variances, and the degrees of freedom with which they are known."""
-
-    variance: Floats
-    degrees: Floats | float = np.inf
-
-    def __add__(self, other: "Spread") -> "Spread":
-        """The sum of independent errors, on Satterthwaite's degrees of freedom."""
-        total = self.variance + other.variance
-        share = self.variance / np.where(total > 0, total, 1.0)
-        doubt = share**2 / self.degrees + (1 - share) ** 2 / other.degrees
-        return Spread(total, 1 / np.maximum(doubt, 1e-4))
-
-
 def noise_of(y: Floats, factors: Factors) -> Spread:
     """(rows, 1): each unit's noise variance, drawn towards the pooled one if it has few cells."""
-    residual = rectangle(y, factors.rows, factors.columns)
-    residual -= factors.left @ np.column_stack([factors.series, np.ones(len(factors.series))]).T
-    np.putmask(residual, ~factors.seen, 0.0)
+    residual = factors.residuals(y)
     squares = np.einsum("ij,ij->i", residual, residual)
     counts, loadings = np.count_nonzero(factors.seen, axis=1), factors.loadings
     presence = factors.pool * counts / len(factors.columns)
@@ -78,23 +60,7 @@ class ForecastVariance(pw.VarianceEstimator):
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         notes: list[str] = []
-        spreads = {id(each): self.spread(fit, each, notes) for each in fit.counterfactual.forecasts}
+        spreads = {each: self.spread(fit, each, notes) for each in fit.counterfactual.forecasts}
         covered = "the conditional mean" if self.interval == "mean" else "the outcome"
-        found = []
-        for target in targets:
-            variance, degrees = np.full((2, target.functional.size), [[np.nan], [1.0]])
-            for term in target.functional.terms:
-                spread, near = spreads[id(term.patch)], slice(len(term.columns))
-                variance[term.keys] = spread.variance[:, near]
-                degrees[term.keys] = np.broadcast_to(spread.degrees, spread.variance.shape)[:, near]
-            found.append(
-                pw.Inference.from_se(
-                    target.estimates,
-                    np.sqrt(variance[target.keys]),
-                    fit.level,
-                    f"{self.source()}, for {covered}",
-                    degrees=degrees[target.keys],
-                    notes=notes,
-                )
-            )
-        return found
+        how = f"{self.source()}, for {covered}"
+        return [cell_intervals(target, spreads, fit.level, how, notes) for target in targets]

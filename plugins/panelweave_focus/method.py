@@ -1,7 +1,7 @@
 """FOCUS: forecasting counterfactuals under stochastic dynamics."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -10,9 +10,9 @@ import pydantic
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Rows, counted, listing, offering, treated_patches
 from panelweave_focus import support
-from panelweave_focus.factors import Factors, TooLittleError, fit_factors
-from panelweave_focus.forecasters import no_cycle
-from panelweave_focus.outlook import Outlook, look_ahead
+from panelweave_focus.factors import Factors, Shrinking, TooLittleError, fit_factors
+from panelweave_focus.forecasters import Var, no_cycle
+from panelweave_focus.outlook import Outlook, look_ahead, remainder_of
 from panelweave_focus.refining import UNSETTLED
 from panelweave_focus.subspaces import PairwisePca, RefinedPca
 
@@ -28,10 +28,14 @@ class Focus(pw.Method):
     name = "focus"
     offers = frozenset({pw.Trait.EFFECTS, pw.Trait.FORECASTS, pw.Trait.HOLES, pw.Trait.REVERSAL})
     cite = "Deb, Dwivedi and Basu. Counterfactual Forecasting for Panel Data."
-    format_1: ClassVar[Mapping[str, Any]] = {"period_effects": False}
+    format_1: ClassVar[Mapping[str, Any]] = {
+        "forecaster": "var",
+        "period_effects": False,
+        "persistence": 0.0,
+    }
 
     subspace: pw.SubspaceEstimator = pw.slot("refined_pca", "Estimates each arm's factors.")
-    forecaster: pw.Forecaster = pw.slot("var", "Carries the factors past the end.")
+    forecaster: pw.Forecaster = pw.slot("blend", "Carries the factors past the end.")
     center: bool = pydantic.Field(True, description="Give each unit a level of its own.")
     period_effects: bool | Literal["auto"] = pydantic.Field(
         "auto", description="Allow for shocks that hit every unit alike; by default, with `center`."
@@ -40,10 +44,15 @@ class Focus(pw.Method):
         "auto",
         description="Shrink the loadings of units with holes; by default, unless `pairwise_pca`.",
     )
-    cycle: Annotated[int, pydantic.Field(ge=2)] | Literal["auto", "none"] = pydantic.Field(
-        "auto", description="Periods in a season, such as 7; by default what the dates imply."
-    )
     missing: Literal["impute", "drop", "error", "keep"] = "keep"
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _options_of_var_name_it(cls, table: Any) -> Any:
+        inner = table.get("forecaster") if isinstance(table, Mapping) else None
+        if isinstance(inner, Mapping) and inner and inner.keys() <= Var.model_fields.keys():
+            return {**table, "forecaster": {"name": Var.name, **inner}}
+        return table
 
     @pydantic.model_validator(mode="after")
     def _period_effects_have_levels(self) -> "Focus":
@@ -76,7 +85,7 @@ class Focus(pw.Method):
                 f"{offering('subspace', pw.Trait.HOLES)}."
             )
         seasonal = [part for part in self.forecaster.parts() if pw.Trait.SEASONAL in part.traits()]
-        if request.horizon and seasonal and self._cycle(panel) is None:
+        if request.horizon and seasonal and self.season(panel) is None:
             return str(no_cycle(f"The forecaster {seasonal[0].name!r}, as configured,"))
         return None
 
@@ -125,18 +134,20 @@ class Focus(pw.Method):
     ) -> Factors:
         """Step 1 on the `seen` cells, at the given `rank` or else the subspace's own."""
         paper = isinstance(self.subspace, PairwisePca)
-        shrink = not paper if self.shrink == "auto" else self.shrink
+        shrink: Shrinking = "to_mean" if self._common_shocks and not period_effects else "to_zero"
+        if not (not paper if self.shrink == "auto" else self.shrink):
+            shrink = "none"
         return fit_factors(
             y, seen, donors, self.subspace, self.center, shrink, rank, period_effects
         )
 
-    def _cycle(self, panel: pw.Panel) -> int | None:
-        implied = panel.labels.calendar.cycle if self.cycle == "auto" else None
-        return self.cycle if isinstance(self.cycle, int) else implied
-
     def _outlook(self, panel: pw.Panel, factors: Factors, horizon: int) -> Outlook:
         steps = panel.labels.calendar.steps
-        return look_ahead(factors, steps, self.forecaster, horizon, self._cycle(panel))
+        outlook = look_ahead(factors, steps, self.forecaster, horizon, self.season(panel))
+        if not self.persistence or (self.persistence == "auto" and not self.center):
+            return outlook
+        rest = remainder_of(panel, factors, self.persistence)
+        return attrs.evolve(outlook, remainder=rest if rest.persistence else None)
 
     def _warnings(
         self,
@@ -180,7 +191,7 @@ def _missed_shocks(panel: pw.Panel, factors: Factors) -> Iterator[str]:
     y, seen, donors = _cells(panel, 0)
     subspace = RefinedPca(rank=max(factors.rank, 1))
     try:
-        rival = fit_factors(y, seen, donors, subspace, True, True, period_effects=True)
+        rival = fit_factors(y, seen, donors, subspace, True, "to_zero", period_effects=True)
     except TooLittleError:
         return
     models = np.full((2, *y.shape), np.nan)
@@ -222,7 +233,10 @@ def _forecasts(panel: pw.Panel, arm: int, outlook: Outlook) -> pw.Patch:
     right[end:, :-1] = future
     ahead, donors = np.arange(end, len(right)), factors.rows[factors.pool]
     block = pw.Block(factors.rows, ahead, donors, factors.columns, arm)
-    return pw.Patch(block, factors.left, right, state=outlook)
+    left = factors.left
+    if outlook.remainder is not None:
+        left, right = outlook.remainder.added(left, right, len(future))
+    return pw.Patch(block, left, right, state=outlook)
 
 
 def _coverage(panel: pw.Panel, factors: Factors, *, effects: bool) -> Iterator[str]:
@@ -261,4 +275,5 @@ def _evidence(
         factors = outlook.factors
         yield "spectrum", factors.subspace.table(f"arm {arms[arm]}")
         size = {"units": len(factors.rows), "periods": len(outlook.places), "rank": factors.rank}
-        yield "dynamics", {"arm": arms[arm], **size, **outlook.forecast.facts}
+        own = {"persistence": outlook.remainder.persistence if outlook.remainder else 0.0}
+        yield "dynamics", {"arm": arms[arm], **size, **outlook.forecast.facts, **own}

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Index, counted
+from panelweave.toolkit import Floats, Index, Remainder, counted, last_stretch
 from panelweave_focus.factors import Factors, TooLittleError
 
 FEWEST_PERIODS = 4
@@ -16,7 +16,7 @@ class Outlook:
 
     `history` has one row per calendar step, less `origin`, and is NaN at the gaps; `places` are
     the rows in it of the last so many factor rows. The forecast starts where the history ends,
-    which is `lead` steps before the panel does.
+    which is `lead` steps before the panel does. `remainder` is each unit's own part, if that lasts.
     """
 
     factors: Factors
@@ -26,6 +26,7 @@ class Outlook:
     lead: int
     cycle: int | None
     forecast: pw.Forecast
+    remainder: Remainder | None = None
 
     @property
     def future(self) -> Floats:
@@ -60,8 +61,8 @@ def look_ahead(
     """Forecast from the longest final stretch in which a third of the calendar's steps is known."""
     known = steps[factors.columns]
     lead = int(steps[-1] - known[-1])
-    first = int(np.argmax(3 * np.arange(len(known), 0, -1) > known[-1] - known))
-    places, series = known[first:] - known[first], factors.series[first:]
+    places = last_stretch(known)
+    series = factors.series[-len(places) :]
     if len(places) < FEWEST_PERIODS or lead > places[-1]:
         raise TooLittleError(
             f"Its dynamics need {FEWEST_PERIODS} well observed periods near the end, without long "
@@ -76,6 +77,13 @@ def look_ahead(
     except pw.PanelweaveError as refusal:
         raise TooLittleError(str(refusal)) from None
     return Outlook(factors, history, places, origin, lead, cycle, found)
+
+
+def remainder_of(panel: pw.Panel, factors: Factors, persistence: float | str) -> Remainder:
+    """What the factors leave of each unit, and how long that lasts."""
+    steps, design = panel.labels.calendar.steps, factors.design(factors.series)
+    residuals, ages = factors.residuals(panel.y), steps[-1] - steps[factors.columns]
+    return Remainder.of(residuals, factors.seen, factors.pool, design, ages, persistence)
 
 
 def _standstill(length: int) -> pw.Forecast:

@@ -43,7 +43,9 @@ class SplineTrend(pw.Forecaster):
     def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
         trend, ahead = self.trend(series, horizon)
         found = self.forecaster(series - trend, horizon, cycle)
-        return attrs.evolve(found, mean=found.mean + ahead, estimation=None, sensitivity=None)
+        return attrs.evolve(
+            found, mean=found.mean + ahead, estimation=None, sensitivity=None, misses=None
+        )
 
     def trend(self, series: Floats, horizon: int, cap: float = np.inf) -> tuple[Floats, Floats]:
         """The (T, r) trend and its (horizon, r) continuation, with penalties of at most `cap`."""

@@ -50,6 +50,8 @@ class SiPlugin(pw.VarianceEstimator):
     )
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
+        if pw.Trait.FORECASTS in estimand.needs:
+            return "it serves periods inside the panel only"
         return "it serves weighted means only" if pw.Trait.DERIVED in estimand.traits() else None
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:

@@ -38,3 +38,12 @@ class Calendar:
     def take(self, columns: Index) -> "Calendar":
         """The calendar of some of the periods."""
         return attrs.evolve(self, labels=self.labels[columns], steps=self.steps[columns])
+
+
+def last_stretch(steps: Index) -> Index:
+    """The longest final run of some steps that fills a third of its span, counted from zero."""
+    if not len(steps):
+        return steps
+    first = int(np.argmax(3 * np.arange(len(steps), 0, -1) > steps[-1] - steps))
+    places: Index = steps[first:] - steps[first]
+    return places

@@ -1,6 +1,8 @@
 """What all parts share: frozen options, nested slots and declared capabilities."""
 
 import inspect
+import types
+import typing
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -108,12 +110,9 @@ class Options(pydantic.BaseModel):
 
     @classmethod
     def slots(cls) -> dict[str, type["Component"]]:
-        """The fields that take another part, each with its interface."""
-        return {
-            key: field.annotation
-            for key, field in cls.model_fields.items()
-            if inspect.isclass(field.annotation) and issubclass(field.annotation, Component)
-        }
+        """The fields that take another part, each with its interface. Some may also be None."""
+        interfaces = {key: _interface(field.annotation) for key, field in cls.model_fields.items()}
+        return {key: interface for key, interface in interfaces.items() if interface}
 
     @classmethod
     def _addresses(cls) -> list[str]:
@@ -151,6 +150,13 @@ class Options(pydantic.BaseModel):
     def to_config(self) -> dict[str, Any]:
         """Every option as plain data, defaults included."""
         return {key: _plain(getattr(self, key)) for key in type(self).model_fields}
+
+
+def _interface(annotation: Any) -> type["Component"] | None:
+    if typing.get_origin(annotation) in (types.UnionType, typing.Union):
+        named = [each for each in typing.get_args(annotation) if each is not type(None)]
+        annotation = named[0] if len(named) == 1 else None
+    return annotation if inspect.isclass(annotation) and issubclass(annotation, Component) else None
 
 
 def _plain(value: Any) -> Any:
@@ -223,7 +229,8 @@ class Component(Options):
         """This part and all those nested in its slots."""
         yield self
         for key in self.slots():
-            yield from getattr(self, key).parts()
+            if (part := getattr(self, key)) is not None:
+                yield from part.parts()
 
     def to_config(self) -> dict[str, Any]:
         return {"name": self.name, **super().to_config()}

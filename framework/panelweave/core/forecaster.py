@@ -20,6 +20,7 @@ class Forecast:
     (h, r, r) is that of the forecasts' error from estimated parameters, on `degrees` of freedom,
     and `sensitivity` (h, r, p, r) is their derivative in the last p rows, the latest first.
     `facts` are single values that describe the fit; a `cycle` of None says that it was not used.
+    `misses` (T, r) are the errors of forecasting each row one step ahead without it, or NaN.
     """
 
     mean: Floats
@@ -29,6 +30,7 @@ class Forecast:
     sensitivity: Floats | None = None
     degrees: float = np.inf
     facts: Mapping[str, Any] = attrs.field(factory=dict)
+    misses: Floats | None = None
 
 
 def interpolated(series: Floats) -> Floats:
@@ -63,6 +65,8 @@ class Forecaster(Component):
         matrices = found.covariance, found.estimation
         if any(each is not None and each.shape != (*shape, width) for each in matrices):
             raise self.fault(f"a covariance whose shape is not {(*shape, width)}")
+        if found.misses is not None and found.misses.shape != series.shape:
+            raise self.fault(f"`misses` whose shape is not {series.shape}")
         if Trait.LINEARISED in self.traits() and any(
             m is None for m in (*matrices, found.sensitivity)
         ):

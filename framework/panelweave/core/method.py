@@ -1,8 +1,9 @@
 """The Method interface: a few slots, and a short function that joins them."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import attrs
 import numpy as np
@@ -11,11 +12,17 @@ import pydantic
 from panelweave.core.component import Component
 from panelweave.core.counterfactual import Counterfactual, Patch, Rows
 from panelweave.core.covariates import project_covariates
+from panelweave.core.errors import PanelweaveError
+from panelweave.core.extension import Extension
+from panelweave.core.forecaster import Forecaster
 from panelweave.core.holes import fill_holes
 from panelweave.core.panel import Panel
 from panelweave.core.sampling import Recounts
 from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats
+
+_DEFAULT_FORECASTER = "blend"
+_FORECAST_OPTIONS = ("forecaster", "cycle", "persistence")
 
 
 @attrs.frozen(eq=False)
@@ -37,7 +44,8 @@ class Method(Component):
     """Turns a panel into a counterfactual.
 
     Its traits say which patches it gives and which data it takes. Unless they say otherwise,
-    covariates are projected out, and holes dealt with, before `fit` is called.
+    covariates are projected out, and holes dealt with, before `fit` is called. One that gives
+    effects or arms and no forecasts of its own has its patches carried past the end for it.
     """
 
     kind: ClassVar[str] = "method"
@@ -53,6 +61,39 @@ class Method(Component):
     min_observed: float = pydantic.Field(
         0.5, ge=0, le=1, description="A unit seen in less than this share of periods is no donor."
     )
+    forecaster: Forecaster | None = pydantic.Field(
+        None, description=f"Carries the time factors forward; `{_DEFAULT_FORECASTER}` if not given."
+    )
+    cycle: Annotated[int, pydantic.Field(ge=2)] | Literal["auto", "none"] = pydantic.Field(
+        "auto", description="Periods in a season, such as 7; by default what the dates imply."
+    )
+    persistence: Annotated[float, pydantic.Field(ge=0, le=1)] | Literal["auto"] = pydantic.Field(
+        "auto", description="The share of a unit's own residual that lasts a step, in forecasts."
+    )
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        super().__pydantic_init_subclass__(**kwargs)
+        if Trait.FORECASTS not in cls.offers and {Trait.EFFECTS, Trait.ARMS} & cls.offers:
+            cls.offers = frozenset(cls.offers) | {Trait.FORECASTS, Trait.EXTENDED}
+
+    @pydantic.model_validator(mode="after")
+    def _forecast_options_apply(self) -> "Method":
+        given = [key for key in self._inherited_options() if self.changed(key)]
+        if given and Trait.EXTENDED not in self.traits():
+            raise ValueError(f"{self.name!r} makes no use of `{given[0]}`. Remove it.")
+        separate = self.forecaster is not None and Trait.SEPARATE in self.forecaster.traits()
+        if separate and "persistence" in given:
+            raise ValueError("this forecaster takes each unit whole; remove `persistence`.")
+        return self
+
+    @classmethod
+    def _inherited_options(cls) -> list[str]:
+        """The options for forecasts, unless the method has a forecaster slot of its own."""
+        owners = cls.__mro__[: cls.__mro__.index(Method)]
+        own = {key for owner in owners for key in inspect.get_annotations(owner)}
+        native = "forecaster" in own and Trait.EXTENDED not in cls.offers
+        return [] if native else [key for key in _FORECAST_OPTIONS if key not in own]
 
     @pydantic.model_validator(mode="after")
     def _hole_options_apply(self) -> "Method":
@@ -85,11 +126,66 @@ class Method(Component):
         """Warnings about these estimands on this panel, such as a departure from a namesake."""
         return ()
 
+    def filled(self, panel: Panel) -> tuple[Panel, tuple[str, ...]]:
+        """The panel that `fit` gets in place of one with holes, and what to tell the user."""
+        return fill_holes(panel) if self.missing == "impute" else (panel, ())
+
     def default_estimands(self) -> tuple[str, ...]:
         return ("att",)
 
+    def season(self, panel: Panel) -> int | None:
+        """The number of periods in the cycle that forecasts go by, if any."""
+        implied = panel.labels.calendar.cycle if self.cycle == "auto" else None
+        return self.cycle if isinstance(self.cycle, int) else implied
+
+    def serving(self, request: Request) -> Self:
+        """This method, with the default forecaster if the request needs one and none is named."""
+        if request.horizon and self.forecaster is None and Trait.EXTENDED in self.traits():
+            return self.model_copy(update={"forecaster": Forecaster.build(_DEFAULT_FORECASTER)})
+        return self
+
+    def to_config(self) -> dict[str, Any]:
+        """Options for forecasts are left out as long as they play no part."""
+        idle = self._inherited_options() if self.forecaster is None else []
+        table = super().to_config()
+        return {key: table[key] for key in table if key not in idle or self.changed(key)}
+
     def __call__(self, panel: Panel, request: Request) -> Counterfactual:
-        """Prepare the panel, fit and check. Replications repeat all of it."""
+        """Prepare the panel, fit, check and forecast. Replications repeat all of it."""
+        if request.horizon and Trait.EXTENDED in self.traits():
+            return self.serving(request)._extended(panel, request)
+        found = self._fitted(panel, request)
+        first = request.original is None and Trait.EXTENDED in self.traits()
+        if first and (idle := [key for key in self._inherited_options() if self.changed(key)]):
+            note = f"`{idle[0]}` plays no part in these estimands; it serves `forecast`."
+            return attrs.evolve(found, notes=(*found.notes, note))
+        return found
+
+    def _extended(self, panel: Panel, request: Request) -> Counterfactual:
+        """Every patch that the method can give, carried past the end."""
+        assert self.forecaster is not None
+        if len(panel.covariates) or panel.labels.simultaneous:
+            raise PanelweaveError(
+                "Forecasts cannot use `covariates`, whose future values are unknown, or "
+                "`simultaneous` data. Remove that, or ask only for estimands inside the panel."
+            )
+        traits, first = self.traits(), request.original
+        if len(panel.pattern.treated) or request.effects or request.arms:
+            asked = attrs.evolve(
+                request, effects=Trait.EFFECTS in traits, arms=Trait.ARMS in traits
+            )
+            if first is None and (reason := self.objection(panel, asked)) is not None:
+                raise PanelweaveError(reason)
+            found = self._fitted(panel, asked)
+        else:
+            note = f"No unit is treated, so the forecasts owe nothing to {self.name!r} itself."
+            found = Counterfactual(notes=(note,), panel=panel)
+        if found.forecasts:
+            return found
+        settings = self.forecaster, self.season(panel), self.persistence
+        return Extension(panel, request.horizon, *settings)(found)
+
+    def _fitted(self, panel: Panel, request: Request) -> Counterfactual:
         coefficients = None
         notes: tuple[str, ...] = ()
         tables: tuple[tuple[str, Rows], ...] = ()
@@ -97,8 +193,8 @@ class Method(Component):
             panel, coefficients = project_covariates(panel)
             names = panel.labels.covariates
             tables = (("covariates", {"covariate": names, "coefficient": coefficients}),)
-        if not panel.complete and self.missing == "impute":
-            panel, notes = fill_holes(panel)
+        if not panel.complete:
+            panel, notes = self.filled(panel)
         found = self.fit(panel, request)
         if not isinstance(found, Counterfactual):
             raise self.fault("something other than a Counterfactual")

@@ -12,6 +12,8 @@ from panelweave.core.method import Method
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import single_threaded
 from panelweave.core.variance import Inference, VarianceEstimator
+from panelweave.fitting.backtest import brief_losses, explosions
+from panelweave.fitting.estimands.arms import Forecasts
 from panelweave.fitting.screening import recalling, screen
 from panelweave.fitting.stages import staged, unstaged
 
@@ -50,13 +52,23 @@ def analyse(
     progress: bool = False,
 ) -> Analysis:
     """Screen, fit, evaluate the estimands and quantify their uncertainty."""
+    request = request_for(estimands, diagnose)
+    method = method.serving(request)
     panel = screen(panel, method, estimands, variance)
-    method, request = staged(method, panel, estimands), request_for(estimands, diagnose)
+    method = staged(method, panel, estimands)
     threads = single_threaded() if panel.outcomes.size < _CELLS_WORTH_THREADS else nullcontext()
     with threads, recalling(panel.notes):
         found = method(panel, request)
         fit = Fit(method, panel, request, found, level, seed, jobs, progress, alternative)
+        if diagnose and request.horizon:
+            fit = _with_forecasts_checked(fit, estimands)
         return infer(fit, [Target.of(e, panel, fit.counterfactual) for e in estimands], variance)
+
+
+def _with_forecasts_checked(fit: Fit, estimands: Sequence[Estimand]) -> Fit:
+    asked = any(isinstance(each, Forecasts) and each.check for each in estimands)
+    notes = (*fit.counterfactual.notes, *explosions(fit), *(brief_losses(fit) if asked else ()))
+    return attrs.evolve(fit, counterfactual=attrs.evolve(fit.counterfactual, notes=notes))
 
 
 def infer(fit: Fit, targets: Sequence[Target], variance: VarianceEstimator) -> Analysis:

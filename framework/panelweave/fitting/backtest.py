@@ -1,32 +1,26 @@
-"""Rolling-origin forecasts of what was later observed, beside two naive forecasts."""
+"""The table of a backtest, and the warnings for forecasts that lose one or that explode."""
+
+import contextlib
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from panelweave.core.component import offering
-from panelweave.core.errors import PanelweaveError
+from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.fit import Fit
-from panelweave.core.method import Request
-from panelweave.core.panel import Panel
-from panelweave.core.parallel import replicate
+from panelweave.core.sampling import content_order
 from panelweave.core.traits import Trait
-from panelweave.fitting.tables import stacked
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave.fitting.origins import NAIVE, trials
+from panelweave.fitting.stages import unstaged
 
 _MOST_BY_DEFAULT = 30
-_NAIVE = ("last_seen", "unit_mean")
-
-
-@attrs.frozen(eq=False)
-class _Scores:
-    """One origin, by step: cells observed and scored, and (3, h) sums of errors by forecast."""
-
-    observed: Floats
-    scored: Floats
-    squares: Floats
-    sizes: Floats
-    refusal: str = ""
+_BRIEF_ORIGINS = 5
+_BRIEF_CELLS = 50_000
+_BRIEF_UNITS = 50
+_CLEAR_LOSS = 1.05
+_FAR = 3.0
 
 
 def backtest(fit: Fit, origins: int | None = None) -> pd.DataFrame:
@@ -39,74 +33,92 @@ def backtest(fit: Fit, origins: int | None = None) -> pd.DataFrame:
     """
     method, periods = fit.method, fit.panel.pattern.periods
     if Trait.FORECASTS not in method.traits():
+        why = "here, where treatments end or are anticipated" * (method is not unstaged(method))
         raise PanelweaveError(
-            f"A backtest needs forecasts, which {method.name!r} does not give. Methods that do: "
-            f"{offering('method', Trait.FORECASTS)}. For effects, use `placebo_in_time`."
+            f"A backtest needs forecasts, which {method.name!r} does not give {why or 'as it is'}. "
+            f"Methods that do: {offering('method', Trait.FORECASTS)}. For effects, use "
+            "`placebo_in_time`."
         )
-    count = min(max(periods // 4, 1), _MOST_BY_DEFAULT) if origins is None else origins
+    count = _usual_origins(periods) if origins is None else origins
     if not isinstance(count, int | np.integer) or not 0 < count < periods - 1:
         raise PanelweaveError(
             f"`origins` must be a whole number from 1 to {periods - 2}, to leave some history; "
             f"got {origins!r}."
         )
-    runs = replicate(
-        lambda number: _score(fit, periods - count + number),
-        count,
-        jobs=fit.jobs,
-        title="backtest",
-        progress=fit.progress,
-    )
-    observed, scored, squares, sizes = (
-        np.sum([getattr(run, field) for run in runs], axis=0)
-        for field in ("observed", "scored", "squares", "sizes")
-    )
+    runs, horizon = trials(fit, range(periods - count, periods)), max(fit.request.horizon, 1)
+    observed, scored = np.zeros((2, horizon), int)
+    squares, sizes = np.zeros((2, horizon, 3))
+    for run in runs:
+        known = np.isfinite(run.errors).all(axis=0)
+        observed[run.steps] += run.observed.sum(axis=0)
+        scored[run.steps] += known.sum(axis=0)
+        squares[run.steps] += (run.errors**2).sum(axis=1, where=known).T
+        sizes[run.steps] += np.abs(run.errors).sum(axis=1, where=known).T
     refusals = [run.refusal for run in runs if run.refusal]
     if not scored.any():
         reason = refusals[-1] if refusals else "No cell with a forecast was observed; add origins."
         raise PanelweaveError(f"The backtest has nothing to score. {reason}")
-    return stacked(
-        {
-            "step": step + 1,
-            "forecast": (method.name, *_NAIVE),
-            "mse": squares[:, step] / scored[step],
-            "mae": sizes[:, step] / scored[step],
-            "cells": int(scored[step]),
-            "skipped": int(observed[step] - scored[step]),
-            "origins": count,
-            "failed": len(refusals),
-        }
-        for step in scored.nonzero()[0]
-    )
+    steps = scored.nonzero()[0].repeat(3)
+    columns = {
+        "step": steps + 1,
+        "forecast": np.resize([method.name, *NAIVE], len(steps)),
+        "mse": squares[scored > 0].ravel() / scored[steps],
+        "mae": sizes[scored > 0].ravel() / scored[steps],
+        "cells": scored[steps],
+        "skipped": (observed - scored)[steps],
+    }
+    return pd.DataFrame({**columns, "origins": count, "failed": len(refusals)})
 
 
-def _score(fit: Fit, origin: int) -> _Scores:
-    panel, horizon = fit.panel, max(fit.request.horizon, 1)
-    steps = panel.labels.calendar.steps
-    ahead = steps[origin:] - steps[origin - 1] - 1
-    ahead = ahead[ahead < horizon]
-    columns = origin + np.arange(len(ahead))
-    actual, arms = panel.y[:, columns], panel.pattern.arms[0][:, columns]
-    guesses, refusal = np.full((3, *actual.shape), np.nan), ""
-    past = panel.during(np.arange(origin))
-    try:
-        found = fit.method(past, Request(effects=False, horizon=horizon, diagnose=False))
-        for patch in found.forecasts:
-            rows, arm = patch.block.rows, patch.block.arm
-            cells = patch.left @ patch.right[origin + ahead].T
-            own = np.broadcast_arrays(cells, *(each[rows, None] for each in _naive(past, arm)))
-            guesses[:, rows] = np.where(arms[rows] == arm, own, guesses[:, rows])
-    except PanelweaveError as error:
-        refusal = str(error)
-    known: Flags = np.isfinite(guesses - actual).all(axis=0)
-    errors, by_step = np.where(known, guesses - actual, 0.0), ahead[:, None] == np.arange(horizon)
-    sums = (each.sum(axis=-2) @ by_step for each in (np.isfinite(actual), known))
-    sizes = (errors**2).sum(axis=1) @ by_step, np.abs(errors).sum(axis=1) @ by_step
-    return _Scores(next(sums), next(sums), *sizes, refusal)
+def _usual_origins(periods: int) -> int:
+    return min(max(periods // 4, 1), _MOST_BY_DEFAULT)
 
 
-def _naive(past: Panel, arm: int) -> tuple[Floats, Floats]:
-    """Each unit's last and mean outcome under an arm, NaN if it has none."""
-    seen = (past.pattern.arms[0] == arm) & np.isfinite(past.y)
-    counts = np.where(seen.any(axis=1), seen.sum(axis=1), np.nan)
-    last = past.y[np.arange(len(seen)), -1 - seen[:, ::-1].argmax(axis=1)]
-    return np.where(counts > 0, last, np.nan), past.y.sum(axis=1, where=seen) / counts
+def losses(table: pd.DataFrame, scope: str = "") -> list[str]:
+    """A warning if a naive forecast clearly did better in a backtest."""
+    cells = table["cells"].to_numpy()
+    own, *naive = (table["mse"].to_numpy() * cells).reshape(-1, 3).sum(axis=0)
+    if own <= _CLEAR_LOSS * (best := min(naive)):
+        return []
+    margin = f"{own / best:.3g} times the squared error" if best else "errors where that had none"
+    rival = ("last value", "mean")[naive.index(best)]
+    return [
+        f"The forecasts lost to a naive one, each unit's {rival}, in a backtest{scope} from the "
+        f"last {counted(int(table['origins'].iloc[0]), 'period')}, with {margin}. See "
+        "`backtest()`, and try another `forecaster`."
+    ]
+
+
+def brief_losses(fit: Fit) -> list[str]:
+    """The same from a few origins and, in a large panel, from some of the units."""
+    panel, scope = fit.panel, ""
+    units, periods = panel.y.shape
+    if units > (most := max(_BRIEF_CELLS // periods, _BRIEF_UNITS)):
+        panel = panel.take(content_order(panel)[np.linspace(0, units - 1, most).astype(int)])
+        scope = f" of {most} units"
+    with contextlib.suppress(PanelweaveError):
+        brief = attrs.evolve(fit, panel=panel, jobs=1, progress=False)
+        return losses(backtest(brief, min(_usual_origins(periods), _BRIEF_ORIGINS)), scope)
+    return []
+
+
+def explosions(fit: Fit) -> Iterator[str]:
+    """A warning for each arm whose members' forecasts go much further than any trend would."""
+    panel = fit.panel
+    for patch in fit.counterfactual.forecasts:
+        block = patch.block
+        seen = (panel.pattern.arms[0] == block.arm) & np.isfinite(panel.y)
+        counts = np.count_nonzero(seen, axis=1)[block.rows]
+        high = panel.y.max(axis=1, where=seen, initial=-np.inf)[block.rows]
+        low = panel.y.min(axis=1, where=seen, initial=np.inf)[block.rows]
+        if not (known := counts > 2).any():
+            continue
+        high, low, cells = high[known], low[known], patch.cells(panel, block.columns)[known]
+        ranges = np.maximum(high - low, np.mean(high - low) + 1e-9 * np.abs(high))
+        reach = _FAR * ranges * (1 + len(block.columns) / counts[known])
+        if (far := np.maximum(cells.max(axis=1) - high, low - cells.min(axis=1)) > reach).any():
+            yield (
+                f"The forecasts explode for {panel.pattern.name(block.rows[known][far])} under "
+                f"{panel.labels.arms[block.arm]!r}: they leave the range of the past by several "
+                "times its width. Shorten `horizon`, or try another `forecaster`."
+            )

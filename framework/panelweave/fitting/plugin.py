@@ -3,11 +3,12 @@
 from panelweave.core.hooks import hookimpl
 from panelweave.fitting.choosing import Auto, NoVariance
 from panelweave.fitting.estimands import arms, averages, forms, scaled, timing
+from panelweave.fitting.forecast_errors import Backtest
 
 
 @hookimpl
 def panelweave_variances() -> list[type]:
-    return [Auto, NoVariance]
+    return [Auto, Backtest, NoVariance]
 
 
 @hookimpl

@@ -13,6 +13,7 @@ from panelweave.core.fit import Fit, Target
 from panelweave.core.registry import registry
 from panelweave.fitting import tables
 from panelweave.fitting.analysis import Analysis
+from panelweave.fitting.backtest import losses
 from panelweave.fitting.config import Config
 from panelweave.fitting.cross_check import cross_check
 from panelweave.fitting.estimands.averages import Att
@@ -62,6 +63,7 @@ class Record:
             pieces = [rows for each, rows in given if each == name]
             held.setdefault(name, functools.partial(tables.stacked, pieces))
         resolved: dict[str, Any] = {"estimands": tuple(t.estimand for t in analysis.targets)}
+        resolved["method"] = unstaged(fit.method)
         if all(each == analysis.variances[0] for each in analysis.variances):
             resolved["variance"] = analysis.variances[0]
         table = config.model_copy(update=resolved).to_config()
@@ -211,6 +213,7 @@ class Record:
         """Forecast errors from the last `origins` periods, beside two naive forecasts."""
         if origins is not None or "backtest" not in self._tables:
             self._tables["backtest"] = self._refitter().backtest(origins)
+            self.warnings.extend(set(losses(self._tables["backtest"])) - set(self.warnings))
         return self.table("backtest")
 
 

@@ -47,7 +47,7 @@ def test_impossible_origins_are_refused(origins):
         forecast(holey()).backtest(origins)
 
 
-def test_a_method_without_forecasts_is_refused():
+def test_a_fit_for_effects_can_be_backtested():
     found = pw.fit(
         pw.demo_data(),
         unit="store",
@@ -56,5 +56,4 @@ def test_a_method_without_forecasts_is_refused():
         treatment="promo",
         variance="none",
     )
-    with pytest.raises(pw.PanelweaveError, match="Methods that do: focus"):
-        found.backtest()
+    assert found.backtest(2).forecast.tolist() == ["sdid", "last_seen", "unit_mean"]

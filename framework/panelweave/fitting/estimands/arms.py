@@ -130,6 +130,9 @@ class Forecasts(Estimand):
     offers = GRID
 
     horizon: int = pydantic.Field(1, ge=1, le=10_000, description="How many steps ahead.")
+    check: bool = pydantic.Field(
+        True, description="Run a brief backtest, and warn if a naive forecast wins it."
+    )
 
     def ask(self, request: Request) -> Request:
         return attrs.evolve(request, horizon=max(request.horizon, self.horizon))

@@ -1,0 +1,87 @@
+"""What the factors leave of each unit, and how much of it lasts into the next period."""
+
+import attrs
+import numpy as np
+
+from panelweave.numerics.arrays import Flags, Floats, Index
+
+
+@attrs.frozen(eq=False)
+class Remainder:
+    """Each row's `last` residual, of which a share `persistence` is left after every step.
+
+    That residual lies in column `places`, which is `waits` steps before the panel's end.
+    `correlation` is that of neighbouring residuals, which a fit makes less than `persistence`.
+    """
+
+    persistence: float
+    correlation: float
+    last: Floats
+    places: Index
+    waits: Index
+
+    @classmethod
+    def of(
+        cls,
+        residuals: Floats,
+        seen: Flags,
+        pool: Flags,
+        design: Floats,
+        ages: Index,
+        persistence: float | str,
+    ) -> "Remainder":
+        """From the (n, m) residuals of regressions on an (m, q) design, zero where not `seen`.
+
+        `ages` (m,) count the steps to the panel's end. Unless `persistence` is a number, it is
+        estimated from the rows in the `pool`.
+        """
+        places = seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+        own = (residuals, seen) if pool.all() else (residuals[pool], seen[pool])
+        roughness, pairs = _roughness(*own, np.diff(ages) == -1)
+        if isinstance(persistence, str):
+            white, wandering = _expected_roughness(design, float(own[1].mean()))
+            clear = pairs and min(white - roughness, white - wandering) > 3 / np.sqrt(pairs)
+            persistence = min((white - roughness) / (white - wandering), 1.0) if clear else 0.0
+        last = residuals[np.arange(len(seen)), places]
+        return cls(persistence, 1 - roughness, last, places, ages[places])
+
+    def shares(self, horizon: int) -> Floats:
+        """(n, horizon): how much of the last residual is left at each step after the end."""
+        return self.persistence ** (self.waits[:, None] + np.arange(1.0, horizon + 1))
+
+    def added(self, left: Floats, right: Floats, horizon: int) -> tuple[Floats, Floats]:
+        """Two factors with one more column, for the last `horizon` rows of `right`."""
+        if not self.persistence:
+            return left, right
+        fading = np.zeros(len(right))
+        fading[-horizon:] = self.persistence ** np.arange(horizon)
+        first = self.last * self.shares(1)[:, 0]
+        return np.column_stack([left, first]), np.column_stack([right, fading])
+
+
+def _roughness(residuals: Floats, seen: Flags, adjacent: Flags) -> tuple[float, int]:
+    """Half the mean squared step of rows scaled to variance one, and the number of steps."""
+    variances = np.einsum("ij,ij->i", residuals, residuals) / seen.sum(axis=1).clip(1)
+    pairs = seen[:, 1:] & seen[:, :-1] & adjacent & (variances > 0)[:, None]
+    steps = np.diff(residuals, axis=1)
+    steps *= pairs
+    total = (np.einsum("ij,ij->i", steps, steps) / np.where(variances > 0, variances, 1)).sum()
+    count = int(np.count_nonzero(pairs))
+    return (float(total) / count / 2 if count else 1.0), count
+
+
+def _expected_roughness(design: Floats, share: float) -> tuple[float, float]:
+    """The same for white noise and for a random walk, once regressed on the design.
+
+    Smooth factors take the smooth part out of any residual, the more so the smaller the `share`
+    of its cells that are seen. Judged against zero and one, real residuals would seem to fade.
+    """
+    basis = np.linalg.qr(design)[0]
+    periods, terms = basis.shape
+    if periods - terms < 2:
+        return 1.0, 1.0
+    steps, sums = np.diff(basis, axis=0), basis[::-1].cumsum(axis=0)[::-1]
+    white = (2 * (periods - 1) - (steps**2).sum()) / (1 - terms / periods)
+    walk = periods - 1 - 2 * (steps * sums[1:]).sum() + ((steps.T @ steps) * (sums.T @ sums)).sum()
+    walk /= (periods + 1) / 2 - (sums**2).sum() / periods
+    return 1 + (white / (2 * periods - 2) - 1) / share, walk / (2 * periods - 2) / share
