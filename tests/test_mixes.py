@@ -91,11 +91,8 @@ def expected_effect(method, panel, treated):
 
 def variances():
     for name, part in registry.of("variance").items():
-        yield (
-            part(replications=4)
-            if "replications" in part.model_fields and name != "auto"
-            else part()
-        )
+        few = {"replications", "origins"} & part.model_fields.keys() if name != "auto" else ()
+        yield part(**dict.fromkeys(few, 4))
 
 
 def test_the_mixes_that_the_manual_names_are_in_the_matrix():
@@ -138,7 +135,7 @@ def test_a_mix_recovers_the_truth_or_is_refused_before_computing(name, address, 
                 with pytest.raises(pw.PanelweaveError, match=f"{variance.name!r} is not valid"):
                     screen(found.fit.panel, method, [target.estimand], variance)
             elif variance.name == "auto":
-                assert variance.delegate(found.fit, target) is not variance or name == "mssa"
+                assert variance.delegate(found.fit, target) is not variance
             elif variance.name != "none":
                 se = infer(found.fit, [target], variance).inferences[0].se
                 # Forecasts are judged under control: the other arm has too few cells for any.

@@ -26,7 +26,16 @@ class Focus(pw.Method):
     """
 
     name = "focus"
-    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.FORECASTS, pw.Trait.HOLES, pw.Trait.REVERSAL})
+    offers = frozenset(
+        {
+            pw.Trait.EFFECTS,
+            pw.Trait.FORECASTS,
+            pw.Trait.HOLES,
+            pw.Trait.REVERSAL,
+            pw.Trait.ADDITIVE,
+            pw.Trait.LOW_RANK,
+        }
+    )
     cite = "Deb, Dwivedi and Basu. Counterfactual Forecasting for Panel Data."
     format_1: ClassVar[Mapping[str, Any]] = {
         "forecaster": "var",
@@ -69,7 +78,9 @@ class Focus(pw.Method):
             known
             or self.subspace.traits() & {pw.Trait.HOLES, pw.Trait.TRUNCATES} == {pw.Trait.TRUNCATES}
         ) and (pw.Trait.LINEARISED in self.forecaster.traits())
-        return self.offers | {"factor_forecasts"} | ({"linearised_forecasts"} if reached else set())
+        optional = {"linearised_forecasts": reached, pw.Trait.ADDITIVE: self._common_shocks}
+        own = {trait for trait, holds in optional.items() if holds}
+        return self.offers - optional.keys() | {"factor_forecasts"} | own
 
     def objection(self, panel: pw.Panel, request: pw.Request) -> str | None:
         if request.horizon and len(panel.covariates):

@@ -134,7 +134,9 @@ def _moves(fit: Fit, patch: Patch, players: Index, parts: Index) -> Floats:
     """(players, h): the change in their forecasts when they replace the units `parts`."""
     panel, block = fit.panel, patch.block
     arms, eligible = panel.pattern.arms.copy(), panel.pattern.eligible.copy()
-    arms[:, players], eligible[players] = arms[:, parts], False
+    arms[:, players] = arms[:, parts]
+    # A treated stand-in's outcomes must not pass for those of a control.
+    eligible[players] = block.arm == 0
     cast = attrs.evolve(panel, pattern=attrs.evolve(panel.pattern, eligible=eligible))
     kept = np.delete(np.arange(len(panel.y)), parts)
     cells = np.full((2, len(panel.y), len(block.columns)), np.nan)
