@@ -44,6 +44,9 @@ class StudyConfig(Settings):
     designs: Entries = _entries(..., "design", "`replications`.")
     methods: Entries = _entries(..., "method", "`replications` and `variance`.")
     variance: Any = _variances("none")
+    intervals: int | None = pydantic.Field(
+        None, ge=1, description="How many draws of each design get an interval; by default all."
+    )
     reference: str | None = pydantic.Field(
         None, description="Pair every method with the one of this label, not with all others."
     )

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+import attrs
+
 from panelweave.core.component import reading_format, refusing
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.fitting.config import Settings, read_config
@@ -49,6 +51,7 @@ def run_study(
     with reading_format(parsed.format):
         designs = design_entries(parsed.designs, Path(*own).parent)
         methods = method_entries(parsed.methods, parsed.variance)
+    methods = [attrs.evolve(each, intervals=parsed.intervals) for each in methods]
     labels = [entry.heading.label for entry in methods]
     if parsed.reference is not None and parsed.reference not in labels:
         raise PanelweaveError(

@@ -90,10 +90,10 @@ def test_compare_tries_them_and_a_study_scores_them(tmp_path):
     compared = compared.set_index("method").loc[[*METHODS, "sdid+augmented", "si+augmented"]]
     design = {"name": "real_placebo", "data": data, "treated_units": 2}
     config = {"designs": [design], "methods": METHODS, "variance": FEW, "replications": 2}
-    studied = pw.study({**config, "reference": "ascm"}).summary
+    studied = pw.study({**config, "reference": "ascm", "intervals": 1}).summary
     for summary in (compared, studied):
         assert not summary.failed.any() and (summary.rmse > 0).all()
-    assert (studied.intervals == 2).all()
+    assert (studied.runs == 2).all() and (studied.intervals == 1).all()
 
 
 def variance_for(method):
