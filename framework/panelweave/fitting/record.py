@@ -227,6 +227,7 @@ def _about(analysis: Analysis, checks: list[str]) -> dict[str, Any]:
         "purpose": unstaged(fit.method).purpose(),
         "outcome": pattern.labels.outcomes[0],
         "transform": pattern.labels.transform,
+        "anticipation": pattern.labels.anticipation,
         "layers": list(pattern.labels.outcomes[1:]),
         "arms": [arm.item() if isinstance(arm, np.generic) else arm for arm in pattern.labels.arms],
         "units": len(pattern.ids),

@@ -7,12 +7,15 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.fitting.record import Record
+from panelweave.report.holdings import held
 from panelweave.report.text import heading
 
 _LEVELS = ("arm_mean", "arm_path", "forecast")
 # Under a transform these are mean differences of logs, which read better as percents.
 _MEAN_EFFECTS = ("att", "cohort", "unit", "subgroup", "arm", "period", "event", "arm_effect")
+_LOG_COLUMNS = ["estimate", "lower", "upper", "band_lower", "band_upper", "gap"]
 _TITLES = {
     "att": "Mean {what}",
     "percent": "Effect in percent",
@@ -69,7 +72,7 @@ def in_percent(rows: pd.DataFrame) -> pd.DataFrame:
     """Differences of logs as percents. An open end stays open."""
     changed = {"se": 100 * np.exp(rows["estimate"]) * rows["se"]} if "se" in rows else {}
     with np.errstate(over="ignore"):
-        for name in rows.columns.intersection(["estimate", "lower", "upper", "gap"]):
+        for name in rows.columns.intersection(_LOG_COLUMNS):
             changed[name] = (100 * np.expm1(rows[name])).mask(np.isinf(rows[name]), rows[name])
     return rows.assign(**changed)
 
@@ -93,9 +96,14 @@ class Reported:
         return str(self.options["name"])
 
     @property
+    def of(self) -> Any:
+        """Whether this is the "effect", or the "untreated" or "treated" outcome behind it."""
+        return self.options.get("of") if self.options.get("of") in _WHAT else "effect"
+
+    @property
     def is_level(self) -> bool:
         """Whether the rows are outcomes and not effects, so that zero means nothing special."""
-        return self.name in _LEVELS or self.options.get("of", "effect") != "effect"
+        return self.name in _LEVELS or self.of != "effect"
 
     @property
     def is_percent(self) -> bool:
@@ -107,14 +115,20 @@ class Reported:
         logged = bool(self.result.about.get("transform"))
         return logged and self.name in ("cumulative", "contrast", "trend", "bilinear")
 
-    def rows(self) -> pd.DataFrame:
-        """The rows, with differences of logs as percents."""
-        return in_percent(self.tidy) if self.is_percent else self.tidy
+    def rows(self, *, bands: bool = False) -> pd.DataFrame:
+        """The rows, with differences of logs as percents; with `bands`, beside any they have."""
+        rows = self.tidy
+        if bands and len(found := held(self.result, "bands")):
+            # The estimate tells apart rows of one name and time.
+            ends = found[found["estimand"] == self.name].drop_duplicates(["time", "estimate"])
+            ends = ends.set_index(["time", "estimate"])[["lower", "upper"]].add_prefix("band_")
+            rows = rows.astype({"time": int}).join(ends, on=["time", "estimate"])
+        return in_percent(rows) if self.is_percent else rows
 
     def _names(self) -> dict[str, str]:
         data = self.result.config["data"]
         return {
-            "what": _WHAT.get(self.options.get("of", "effect"), "estimate"),
+            "what": _WHAT[self.of],
             "unit": data.get("unit") or "unit",
             "time": data.get("time") or "period",
             "column": self.options.get("column") or "group",
@@ -134,10 +148,9 @@ class Reported:
         outcome = modelled_outcome(self.result) if self._in_logs else self.result.about["outcome"]
         if self.name not in _TITLES:
             return f"estimate for {outcome}"
-        if self.name in _LEVELS:
-            return str(outcome)
-        what = self._names()["what"]
-        return what.replace("outcome", outcome) if self.is_level else f"effect on {outcome}"
+        what = self._names()["what"] if self.name not in _LEVELS else "outcome"
+        said = what.replace("outcome", outcome) if self.is_level else f"effect on {outcome}"
+        return f"{self.name} {said}" if self.name in ("cumulative", "total") else said
 
     def basis(self) -> str:
         """How the intervals were obtained; nothing if there are none."""
@@ -190,6 +203,13 @@ def reported(result: Record) -> list[Reported]:
     return [Reported(result, options, own.reset_index(drop=True)) for options, own in pieces]
 
 
-def first_named(result: Record, name: str) -> Reported:
-    """The estimand of a name. If there are several, the first that is an effect."""
-    return min((each for each in reported(result) if each.name == name), key=lambda e: e.is_level)
+def first_named(result: Record, name: str, of: str | None = None) -> Reported:
+    """The estimand of a name: the one with that `of`, or else an effect before a level."""
+    asked = reported(result)
+    if not (named := [each for each in asked if each.name == name]):
+        names = suggest(name, dict.fromkeys(each.name for each in asked))
+        raise PanelweaveError(f"This result has no estimand {name!r}. {names}")
+    if not (fitting := [each for each in named if of in (None, each.of)]):
+        have = suggest(of, (each.of for each in named))
+        raise PanelweaveError(f"This result has no {name!r} with `of` {of!r}. {have}")
+    return min(fitting, key=lambda each: each.is_level)

@@ -28,12 +28,6 @@ def held(result: Record, name: str) -> pd.DataFrame:
         return pd.DataFrame()
 
 
-def estimates(result: Record, estimand: str) -> pd.DataFrame:
-    """The rows of one estimand."""
-    rows = result.tidy()
-    return rows[rows["estimand"] == estimand].reset_index(drop=True)
-
-
 def add_quick_checks(result: Record) -> None:
     """Add the answer, the verdicts and the placebo in space, where they apply and are cheap.
 

@@ -112,7 +112,7 @@ def _figures(result: Record) -> Iterator[Section]:
     for chart in plots.for_report(result):
         rows = chart.rows(result)
         wide, narrow = (chart.figure(result, rows, w, headed=False) for w in (WIDTH, _PHONE_WIDTH))
-        yield Section(chart.heading(), chart.caption, figure=wide, narrow=narrow)
+        yield Section(chart.heading(result), chart.caption, figure=wide, narrow=narrow)
 
 
 def _estimate_tables(finding: Finding) -> Iterator[Section]:

@@ -9,11 +9,12 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
+from panelweave.fitting.precision import Writer
 from panelweave.fitting.record import Record
 from panelweave.fitting.rows import LABELS
-from panelweave.report.estimands import percent
+from panelweave.report.estimands import modelled_outcome, percent
 from panelweave.report.markup import latex, markdown
-from panelweave.report.text import number
+from panelweave.report.text import row_precision
 
 Results = Mapping[Any, Record] | Sequence[Record]
 
@@ -31,7 +32,10 @@ def side_by_side(results: Results, format: str = "markdown") -> str | pd.DataFra
     if format not in formats:
         raise PanelweaveError(f"There is no table format {format!r}. {suggest(format, formats)}")
     titles, each = _titled(results)
-    found = [_estimates(result) for result in each]
+    # One precision for each estimand of an outcome, so that its columns can be compared.
+    every = pd.concat([result.tidy().assign(scale=modelled_outcome(result)) for result in each])
+    writers = {key: row_precision(rows) for key, rows in every.groupby(["scale", "estimand"])}
+    found = [_estimates(result, writers) for result in each]
     rows = []
     for key in dict.fromkeys(key for own in found for key in own):
         columns = [own.get(key, ("", "", "")) for own in found]
@@ -57,12 +61,15 @@ def _titled(results: Results) -> tuple[list[str], list[Record]]:
     return titles, list(each)
 
 
-def _estimates(result: Record) -> dict[tuple[Any, ...], tuple[str, str, str]]:
+def _estimates(
+    result: Record, writers: Mapping[Any, Writer]
+) -> dict[tuple[Any, ...], tuple[str, str, str]]:
     """Cells by estimand and labels. The key ends with a count, for rows that are labelled alike."""
     found, seen = {}, Counter[tuple[str, ...]]()
     for row in result.tidy().to_dict("records"):
         key = tuple("" if row[c] is None else label_text(row[c]) for c in ("estimand", *LABELS))
         seen[key] += 1
+        number = writers[modelled_outcome(result), row["estimand"]]
         found[*key, seen[key]] = (
             number(row["estimate"]),
             "" if math.isnan(row["se"]) else f"({number(row['se'])})",
@@ -74,7 +81,7 @@ def _estimates(result: Record) -> dict[tuple[Any, ...], tuple[str, str, str]]:
 def _facts(result: Record) -> dict[str, str]:
     about = result.about
     return {
-        "Outcome": about["outcome"],
+        "Outcome": modelled_outcome(result),
         "Method": about["method"],
         "Inference": "; ".join(dict.fromkeys(about["inference"].values())),
         "Level": percent(result),

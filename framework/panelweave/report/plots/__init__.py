@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.fitting.record import Record
+from panelweave.report.estimands import first_named, reported
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart
 from panelweave.report.plots.estimates import Estimates, Event
@@ -62,7 +63,7 @@ def plot(
 def for_report(result: Record) -> list[Chart]:
     """The charts that show everything once, without a refit."""
     charts: list[Chart] = []
-    asked, data = result.tidy()["estimand"].value_counts(sort=False), held(result, "data")
+    asked, data = result.about["inference"], held(result, "data")
     needless = {
         "effects": "event" in asked and "period" not in asked,
         "placebo": "placebo_paths" not in result.table_names(),
@@ -70,9 +71,14 @@ def for_report(result: Record) -> list[Chart]:
     }
     for kind in kinds(result):
         if kind == "estimates":
-            own = (*_OWN_CHART, "event", "period")
-            rest = [str(name) for name, count in asked.items() if count > 1 and name not in own]
-            charts += [Estimates(estimand=name) for name in rest]
+            own = [first_named(result, name) for name in ("event", "period") if name in asked]
+            drawn = [(each.name, each.of) for each in own]
+            charts += [
+                Estimates(estimand=each.name, of=each.of)
+                for each in reported(result)
+                if len(each.tidy) > 1 and each.name not in _OWN_CHART
+                if (each.name, each.of) not in drawn
+            ]
         elif not needless.get(kind):
             charts.append(KINDS[kind]())
     return charts

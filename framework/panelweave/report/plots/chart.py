@@ -57,7 +57,7 @@ class Chart(Options):
             raise ValueError(f"Give `{chosen[0]}` or `{chosen[1]}`, not both.")
         return self
 
-    def heading(self) -> str:
+    def heading(self, result: Record) -> str:
         return self.title
 
     def figure(
@@ -67,7 +67,8 @@ class Chart(Options):
         # `plain` escapes labels for these settings.
         with mpl.rc_context({"text.usetex": False, "text.parse_math": True}):
             figure = self.draw(result, rows, width)
-            if said := ": ".join(filter(None, [self.heading() * headed, rows.attrs.get("note")])):
+            parts = self.heading(result) * headed, rows.attrs.get("note")
+            if said := ": ".join(filter(None, parts)):
                 figure.suptitle(wrapped(said, width), x=0.01, ha="left", fontsize="medium")
             _add_legend(figure, width)
         return figure

@@ -60,10 +60,12 @@ class Clock:
         dots = {"marker": "o", "ms": 3, "markevery": alone.tolist()} if alone.any() else {}
         axes.plot(x, y, **{**dots, **style})
 
-    def mark_start(self, axes: Axes, period: Any, label: str = "treatment starts") -> None:
+    def mark_start(
+        self, axes: Axes, period: Any, label: str = "treatment starts", dashes: str = ":"
+    ) -> None:
         """A line just before a period."""
         place = self._places[period] - self.step / 2
-        axes.axvline(place, color=GREY, linewidth=1, linestyle=":", label=label, zorder=1)
+        axes.axvline(place, color=GREY, linewidth=1, linestyle=dashes, label=label, zorder=1)
 
     def label_axis(self, axes: Axes, inches: float) -> None:
         """Ticks that do not collide on an axis about `inches` long."""

@@ -1,5 +1,7 @@
 """Estimates with their intervals: along time, or as a list."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -7,20 +9,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from pydantic import Field
 
-from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
 from panelweave.fitting.record import Record
 from panelweave.fitting.rows import LABELS
 from panelweave.numerics.arrays import Floats
-from panelweave.report.estimands import percent
-from panelweave.report.holdings import estimates, held
+from panelweave.report.estimands import Reported, first_named, interval_name, percent, reported
+from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart, label_values, noted, wrapped, zero_line
 from panelweave.report.plots.clock import Clock
 from panelweave.report.style import GREY, PALETTE, new_figure, plain
 
 MOST_NAMED = 60
 _MOST_BARS = 60
-_LEVELS = ("arm_mean", "arm_path", "forecast")
+_PHASES = {"after end": (PALETTE[1], "s"), "anticipation": (PALETTE[2], "D")}
 
 
 def bounded_ends(rows: pd.DataFrame, *, zero: bool = True) -> tuple[pd.DataFrame, Floats | None]:
@@ -37,39 +38,70 @@ def bounded_ends(rows: pd.DataFrame, *, zero: bool = True) -> tuple[pd.DataFrame
 
 
 def interval_label(result: Record, limits: Floats | None) -> str:
-    return f"{percent(result)} interval{'' if limits is None else ' (some unbounded)'}"
+    name, covers = interval_name(result), result.config.get("variance", {}).get("interval")
+    name += {"mean": " for the expected outcome", "outcome": " for the outcome"}.get(covers, "")
+    return name + " (some unbounded)" * (limits is not None and "interval" in name)
 
 
-def series_figure(result: Record, rows: pd.DataFrame, width: float) -> Figure:
+def series_rows(each: Reported, *, bands: bool = False) -> pd.DataFrame:
+    """An estimand's rows in time order, with a `phase` if some lie outside the treatment."""
+    rows = each.rows(bands=bands).rename(columns={"group": "phase"})
+    if each.name == "event":
+        rows = rows.astype({"time": int}).sort_values("time", kind="stable")
+    elif rows["phase"].notna().any() and len(paths := held(each.result, "paths")):
+        places = pd.Index(paths["time"].unique()).get_indexer(pd.Index(rows["time"].tolist()))
+        rows = rows.iloc[np.argsort(places, kind="stable")]
+    ends = ["band_lower", "band_upper"] if "band_lower" in rows else []
+    phase = ["phase"] * bool(rows["phase"].isin(_PHASES).any())
+    return noted(rows[["time", "estimate", "lower", "upper", *ends, *phase]])
+
+
+def series_figure(each: Reported, rows: pd.DataFrame, width: float) -> Figure:
     """Estimates along `time`, with their intervals and any simultaneous band."""
     figure, (axes,) = new_figure(width=width)
-    rows, limits = bounded_ends(rows)
+    rows, limits = bounded_ends(rows, zero=not each.is_level)
     clock, few = Clock(rows["time"]), len(rows) <= _MOST_BARS
-    time, label = rows["time"], interval_label(result, limits)
-    zero_line(axes)
-    dots = {"marker": "o", "ms": min(4, 30 * width / len(rows)), "linestyle": ""}
-    style = dots if few else {"linewidth": 1.2}
-    clock.line(axes, time, rows["estimate"], color=PALETTE[0], label="estimate", zorder=3, **style)
-    if rows["lower"].notna().any():
+    label = interval_label(each.result, limits)
+    phases = rows["phase"].fillna("") if "phase" in rows else pd.Series("", rows.index)
+    if not each.is_level:
+        zero_line(axes)
+    # Where some units are still treated and others no longer, a time has two estimates.
+    nudge = 0.15 * clock.step * rows["time"].duplicated(keep=False) * np.where(phases == "", -1, 1)
+    for phase, own in rows.groupby(phases):
+        colour, marker = _PHASES.get(str(phase), (PALETTE[0], "o"))
+        time, style = own["time"], {"color": colour, "label": phase or "estimate", "zorder": 3}
+        said = "" if phase or own["lower"].isna().all() else label
         if few:
-            axes.vlines(clock.at(time), rows["lower"], rows["upper"], PALETTE[0], label=label, lw=1)
+            x = clock.at(time) + nudge[own.index]
+            axes.plot(x, own["estimate"], marker, ms=min(4, 30 * width / len(rows)), **style)
+            axes.vlines(x, own["lower"], own["upper"], colour, label=said, lw=1)
         else:
-            _shade(axes, clock.broken(time, rows["lower"], rows["upper"]), 0.3, label)
+            clock.line(axes, time, own["estimate"], linewidth=1.2, **style)
+            _shade(axes, clock.broken(time, own["lower"], own["upper"]), colour, 0.3, said)
     if "band_lower" in rows:
-        band = clock.broken(time, rows["band_lower"], rows["band_upper"])
-        _shade(axes, band, 0.14, f"{percent(result)} simultaneous band")
+        reach = rows.groupby("time").agg({"band_lower": "min", "band_upper": "max"})
+        band = clock.broken(reach.index, reach["band_lower"], reach["band_upper"])
+        _shade(axes, band, PALETTE[0], 0.14, f"{percent(each.result)} simultaneous band")
     if limits is not None:
         axes.set_ylim(*limits)
     clock.label_axis(axes, width)
+    axes.set_xlabel(plain(each.headings()["time"].replace("Periods", "periods"), 30))
+    label_values(figure, each.measure())
     return figure
 
 
-def _shade(axes: Axes, series: list[Floats], alpha: float, label: str) -> None:
+def _shade(axes: Axes, series: list[Floats], colour: str, alpha: float, label: str) -> None:
     x, lower, upper = series
-    axes.fill_between(x, lower, upper, color=PALETTE[0], alpha=alpha, linewidth=0, label=label)
+    axes.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0, label=label)
 
 
-class Event(Chart):
+class _OfEstimand(Chart):
+    of: Literal["effect", "untreated", "treated"] | None = Field(
+        None, description="Which to show, if the estimand was asked for with several `of`."
+    )
+
+
+class Event(_OfEstimand):
     """The event study, with pointwise intervals and a band that covers all times at once."""
 
     name = "event"
@@ -85,25 +117,16 @@ class Event(Chart):
         return "event" in result.about["inference"]
 
     def rows(self, result: Record) -> pd.DataFrame:
-        rows = estimates(result, "event").drop_duplicates("time")
-        rows = rows[["time", "estimate", "lower", "upper"]].astype({"time": int})
-        if len(bands := held(result, "bands")) and (bands["estimand"] == "event").any():
-            bands = bands[bands["estimand"] == "event"].drop_duplicates("time")
-            ends = bands.set_index("time")[["lower", "upper"]].add_prefix("band_")
-            rows = rows.join(ends, on="time")
-        return noted(rows.sort_values("time"))
+        return series_rows(first_named(result, "event", self.of), bands=True)
 
     def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
-        figure = series_figure(result, rows, width)
-        axes, after = figure.axes[0], rows["time"][rows["time"] >= 0]
-        if 0 < len(after) < len(rows):
-            Clock(rows["time"]).mark_start(axes, after.iloc[0])
-        axes.set_xlabel("periods since adoption")
-        label_values(figure, f"effect on {result.about['outcome']}")
+        figure = series_figure(first_named(result, "event", self.of), rows, width)
+        if 0 < len(after := rows["time"][rows["time"] >= 0]) < len(rows):
+            Clock(rows["time"]).mark_start(figure.axes[0], after.iloc[0])
         return figure
 
 
-class Estimates(Chart):
+class Estimates(_OfEstimand):
     """Any estimand's rows with their intervals."""
 
     name = "estimates"
@@ -118,18 +141,18 @@ class Estimates(Chart):
     def applies(self, result: Record) -> bool:
         return True
 
-    def heading(self) -> str:
-        return self.title if self.estimand is None else f"{self.title} of {self.estimand}"
+    def heading(self, result: Record) -> str:
+        return self._chosen(result).title()
+
+    def _chosen(self, result: Record) -> Reported:
+        first = max(reported(result), key=lambda each: len(each.tidy) > 1)
+        return first_named(result, self.estimand or first.name, self.of)
 
     def rows(self, result: Record) -> pd.DataFrame:
-        counts = result.tidy()["estimand"].value_counts(sort=False)
-        name = str((counts > 1).idxmax()) if self.estimand is None else self.estimand
-        if name not in counts:
-            raise PanelweaveError(
-                f"This result has no estimand {name!r}. {suggest(name, counts.index)}"
-            )
-        rows = estimates(result, name).drop(columns=["se", "p_value"])
-        notes = [] if self.estimand else [name]
+        each, notes = self._chosen(result), []
+        rows = each.rows().drop(columns=["se", "p_value"])
+        if each.name in ("event", "period"):
+            return series_rows(each).assign(estimand=each.name)
         if blank := int(rows["estimate"].isna().sum()):
             notes.append(f"{blank:,} rows have no estimate")
         rows = rows.dropna(subset="estimate")
@@ -138,15 +161,13 @@ class Estimates(Chart):
         return noted(rows, "; ".join(notes))
 
     def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
-        what = f"estimate for {result.about['outcome']}"
-        if _along_time(rows):
-            figure = series_figure(result, rows, width)
-            label_values(figure, what)
-            return figure
-        rows, limits = bounded_ends(rows)
+        each = self._chosen(result)
+        if each.name in ("event", "period") or _along_time(rows):
+            return series_figure(each, rows, width)
+        rows, limits = bounded_ends(rows, zero=not each.is_level)
         few, places = len(rows) <= MOST_NAMED, np.arange(1, len(rows) + 1)
         figure, (axes,) = new_figure(width=width, height=1.5 + 0.19 * len(rows) if few else 4.5)
-        if rows["estimand"].iloc[0] not in _LEVELS:
+        if not each.is_level:
             axes.axvline(0, color=GREY, linewidth=0.8)
         axes.plot(rows["estimate"], places, "o" if few else "-", ms=4, label="estimate", zorder=3)
         if rows["lower"].notna().any():
@@ -163,7 +184,8 @@ class Estimates(Chart):
             )
         if few:
             labels = rows[list(LABELS)].to_numpy(object)
-            names = [", ".join(label_text(x) for x in row if x is not None) for row in labels]
+            shown = ([x for x in row if x not in (None, each.of)] for row in labels)
+            names = [", ".join(map(label_text, row)) for row in shown]
             most = int(4 * width)
             axes.set_yticks(places, [plain(n or rows["estimand"].iloc[0], most) for n in names])
         else:
@@ -172,7 +194,7 @@ class Estimates(Chart):
             axes.set_xlim(*limits)
         axes.set_ylim(len(rows) + 0.7, 0.3)
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5]))
-        axes.set_xlabel(wrapped(what, 0.6 * width))
+        axes.set_xlabel(wrapped(each.measure(), 0.6 * width))
         return figure
 
 

@@ -11,7 +11,8 @@ from pydantic import Field
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import label_text
 from panelweave.fitting.record import Record
-from panelweave.report.holdings import estimates, held
+from panelweave.report.estimands import first_named
+from panelweave.report.holdings import held
 from panelweave.report.plots.chart import (
     MARKERS,
     Chart,
@@ -66,7 +67,7 @@ class Forecast(Chart):
 
     def rows(self, result: Record) -> pd.DataFrame:
         name = "forecast" if "forecast" in result.about["inference"] else "arm_path"
-        ahead = estimates(result, name).rename(columns={"group": "unit"})
+        ahead = first_named(result, name).rows().rename(columns={"group": "unit"})
         ahead = ahead[["unit", "time", "arm", "estimate", "lower", "upper"]]
         units, note = self._units(ahead)
         pieces = [ahead[ahead["unit"].isin(units)].drop_duplicates(["unit", "time", "arm"])]

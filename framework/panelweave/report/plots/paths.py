@@ -13,7 +13,8 @@ from pydantic import Field
 from panelweave.core.errors import counted
 from panelweave.core.panel import label_text
 from panelweave.fitting.record import Record
-from panelweave.report.holdings import estimates, held
+from panelweave.report.estimands import first_named, in_percent, percent_of
+from panelweave.report.holdings import held
 from panelweave.report.plots.chart import (
     Chart,
     arm_codes,
@@ -26,8 +27,8 @@ from panelweave.report.plots.chart import (
     zero_line,
 )
 from panelweave.report.plots.clock import Clock
-from panelweave.report.plots.estimates import series_figure
-from panelweave.report.style import GREY, INK, PALETTE, plain
+from panelweave.report.plots.estimates import series_figure, series_rows
+from panelweave.report.style import GREY, INK, PALE, PALETTE, plain
 
 
 def _sizes(result: Record) -> "pd.Series[int]":
@@ -71,7 +72,7 @@ def _cohort_panels(
     """A panel for each cohort with its time axis. Each gets its start line once it is drawn."""
     cohorts, clock = rows.groupby("cohort", sort=False), Clock(rows["time"])
     figure, grid = panels(len(cohorts), width, sharey=sharey)
-    members = _members(result)
+    members, paths = _members(result), rows if "unit" in rows.attrs else result.table("paths")
     if len(grid) == 1:
         grid[0].set_xlabel(plain(result.config["data"].get("time") or "period", 30))
 
@@ -79,11 +80,28 @@ def _cohort_panels(
         for axes, (cohort, own) in zip(grid, cohorts, strict=True):
             yield axes, own
             who = rows.attrs.get("unit", members[cohort])
-            name_panel(axes, f"{who},", f"treated from {label_text(cohort)}")
-            clock.mark_start(axes, cohort)
+            spell = _mark_spell(result, axes, clock, paths[paths["cohort"] == cohort])
+            name_panel(axes, f"{who},", spell)
             clock.label_axis(axes, width * axes.get_position().width / 0.775)
 
     return figure, clock, each()
+
+
+def _mark_spell(result: Record, axes: Axes, clock: Clock, path: pd.DataFrame) -> str:
+    """Mark where a cohort's treatment is anticipated, starts and ends, and say so in words."""
+    times, treated = path["time"].tolist(), path["treated"].to_numpy()
+    start = int(treated.argmax())
+    stop = start + int(np.append(treated[start:], False).argmin())
+    clock.mark_start(axes, times[start])
+    if early := result.about.get("anticipation"):
+        edge = clock.at([times[start]])[0] - clock.step / 2
+        axes.axvspan(
+            edge - early * clock.step, edge, color=PALE, lw=0, label="anticipation", zorder=0
+        )
+    if stop == len(times):
+        return f"treated from {label_text(times[start])}"
+    clock.mark_start(axes, times[stop], "treatment has ended", "-.")
+    return f"treated {label_text(times[start])} to {label_text(times[stop - 1])}"
 
 
 class _OfUnits(_ByCohort):
@@ -104,6 +122,7 @@ class _OfUnits(_ByCohort):
             name: cells[name].reindex(cohort["time"]).to_numpy()
             for name in ("observed", "counterfactual")
         }
+        own["treated"] = cohort["time"].isin(cells.index[cells["treated"]]).to_numpy()
         rows = noted(cohort.assign(units=1, **own))
         rows.attrs["unit"] = unit_name(result, self.unit)
         return rows
@@ -170,19 +189,18 @@ class Effects(_OfUnits):
 
     def rows(self, result: Record) -> pd.DataFrame:
         if "period" in result.about["inference"] and not self.model_fields_set:
-            return estimates(result, "period")[["time", "estimate", "lower", "upper"]]
+            return series_rows(first_named(result, "period"))
         rows = self._paths(result)
         rows["effect"] = rows["observed"] - rows["counterfactual"]
         return rows.drop(columns=["observed", "counterfactual", "time_weight"])
 
     def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
         if "estimate" in rows:
-            figure = series_figure(result, rows, width)
-        else:
-            figure, clock, cohorts = _cohort_panels(result, rows, width, sharey=True)
-            for axes, own in cohorts:
-                zero_line(axes)
-                clock.line(axes, own["time"], own["effect"], color=PALETTE[0], label="gap")
+            return series_figure(first_named(result, "period"), rows, width)
+        figure, clock, cohorts = _cohort_panels(result, rows, width, sharey=True)
+        for axes, own in cohorts:
+            zero_line(axes)
+            clock.line(axes, own["time"], own["effect"], color=PALETTE[0], label="gap")
         label_values(figure, f"effect on {result.about['outcome']}")
         return figure
 
@@ -231,6 +249,7 @@ class Placebo(_ByCohort):
             poor &= ~errors["treated"]
             rows = rows.merge(errors.loc[~poor, ["cohort", "unit"]])
             notes.append(f"{counted(int(poor.sum()), 'poorly fitted placebo')} hidden")
+        rows = in_percent(rows) if result.about.get("transform") else rows
         return noted(rows, "; ".join(filter(None, notes)))
 
     def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
@@ -250,5 +269,7 @@ class Placebo(_ByCohort):
                 )
                 axes.add_collection(paths)
             axes.autoscale_view()
-        label_values(figure, f"gap in {result.about['outcome']}")
+        about = result.about
+        unit = percent_of(result) if about.get("transform") else about["outcome"]
+        label_values(figure, f"gap in {unit}")
         return figure
