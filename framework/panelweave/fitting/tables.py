@@ -112,6 +112,15 @@ def path_table(fit: Fit) -> pd.DataFrame:
         if patch.time_weights is not None:
             date = pattern.adoption[patch.block.rows[0]]
             time_weights[date, patch.block.anchors] = patch.time_weights.dense()[:, 0]
+    paths = cohort_paths(fit, natural=True)
+    for date, (observed, _) in paths.items():
+        # Before and after a spell there may be outcomes with no counterfactual beside them.
+        rows, bare = (pattern.adoption == date).nonzero()[0], np.isnan(observed).nonzero()[0]
+        cells, shares = (
+            fit.panel.labels.natural(fit.panel.y[rows][:, bare]),
+            fit.panel.weights[rows],
+        )
+        observed[bare] = ratio(shares @ np.nan_to_num(cells), shares @ np.isfinite(cells))
     return stacked(
         {
             "cohort": [periods[date]] * len(periods),
@@ -122,7 +131,7 @@ def path_table(fit: Fit) -> pd.DataFrame:
             "counterfactual": cells,
             "time_weight": time_weights[date],
         }
-        for date, (observed, cells) in cohort_paths(fit, natural=True).items()
+        for date, (observed, cells) in paths.items()
     )
 
 

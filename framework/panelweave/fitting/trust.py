@@ -1,7 +1,7 @@
 """The checks under "Can I trust this?". Each gives a verdict, its number and a sentence."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from panelweave.core.estimand import ratio
 from panelweave.core.holes import untreated_holes
 from panelweave.core.panel import label_text
 from panelweave.fitting.choosing import Auto, NoVariance
-from panelweave.fitting.precision import precision, span
+from panelweave.fitting.precision import Writer, precision, span
 from panelweave.fitting.quality import fit_quality, standing
 from panelweave.fitting.refits import REPLICATIONS, Refits
 from panelweave.fitting.tables import stacked
@@ -25,7 +25,7 @@ _SLOW = f"It would take long on a panel this large. {_ASK}"
 
 
 class Check(NamedTuple):
-    """`alarm` is None if there is a number but nothing to judge it by."""
+    """`alarm` is None if there is a number but it settles nothing."""
 
     alarm: bool | None
     value: float
@@ -49,7 +49,7 @@ def trust_rows(refits: Refits, *, quick: bool) -> pd.DataFrame:
     for name, check in (checks | {"filled": _filled}).items():
         try:
             alarm, value, detail = check(refits, quick)
-            verdict = "no verdict" if alarm is None else "caution" if alarm else "ok"
+            verdict = "unclear" if alarm is None else "caution" if alarm else "ok"
         except PanelweaveError as refusal:
             verdict, value, detail = NOT_RUN, math.nan, str(refusal)
         rows.append({"check": name, "verdict": verdict, "value": float(value), "detail": detail})
@@ -62,6 +62,14 @@ def _refuse_if_slow(refits: Refits, quick: bool) -> None:
         raise PanelweaveError(f"It needs an interval, and none was asked for. {_ASK}")
     if quick and refits.quick() < REPLICATIONS:
         raise PanelweaveError(_SLOW)
+
+
+def _writer(refits: Refits, values: Sequence[float], error: float) -> Writer:
+    """Writes effects in the user's units: a difference of logs as a percent."""
+    if refits.fit.panel.labels.transform is None:
+        return precision(values, [error])
+    write = precision(100 * np.asarray(values), [100 * error])
+    return lambda value: f"{write(100 * math.expm1(min(value, 700)))}%"
 
 
 def _placebos(refits: Refits) -> pd.DataFrame:
@@ -89,7 +97,7 @@ def _fit_before(refits: Refits, quick: bool) -> Check:
     if max(own, worst) <= rounding:
         exact = "The treated and every placebo are matched exactly, which tests nothing."
         return Check(None, math.nan, exact)
-    write = precision(errors, [max(own, usual, worst / 100)])
+    write = _writer(refits, errors, max(own, usual, worst / 100))
     return Check(
         own > worst,
         own / max(usual, rounding),
@@ -103,7 +111,7 @@ def _earlier_start(refits: Refits, quick: bool) -> Check:
     if (shift := refits.shifts()[1]) not in refits.earlier:
         _refuse_if_slow(refits, quick)
     row = refits.placebo_in_time([shift]).iloc[0]
-    write = precision([row.estimate], [row.se])
+    write = _writer(refits, [row.estimate], row.se)
     said = (
         f"A start {counted(shift, 'period')} early, scored only before the real one, finds "
         + write(row.estimate)
@@ -111,10 +119,14 @@ def _earlier_start(refits: Refits, quick: bool) -> Check:
     if math.isnan(row.lower) or np.isinf([row.lower, row.upper]).all():
         return Check(None, row.estimate, f"{said}, with no interval to judge it by.")
     said += f" ({span(row.lower, row.upper, write)}), where there should be nothing."
-    alarm, effect = not row.lower <= 0 <= row.upper, refits.att.estimates[0]
-    if not alarm and row.lower <= effect <= row.upper:
-        said += " That range is too wide to rule out a bias as large as the estimate."
-    return Check(alarm, row.estimate, said)
+    if not row.lower <= 0 <= row.upper:
+        return Check(True, row.estimate, said)
+    mean = refits.mean(refits.variance, quick=quick)
+    claimed = mean is not None and mean.inferences[0].p_value[0] < 1 - refits.fit.level
+    if claimed and row.lower <= refits.att.estimates[0] <= row.upper:
+        wide = "That range is too wide to rule out a bias as large as the estimate."
+        return Check(None, row.estimate, f"{said} {wide}")
+    return Check(False, row.estimate, said)
 
 
 def _one_donor(refits: Refits, quick: bool) -> Check:
@@ -127,17 +139,18 @@ def _one_donor(refits: Refits, quick: bool) -> Check:
     (estimate,) = refits.without(rows[[worst]])
     mean = refits.mean(refits.variance, quick=quick)
     se = math.nan if mean is None else float(mean.inferences[0].se[0])
-    write, change = precision([effect, estimate], [se]), estimate - effect
-    among = counted(len(rows), "donor")
+    write, change = _writer(refits, [effect, estimate], se), estimate - effect
+    among, name = counted(len(rows), "donor"), fit.panel.units[rows[worst]]
+    name = name if isinstance(name, str) else f"unit {label_text(name)}"
     if len(rows) == most < len(fit.panel.pattern.controls):
         among = f"the {most} heaviest donors" if weights["weight"].any() else f"{among} tried"
     said = (
-        f"Of {among}, {label_text(fit.panel.units[rows[worst]])} matters most: without it the "
-        f"effect is {write(estimate)}"
+        f"Of {among}, leaving out {name} moves the effect "
+        f"most: from {write(effect)} to {write(estimate)}"
     )
     if not se > 0:
-        return Check(None, change, f"{said}, against {write(effect)} with it.")
-    return Check(abs(change) > se, change, f"{said}, {abs(change) / se:.1f} standard errors away.")
+        return Check(None, change, f"{said}, with no standard error to judge that by.")
+    return Check(abs(change) > se, change, f"{said}, or {abs(change) / se:.1f} standard errors.")
 
 
 def _resemblance(refits: Refits, quick: bool) -> Check:

@@ -52,9 +52,9 @@ def percent(result: Record) -> str:
 
 
 def interval_name(result: Record) -> str:
-    """'95% interval', or '95% lower bound' for a one-sided test."""
-    sides = {"greater": "lower bound", "less": "upper bound"}
-    return f"{percent(result)} {sides.get(result.about.get('alternative', ''), 'interval')}"
+    """'95% interval', or '95% one-sided bound'."""
+    both = result.about.get("alternative", "two-sided") == "two-sided"
+    return f"{percent(result)} {'interval' if both else 'one-sided bound'}"
 
 
 def modelled_outcome(result: Record) -> str:
@@ -80,16 +80,17 @@ def in_percent(rows: pd.DataFrame) -> pd.DataFrame:
 def basis(result: Record, said: str, how: str) -> str:
     """What an estimate was judged against: the variance's own sentence, if it `said` one."""
     covers = _COVERS.get(result.config.get("variance", {}).get("interval"), "")
+    how = how.partition(", for the ")[0] if covers else how
     return said or f"Intervals: {how}.{covers}"
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen
 class Reported:
     """One estimand that was asked for: its `options` and its rows of `tidy`."""
 
     result: Record
     options: Mapping[str, Any]
-    tidy: pd.DataFrame
+    tidy: pd.DataFrame = attrs.field(eq=False)
 
     @property
     def name(self) -> str:
@@ -139,6 +140,8 @@ class Reported:
         title = form.format(**self._names()) if form else heading(self.name)
         scale = f", in {percent_of(self.result)}" if self.is_percent else ""
         scale = f", in {modelled_outcome(self.result)}" if self._in_logs else scale
+        if self.result.about.get("transform") and self.is_level and self.name in _MEAN_EFFECTS:
+            scale = " (geometric mean)"
         return title[0].upper() + title[1:] + scale
 
     def measure(self) -> str:
@@ -177,6 +180,8 @@ class Reported:
         if self.is_level and self.name not in _LEVELS:
             # The title says which outcome this is.
             rows = rows.drop(columns="group" if self.name == "arm" else "arm")
+        if len(self.result.about["arms"]) == 1:
+            rows = rows.assign(arm=None)
         if self.name in ("event", "period"):
             rows = rows[[*rows.columns.drop("group"), "group"]]
         if self.name == "event":

@@ -19,6 +19,7 @@ from panelweave.fitting.record import Record
 from panelweave.report import plots
 from panelweave.report.checks import TRUST, Verdict, evidence, verdicts
 from panelweave.report.columns import plain_value
+from panelweave.report.estimands import Reported
 from panelweave.report.finding import Finding
 from panelweave.report.holdings import add_quick_checks, data_path
 from panelweave.report.style import WIDTH, svg_address
@@ -108,17 +109,28 @@ def _answer(finding: Finding) -> Iterator[Section]:
     yield Section(TRUST, scope, verdicts=found)
 
 
-def _figures(result: Record) -> Iterator[Section]:
-    for chart in plots.for_report(result):
+def _tabled(finding: Finding, each: Reported, section: Section) -> Section:
+    """A section with an estimand's table, titled for it."""
+    rows, rest = each.table(_MOST_ROWS)
+    said = " ".join(filter(None, [section.text, caption(each, finding.basis()), rest]))
+    return attrs.evolve(section, title=each.title(), text=said, table=rows)
+
+
+def _body(finding: Finding) -> list[Section]:
+    """The main figure, each estimand with its figure if it has one, and then the other figures."""
+    result, tables = finding.result, finding.tables
+    own, others = [Section("")] * len(tables), []
+    for chart in (charts := plots.for_report(result)):
         rows = chart.rows(result)
         wide, narrow = (chart.figure(result, rows, w, headed=False) for w in (WIDTH, _PHONE_WIDTH))
-        yield Section(chart.heading(result), chart.caption, figure=wide, narrow=narrow)
-
-
-def _estimate_tables(finding: Finding) -> Iterator[Section]:
-    for each in finding.tables:
-        rows, rest = each.table(_MOST_ROWS)
-        yield Section(each.title(), f"{caption(each, finding.basis())} {rest}".strip(), rows)
+        section = Section(chart.heading(result), chart.caption, figure=wide, narrow=narrow)
+        if (shown := chart.shows(result)) in tables:
+            own[tables.index(shown)] = section
+        else:
+            others.append(section)
+    main = int(bool(charts) and charts[0].shows(result) is None)
+    tabled = (_tabled(finding, *pair) for pair in zip(tables, own, strict=True))
+    return [*others[:main], *tabled, *others[main:]]
 
 
 def _evidence(result: Record) -> list[Section]:
@@ -139,12 +151,9 @@ def report_text(result: Record) -> str:
     providers = pd.DataFrame(parts, columns=["kind", "name", "from"])
     # The page is the same whatever style the session has set for its own figures.
     with matplotlib.style.context("default"):
-        figures = list(_figures(result))
         sections = [
             *_answer(finding),
-            *figures[:1],
-            *_estimate_tables(finding),
-            *figures[1:],
+            *_body(finding),
             Section("What was fitted", _setup(result)),
             *_evidence(result),
             Section("Parts used", table=providers, folded=True),
@@ -169,5 +178,6 @@ def fragment(result: Record) -> str:
     """The answer, its checks, the main figure and the estimates, for a notebook."""
     finding = Finding(result)
     main = Section("", figure=plots.plot(result))
-    sections = [*_answer(finding), main, *_estimate_tables(finding), Section("", _setup(result))]
+    tables = (_tabled(finding, each, Section("")) for each in finding.tables)
+    sections = [*_answer(finding), main, *tables, Section("", _setup(result))]
     return _render(finding.sentences(), sections, result.warnings, title=None)

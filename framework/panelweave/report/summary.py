@@ -104,7 +104,7 @@ def _leading(spectrum: pd.DataFrame) -> pd.DataFrame:
             "matrix": matrix,
             "rank": int(rows["kept"].sum()),
             "rule": rows["rule"].iloc[0],
-            "leading values": "  ".join(f"{value:.4g}" for value in rows["value"].head(6)),
+            "leading_values": "  ".join(f"{value:.4g}" for value in rows["value"].head(6)),
         }
         for matrix, rows in spectrum.groupby("matrix", sort=False)
     )

@@ -26,6 +26,7 @@ _HEADINGS = {
     "mae": "Mean absolute error",
     "rmse_before": "Error before",
     "rmse_after": "Error after",
+    "rmse_left_out": "Error left out",
     "zeta": "Penalty",
 }
 

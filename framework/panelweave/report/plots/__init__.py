@@ -71,13 +71,11 @@ def for_report(result: Record) -> list[Chart]:
     }
     for kind in kinds(result):
         if kind == "estimates":
-            own = [first_named(result, name) for name in ("event", "period") if name in asked]
-            drawn = [(each.name, each.of) for each in own]
+            drawn = [chart.shows(result) for chart in charts]
             charts += [
                 Estimates(estimand=each.name, of=each.of)
                 for each in reported(result)
-                if len(each.tidy) > 1 and each.name not in _OWN_CHART
-                if (each.name, each.of) not in drawn
+                if len(each.tidy) > 1 and each.name not in _OWN_CHART and each not in drawn
             ]
         elif not needless.get(kind):
             charts.append(KINDS[kind]())

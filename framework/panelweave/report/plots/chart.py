@@ -18,6 +18,7 @@ from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
 from panelweave.fitting.record import Record
 from panelweave.numerics.arrays import Flags, Index
+from panelweave.report.estimands import Reported
 from panelweave.report.style import GREY, PALETTE, new_figure, plain
 
 MARKERS = "osD^vP<X>"
@@ -56,6 +57,10 @@ class Chart(Options):
         if len(chosen) > 1:
             raise ValueError(f"Give `{chosen[0]}` or `{chosen[1]}`, not both.")
         return self
+
+    def shows(self, result: Record) -> Reported | None:
+        """The estimand whose rows this draws, if it draws one."""
+        return None
 
     def heading(self, result: Record) -> str:
         return self.title

@@ -116,11 +116,14 @@ class Event(_OfEstimand):
     def applies(self, result: Record) -> bool:
         return "event" in result.about["inference"]
 
+    def shows(self, result: Record) -> Reported:
+        return first_named(result, "event", self.of)
+
     def rows(self, result: Record) -> pd.DataFrame:
-        return series_rows(first_named(result, "event", self.of), bands=True)
+        return series_rows(self.shows(result), bands=True)
 
     def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
-        figure = series_figure(first_named(result, "event", self.of), rows, width)
+        figure = series_figure(self.shows(result), rows, width)
         if 0 < len(after := rows["time"][rows["time"] >= 0]) < len(rows):
             Clock(rows["time"]).mark_start(figure.axes[0], after.iloc[0])
         return figure
@@ -142,14 +145,14 @@ class Estimates(_OfEstimand):
         return True
 
     def heading(self, result: Record) -> str:
-        return self._chosen(result).title()
+        return self.shows(result).title()
 
-    def _chosen(self, result: Record) -> Reported:
+    def shows(self, result: Record) -> Reported:
         first = max(reported(result), key=lambda each: len(each.tidy) > 1)
         return first_named(result, self.estimand or first.name, self.of)
 
     def rows(self, result: Record) -> pd.DataFrame:
-        each, notes = self._chosen(result), []
+        each, notes = self.shows(result), []
         rows = each.rows().drop(columns=["se", "p_value"])
         if each.name in ("event", "period"):
             return series_rows(each).assign(estimand=each.name)
@@ -161,7 +164,7 @@ class Estimates(_OfEstimand):
         return noted(rows, "; ".join(notes))
 
     def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
-        each = self._chosen(result)
+        each = self.shows(result)
         if each.name in ("event", "period") or _along_time(rows):
             return series_figure(each, rows, width)
         rows, limits = bounded_ends(rows, zero=not each.is_level)

@@ -11,7 +11,7 @@ from pydantic import Field
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import label_text
 from panelweave.fitting.record import Record
-from panelweave.report.estimands import first_named
+from panelweave.report.estimands import Reported, first_named
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import (
     MARKERS,
@@ -52,6 +52,10 @@ class Forecast(Chart):
     def applies(self, result: Record) -> bool:
         return bool({"forecast", "arm_path"} & set(result.about["inference"]))
 
+    def shows(self, result: Record) -> Reported:
+        ahead = "forecast" in result.about["inference"]
+        return first_named(result, "forecast" if ahead else "arm_path")
+
     def _units(self, rows: pd.DataFrame) -> tuple[list[Any], str]:
         if self.unit is not None:
             wanted = list(self.unit) if pd.api.types.is_list_like(self.unit) else [self.unit]
@@ -66,8 +70,7 @@ class Forecast(Chart):
         return means.sort_values(kind="stable").index[places].tolist(), note
 
     def rows(self, result: Record) -> pd.DataFrame:
-        name = "forecast" if "forecast" in result.about["inference"] else "arm_path"
-        ahead = first_named(result, name).rows().rename(columns={"group": "unit"})
+        ahead = self.shows(result).rows().rename(columns={"group": "unit"})
         ahead = ahead[["unit", "time", "arm", "estimate", "lower", "upper"]]
         units, note = self._units(ahead)
         pieces = [ahead[ahead["unit"].isin(units)].drop_duplicates(["unit", "time", "arm"])]

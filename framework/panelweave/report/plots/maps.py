@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from panelweave.core.errors import counted
 from panelweave.core.panel import label_text
 from panelweave.fitting.record import Record
-from panelweave.report.estimands import first_named, percent_of
+from panelweave.report.estimands import Reported, first_named, percent_of
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart, arm_codes, arm_colours, noted, wrapped
 from panelweave.report.plots.clock import Clock
@@ -106,9 +106,12 @@ class Arms(Chart):
     def applies(self, result: Record) -> bool:
         return bool({"arm_mean", "arm_effect"} & set(result.about["inference"]))
 
-    def rows(self, result: Record) -> pd.DataFrame:
+    def shows(self, result: Record) -> Reported:
         levels = "arm_mean" in result.about["inference"]
-        rows = first_named(result, "arm_mean" if levels else "arm_effect").rows()
+        return first_named(result, "arm_mean" if levels else "arm_effect")
+
+    def rows(self, result: Record) -> pd.DataFrame:
+        levels, rows = self.shows(result).is_level, self.shows(result).rows()
         rows = rows.rename(columns={"group": "unit"}).drop_duplicates(["unit", "arm"])
         rows = rows[["unit", "arm", "estimate", "lower", "upper"]]
         base = (
@@ -145,7 +148,7 @@ class Arms(Chart):
             image, location="bottom", aspect=40, pad=0.02, extend="neither" if few else "both"
         )
         said = f"{result.about['outcome']} minus that under {label_text(result.about['arms'][0])}"
-        if result.about.get("transform") and "arm_mean" not in result.about["inference"]:
+        if self.shows(result).is_percent:
             said = f"difference from {label_text(result.about['arms'][0])}, in {percent_of(result)}"
         bar.set_label(wrapped(said, 0.7 * width), size="small")
         bar.ax.tick_params(labelsize="small")

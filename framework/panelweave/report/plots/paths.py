@@ -13,7 +13,7 @@ from pydantic import Field
 from panelweave.core.errors import counted
 from panelweave.core.panel import label_text
 from panelweave.fitting.record import Record
-from panelweave.report.estimands import first_named, in_percent, percent_of
+from panelweave.report.estimands import Reported, first_named, in_percent, percent_of
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import (
     Chart,
@@ -182,21 +182,25 @@ class Effects(_OfUnits):
 
     name = "effects"
     title = "Effect over time"
-    caption = "Observed minus counterfactual. Before the start, a gap is an error of fit."
+    caption = "Observed minus counterfactual. Any gap before the start is an error of fit."
 
     def applies(self, result: Record) -> bool:
         return super().applies(result) or "period" in result.about["inference"]
 
+    def shows(self, result: Record) -> Reported | None:
+        asked = "period" in result.about["inference"] and not self.model_fields_set
+        return first_named(result, "period") if asked else None
+
     def rows(self, result: Record) -> pd.DataFrame:
-        if "period" in result.about["inference"] and not self.model_fields_set:
-            return series_rows(first_named(result, "period"))
+        if (each := self.shows(result)) is not None:
+            return series_rows(each)
         rows = self._paths(result)
         rows["effect"] = rows["observed"] - rows["counterfactual"]
         return rows.drop(columns=["observed", "counterfactual", "time_weight"])
 
     def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
-        if "estimate" in rows:
-            return series_figure(first_named(result, "period"), rows, width)
+        if (each := self.shows(result)) is not None:
+            return series_figure(each, rows, width)
         figure, clock, cohorts = _cohort_panels(result, rows, width, sharey=True)
         for axes, own in cohorts:
             zero_line(axes)
