@@ -3,6 +3,7 @@ import itertools
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
@@ -252,5 +253,5 @@ def test_plotting_leaves_pyplot_and_the_settings_alone():
         "assert dict.items(before) == dict.items(matplotlib.rcParams);"
         "assert 'matplotlib.pyplot' not in sys.modules"
     )
-    fixture = __file__.replace("test_plots.py", "format_1.json")
+    fixture = Path(__file__).parents[1] / "released/0.1.0/result.json"
     assert subprocess.run([sys.executable, "-c", script, fixture]).returncode == 0

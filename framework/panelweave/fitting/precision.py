@@ -23,11 +23,12 @@ def _first_digit(size: float) -> int:
     return int(f"{size:.1e}".partition("e")[2])
 
 
-def precision(values: ArrayLike, errors: ArrayLike = ()) -> Writer:
+def precision(values: ArrayLike, errors: ArrayLike = (), decimals: int = 0) -> Writer:
     """A function that writes all of `values` to the same decimal place.
 
     That place is the second digit of the typical error, since later digits are noise. Without
-    errors it is the third digit of the typical value. NaN is written as nothing.
+    errors it is the third digit of the typical value. There are at least `decimals` decimals,
+    and NaN is written as nothing.
     """
     sizes, errors = _sizes(values), _sizes(errors)
     largest = max(sizes.max(initial=0.0), errors.max(initial=0.0)) or 1.0
@@ -44,7 +45,7 @@ def precision(values: ArrayLike, errors: ArrayLike = ()) -> Writer:
         if not math.isfinite(value):
             return "" if math.isnan(value) else str(value)
         if plain:
-            return f"{value:z,.{max(-last, 0)}f}"
+            return f"{value:z,.{max(-last, decimals)}f}"
         return f"{value / 10.0**power:z.{power - last}f}e{power:+03}"
 
     return write

@@ -34,7 +34,7 @@ def side_by_side(results: Results, format: str = "markdown") -> str | pd.DataFra
     titles, each = _titled(results)
     # One precision for each estimand of an outcome, so that its columns can be compared.
     every = pd.concat([result.tidy().assign(scale=modelled_outcome(result)) for result in each])
-    writers = {key: row_precision(rows) for key, rows in every.groupby(["scale", "estimand"])}
+    writers = {key: row_precision(rows, 3) for key, rows in every.groupby(["scale", "estimand"])}
     found = [_estimates(result, writers) for result in each]
     rows = []
     for key in dict.fromkeys(key for own in found for key in own):

@@ -67,14 +67,14 @@ def cell_text(value: Any, column: str = "", write: Writer = number) -> str:
     return printable(label_text(value))
 
 
-def row_precision(rows: pd.DataFrame) -> Writer:
+def row_precision(rows: pd.DataFrame, decimals: int = 0) -> Writer:
     """The one precision of a table's estimates, errors and bounds."""
     numbers = rows.select_dtypes("floating")
     values = numbers[[name for name in numbers if name in _IN_OUTCOME_UNITS]]
     errors = numbers.get("se", ())
     if "se" not in numbers and {"lower", "upper"} <= set(numbers):
         errors = (numbers["upper"] - numbers["lower"]) / 4
-    return precision(values, errors)
+    return precision(values, errors, decimals)
 
 
 def readable(frame: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.fitting.record import Record
-from panelweave.report.estimands import first_named, reported
+from panelweave.report.estimands import reported
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart
 from panelweave.report.plots.estimates import Estimates, Event
