@@ -2,9 +2,12 @@
 
 import gzip
 import json
+import re
+import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +23,7 @@ import polars, pyarrow.compute, pyarrow.dataset, pyarrow.parquet, python_calamin
 from panelweave.data.reading import DataConfig, PanelweaveError, read_panel
 
 def read(path, options):
+    print(path, file=sys.stderr)  # an abort leaves no other trace
     source = polars.scan_parquet(path) if options.pop("lazy", False) else path
     try:
         return read_panel(source, DataConfig(unit="u", time="t", outcome="y", **options)).y.sum()
@@ -39,6 +43,8 @@ CASES = {
     "stray.xlsx": ({}, "row 1,000,000 and column ALL"),
     "stray.ods, good sheet": ({"sheet": "good"}, VALUES.sum()),
     "stray.xlsx, good sheet": ({"sheet": "good"}, VALUES.sum()),
+    "stray.xls": ({}, "'bad' .* row 65,536 and column IV"),
+    "stray.xls, good sheet": ({"sheet": "good"}, VALUES.sum()),
     "long.arrow": ({}, "260,000,000 rows"),
     "long.arrows": ({}, "260,000,000 rows"),
     "long.parquet": (ROWS, "40,000,000 rows"),
@@ -65,6 +71,8 @@ def outcomes(tmp_path_factory):
     folder, zstd = tmp_path_factory.mktemp("large"), pa.ipc.IpcWriteOptions(compression="zstd")
     for book in ods, xlsx:
         book(folder / f"stray.{book.__name__}", {"bad": table(), "good": table()}, stray=["bad"])
+    # The small table with merged units, in the sheets old (hidden), bad (a stray cell) and good.
+    shutil.copy(Path(__file__).with_name("three_sheets.xls"), folder / "stray.xls")
     long = pa.table({"y": np.zeros(10**7, np.int8)})
     repeated(folder / "long.arrow", pa.ipc.new_file, long, 26, options=zstd)
     repeated(folder / "long.arrows", pa.ipc.new_stream, long, 26, options=zstd)
@@ -92,4 +100,4 @@ def outcomes(tmp_path_factory):
 @pytest.mark.parametrize("name", CASES)
 def test_sizes_are_checked_before_memory_is_taken(outcomes, name):
     found, wanted = outcomes[name], CASES[name][1]
-    assert wanted in found if isinstance(wanted, str) else found == wanted
+    assert re.search(wanted, found) if isinstance(wanted, str) else found == wanted

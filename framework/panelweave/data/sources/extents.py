@@ -7,7 +7,6 @@ import io
 import re
 import struct
 import zipfile
-from collections.abc import Iterator
 from typing import IO, TypeAlias
 from xml.parsers import expat
 
@@ -18,6 +17,7 @@ Merge: TypeAlias = tuple[tuple[int, int], tuple[int, int]]
 _CELL = re.compile(rb"""[<:]c\s(?:[^>]*?\s)?r=["']([A-Z]{1,3})([0-9]+)["'][^>/]*>""")
 _ROW = re.compile(rb"""[<:]row\s(?:[^>]*?\s)?r=["']([0-9]+)["'][^>/]*>""")
 _DIMENSIONS = re.compile(rb"\x00\x02\x0e\x00.{4}(...\x00)..(.[\x00\x01])\x00\x00", re.DOTALL)
+_END_OF_SHEET = b"\x0a\x00"
 
 
 @attrs.define
@@ -86,10 +86,16 @@ def binary_extent(stream: IO[bytes]) -> Extent:
     return extent
 
 
-def legacy_extents(raw: bytes) -> Iterator[Extent]:
-    """Of the sheets of an .xls file, as each declares it. A cell takes six bytes or more."""
-    for rows, columns in _DIMENSIONS.findall(raw):
-        yield Extent(*struct.unpack("<IH", rows + columns), len(raw) // 6)
+def measured_legacy(raw: bytes, max_cells: int) -> tuple[bytes, dict[str, Extent]]:
+    """An .xls file whose oversized sheets end where they declare their size, and those sizes."""
+    extents = {}
+
+    def checked(found: re.Match[bytes]) -> bytes:
+        rows, columns = struct.unpack("<IH", found[1] + found[2])
+        extents[f"/{found.start()}"] = extent = Extent(rows, columns, len(raw) // 6)
+        return _END_OF_SHEET + found[0][2:] if extent.exceeds(max_cells) else found[0]
+
+    return _DIMENSIONS.sub(checked, raw), extents
 
 
 class OpenDocument:

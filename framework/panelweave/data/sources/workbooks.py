@@ -7,7 +7,7 @@ import pandas as pd
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum, WorksheetNotFound
 
 from panelweave.core.errors import PanelweaveError, listing, suggest
-from panelweave.data.sources.extents import Extent, legacy_extents, measured
+from panelweave.data.sources.extents import Extent, measured, measured_legacy
 from panelweave.data.sources.sheets import Sheet, named_in
 from panelweave.data.spec import DataConfig
 from panelweave.data.values.labels import find, lookup
@@ -16,11 +16,7 @@ from panelweave.data.values.numbers import looks_numeric
 
 def read_workbook(raw: bytes, name: str, spec: DataConfig) -> Sheet:
     """The sheet that was asked for, or the only visible one that holds the data."""
-    extents: dict[str, Extent] = {}
-    if raw.startswith(b"PK"):
-        raw, extents = measured(raw, spec.max_cells)
-    elif spec.sheet is None:
-        _check_size(f"A sheet of {name}", list(legacy_extents(raw)), spec)
+    raw, extents = (measured if raw.startswith(b"PK") else measured_legacy)(raw, spec.max_cells)
     book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
     notes: list[str] = []
     sheets = {}
@@ -33,7 +29,7 @@ def read_workbook(raw: bytes, name: str, spec: DataConfig) -> Sheet:
             raise
         row, column = source.end or (0, 0)
         extent = extents.get(title, Extent(row + 1, column + 1, len(raw)))
-        _check_size(what, [extent], spec)
+        _check_size(what, [extent] if source.end or title in extents else [*extents.values()], spec)
         sheets[title] = Sheet(_cells(source, source.merged_cell_ranges or extent.merges), notes)
     scores = {title: _evidence(sheet, spec) for title, sheet in sheets.items()}
     best = [title for title, score in scores.items() if score == max(scores.values())]
