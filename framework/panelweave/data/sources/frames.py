@@ -34,7 +34,7 @@ def as_pandas(source: Any, spec: DataConfig, unit_columns: Sequence[str]) -> pd.
     import narwhals
     import pyarrow
 
-    frame = narwhals.from_native(source, pass_through=True)
+    frame: Any = narwhals.from_native(source, pass_through=True)
     if not isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame):
         if not hasattr(source, "__arrow_c_stream__"):
             raise PanelweaveError(
@@ -44,11 +44,11 @@ def as_pandas(source: Any, spec: DataConfig, unit_columns: Sequence[str]) -> pd.
         frame = None
     try:
         frame = narwhals.from_native(pyarrow.table(source)) if frame is None else frame
+        lazy = isinstance(frame, narwhals.LazyFrame)
+        rows = frame.select(narwhals.len()).collect().item() if lazy else len(frame)
+        check_rows(rows, f"The {type(source).__name__}", spec)
         frame = frame.select(needed_columns(frame.collect_schema().names(), spec, unit_columns))
-        if isinstance(frame, narwhals.LazyFrame):
-            check_rows(frame.select(narwhals.len()).collect().item(), "The lazy frame", spec)
-            frame = frame.collect()
-        check_rows(len(frame), "The table", spec)
+        frame = frame.collect() if lazy else frame
         # Arrow has no 128-bit integers, but their digits can cross.
         long = [key for key, kind in frame.schema.items() if str(kind) in ("Int128", "UInt128")]
         frame = frame.with_columns(narwhals.col(long).cast(narwhals.String)) if long else frame
