@@ -12,7 +12,7 @@ CRIMES = ["l_motor", "l_robbery", "l_assault", "l_homicide"]
 CONTRAST = {"name": "contrast", "column": "vote_2000"}
 
 
-def fit(shared, case, variance="none", **options):
+def fit(shared, case, variance="none", of="effect", **options):
     method = {"name": "bilinear", "subspace": {"rank": 3}, **options}
     if case == "covid_deaths":
         return pw.fit(
@@ -26,6 +26,7 @@ def fit(shared, case, variance="none", **options):
             variance=variance,
         )
     target = case.removeprefix("castle_")
+    asked = [{"name": "att"}, {"name": "unit"}, CONTRAST, {"name": "trend"}]
     return pw.fit(
         shared / "data/castle.csv",
         unit="state",
@@ -33,7 +34,7 @@ def fit(shared, case, variance="none", **options):
         outcome=[target, *(crime for crime in CRIMES if crime != target)],
         treatment="law",
         method=method,
-        estimands=["att", "unit", CONTRAST, "trend"],
+        estimands=[{**each, "of": of} for each in asked],
         variance=variance,
     )
 
@@ -53,6 +54,37 @@ def test_every_reference_value_is_reproduced(shared):
         np.testing.assert_allclose(
             found.estimate[wanted.quantity], wanted.value, rtol=0, atol=1e-6, err_msg=case
         )
+
+
+def test_levels_are_the_potential_outcome_summaries_of_appendix_b1(shared):
+    """The treated level is a plain sum over the data, and the reference gives the difference."""
+    data = pd.read_csv(shared / "data/castle.csv")
+    on = data[data.law == 1].assign(cohort=lambda d: d.groupby("state").year.transform("min"))
+    stair = np.searchsorted(np.unique(on.cohort), on.year, side="right")
+    slopes = [
+        np.polyfit(block.year, block.l_robbery, 1)[0]
+        for _, block in on.groupby([on.cohort, stair])
+        if block.year.nunique() > 1
+    ]
+    treated = pd.Series(
+        {
+            "att": on.l_robbery.mean(),
+            "unit:Florida": on.l_robbery[on.state == "Florida"].mean(),
+            "contrast:vote_2000": (on.l_robbery * on.vote_2000).mean(),
+            "trend": np.mean(slopes),
+        }
+    )
+    reference = pd.read_csv(shared / "reference/bilinear.csv").set_index("quantity")
+    effect = reference.query("case == 'castle_l_robbery' and reducer == 'anchored' and pool").value
+    variance = {"name": "bootstrap", "layers": "target", "replications": 20}
+    found = {
+        of: by_quantity(fit(shared, "castle_l_robbery", variance, of)).loc[treated.index]
+        for of in ("effect", "treated", "untreated")
+    }
+    np.testing.assert_allclose(found["treated"].estimate, treated, atol=1e-9)
+    level = found["untreated"]
+    np.testing.assert_allclose(level.estimate, treated - effect[treated.index], atol=1e-6)
+    np.testing.assert_allclose(level.lower, treated - found["effect"].upper, atol=1e-9)
 
 
 def matrix_estimator(y, adoption, keep_undefined):

@@ -133,6 +133,19 @@ class Peeking(pw.Method):
         return pw.Counterfactual(tuple(pw.Patch(b, panel.y[b.rows], np.eye(30)) for b in blocks))
 
 
+class Unshocked(pw.Method):
+    """Claims period effects, and carries each unit's last outcome forward."""
+
+    name = "unshocked"
+    offers = frozenset({"effects", "additive"})
+
+    def fit(self, panel, request):
+        blocks = pw.MaskReducer.build("never_treated")(panel.pattern).blocks
+        flat = np.ones((panel.pattern.periods, 1))
+        last = [panel.y[block.rows, block.anchors[-1]][:, None] for block in blocks]
+        return pw.Counterfactual(tuple(map(pw.Patch, blocks, last, [flat] * len(blocks))))
+
+
 class Muddled(pw.VarianceEstimator):
     name = "muddled"
 
@@ -163,6 +176,7 @@ BROKEN = {
     checks.looks_past_holes: Sloppy,
     checks.keeps_treated_cells_out_of_its_anchors: Greedy,
     checks.keeps_treated_outcomes_out_of_the_counterfactual: Peeking,
+    checks.gives_the_known_answers: Unshocked,
     checks.has_intervals_that_agree_with_its_p_values: Muddled,
 }
 

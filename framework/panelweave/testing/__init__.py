@@ -7,9 +7,18 @@ from panelweave.core.component import Component
 from panelweave.core.preset import Preset
 from panelweave.core.registry import registry
 from panelweave.testing.checks import checks_for
+from panelweave.testing.known_answers import KnownAnswer, check_known_answers, known_answers
 from panelweave.testing.probes import sample_panel
 
-__all__ = ["check", "checks_for", "parametrize_with_checks", "sample_panel"]
+__all__ = [
+    "KnownAnswer",
+    "check",
+    "check_known_answers",
+    "checks_for",
+    "known_answers",
+    "parametrize_with_checks",
+    "sample_panel",
+]
 
 Part = Component | type[Component] | Preset
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from panelweave.core.component import Component
 from panelweave.core.traits import Trait, misspelt
+from panelweave.testing.known_answers import MODELS, check_known_answers
 from panelweave.testing.probes import (
     SHUFFLED,
     fit_method,
@@ -20,14 +21,16 @@ from panelweave.testing.probes import (
 )
 
 Check = Callable[[Any], None]
-_CHECKS: list[tuple[Check, str | None, str | None, str | None]] = []
+_CHECKS: list[tuple[Check, str | None, set[str], str | None]] = []
 
 
 def _applies(
-    kind: str | None = None, *, offering: str | None = None, unless: str | None = None
+    kind: str | None = None, *offering: str, unless: str | None = None
 ) -> Callable[[Check], Check]:
+    """Register a check for the parts of a kind that offer any of these traits."""
+
     def add(check: Check) -> Check:
-        _CHECKS.append((check, kind, offering, unless))
+        _CHECKS.append((check, kind, set(offering), unless))
         return check
 
     return add
@@ -39,7 +42,7 @@ def checks_for(part: Component) -> list[Check]:
     return [
         check
         for check, kind, offering, unless in _CHECKS
-        if kind in (None, part.kind) and (offering is None or offering in traits)
+        if kind in (None, part.kind) and (not offering or offering & traits)
         if unless not in traits and unless != part.kind
     ]
 
@@ -108,7 +111,7 @@ def ignores_levels_when_asked_for_an_intercept(part: Any) -> None:
     _same(part(shifted).dense(), part(plain).dense(), "Donors' levels changed its weights.", 1e-6)
 
 
-@_applies("weight_learner", offering=Trait.CONVEX)
+@_applies("weight_learner", Trait.CONVEX)
 def stays_on_the_simplex(part: Any) -> None:
     weights = part(weight_problem()).dense()
     _require(weights.min() >= 0, "It gave a negative weight.")
@@ -122,7 +125,7 @@ def has_orthonormal_factors(part: Any) -> None:
         _same(factor.T @ factor, np.eye(found.rank), "Its factors are not orthonormal.", 1e-7)
 
 
-@_applies("subspace", offering=Trait.TRUNCATES)
+@_applies("subspace", Trait.TRUNCATES)
 def equals_the_truncated_svd(part: Any) -> None:
     found = part(matrix := sample_panel(()).y, rank=3)
     left, values, right = np.linalg.svd(matrix)
@@ -130,7 +133,7 @@ def equals_the_truncated_svd(part: Any) -> None:
     _same(found.left * found.values @ found.right.T, expected, "It is not the SVD.", 1e-7)
 
 
-@_applies("subspace", offering=Trait.HOLES)
+@_applies("subspace", Trait.HOLES)
 def looks_past_holes(part: Any) -> None:
     matrix = sample_panel(()).y
     seen = np.random.default_rng(0).random(matrix.shape) > 0.2
@@ -154,7 +157,7 @@ def keeps_treated_cells_out_of_its_anchors(part: Any) -> None:
     _require((covered <= ~untreated).all(), "A cell is in two blocks, or is not treated.")
 
 
-@_applies("method", offering=Trait.EFFECTS)
+@_applies("method", Trait.EFFECTS)
 def keeps_treated_outcomes_out_of_the_counterfactual(part: Any) -> None:
     panel = method_panel(part)
     noise = np.random.default_rng(0).normal(50, 20, panel.outcomes.shape)
@@ -164,6 +167,11 @@ def keeps_treated_outcomes_out_of_the_counterfactual(part: Any) -> None:
     ):
         cells = one.cells(panel, one.block.columns), other.cells(spoiled, other.block.columns)
         _same(*cells, "Treated outcomes changed the counterfactual.", 1e-7)
+
+
+@_applies("method", *MODELS)
+def gives_the_known_answers(part: Any) -> None:
+    check_known_answers(part)
 
 
 @_applies("variance", unless=Trait.DECLINES)
