@@ -15,6 +15,7 @@ from panelweave.data.reading import read_panel
 from panelweave.data.spec import DataConfig
 from panelweave.fitting.analysis import analyse
 from panelweave.fitting.config import Config, read_config
+from panelweave.fitting.overall import riders
 from panelweave.result import Result
 
 Spec = str | Mapping[str, Any]
@@ -72,6 +73,7 @@ def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
         seed=parsed.seed,
         jobs=parsed.jobs,
         progress=True,
+        riders=riders,
     )
     if data is not None:
         parsed = parsed.model_copy(update={"data": parsed.data.model_copy(update={"path": None})})

@@ -1,6 +1,6 @@
 """The fit itself: Panel in, estimates and inference out, all in NumPy."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 
 import attrs
@@ -22,12 +22,21 @@ _CELLS_WORTH_THREADS = 1_000_000
 
 @attrs.frozen(eq=False)
 class Analysis:
-    """A fit and, for each estimand, its target, the variance that served it and the inference."""
+    """A fit and, for each estimand, its target, the variance that served it and the inference.
+
+    `riders` are analyses of one estimand each, which were not asked for but shared the refits.
+    """
 
     fit: Fit
     targets: tuple[Target, ...]
     variances: tuple[VarianceEstimator, ...]
     inferences: tuple[Inference, ...]
+    riders: tuple["Analysis", ...] = ()
+
+    def part(self, start: int, stop: int) -> "Analysis":
+        """The analysis of some of the estimands."""
+        at = slice(start, stop)
+        return Analysis(self.fit, self.targets[at], self.variances[at], self.inferences[at])
 
     def warnings(self) -> list[str]:
         panel, found = self.fit.panel, self.fit.counterfactual
@@ -50,6 +59,7 @@ def analyse(
     jobs: int = 1,
     diagnose: bool = True,
     progress: bool = False,
+    riders: Callable[[Fit, Sequence[Target], VarianceEstimator], list[Target]] | None = None,
 ) -> Analysis:
     """Screen, fit, evaluate the estimands and quantify their uncertainty."""
     request = request_for(estimands, diagnose)
@@ -62,7 +72,10 @@ def analyse(
         fit = Fit(method, panel, request, found, level, seed, jobs, progress, alternative)
         if diagnose and request.horizon:
             fit = _with_forecasts_checked(fit, estimands)
-        return infer(fit, [Target.of(e, panel, fit.counterfactual) for e in estimands], variance)
+        asked = [Target.of(estimand, panel, fit.counterfactual) for estimand in estimands]
+        whole = infer(fit, asked + (riders(fit, asked, variance) if riders else []), variance)
+    extra = tuple(whole.part(at, at + 1) for at in range(len(asked), len(whole.targets)))
+    return attrs.evolve(whole.part(0, len(asked)), riders=extra)
 
 
 def _with_forecasts_checked(fit: Fit, estimands: Sequence[Estimand]) -> Fit:

@@ -1,7 +1,8 @@
 """The answer that every view leads with: the mean effect, as a percent and as a total."""
 
+import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import attrs
@@ -11,8 +12,9 @@ import pandas as pd
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.estimand import Estimand
 from panelweave.core.fit import Fit, Target
-from panelweave.core.variance import Inference
+from panelweave.core.variance import Inference, VarianceEstimator
 from panelweave.fitting.analysis import Analysis, rescaled
+from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.estimands.scaled import Percent, Total
 from panelweave.fitting.refits import Refits
 from panelweave.fitting.rows import estimate_rows
@@ -20,27 +22,49 @@ from panelweave.fitting.rows import estimate_rows
 _NAMED_AS_LOG = re.compile(r"^(l_|ln|log(?!i))|[_ .](log|ln)$", re.IGNORECASE)
 
 
+def riders(fit: Fit, asked: Sequence[Target], variance: VarianceEstimator) -> list[Target]:
+    """The targets of the answer that were not asked for, if the others' refits can serve them."""
+    if not fit.request.effects:
+        return []
+    used, found = [variance.delegate(fit, target) for target in asked], []
+    refitting = [each for each in used if "replications" in type(each).model_fields]
+    wanted = (Att(), *filter(functools.partial(_stands_alone, fit), _restatements(fit)))
+    for estimand in wanted if refitting else ():
+        if all(estimand != target.estimand for target in asked):
+            with suppress(PanelweaveError):
+                target = Target.of(estimand, fit.panel, fit.counterfactual)
+                chosen = variance.delegate(fit, target)
+                if chosen in refitting and not chosen.refusal(fit.method, fit.panel, estimand):
+                    found.append(target)
+    return found
+
+
 def overall_rows(refits: Refits, *, quick: bool) -> tuple[pd.DataFrame, list[str]]:
     """The rows of `att` and of any `percent` and `total`, with `how` and `basis`; and warnings."""
     fit, att = refits.with_effects, refits.att
-    if (mean := refits.mean(refits.variance, quick=quick)) is None:
-        skipped = attrs.evolve(Inference.absent(1), how="not run")
-        mean = Analysis(fit, (att,), (refits.variance,), (skipped,))
-    found = mean.inferences[0]
+    skipped = attrs.evolve(Inference.absent(1), how="not run")
+    mean = refits.mean(refits.variance, quick=quick)
+    found = mean.inferences[0] if mean else skipped
     pairs = [(att, found)]
     for estimand in _restatements(fit):
         with suppress(PanelweaveError):
+            alone = _stands_alone(fit, estimand)
+            if alone and (own := refits.mean(refits.variance, estimand, quick=quick)):
+                pairs.append((own.targets[0], own.inferences[0]))
+                continue
             target = Target.of(estimand, fit.panel, fit.counterfactual)
             scale = estimand.rescale(fit.panel, target.functional)
-            shifted = attrs.evolve(
-                target, estimates=target.estimates + (scale.shift if scale else 0)
-            )
-            # A total of logs weighs the cells anew, so the mean's interval is not its own.
-            same = isinstance(estimand, Percent) or fit.panel.labels.transform is None
-            pairs.append(rescaled(shifted, found if same else Inference.absent(1), scale))
+            if scale is not None:
+                target = attrs.evolve(target, estimates=target.estimates + scale.shift)
+            pairs.append(rescaled(target, skipped if alone else found, scale))
     targets, inferences = zip(*pairs, strict=True)
-    rows = estimate_rows(attrs.evolve(mean, targets=targets, inferences=inferences))
+    rows = estimate_rows(Analysis(fit, targets, (), inferences))
     return rows.assign(how=found.how, basis=found.basis), list(found.notes)
+
+
+def _stands_alone(fit: Fit, estimand: Estimand) -> bool:
+    """A total of logs weighs the cells anew, so the mean's interval is not its own."""
+    return isinstance(estimand, Total) and fit.panel.labels.transform is not None
 
 
 def named_as_log(outcome: str) -> bool:

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.component import reading_format
+from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError
+from panelweave.core.estimand import Estimand, Functional
 from panelweave.core.fit import Fit, Target
 from panelweave.core.method import Request
+from panelweave.core.panel import Panel
 from panelweave.core.parallel import replicate
 from panelweave.core.refitting import refit_all
 from panelweave.core.sampling import Resample
@@ -32,13 +35,28 @@ REPLICATIONS = 200
 """What an interval is taken to cost, in refits."""
 QUICK_CELLS = 4_000_000
 _BATCH_GAIN = 10
+_ATT = Att()
+
+
+class _Opening(Att):
+    """The mean effect over each unit's first `periods` treated periods."""
+
+    periods: int
+
+    def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
+        terms = []
+        for term in super().define(panel, counterfactual).terms:
+            ends = panel.pattern.adoption[term.patch.block.rows, None] + self.periods
+            counted = (term.columns < ends) & (True if term.counted is None else term.counted)
+            terms.append(attrs.evolve(term, counted=counted))
+        return Functional(1, tuple(terms))
 
 
 @attrs.define(eq=False, slots=False)
 class Refits:
     """A live fit, the `variance` that was asked for, and `auto` as the config's format means it.
 
-    `means` holds the analyses of the mean effect by variance, `earlier` the rows of fake start
+    `means` holds analyses by estimand and variance, `earlier` the rows of fake start
     dates by shift, `dropped` and `screened` the mean effect by the row left out, and `backtests`
     the tables by their origins. `thorough` says that every check was asked for, however slow.
     """
@@ -57,9 +75,9 @@ class Refits:
     def of(cls, config: Config, analysis: Analysis) -> Self:
         with reading_format(config.format):
             refits = cls(analysis.fit, config.variance, Auto.build("auto"))
-        for own in zip(analysis.targets, analysis.variances, analysis.inferences, strict=True):
-            if own[0].estimand == Att():
-                refits.means[repr(own[1])] = Analysis(analysis.fit, (own[0],), (own[1],), (own[2],))
+        asked = (analysis.part(at, at + 1) for at in range(len(analysis.targets)))
+        for each in (*asked, *analysis.riders):
+            refits.means[repr((each.targets[0].estimand, each.variances[0]))] = each
         return refits
 
     def quick(self, *, batched: bool = True) -> int:
@@ -82,21 +100,26 @@ class Refits:
 
     @functools.cached_property
     def att(self) -> Target:
-        return Target.of(Att(), self.fit.panel, self.with_effects.counterfactual)
+        return Target.of(_ATT, self.fit.panel, self.with_effects.counterfactual)
 
-    def mean(self, variance: VarianceEstimator, *, quick: bool) -> Analysis | None:
-        """The mean effect under a variance, or `auto` if that cannot serve it.
+    def mean(
+        self, variance: VarianceEstimator, estimand: Estimand = _ATT, *, quick: bool
+    ) -> Analysis | None:
+        """The mean effect, or another estimand, under a variance; `auto` if that cannot serve it.
 
         None if it is wanted `quick`, has not been run and would take long.
         """
         fit = self.with_effects
-        if variance.refusal(fit.method, fit.panel, Att()) is not None:
+        if variance.refusal(fit.method, fit.panel, estimand) is not None:
             variance = self.auto
-        chosen = variance.delegate(fit, self.att)
-        if (key := repr(chosen)) not in self.means:
+        target = self.att
+        if estimand != _ATT:
+            target = Target.of(estimand, fit.panel, fit.counterfactual)
+        chosen = variance.delegate(fit, target)
+        if (key := repr((estimand, chosen))) not in self.means:
             if quick and self.quick() < REPLICATIONS and Trait.DECLINES not in chosen.traits():
                 return None
-            self.means[key] = infer(fit, [self.att], chosen)
+            self.means[key] = infer(fit, [target], chosen)
         return self.means[key]
 
     def shifts(self) -> list[int]:
@@ -119,7 +142,11 @@ class Refits:
             )
         past = panel.during(np.arange(dates.max()))
         outcomes = past.outcomes.copy()
-        outcomes[np.broadcast_to(past.pattern.arms != 0, outcomes.shape)] = np.nan
+        treated = np.broadcast_to(past.pattern.arms != 0, outcomes.shape)
+        outcomes[treated] = np.nan
+        if padded := fit.batches and treated.any():
+            # Holes would stop the batches. No estimate reads these cells, so any number will do.
+            outcomes = np.where(treated, np.nanmean(outcomes), outcomes)
         if method.missing == "error":
             method = method.model_copy(update={"missing": "drop"})
         settings: dict[str, Any] = {"level": fit.level, "seed": fit.seed, "jobs": fit.jobs}
@@ -127,7 +154,8 @@ class Refits:
             arms = past.pattern.arms.copy()
             arms[0, pattern.treated] = np.arange(dates.max()) >= dates[:, None] - shift
             early = past.with_outcomes(outcomes).with_arms(arms)
-            rows = estimate_rows(analyse(early, method, [Att()], self.auto, **settings))
+            estimand = _Opening(periods=shift) if padded else _ATT
+            rows = estimate_rows(analyse(early, method, [estimand], self.auto, **settings))
             self.earlier[shift] = {"shift": shift, **{name: rows[name][0] for name in NUMBERS}}
         return stacked(self.earlier[shift] for shift in shifts)
 
@@ -150,7 +178,7 @@ class Refits:
         def estimate(number: int) -> float:
             eligible = panel.pattern.eligible & (np.arange(len(panel.y)) != new[number])
             rest = attrs.evolve(panel, pattern=attrs.evolve(panel.pattern, eligible=eligible))
-            return float(Target.of(Att(), rest, fit.method(rest, fit.request)).estimates[0])
+            return float(Target.of(_ATT, rest, fit.method(rest, fit.request)).estimates[0])
 
         found = replicate(estimate, len(new), jobs=fit.jobs if len(new) > 1 else 1)
         self.dropped.update(zip(new, found, strict=True))

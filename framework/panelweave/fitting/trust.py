@@ -12,6 +12,7 @@ from panelweave.core.estimand import ratio
 from panelweave.core.holes import untreated_holes
 from panelweave.core.panel import label_text
 from panelweave.fitting.choosing import Auto, NoVariance
+from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.precision import Writer, precision, span
 from panelweave.fitting.quality import fit_quality, standing
 from panelweave.fitting.refits import REPLICATIONS, Refits
@@ -74,7 +75,8 @@ def _writer(refits: Refits, values: Sequence[float], error: float) -> Writer:
 
 def _placebos(refits: Refits) -> pd.DataFrame:
     """The real fit's measures beside the placebos', if a variance that was run gave them."""
-    tables = (table for mean in refits.means.values() for table in mean.inferences[0].tables)
+    means = (each for each in refits.means.values() if each.targets[0].estimand == Att())
+    tables = (table for mean in means for table in mean.inferences[0].tables)
     return stacked([rows for name, rows in tables if name == "placebos"][:1])
 
 
