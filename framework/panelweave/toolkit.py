@@ -22,6 +22,7 @@ from panelweave.core.reducer import cohort_blocks as cohort_blocks
 from panelweave.core.refitting import refit_all as refit_all
 from panelweave.core.sampling import Groups as Groups
 from panelweave.core.sampling import Recounts as Recounts
+from panelweave.core.sampling import Refits as Refits
 from panelweave.core.sampling import Resample as Resample
 from panelweave.core.sampling import content_order as content_order
 from panelweave.core.spread import Spread as Spread

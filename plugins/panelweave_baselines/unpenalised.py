@@ -18,7 +18,8 @@ def grow(
     further factors, which the holes are then free to follow. So the subspace proposes one factor
     at a time, each is refitted with the effects, and its rule judges the matrix as filled so far.
     """
-    fit = Completion(residual[:, :0], np.zeros(0), residual.T[:, :0], *map(np.zeros, seen.shape))
+    rows, columns = map(np.zeros, seen.shape)
+    fit = Completion(residual[:, :0], np.zeros(0), residual.T[:, :0], rows, columns)
     mask, rest, size = seen.astype(float), residual, np.linalg.norm(residual)
     most = _supported(int(seen.sum()), sum(seen.shape))
     judged = subspace(residual, None, rank)

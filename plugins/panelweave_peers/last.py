@@ -7,7 +7,7 @@ from panelweave.toolkit import Floats
 
 
 def _latest(problem: pw.WeightProblem) -> Floats:
-    ids = np.arange(problem.donors.shape[1]) if problem.ids is None else problem.ids
+    ids = np.arange(problem.donors.shape[-1]) if problem.ids is None else problem.ids
     last: Floats = (ids == ids.max()) / (ids == ids.max()).sum()
     return last
 
@@ -16,7 +16,9 @@ class Last(pw.WeightLearner):
     """As time weights: all weight on the last period before treatment."""
 
     name = "last"
-    offers = frozenset({pw.Trait.PRESET, pw.Trait.MINIMISES, pw.Trait.CONVEX, pw.Trait.BATCHED})
+    offers = frozenset(
+        {pw.Trait.PRESET, pw.Trait.MINIMISES, pw.Trait.CONVEX, pw.Trait.BATCHED, pw.Trait.STACKS}
+    )
 
     def learn(self, problem: pw.WeightProblem) -> pw.Weights:
         return pw.Weights(_latest(problem)[:, None], np.ones((1, problem.targets.shape[1])))

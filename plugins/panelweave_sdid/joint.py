@@ -1,4 +1,9 @@
-"""Covariate coefficients chosen together with the weights."""
+"""Covariate coefficients chosen together with the weights.
+
+They minimise the sum of both weight objectives. The weights are optimal for each trial, so the
+gradient is that of the residuals with the weights held fixed. The outcome is already projected,
+which makes zero the natural start.
+"""
 
 from collections.abc import Callable
 
@@ -7,67 +12,134 @@ import numpy as np
 from scipy import optimize
 
 from panelweave import Block, Panel, PanelweaveError, Patch
-from panelweave.toolkit import Floats
+from panelweave.toolkit import Flags, Floats, Index, ratio
+from panelweave_sdid.cells import Cells, mixed, treated_shares
+
+_TOLERANCE = 1e-8
+
+
+@attrs.frozen(eq=False)
+class Objective:
+    """For B fits: the treated rows' (B, r) `shares`, and (B, n) `copies` of the donors."""
+
+    covariates: list[Cells]
+    shares: Floats
+    copies: Floats
+    intercept: bool
+    penalties: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls, patch: Patch, covariates: list[Cells], shares: Floats, copies: Floats, intercept: bool
+    ) -> "Objective":
+        assert patch.unit_weights is not None and patch.time_weights is not None
+        penalties = patch.unit_weights.penalty, patch.time_weights.penalty
+        return cls(covariates, shares, copies, intercept, penalties)
+
+    def among(self, chosen: Index) -> "Objective":
+        covariates = [each.among(chosen) for each in self.covariates]
+        return attrs.evolve(
+            self, covariates=covariates, shares=self.shares[chosen], copies=self.copies[chosen]
+        )
+
+    def residuals(self, cells: Cells, omega: Floats, lam: Floats) -> Floats:
+        """(B, m + n): both objectives' residuals, scaled so that their squares add up to it."""
+        counted = self.copies / self.copies.sum(axis=1, keepdims=True)
+        across = mixed(omega, cells.before) - cells.path(self.shares)
+        along = mixed(lam, cells.before.mT) - cells.later()
+        across -= self.intercept * across.mean(axis=1, keepdims=True)
+        along -= np.vecdot(counted, along)[:, None]
+        return np.hstack([across / np.sqrt(across.shape[1]), along * np.sqrt(counted)])
+
+    def sensitivities(self, omega: Floats, lam: Floats) -> Floats:
+        """(B, P, m + n): how far each coefficient lowers the residuals."""
+        return np.stack([self.residuals(each, omega, lam) for each in self.covariates], axis=1)
+
+    def scales(self, cells: Cells, omega: Floats, lam: Floats) -> tuple[Floats, Floats]:
+        """The sizes of the (B,) residuals and (B, P) coefficients: the units of a search."""
+        size = np.linalg.norm(self.residuals(cells, omega, lam), axis=1)
+        return size, ratio(size[:, None], np.linalg.norm(self.sensitivities(omega, lam), axis=2))
+
+    def __call__(self, cells: Cells, omega: Floats, lam: Floats) -> tuple[Floats, Floats]:
+        """The (B,) values and (B, P) gradients, from the adjusted cells and their weights."""
+        errors, (units, periods) = self.residuals(cells, omega, lam), self.penalties
+        ridge = units**2 * np.vecdot(omega, omega / self.copies.clip(1))
+        ridge += periods**2 * np.vecdot(lam, lam)
+        slopes = -2 * np.vecdot(self.sensitivities(omega, lam), errors[:, None])
+        return np.vecdot(errors, errors) + ridge, slopes
 
 
 def fit_jointly(
-    panel: Panel, block: Block, intercept: bool, weigh: Callable[[Floats], Patch]
+    panel: Panel, block: Block, intercept: bool, weigh: Callable[[Cells], Patch]
 ) -> tuple[Patch, bool]:
-    """Minimise the sum of both weight objectives over the coefficients, and say if it converged.
-
-    `weigh` fits the block to an outcome matrix. The weights are optimal for each trial, so the
-    gradient is that of the two residuals with the weights held fixed. The panel's outcome is
-    already projected, which makes zero the natural start and the search free of units.
-    """
-    needed = panel.covariates[:, np.concatenate([block.donors, block.rows])]
-    if (
-        np.isnan(needed[:, :, block.anchors]).any()
-        or np.isnan(panel.covariates[:, block.donors][:, :, block.columns]).any()
-    ):
+    """The patch at the best coefficients, and whether they converged. `weigh` fits the block."""
+    cells, covariates = Cells.of(panel.y, block), [Cells.of(x, block) for x in panel.covariates]
+    if any(np.isnan(x.before.sum() + x.after.sum() + x.treated.sum()) for x in covariates):
         raise PanelweaveError(
             '`adjust = "joint"` needs covariates without holes. Use `missing = "drop"`, or '
             '`adjust = "projected"`.'
         )
-    covariates = np.nan_to_num(panel.covariates)
-    shares = treated_shares(panel, block)
-
-    def residuals(patch: Patch, layers: Floats) -> Floats:
-        """Both objectives' residuals for each of some (N, T) layers, scaled to mean squares."""
-        assert patch.unit_weights is not None and patch.time_weights is not None
-        omega, lam = patch.unit_weights.dense()[:, 0], patch.time_weights.dense()[:, 0]
-        before = layers[:, block.donors][:, :, block.anchors]
-        across = omega @ before - shares @ layers[:, block.rows][:, :, block.anchors]
-        along = before @ lam - layers[:, block.donors][:, :, block.columns].mean(axis=2)
-        across -= intercept * across.mean(axis=1, keepdims=True)
-        along -= along.mean(axis=1, keepdims=True)
-        return np.hstack([across / np.sqrt(across.shape[1]), along / np.sqrt(along.shape[1])])
-
-    first = weigh(panel.y)
-    size = np.linalg.norm(residuals(first, panel.y[None]))
-    sensitivity = np.linalg.norm(residuals(first, covariates), axis=1)
-    if size == 0 or not sensitivity.all():
+    first, shares = weigh(cells), treated_shares(panel.weights[None, block.rows])
+    objective = Objective.of(first, covariates, shares, np.ones((1, len(block.donors))), intercept)
+    (size,), (scale,) = objective.scales(cells, *_weights(first))
+    if not (scale > 0).all():
         return first, True
-    scale = size / sensitivity
 
-    def objective(point: Floats) -> tuple[float, Floats]:
-        adjusted = panel.y - np.tensordot(point * scale, covariates, 1)
-        patch = weigh(adjusted)
-        errors = residuals(patch, adjusted[None])[0]
-        sides = [side for side in (patch.unit_weights, patch.time_weights) if side is not None]
-        ridge = sum(side.penalty**2 * side.squared_norms[0] for side in sides)
-        slope = -2 * scale * (residuals(patch, covariates) @ errors)
-        return float((errors @ errors + ridge) / size**2), slope / size**2
+    def trial(point: Floats) -> tuple[float, Floats]:
+        adjusted = cells.less(covariates, point * scale)
+        values, slopes = objective(adjusted, *_weights(weigh(adjusted)))
+        return values[0] / size**2, slopes[0] * scale / size**2
 
     best = optimize.minimize(
-        objective, np.zeros(len(scale)), jac=True, method="BFGS", options={"gtol": 1e-8}
+        trial, np.zeros(len(scale)), jac=True, method="BFGS", options={"gtol": _TOLERANCE}
     )
-    patch = weigh(panel.y - np.tensordot(best.x * scale, covariates, 1))
+    patch = weigh(cells.less(covariates, best.x * scale))
     return attrs.evolve(patch, coefficients=best.x * scale), bool(np.abs(best.jac).max() < 1e-4)
 
 
-def treated_shares(panel: Panel, block: Block) -> Floats:
-    """The treated rows' shares in their mean path."""
-    weights = panel.weights[block.rows]
-    total = weights.sum()
-    shares: Floats = weights / total if total > 0 else np.full(len(weights), 1 / len(weights))
-    return shares
+def _weights(patch: Patch) -> tuple[Floats, Floats]:
+    assert patch.unit_weights is not None and patch.time_weights is not None
+    return patch.unit_weights.dense().T, patch.time_weights.dense().T
+
+
+def search_together(
+    objective: Objective, cells: Cells, weigh: Callable[[Cells, Index], tuple[Floats, Floats]]
+) -> tuple[Floats, Flags]:
+    """(B, P) coefficients, by BFGS for all resamples in step, and which of them settled.
+
+    `weigh` fits the resamples with some numbers. Its last call for each is at the answer.
+    """
+    weights = weigh(cells, np.arange(len(objective.copies)))
+    (sizes, scales), (values, slopes) = (
+        objective.scales(cells, *weights),
+        objective(cells, *weights),
+    )
+    usable, (count, width) = scales.min(axis=1) > 0, scales.shape
+    sizes, scales = np.where(usable, sizes, 1.0), np.where(usable[:, None], scales, 0.0)
+    values, slopes = values / sizes**2, slopes * scales / sizes[:, None] ** 2
+    # With the weights held the objective is quadratic, and lies above the true one.
+    moves = objective.sensitivities(*weights) * (scales / sizes[:, None])[..., None]
+    inverses = np.linalg.inv(2 * moves @ moves.mT + 1e-9 * np.eye(width))
+    points, lengths = np.zeros((count, width)), np.ones(count)
+    for _ in range(40):
+        if not len(open_ := (np.abs(slopes).max(axis=1) > _TOLERANCE).nonzero()[0]):
+            break
+        steps = -lengths[open_, None] * np.vecdot(inverses[open_], slopes[open_, None])
+        own, scale, size = objective.among(open_), scales[open_], sizes[open_]
+        adjusted = cells.among(open_).less(own.covariates, (points[open_] + steps) * scale)
+        value, slope = own(adjusted, *weigh(adjusted, open_))
+        value, slope = value / size**2, slope * scale / size[:, None] ** 2
+        lower = value <= values[open_] * (1 + 1e-12) + 1e-4 * np.vecdot(steps, slopes[open_])
+        lengths[open_] = np.where(lower, 1.0, lengths[open_] / 4)
+        moved, steps, slope = open_[lower], steps[lower], slope[lower]
+        inverses[moved] = _updated(inverses[moved], steps, slope - slopes[moved])
+        points[moved], values[moved], slopes[moved] = points[moved] + steps, value[lower], slope
+    return points * scales, usable & (np.abs(slopes).max(axis=1) <= _TOLERANCE)
+
+
+def _updated(inverses: Floats, steps: Floats, changes: Floats) -> Floats:
+    """The BFGS update of (B, P, P) inverse Hessians, skipped where the curvature is negative."""
+    scaled = np.nan_to_num(ratio(steps, np.vecdot(steps, changes)[:, None]))[..., None]
+    turn = np.eye(steps.shape[1]) - scaled * changes[:, None]
+    updated: Floats = turn @ inverses @ turn.mT + scaled * steps[:, None]
+    return updated

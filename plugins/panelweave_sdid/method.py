@@ -8,10 +8,11 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Index, Recounts, rectangle
+from panelweave.toolkit import Floats, Index, Recounts, Refits, rectangle
 from panelweave_sdid import evidence
-from panelweave_sdid.batch import refit_patch
-from panelweave_sdid.joint import fit_jointly, treated_shares
+from panelweave_sdid.batch import Resampled, lacking_a_path
+from panelweave_sdid.cells import Cells, treated_shares
+from panelweave_sdid.joint import fit_jointly
 
 VANISHING = 1e-6
 
@@ -76,9 +77,10 @@ class Sdid(pw.Method):
         quick = all(
             pw.Trait.BATCHED in side.traits() for side in (self.unit_weights, self.time_weights)
         )
-        batched = quick and pw.Trait.COHORTS in self.reducer.traits()
+        batched = quick and {pw.Trait.COHORTS, pw.Trait.BY_PATH} & self.reducer.traits()
         holes = {pw.Trait.HOLES} & self.unit_weights.traits()
-        return self.offers | self._models() | holes | ({pw.Trait.BATCHED} if batched else set())
+        batches = {pw.Trait.STACKS, pw.Trait.BATCHED} if batched else {pw.Trait.STACKS}
+        return self.offers | self._models() | holes | batches
 
     def _models(self) -> set[str]:
         """The kinds of untreated outcomes for which these weights leave no bias."""
@@ -111,7 +113,7 @@ class Sdid(pw.Method):
             if self.adjust == "joint":
                 patch, settled = fit_jointly(panel, block, self.intercept, weigh)
             else:
-                patch, settled = weigh(panel.y), True
+                patch, settled = weigh(Cells.of(panel.y, block)), True
             converged &= settled and all(weights.converged for _, weights in evidence.sides(patch))
             patches.append(patch)
         if request.original is not None:
@@ -122,14 +124,22 @@ class Sdid(pw.Method):
 
     def fit_together(
         self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
-    ) -> list[tuple[Floats, Floats, Flags]] | None:
-        if pw.Trait.COHORTS not in self.reducer.traits():
-            return None
-        factors, learners = [], (self.unit_weights, self.time_weights)
+    ) -> list[Refits] | None:
+        traits, learners = self.reducer.traits(), (self.unit_weights, self.time_weights)
+        unlike = np.zeros(len(recounts.counts), bool)
+        if pw.Trait.COHORTS not in traits:
+            # Such a resample has other blocks than the panel.
+            unlike = lacking_a_path(panel.pattern, recounts.counts)
+            if pw.Trait.BY_PATH not in traits or unlike.all():
+                return None
+            recounts = attrs.evolve(recounts, counts=recounts.counts + unlike[:, None])
+        refits = []
         for patch in original.patches:
             pose = functools.partial(self.problems, panel, patch.block, patch.state, patch)
-            factors.append(refit_patch(panel, patch, recounts, pose, *learners))
-        return factors
+            block = Resampled.of(panel, patch, recounts, pose, learners)
+            refits.append(block.refits(jointly=self.adjust == "joint", intercept=self.intercept))
+            refits[-1].left[unlike] = np.nan
+        return refits
 
     def problems(
         self,
@@ -137,17 +147,17 @@ class Sdid(pw.Method):
         block: pw.Block,
         tuning: Tuning,
         first: pw.Patch | None,
-        before: Floats,
-        after: Floats,
-        paths: Floats,
+        donors: Index,
+        cells: Cells,
+        shares: Floats,
     ) -> tuple[pw.WeightProblem, pw.WeightProblem]:
-        """The unit and the time weights' problems, from the donors and the treated mean `paths`."""
-        labels, ids = panel.labels, panel.pattern.ids[block.donors]
+        """The unit and the time weights' problems, for (B, r) shares of the treated rows."""
+        labels, ids = panel.labels, panel.pattern.ids[donors]
         start = None if tuning.by_id is None else tuning.by_id[ids]
         pose = functools.partial(pw.WeightProblem, sum_to_one=True, noise=tuning.noise)
         return pose(
-            before.T,
-            paths,
+            cells.before.mT,
+            cells.path(shares).T,
             intercept=self.intercept,
             penalty=tuning.zeta,
             names=labels.units,
@@ -155,8 +165,8 @@ class Sdid(pw.Method):
             previous=first.unit_weights if first else None,
             start=start if start is not None and start.any() else None,
         ), pose(
-            before,
-            after @ np.full((after.shape[1], 1), 1 / after.shape[1]),
+            cells.before,
+            np.atleast_2d(cells.later()).T,
             intercept=True,
             penalty=VANISHING * tuning.noise,
             names=labels.periods,
@@ -165,20 +175,13 @@ class Sdid(pw.Method):
         )
 
     def _weigh(
-        self, panel: pw.Panel, block: pw.Block, tuning: Tuning, first: pw.Patch | None, y: Floats
+        self, panel: pw.Panel, block: pw.Block, tuning: Tuning, first: pw.Patch | None, cells: Cells
     ) -> pw.Patch:
-        before, after = (
-            rectangle(y, block.donors, side) for side in (block.anchors, block.columns)
-        )
-        treated = rectangle(y, block.rows, block.anchors)
-        path = (treated_shares(panel, block) @ treated)[:, None]
-        units, periods = self.problems(panel, block, tuning, first, before, after, path)
+        shares = treated_shares(panel.weights[None, block.rows])
+        units, periods = self.problems(panel, block, tuning, first, block.donors, cells, shares)
         omega, lam = self.unit_weights(units), self.time_weights(periods)
         weights = omega.dense()[:, 0]
-        left, right = np.ones((len(block.rows), 2)), np.ones((y.shape[1], 2))
-        right[block.anchors, 0] = synthetic = weights @ before
-        right[block.columns, 0] = weights @ after
-        left[:, 1] = (treated - synthetic) @ lam.dense()[:, 0]
+        left, right = cells.factors(block, panel.pattern.periods, weights, lam.dense()[:, 0])
         if first is None:
             by_id = np.zeros(len(panel.labels.units))
             by_id[panel.pattern.ids[block.donors]] = weights.clip(0)

@@ -17,14 +17,14 @@ class Uniform(WeightLearner):
     """The same weight on every donor."""
 
     name = "uniform"
-    offers = PRESET | {Trait.CONVEX, Trait.BATCHED}
+    offers = PRESET | {Trait.CONVEX, Trait.BATCHED, Trait.STACKS}
 
     def learn(self, problem: WeightProblem) -> Weights:
         count = problem.donors.shape[1]
         return _for_all(np.full(count, 1 / count), problem)
 
     def learn_together(self, problem: WeightProblem, counts: Floats, of_donors: bool) -> Floats:
-        copies = counts if of_donors else np.ones((len(counts), problem.donors.shape[1]))
+        copies = counts if of_donors else np.ones((len(counts), problem.donors.shape[-1]))
         weights: Floats = copies / copies.sum(axis=1, keepdims=True)
         return weights
 
@@ -33,13 +33,13 @@ class Zero(WeightLearner):
     """No weight on any donor, which switches one side of the double difference off."""
 
     name = "zero"
-    offers = PRESET | {Trait.UNNORMALISED, Trait.BATCHED}
+    offers = PRESET | {Trait.UNNORMALISED, Trait.BATCHED, Trait.STACKS}
 
     def learn(self, problem: WeightProblem) -> Weights:
         return _for_all(np.zeros(problem.donors.shape[1]), problem)
 
     def learn_together(self, problem: WeightProblem, counts: Floats, of_donors: bool) -> Floats:
-        return np.zeros((len(counts), problem.donors.shape[1]))
+        return np.zeros((len(counts), problem.donors.shape[-1]))
 
 
 class Fixed(WeightLearner):

@@ -18,6 +18,7 @@ class NotYetTreated(MaskReducer):
     """Blocks between adoption dates, with every unit that is still untreated as a donor."""
 
     name = "not_yet_treated"
+    offers = frozenset({Trait.BY_PATH})
 
     def reduce(self, pattern: Pattern) -> Reduction:
         return cohort_blocks(pattern, later_donors=True)

@@ -31,6 +31,27 @@ def frame_of(y, d):
     return pd.DataFrame(columns, copy=False)
 
 
+def block(controls=180, treated=20, before=50, after=10):
+    return frame_of(*generated(controls, treated, before, after))
+
+
+def with_covariate(frame):
+    x = np.random.default_rng(1).normal(size=len(frame))
+    return frame.assign(x=x, y=frame.y + 0.5 * x)
+
+
+def with_holes(frame):
+    return frame.assign(y=frame.y.mask(np.random.default_rng(1).random(len(frame)) < 0.05))
+
+
+def counties():
+    """3,000 units and 30 periods, with 14 cohorts of 60 that start in periods 14 to 27."""
+    y, _ = generated(3000, 0, 30, 0)
+    starts = np.append(np.full(2160, 30), np.arange(14, 28).repeat(60))
+    d = np.arange(30) >= starts[:, None]
+    return frame_of(y + d, d)
+
+
 def machine():
     cpu = platform.processor() or platform.machine()
     if (info := Path("/proc/cpuinfo")).exists():

@@ -69,6 +69,7 @@ def test_a_slot_takes_a_name_a_table_or_an_instance():
         ({"treatmnt": "d"}, "Did you mean 'treatment'"),
         ({"method": {"unit_weights": "pcr", "penalty": 2}}, "`penalty` has no effect on 'pcr'"),
         ({"method": {"missing": "drop", "max_missing": 0.5}}, "`max_missing` limits filling"),
+        ({"method": {"missing": "drop", "refill": "afresh"}}, "`refill` is about filling"),
         ({"level": 95}, "level: .*less than 1"),
         ({"jobs": 0}, "jobs: give a positive number"),
     ],

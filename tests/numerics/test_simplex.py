@@ -10,6 +10,7 @@ import panelweave as pw
 from panels import adopting, factor_outcomes
 from panelweave.numerics import simplex
 from panelweave.numerics.simplex import minimise_on_simplex
+from panelweave.numerics.simplex_batch import recount_donors, recount_observations
 
 
 def make_points(seed, count, length, kind):
@@ -131,3 +132,46 @@ def test_a_large_pool_needs_no_donors_by_donors_matrix(method, offset):
     tracemalloc.stop()
     assert peak < 8 * y.nbytes
     assert not any("short of" in warning for warning in result.warnings)
+
+
+KINDS = ["plain", "collinear", "duplicated", "constant", "trending"]
+
+
+def batch_of(kind, count, length, stacked, axis):
+    """Six programs: their (count, length) points, each one's own, and copies along an axis."""
+    rng, points = np.random.default_rng(count), make_points(length, count, length, kind)
+    each = points * (1 + stacked * 0.05 * rng.normal(size=(6, 1, length)))
+    counts = rng.poisson(1.0, (6, points.shape[axis]))
+    counts[:, :2] += 1
+    return each if stacked else points, each, counts
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+@pytest.mark.parametrize("shape", [(6, 20), (40, 12), (150, 5), (90, 60)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_batch_over_donors_gives_the_weights_of_each_program_or_none(kind, shape, stacked):
+    donors, each, counts = batch_of(kind, *shape, stacked, 0)
+    targets = each[:, 2:5].mean(axis=1) * np.linspace(0, 2, 6)[:, None]
+    for ridge in (1e-12, 1e-6, 1.0):
+        found = recount_donors(donors, targets, counts * 1.0, ridge, np.arange(shape[0]) < 3)
+        assert ridge < 1 or np.isfinite(found).mean() > 0.5
+        for number in np.isfinite(found[:, 0]).nonzero()[0]:
+            kept = np.arange(shape[0]).repeat(counts[number])
+            alone = minimise_on_simplex(each[number, kept] - targets[number], ridge).weights
+            np.testing.assert_allclose(found[number], np.bincount(kept, alone, shape[0]), atol=1e-6)
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+@pytest.mark.parametrize("shape", [(6, 40), (30, 12), (100, 70)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_batch_over_observations_gives_the_weights_of_each_program_or_none(kind, shape, stacked):
+    points, each, counts = batch_of(kind, *shape, stacked, 1)
+    for penalty, intercept in ((1e-6, True), (1e-6, False), (0.3, True)):
+        guess = np.arange(shape[0]) < 3
+        found = recount_observations(points.mT, counts * 1.0, penalty, intercept, guess)
+        assert penalty < 0.1 or np.isfinite(found).mean() > 0.5
+        for number in np.isfinite(found[:, 0]).nonzero()[0]:
+            own = each[number].repeat(counts[number], axis=1)
+            own -= intercept * own.mean(axis=1, keepdims=True)
+            alone = minimise_on_simplex(own, own.shape[1] * penalty**2).weights
+            np.testing.assert_allclose(found[number], alone, atol=1e-6)

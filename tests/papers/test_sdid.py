@@ -57,7 +57,7 @@ def test_pcr_weights_inside_sdid_ignore_period_effects(shared, rank, expected):
     frame["PacksPerCapita"] += 500 * np.sin(frame.Year)
     shifted = pw.fit(frame, **PROP99, method=method)
     assert plain.att == pytest.approx(expected, abs=1e-6)
-    assert plain.config["variance"]["name"] == "placebo"
+    assert plain.config["variance"]["name"] == "scaled_placebo"
     assert (shifted.att, shifted.se) == pytest.approx((plain.att, plain.se))
 
 

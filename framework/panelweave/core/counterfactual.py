@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from panelweave.core.holes import Filling
 from panelweave.core.panel import Panel
 from panelweave.core.reducer import Block
 from panelweave.core.weights import Weights
@@ -53,7 +54,8 @@ class Counterfactual:
 
     `patches` give treated cells under control; `arms` give units under each arm after the start;
     `forecasts` give them in columns T and later. `tables` pairs a table's name with some of its
-    rows. `panel` is filled in for the method: the data as it saw them, adjusted and filled.
+    rows. `panel` and `fillings` are set for the method: the data as it saw them, adjusted and
+    filled, and the models that filled each layer.
     """
 
     patches: tuple[Patch, ...] = ()
@@ -63,6 +65,7 @@ class Counterfactual:
     tables: tuple[tuple[str, Rows], ...] = ()
     converged: bool = True
     panel: Panel | None = None
+    fillings: Mapping[int, Filling] = attrs.field(factory=dict)
 
     def __iter__(self) -> Iterator[Patch]:
         return iter((*self.patches, *self.arms, *self.forecasts))

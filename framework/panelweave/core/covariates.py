@@ -43,3 +43,31 @@ def project_covariates(panel: Panel) -> tuple[Panel, Floats]:
     outcomes = panel.outcomes.copy()
     outcomes[0] -= np.tensordot(coefficients, panel.covariates, 1)
     return panel.with_outcomes(outcomes), coefficients
+
+
+def recounted_coefficients(panel: Panel, counts: Floats) -> Floats:
+    """(B, P): the coefficients for (B, N) copies of the rows of a complete panel.
+
+    They are NaN where the sample is not the never-treated units, or is close to being refused.
+    """
+    rows, found = panel.pattern.controls, np.full((len(counts), len(panel.covariates)), np.nan)
+    stack, copies = (
+        np.concatenate([panel.covariates[:, rows], panel.y[None, rows]]),
+        counts[:, rows],
+    )
+    if len(rows) < 2:
+        return found
+    within, heads = stack - stack.mean(axis=2, keepdims=True), copies.sum(axis=1)
+    within -= within.mean(axis=1, keepdims=True)
+    moments = np.tensordot(copies, within.swapaxes(0, 1) @ within.transpose(1, 2, 0), 1)
+    floors = 1e-6 * np.einsum("bii->bi", moments) + 1e-16 * copies @ (stack**2).sum(axis=2).T
+    totals = (copies @ within).swapaxes(0, 1)
+    moments -= totals @ totals.mT / heads.clip(1)[:, None, None]
+    squares = np.einsum("bii->bi", moments)[:, :-1]
+    sizes = np.sqrt(squares.clip(1e-300))
+    correlations = moments[:, :-1, :-1] / sizes[:, None] / sizes[:, :, None]
+    sound = (squares > floors[:, :-1]).all(axis=1)
+    sound[sound] = np.linalg.eigvalsh(correlations[sound])[:, 0] > 1e-6
+    sides = (moments[:, :-1, -1] / sizes)[sound, :, None]
+    found[sound] = np.linalg.solve(correlations[sound], sides)[:, :, 0] / sizes[sound]
+    return found

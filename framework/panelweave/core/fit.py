@@ -1,17 +1,19 @@
 """A fit that can be repeated on a resampled panel."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Literal
 
 import attrs
 import numpy as np
 
+from panelweave.core.batching import Batch, takes_batches
 from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.estimand import Estimand, Functional, ratio
 from panelweave.core.method import Method, Request
 from panelweave.core.panel import Panel
-from panelweave.core.sampling import Recounts, Resample
+from panelweave.core.sampling import Resample
 from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats, Index
 
@@ -34,7 +36,8 @@ class Target:
         top, mass = functional.sums(panel)
         if not np.isfinite(top).all():
             raise estimand.fault("terms that are NaN or infinite")
-        means, treated = ratio(top, mass), np.abs(panel.y[panel.pattern.treated])
+        means, treated = ratio(top, mass), panel.y[panel.pattern.treated]
+        np.abs(treated, out=treated)
         # A row that is zero by construction must not have its rounding tested against zero.
         means[np.abs(means) <= 1e-14 * np.fmax.reduce(treated, axis=None, initial=0.0)] = 0.0
         values = functional.finished(mass, means)
@@ -80,16 +83,9 @@ class Fit:
     alternative: Alternative = "two-sided"
 
     @property
-    def _recountable(self) -> bool:
-        """Whether a resample is no more than a count for each row."""
-        panel = self.panel
-        plain = panel.complete and not len(panel.covariates) and len(panel.outcomes) == 1
-        return plain and self.method.keeps_shortcut("fit_together", "fit")
-
-    @property
     def batches(self) -> bool:
         """Whether `repeat_together` gains from large batches."""
-        return self._recountable and Trait.BATCHED in self.method.traits()
+        return takes_batches(self.method, self.panel) and Trait.BATCHED in self.method.traits()
 
     def refit(self, panel: Panel) -> Counterfactual:
         """The whole method again on another panel, with this fit's tuning."""
@@ -109,25 +105,19 @@ class Fit:
     def repeat_together(
         self, resamples: Sequence[Resample], targets: Sequence[Target]
     ) -> tuple[Floats, Flags] | None:
-        """What `repeat` gives for each resample, in one batch; None if the method cannot."""
-        panel, original = self.panel, self.counterfactual
-        recounts = Recounts.of(resamples, len(panel.y)) if self._recountable else None
-        if recounts is None or not recounts.counts[:, panel.pattern.controls].any(axis=1).all():
+        """What `repeat` gives for each resample, in one batch; None if the method cannot.
+
+        The rows of a resample that the method refuses are NaN.
+        """
+        if not takes_batches(self.method, self.panel):
             return None
-        if (refits := self.method.fit_together(panel, original, recounts)) is None:
+        if (batch := Batch.of(self.method, self.panel, self.counterfactual, resamples)) is None:
             return None
-        factors = dict(zip(original.patches, refits, strict=True))
-        rows = []
-        for target in targets:
-            top, bottom = np.zeros((2, len(resamples), target.functional.size))
-            for term in target.functional.terms:
-                (left, right, _), own = factors[term.patch], term.patch.block.rows
-                cells = term.observed * panel.y[recounts.sources[:, own, None], term.columns]
-                cells += term.modelled * left @ right[:, term.columns].transpose(0, 2, 1)
-                values = term.collapse(cells if term.counted is None else cells * term.counted)
-                copies = recounts.counts[:, own, None]
-                at = np.arange(len(resamples))[:, None, None], term.keys
-                np.add.at(top, at, copies * term.signed_weights[:, None] * values)
-                np.add.at(bottom, at, copies * term.mass())
-            rows.append(target.report(ratio(top, bottom)))
-        return np.hstack(rows), np.logical_and.reduce([settled for *_, settled in refits])
+        means = batch.means([target.estimand for target in targets])
+        rows = np.hstack([each.report(own) for each, own in zip(targets, means, strict=True)])
+        rows[~batch.served], converged = np.nan, batch.converged
+        for number in (~batch.served).nonzero()[0].tolist():
+            with suppress(PanelweaveError):
+                panel = resamples[number].of(self.panel)
+                rows[number], converged[number] = self.repeat(panel, targets)
+        return rows, converged

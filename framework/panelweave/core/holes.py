@@ -1,5 +1,7 @@
 """Fills holes in untreated cells from unit and period effects plus a few factors."""
 
+from collections.abc import Mapping
+
 import attrs
 import numpy as np
 
@@ -10,6 +12,7 @@ from panelweave.numerics.arrays import Flags, Floats
 from panelweave.numerics.completion import Completion, alternate, two_way_effects
 
 _MOST_FACTORS = 10
+_TOLERANCE = 0.01
 
 
 def untreated_holes(panel: Panel) -> Flags:
@@ -20,12 +23,26 @@ def untreated_holes(panel: Panel) -> Flags:
     return holes
 
 
-def fill_holes(panel: Panel) -> tuple[Panel, tuple[str, ...]]:
-    """Fill every layer from its own untreated cells. Treated cells are never read or filled."""
+@attrs.frozen(eq=False)
+class Filling:
+    """The model that filled a layer, and the mean square of its residuals."""
+
+    model: Completion
+    noise: float
+
+
+def fill_holes(
+    panel: Panel, earlier: Mapping[int, Filling] | None = None
+) -> tuple[Panel, tuple[str, ...], dict[int, Filling]]:
+    """Fill every layer from its own untreated cells. Treated cells are never read or filled.
+
+    A refit gives the first fit's fillings as `earlier`. It keeps their ranks, starts from their
+    factors, and is spared the warnings.
+    """
     missing = np.isnan(panel.outcomes) & (panel.pattern.arms == 0)
     if not missing.any():
-        return panel, ()
-    outcomes, notes = panel.outcomes.copy(), []
+        return panel, (), {}
+    outcomes, notes, fillings = panel.outcomes.copy(), [], {}
     for layer, holes in enumerate(missing):
         if not holes.any():
             continue
@@ -36,15 +53,38 @@ def fill_holes(panel: Panel) -> tuple[Panel, tuple[str, ...]]:
                 f"{listing(panel.labels.periods[empty])}, so there is nothing to fill those "
                 "periods from. Remove them from the data."
             )
-        fit = _complete(np.where(seen, outcomes[layer], 0.0), seen.astype(float))
-        outcomes[layer][holes] = fit.dense()[holes]
+        values, first = np.where(seen, outcomes[layer], 0.0), (earlier or {}).get(layer)
+        if first and len(first.model.columns) == seen.shape[1]:
+            np.copyto(outcomes[layer], _update(values, seen * 1.0, first).dense(), where=holes)
+            continue
+        dense = (fit := _complete(values, seen * 1.0)).dense()
+        np.copyto(outcomes[layer], dense, where=holes)
+        fillings[layer] = Filling(fit, float(np.mean((values - dense)[seen] ** 2)))
         notes.append(
             f"Filled {counted(int(holes.sum()), 'missing untreated cell')} of "
             f"{panel.labels.outcomes[layer]!r} ({panel.pattern.name(holes.any(axis=1))}) from "
             f"unit and period effects and {counted(len(fit.values), 'factor')}"
             + ("." if fit.converged else "; that fit did not converge.")
         )
-    return panel.with_outcomes(outcomes), tuple(notes)
+    return panel.with_outcomes(outcomes), tuple(notes), fillings
+
+
+def _update(values: Floats, seen: Floats, first: Filling) -> Completion:
+    model, count = first.model, len(values)
+    if not 0 < (rank := len(model.values)) < count / 2:
+        return _complete(values, seen) if rank else _additive(values, seen)
+    residual = values - model.columns * seen
+    rows = residual.sum(axis=1) / seen.sum(axis=1).clip(1)
+    residual -= rows[:, None] * seen
+    strengths = model.values * np.sqrt(count / len(model.rows))
+    start = Completion(np.zeros((count, rank)), strengths, model.right, rows, 0 * model.columns)
+    fit = alternate(residual, seen, start, effects=True, tolerance=_TOLERANCE, noise=first.noise)
+    return attrs.evolve(fit, rows=fit.rows + rows, columns=fit.columns + model.columns)
+
+
+def _additive(values: Floats, seen: Floats) -> Completion:
+    rows, columns = two_way_effects(values, seen)
+    return Completion(values[:, :0], rows[:0], values.T[:, :0], rows, columns, True)
 
 
 def _complete(values: Floats, seen: Floats) -> Completion:
@@ -67,5 +107,5 @@ def _complete(values: Floats, seen: Floats) -> Completion:
         fit = alternate(residual, seen, fit, effects=True, tolerance=0.05)
         rest, floor = (residual - fit.dense()) * seen, max(floor, 3e-3 * fit.values[0])
     if len(fit.values):
-        fit = alternate(residual, seen, fit, effects=True, tolerance=0.01)
+        fit = alternate(residual, seen, fit, effects=True, tolerance=_TOLERANCE)
     return attrs.evolve(fit, rows=fit.rows + rows, columns=fit.columns + columns)

@@ -3,7 +3,7 @@
 import inspect
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -15,9 +15,9 @@ from panelweave.core.covariates import project_covariates
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.extension import Extension
 from panelweave.core.forecaster import Forecaster
-from panelweave.core.holes import fill_holes
+from panelweave.core.holes import Filling, fill_holes
 from panelweave.core.panel import Panel
-from panelweave.core.sampling import Recounts
+from panelweave.core.sampling import Recounts, Refits
 from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats
 
@@ -40,6 +40,15 @@ class Request:
     original: Counterfactual | None = None
 
 
+class Prepared(NamedTuple):
+    """A panel ready to fit, the covariates' coefficients, warnings, and each layer's filling."""
+
+    panel: Panel
+    coefficients: Floats | None
+    notes: tuple[str, ...] = ()
+    fillings: Mapping[int, Filling] = {}
+
+
 class Method(Component):
     """Turns a panel into a counterfactual.
 
@@ -50,13 +59,16 @@ class Method(Component):
 
     kind: ClassVar[str] = "method"
     offers: ClassVar[frozenset[str]] = frozenset({Trait.EFFECTS})
-    format_1: ClassVar[Mapping[str, Any]] = {"min_observed": 0.0}
+    format_1: ClassVar[Mapping[str, Any]] = {"min_observed": 0.0, "refill": "afresh"}
 
     missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
         "impute", description="What to do with holes in untreated cells."
     )
     max_missing: float = pydantic.Field(
         0.3, ge=0, le=1, description="Refuse to impute more than this share of untreated cells."
+    )
+    refill: Literal["updated", "afresh"] = pydantic.Field(
+        "updated", description="Whether refits fill holes from the first fit's factors, or anew."
     )
     min_observed: float = pydantic.Field(
         0.5, ge=0, le=1, description="A unit seen in less than this share of periods is no donor."
@@ -103,18 +115,27 @@ class Method(Component):
             raise ValueError('`max_missing` limits filling; set `missing = "impute"` or remove it.')
         return self
 
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _refill_applies(cls, table: Any) -> Any:
+        # Only what was written is judged, since format 1 implies a `refill` for every method.
+        written = isinstance(table, Mapping) and table.get("refill") == "afresh"
+        if written and table.get("missing", cls.model_fields["missing"].default) != "impute":
+            raise ValueError('`refill` is about filling; set `missing = "impute"` or remove it.')
+        return table
+
     @abstractmethod
     def fit(self, panel: Panel, request: Request) -> Counterfactual:
         """The patches that the request asks for. Treated outcomes must not enter `patches`."""
 
     def fit_together(
         self, panel: Panel, original: Counterfactual, recounts: Recounts
-    ) -> list[tuple[Floats, Floats, Flags]] | None:
-        """Optionally, refit B resamples of a complete panel without covariates at once.
+    ) -> Sequence[Refits | tuple[Floats, Floats, Flags]] | None:
+        """Optionally, refit B resamples at once, for each of the original's `patches`.
 
-        For each of the original's `patches`: its left and right factors, with a first axis over
-        the resamples, and (B,) which converged. With None they are refitted one by one. Offer
-        "batched" to be given large batches.
+        With None they are refitted one by one. Offer "batched" to be given large batches. Offer
+        "stacks" to be asked about panels with covariates or holes too, and read the outcomes from
+        `recounts.outcomes` when it has them.
         """
         return None
 
@@ -127,8 +148,22 @@ class Method(Component):
         return ()
 
     def filled(self, panel: Panel) -> tuple[Panel, tuple[str, ...]]:
-        """The panel that `fit` gets in place of one with holes, and what to tell the user."""
-        return fill_holes(panel) if self.missing == "impute" else (panel, ())
+        """The panel that `fit` gets in place of one whose holes are kept, and any warnings."""
+        return panel, ()
+
+    def prepared(self, panel: Panel, original: Counterfactual | None = None) -> Prepared:
+        """The panel with covariates projected out and holes filled, as `fit` gets it."""
+        coefficients = None
+        if len(panel.covariates) and Trait.COVARIATES not in self.traits():
+            panel, coefficients = project_covariates(panel)
+        if panel.complete:
+            return Prepared(panel, coefficients)
+        if self.missing != "impute":
+            panel, notes = self.filled(panel)
+            return Prepared(panel, coefficients, notes)
+        earlier = original.fillings if original and self.refill == "updated" else {}
+        panel, notes, fillings = fill_holes(panel, earlier)
+        return Prepared(panel, coefficients, notes, fillings)
 
     def default_estimands(self) -> tuple[str, ...]:
         return ("att",)
@@ -148,6 +183,8 @@ class Method(Component):
         """Options for forecasts are left out as long as they play no part."""
         idle = self._inherited_options() if self.forecaster is None else []
         table = super().to_config()
+        if self.missing != "impute":
+            del table["refill"]
         return {key: table[key] for key in table if key not in idle or self.changed(key)}
 
     def __call__(self, panel: Panel, request: Request) -> Counterfactual:
@@ -186,15 +223,11 @@ class Method(Component):
         return Extension(panel, request.horizon, *settings)(found)
 
     def _fitted(self, panel: Panel, request: Request) -> Counterfactual:
-        coefficients = None
-        notes: tuple[str, ...] = ()
+        panel, coefficients, notes, fillings = self.prepared(panel, request.original)
         tables: tuple[tuple[str, Rows], ...] = ()
-        if len(panel.covariates) and Trait.COVARIATES not in self.traits():
-            panel, coefficients = project_covariates(panel)
+        if coefficients is not None:
             names = panel.labels.covariates
             tables = (("covariates", {"covariate": names, "coefficient": coefficients}),)
-        if not panel.complete:
-            panel, notes = self.filled(panel)
         found = self.fit(panel, request)
         if not isinstance(found, Counterfactual):
             raise self.fault("something other than a Counterfactual")
@@ -208,6 +241,7 @@ class Method(Component):
             (*tables, *found.tables),
             found.converged,
             panel,
+            fillings,
         )
 
 

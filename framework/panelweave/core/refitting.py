@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from panelweave.core.batching import is_plain
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.fit import Fit, Target
 from panelweave.core.panel import Panel
@@ -12,7 +13,8 @@ from panelweave.core.parallel import replicate
 from panelweave.core.sampling import Resample
 from panelweave.numerics.arrays import Floats
 
-_BATCH_CELLS = 20_000_000
+_SHARED_CELLS = 20_000_000
+_STACKED_CELLS = 2_000_000
 
 
 def refit_all(
@@ -22,7 +24,11 @@ def refit_all(
     count: int,
     title: str,
 ) -> tuple[list[Floats], list[str]]:
-    """Each target's (replications, rows) estimates, NaN where a refit failed, and warnings."""
+    """Repeat a fit on `draw(0)` to `draw(count - 1)`, on `fit.jobs` workers.
+
+    It returns each target's (count, rows) estimates, NaN where a refit failed, and warnings, which
+    call the refits `title`. Draws that are a `Resample` are batched if the method can.
+    """
     widths = [len(target.keys) for target in targets]
 
     def one(drawn: Resample | Panel) -> tuple[Floats, bool, str]:
@@ -33,14 +39,19 @@ def refit_all(
             return np.full(sum(widths), np.nan), True, str(refusal)
 
     # Batches depend on the data alone, so that `jobs` cannot change their rounding.
-    size = min(max(_BATCH_CELLS // fit.panel.y.size, 1), 100 if fit.batches else 5)
+    cells = _SHARED_CELLS if is_plain(fit.panel) else _STACKED_CELLS
+    size = min(max(cells // fit.panel.y.size, 1), 100 if fit.batches else 10)
 
     def batch(number: int) -> list[tuple[Floats, bool, str]]:
         drawn = [draw(each) for each in range(number * size, min((number + 1) * size, count))]
         resamples = [each for each in drawn if isinstance(each, Resample)]
         with suppress(PanelweaveError):
             if resamples and (found := fit.repeat_together(resamples, targets)):
-                return [(rows, converged, "") for rows, converged in zip(*found, strict=True)]
+                # Only a refit of its own can say why a resample was refused.
+                return [
+                    one(each) if np.isnan(rows).all() else (rows, converged, "")
+                    for each, rows, converged in zip(drawn, *found, strict=True)
+                ]
         return [one(each) for each in drawn]
 
     done = replicate(batch, -(-count // size), jobs=fit.jobs, title=title, progress=fit.progress)

@@ -1,12 +1,13 @@
 """Panels for resampling, built so that neither names nor row order affect a draw."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from panelweave.core.panel import Panel, Pattern
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
 
 
 def content_order(panel: Panel) -> Index:
@@ -102,13 +103,44 @@ class Resample:
             return panel.take(self.rows)
         return cast(panel, self.rows, self.actors, self.roles)
 
+    def parts(self) -> Index:
+        """The row of the panel whose treatment each row has."""
+        parts = self.rows.copy()
+        if self.actors is not None and self.roles is not None:
+            parts[self.actors] = self.roles
+        return parts
+
 
 @attrs.frozen(eq=False)
 class Recounts:
-    """B resamples in the panel's layout: (B, N) copies of each row, and whose outcomes it has."""
+    """B resamples in the panel's layout: (B, N) copies of each row, and whose outcomes it has.
+
+    Where covariates or holes make a row's outcomes differ between resamples, `outcomes` holds
+    them, (B, N, T), with the covariates' part taken out and the holes filled.
+    """
 
     counts: Floats
     sources: Index
+    outcomes: Floats | None = None
+
+    def cells(self, layer: Floats, rows: Index, columns: Index) -> Floats:
+        """(B, rows, columns): what some rows hold of an (N, T) or (B, N, T) layer."""
+        sources = self.sources[:, rows]
+        if layer.ndim == 3:
+            sources = sources + layer.shape[1] * np.arange(len(layer))[:, None]
+        cells = rectangle(layer.reshape(-1, layer.shape[-1]), sources.ravel(), columns)
+        return cells.reshape(*sources.shape, -1)
+
+    def pool(self, rows: Index) -> tuple[Index, Floats]:
+        """The n rows whose outcomes some rows hold in any resample, and their (B, n) copies."""
+        sources, counts = self.sources[:, rows], self.counts[:, rows]
+        if (sources == rows).all():
+            return rows, counts
+        places = sources + self.counts.shape[1] * np.arange(len(sources))[:, None]
+        copies: Floats = np.zeros(self.counts.shape)
+        np.add.at(copies.reshape(-1), places.ravel(), counts.ravel())
+        used = np.flatnonzero(copies.any(axis=0))
+        return used, copies.take(used, axis=1)
 
     @classmethod
     def of(cls, resamples: Sequence[Resample], units: int) -> "Recounts | None":
@@ -122,3 +154,16 @@ class Recounts:
                 if copies.sum() != len(each.rows):
                     return None
         return cls(counts, sources)
+
+
+class Refits(NamedTuple):
+    """One patch in B resamples: (B, rows, r) and (B, T, r) factors, and (B,) which converged.
+
+    A resample whose `left` holds NaN is refitted on its own. `coefficients` (B, P) are any that
+    the method chose for the covariates.
+    """
+
+    left: Floats
+    right: Floats
+    converged: Flags
+    coefficients: Floats | None = None

@@ -11,6 +11,7 @@ import numpy as np
 from panelweave.core.component import Component
 from panelweave.core.panel import Panel
 from panelweave.core.subspace import Subspace
+from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats, Index, Names
 
 
@@ -24,6 +25,9 @@ class WeightProblem:
 
     In a replication, `previous` is the original answer, whose tuning should be kept, and
     `start` (n,) is a warm start. `own` (k,) gives each target's place among the donors, or -1.
+
+    B resamples with data of their own form a stack: `donors` is (B, m, n), `targets` (m, B), and
+    `start` may be (B, n). Only `learn_together` of a learner that offers "stacks" is given one.
     """
 
     donors: Floats
@@ -50,11 +54,22 @@ class WeightProblem:
             own=None,
         )
 
+    def unstacked(self, number: int) -> "WeightProblem":
+        """The problem of one resample, with its target alone."""
+        stacked = self.start is not None and self.start.ndim == 2
+        return attrs.evolve(
+            self,
+            donors=self.donors[number] if self.donors.ndim == 3 else self.donors,
+            targets=self.targets[:, [number]] if self.targets.shape[1] > 1 else self.targets,
+            start=self.start[number] if self.start is not None and stacked else self.start,
+        )
+
     def centred(self) -> tuple[Floats, Floats]:
         """Donors and targets with the intercept, if one is asked for, taken out."""
         if not self.intercept:
             return self.donors, self.targets
-        return self.donors - self.donors.mean(axis=0), self.targets - self.targets.mean(axis=0)
+        mean = np.full((1, len(self.targets)), 1 / len(self.targets))
+        return self.donors - mean @ self.donors, self.targets - mean @ self.targets
 
 
 @attrs.frozen(eq=False)
@@ -198,21 +213,19 @@ class WeightLearner(Component):
         """
         counts = observations if donors is None else donors
         assert counts is not None
-        found: Floats = np.full((len(counts), problem.donors.shape[1]), np.nan)
-        if self.keeps_shortcut("learn_together", "learn"):
+        found: Floats = np.full((len(counts), problem.donors.shape[-1]), np.nan)
+        able = problem.donors.ndim == 2 or Trait.STACKS in self.traits()
+        if able and self.keeps_shortcut("learn_together", "learn"):
             found = self.learn_together(problem, counts, donors is not None)
         converged = np.ones(len(counts), bool)
-        for number in np.isnan(found[:, 0]).nonzero()[0]:
+        for number in np.isnan(found[:, 0]).nonzero()[0].tolist():
             kept = np.arange(counts.shape[1]).repeat(counts[number].astype(np.intp))
+            own = problem.unstacked(number)
             if donors is None:
-                one = self(
-                    attrs.evolve(
-                        problem, donors=problem.donors[kept], targets=problem.targets[kept]
-                    )
-                )
+                one = self(attrs.evolve(own, donors=own.donors[kept], targets=own.targets[kept]))
                 found[number] = one.dense()[:, 0]
             else:
-                one = self(problem.among(kept, number))
+                one = self(own.among(kept, 0))
                 found[number] = np.bincount(kept, one.dense()[:, 0], found.shape[1])
             converged[number] = one.converged
         return found, converged
@@ -222,7 +235,7 @@ class WeightLearner(Component):
 
         Rows left NaN are solved one by one.
         """
-        return np.full((len(counts), problem.donors.shape[1]), np.nan)
+        return np.full((len(counts), problem.donors.shape[-1]), np.nan)
 
     def __call__(self, problem: WeightProblem) -> Weights:
         """Learn, check, and add the intercept."""

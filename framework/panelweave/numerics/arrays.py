@@ -12,7 +12,8 @@ Names: TypeAlias = NDArray[Any]
 
 
 def rectangle(matrix: Floats, rows: Index, columns: Index) -> Floats:
-    """A copy of `matrix[rows][:, columns]` without the intermediate. Columns are sorted."""
-    if len(columns) and columns[-1] - columns[0] + 1 == len(columns):
-        return matrix[rows, columns[0] : columns[-1] + 1]
-    return matrix[rows[:, None], columns]
+    """A copy of some rows and sorted columns of an (N, T) matrix, or of each in a stack."""
+    if not len(columns) or columns[-1] - columns[0] + 1 != len(columns):
+        return matrix[..., rows[:, None], columns]
+    span = matrix[..., columns[0] : columns[-1] + 1]
+    return span[rows] if matrix.ndim == 2 else span[np.arange(len(span))[:, None], rows]

@@ -7,6 +7,7 @@ import functools
 
 import attrs
 import numpy as np
+from scipy.linalg import lapack
 
 from panelweave.numerics.arrays import Floats
 
@@ -18,10 +19,10 @@ def row_grams(seen: Floats, design: Floats) -> Floats:
     """(n, r, r): for each row, the Gram matrix of the (m, r) design over its observed cells."""
     width = design.shape[1]
     first, second = _upper_triangle(width)
-    grams = np.empty((len(seen), width, width))
-    grams[:, first, second] = grams[:, second, first] = seen @ (
-        design[:, first] * design[:, second]
-    )
+    columns, grams = np.ascontiguousarray(design.T), np.empty((len(seen), width, width))
+    products = columns[first]
+    products *= columns[second]
+    grams[:, first, second] = grams[:, second, first] = seen @ products.T
     return grams
 
 
@@ -45,20 +46,30 @@ def _solve_rows(moments: Floats, seen: Floats, design: Floats, ridge: Floats | f
 
 
 def two_way_effects(values: Floats, seen: Floats) -> tuple[Floats, Floats]:
-    """Row and column effects by least squares on the observed cells."""
+    """Fit (N,) row and (T,) column effects to the `seen` cells of (N, T) `values`.
+
+    `values` is zero at the holes, and `seen` is the mask as floats.
+    """
     if values.shape[1] > values.shape[0]:
         columns, rows = two_way_effects(values.T, seen.T)
         return rows, columns
     counts = np.maximum(seen.sum(axis=1), 1.0)
     means = values.sum(axis=1) / counts
     system = np.diag(seen.sum(axis=0)) - (seen.T / counts) @ seen
-    columns = np.linalg.lstsq(system, values.sum(axis=0) - means @ seen, rcond=1e-10)[0]
+    sides, size = values.sum(axis=0) - means @ seen, system.trace() / len(system)
+    # Raising every entry makes the effects sum to zero, which settles them if all cells are linked.
+    factor, columns, failed = lapack.dposv(system + size / len(system), sides)
+    if failed or factor.diagonal().min() ** 2 < 1e-6 * size or size < 1e-6:
+        columns = np.linalg.lstsq(system, sides, rcond=1e-10)[0]
     return means - seen @ columns / counts, columns
 
 
 @attrs.frozen(eq=False)
 class Completion:
-    """`rows[:, None] + columns + left * values @ right.T`, with orthonormal factors."""
+    """Effects and r factors: `rows[:, None] + columns + left * values @ right.T`.
+
+    `left` (N, r) and `right` (T, r) are orthonormal.
+    """
 
     left: Floats
     values: Floats
@@ -81,8 +92,12 @@ def alternate(
     levels: bool = False,
     tolerance: float = 1e-4,
     sweeps: int = 300,
+    noise: float | None = None,
 ) -> Completion:
-    """Alternating least squares, with row and column `effects`, row `levels` alone, or neither.
+    """Improve a low-rank fit to the `seen` cells of (N, T) `values` by alternating least squares.
+
+    It has row and column `effects`, row `levels` alone, or neither. If `noise`, the mean squared
+    residual, is given, the start needs no left factors or row effects.
 
     Each factor has the ridge of its normal prior: noise variance over the factor's variance. It
     keeps weak factors from chasing a few cells, vanishes with the noise, and at most halves a
@@ -92,18 +107,18 @@ def alternate(
     (height, width), rank, levels = values.shape, len(start.values), levels or effects
     cells, total = seen.sum(), float(np.einsum("ij,ij->", values, values))
     freedom = max(cells - (rank + effects) * (height + width - rank - effects), 0.1 * cells)
-    fit, squares = start, _squares(values, seen, start)
+    fit, squares = start, _squares(values, seen, start) if noise is None else noise * cells
     for _ in range(sweeps):
-        noise = squares / freedom
-        floor = noise * max(height, width) * values.size / cells + 1e-300
-        ridge = height * noise / (fit.values**2 + floor)
+        variance = squares / freedom
+        floor = variance * max(height, width) * values.size / cells + 1e-300
+        ridge = height * variance / (fit.values**2 + floor)
         offsets = fit.columns if effects else None
         loadings, rows, _ = _half_sweep(values, seen, fit.right, ridge, offsets, levels)
         # Levels trade off against the other side's means, which the ridge alone settles slowly.
         if effects:
             loadings = loadings - loadings.mean(axis=0)
         left, strengths, _ = np.linalg.svd(loadings, full_matrices=False)
-        ridge = width * noise / (strengths**2 + floor)
+        ridge = width * variance / (strengths**2 + floor)
         offsets = rows if levels else None
         factors, columns, gain = _half_sweep(values.T, seen.T, left, ridge, offsets, effects)
         if levels:

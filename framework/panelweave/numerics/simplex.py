@@ -28,7 +28,7 @@ _LARGEST_POOL = 2000
 
 @attrs.frozen(eq=False)
 class Minimum:
-    """The weights, and the duality gap: a bound on the objective's excess over its minimum."""
+    """A simplex program's (n,) weights, and a bound on the objective's excess over its minimum."""
 
     weights: Floats
     gap: float
@@ -36,7 +36,10 @@ class Minimum:
 
 
 def minimise_on_simplex(points: Floats, ridge: float, start: Floats | None = None) -> Minimum:
-    """Solve the program. `start` only speeds it up."""
+    """Find the (n,) weights on the simplex that minimise `|w @ points|^2 + ridge |w|^2`.
+
+    `points` is (n, m): each donor minus the target. `start` (n,) only speeds it up.
+    """
     count, length = points.shape
     size = float(np.einsum("ij,ij->", points, points)) / count
     if count == 1 or size == 0.0:
@@ -58,7 +61,7 @@ def minimise_on_simplex(points: Floats, ridge: float, start: Floats | None = Non
 
 
 def duality_gap(points: Floats, ridge: float, weights: Floats) -> float:
-    """How much lower the objective could be, at most."""
+    """Bound how far (n,) `weights` leave the objective of `minimise_on_simplex` from its least."""
     slopes = points @ (weights @ points) + ridge * weights
     return max(2 * float(slopes @ weights - slopes.min()), 0.0)
 

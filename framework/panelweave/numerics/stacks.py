@@ -1,0 +1,64 @@
+"""Linear algebra for B problems at once, whose matrix is shared (n, m) or their own (B, n, m)."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from panelweave.numerics.arrays import Flags, Floats, Index
+from panelweave.numerics.completion import row_grams
+
+_MOST_PRODUCTS = 4_000_000
+
+
+def times(vectors: Floats, matrices: Floats) -> Floats:
+    """(B, m): each of the (B, n) vectors times its matrix."""
+    return vectors @ matrices if matrices.ndim == 2 else (vectors[:, None] @ matrices)[:, 0]
+
+
+def first(matrices: Floats) -> Floats:
+    """The first problem's matrix."""
+    matrix: Floats = matrices if matrices.ndim == 2 else matrices[0]
+    return matrix
+
+
+def some(matrices: Floats, chosen: Index) -> Floats:
+    """The matrices of some problems, whose numbers are sorted."""
+    return matrices if matrices.ndim == 2 or len(chosen) == len(matrices) else matrices[chosen]
+
+
+def padded(marks: Flags) -> tuple[Index, Flags]:
+    """(B, k): the places of each row's marks, padded to one length, and which of them are real."""
+    rows, columns = np.divmod(np.flatnonzero(marks), marks.shape[1])
+    counts = np.bincount(rows, minlength=len(marks))
+    real = np.arange(counts.max()) < counts[:, None]
+    places = np.zeros(real.shape, np.intp)
+    places[real] = columns
+    return places, real
+
+
+def outer_sums(weights: Floats, matrices: Floats) -> Floats:
+    """(B, m, m): the outer products of each matrix's rows, summed with (B, n) weights."""
+    (count, width), marks = matrices.shape[-2:], weights != 0
+    dense = np.count_nonzero(marks) > marks.size / 8
+    if dense and matrices.ndim == 2 and width < len(weights) and count * width**2 < _MOST_PRODUCTS:
+        return row_grams(weights, matrices)
+    if not dense:
+        places, real = padded(marks)
+        each = np.arange(len(weights))[:, None]
+        matrices = matrices[places] if matrices.ndim == 2 else matrices[each, places]
+        weights = weights[each, places] * real
+    return (matrices * weights[:, :, None]).mT @ matrices
+
+
+def solve_definite(systems: Floats, sides: Floats) -> Floats:
+    """(B, k) solutions of positive definite systems; NaN where one turns out not to be."""
+    # NumPy's loop has less overhead, but no Cholesky solve, and fails as a whole.
+    if sides.shape[1] < 24:
+        try:
+            return np.linalg.solve(systems, sides[:, :, None])[:, :, 0]
+        except np.linalg.LinAlgError:
+            pass
+    found = np.empty(sides.shape)
+    for number, (system, side) in enumerate(zip(systems, sides, strict=True)):
+        _, solution, failed = lapack.dposv(system.T, side, 1)
+        found[number] = np.nan if failed else solution
+    return found
