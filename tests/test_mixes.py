@@ -1,28 +1,35 @@
-"""Every method, with every part in each of its slots, under every variance."""
+"""Every method with every part in each of its slots: reducers, variances and forecasts.
+
+The estimates themselves are held to the battery in `testing/test_known_answers.py`.
+"""
 
 import functools
 
 import numpy as np
 import pytest
 
+import mixes
 import panelweave as pw
 from panelweave.core.registry import registry
 from panelweave.fitting.analysis import analyse, infer
 from panelweave.fitting.screening import screen
 
-UNITS, PERIODS, START, EFFECT = 24, 48, 44, 5.0
-DONORS = {"weights": {"8": 0.5, "9": 0.5}}
-FIXED = {
-    "unit_weights": DONORS,
-    "weights": DONORS,
-    "time_weights": {"weights": {"42": 0.5, "43": 0.5}},
-}
-# The easy panel has treated cells, which are holes to these methods, and no season.
+UNITS, PERIODS, EFFECT = 30, 24, 5.0
+STAGGERED, ALONE = (19, 19, 19, 21, 21, 21), (20,)
+NONE, AUTO = map(pw.VarianceEstimator.build, ("none", "auto"))
+ATT = pw.Estimand.build("att")
+LATER_DONORS = {"never_treated": False, "by_arm": False, "not_yet_treated": True, "anchored": True}
+# Treated cells are holes to these methods, and the panels have no season.
 REFUSED = {
     ("focus", "svd"): "needs complete data",
     ("mc_nnm", "svd"): "needs complete data",
     ("focus", "periodic_var"): "needs a cycle",
 }
+# How many times the real error a standard error may be. With its weights held fixed the jackknife
+# is on the safe side, and a conformal interval may be unbounded.
+WIDEST = {"jackknife": 7, "conformal": np.inf}
+# A resample may lose their few donors, or leave an unpenalised regression too few distinct ones.
+FRAGILE = {"fixed", "ridge"}
 MUST_RUN = [
     *(("sdid", "unit_weights", name) for name in ("pcr", "subset_pcr", "ridge", "l1_ball")),
     ("sdid", "time_weights", "pcr"),
@@ -36,107 +43,114 @@ MUST_RUN = [
 
 
 @functools.cache
-def easy_panel(treated):
-    """Two slow factors and little noise; the treated units lie well inside the donors' hull."""
-    rng = np.random.default_rng(0)
-    loadings = rng.normal(size=(UNITS, 2))
-    loadings[:4] *= 0.2
-    time = np.arange(PERIODS + 1)
-    signal = 10 + loadings @ np.array([np.sin(time / 6), np.cos(time / 6)])
-    d = (np.arange(UNITS) < treated)[:, None] & (time[:-1] >= START)
-    y = signal[:, :-1] + 0.02 * rng.normal(size=d.shape)
-    return pw.Panel.of(y + EFFECT * d, d), signal[:, -1]
+def world(dates, noise, seed=0, periods=PERIODS):
+    """Units alike in law, on two slow factors: the panel, and the signal one step past its end."""
+    rng, time = np.random.default_rng(seed), np.arange(periods + 1)
+    signal = 10 + rng.uniform(-1, 1, (UNITS, 2)) @ np.array([np.sin(time / 4), np.cos(time / 4)])
+    treated = time[:-1] >= np.append(dates, [periods] * (UNITS - len(dates)))[:, None]
+    y = signal[:, :-1] + noise * rng.normal(size=treated.shape) + EFFECT * treated
+    return pw.Panel.of(y, treated), signal[:, -1]
 
 
-def slots(owner, prefix=""):
-    for key, interface in owner.slots().items():
-        if (part := getattr(owner, key)) is not None:
-            yield prefix + key, interface.kind
-            yield from slots(part, f"{prefix}{key}.")
+def cases(trait, keep):
+    """Presets run as they are. The slots of forecasters and of `mc_nnm` wait for the long run."""
+    for method, address, part in mixes.mixes():
+        wanted = keep(method, address, part) and not (address and mixes.is_preset(method))
+        if wanted and (method, part) not in REFUSED and trait in pw.Method.build(method).traits():
+            slow = (address and method == "mc_nnm") or "forecaster." in address
+            yield pytest.param(method, address, part, marks=[pytest.mark.simulation] * bool(slow))
 
 
-def mixes():
-    for method in registry.of("method"):
-        yield method, "", ""
-        for address, kind in slots(pw.Method.build(method)):
-            yield from ((method, address, part) for part in registry.of(kind))
-
-
-def build(method, address, part):
-    table = {"name": part, **(FIXED[address] if part == "fixed" else {})}
-    for key in reversed(address.split(".")):
-        table = {key: table}
-    return pw.Method.build({"name": method, **(table if address else {})})
-
-
-def preset_weights(learner, count, fixed):
-    return {"uniform": np.full(count, 1 / count), "zero": np.zeros(count), "fixed": fixed}[
-        learner.name
-    ]
-
-
-def expected_effect(method, panel, treated):
-    """The closed form, and no slack, for weights that ignore the data. Otherwise the truth."""
-    unit = getattr(method, "unit_weights", None) or getattr(method, "weights", None)
-    if unit is None or "preset" not in unit.traits():
-        return EFFECT, 0.15
-    omega = preset_weights(unit, UNITS - treated, np.isin(range(treated, UNITS), [8, 9]) / 2)
-    gap = panel.y[:treated].mean(axis=0) - omega @ panel.y[treated:]
-    time = getattr(method, "time_weights", pw.WeightLearner.build("zero"))
-    if "preset" not in time.traits():
-        return EFFECT, 0.3
-    lam = preset_weights(time, START, np.isin(range(START), [42, 43]) / 2)
-    return gap[START:].mean() - lam @ gap[:START], 1e-9
-
-
-def variances():
-    for name, part in registry.of("variance").items():
-        few = {"replications", "origins"} & part.model_fields.keys() if name != "auto" else ()
-        yield part(**dict.fromkeys(few, 4))
+def variances(method, panel, estimand, replications):
+    """Those that accept the mix. The others must be refused by name, before any fitting."""
+    for name, kind in registry.of("variance").items():
+        counts = {"replications", "origins"} & kind.model_fields.keys()
+        variance = kind(**dict.fromkeys(counts, replications))
+        if variance.refusal(method, panel, estimand) is not None:
+            with pytest.raises(pw.PanelweaveError, match=f"{name!r} is not valid"):
+                screen(panel, method, [estimand], variance)
+        elif name not in ("none", "auto"):
+            yield variance
 
 
 def test_the_mixes_that_the_manual_names_are_in_the_matrix():
-    assert set(MUST_RUN) <= {mix for mix in mixes() if mix[::2] not in REFUSED}
+    assert set(MUST_RUN) <= {mix for mix in mixes.mixes() if mix[::2] not in REFUSED}
 
 
-@pytest.mark.parametrize(("name", "address", "part"), list(mixes()))
-def test_a_mix_recovers_the_truth_or_is_refused_before_computing(name, address, part):
-    none = pw.VarianceEstimator.build("none")
+@pytest.mark.parametrize(("name", "part"), REFUSED)
+def test_a_mix_that_cannot_work_is_refused_before_computing(name, part):
+    address = "subspace" if part == "svd" else "forecaster"
+    estimands = [pw.Estimand.build(each) for each in pw.Method.build(name).default_estimands()]
+    with pytest.raises(pw.PanelweaveError, match=REFUSED[name, part]):
+        screen(world(STAGGERED, 0.1)[0], mixes.build(name, address, part), estimands, NONE)
 
-    def prepare():
-        method = build(name, address, part)
-        kinds = [
-            e for e, t in (("att", "effects"), ("forecast", "forecasts")) if t in method.traits()
+
+@pytest.mark.parametrize("reducer", LATER_DONORS)
+def test_each_reducer_gives_its_own_difference_in_differences(reducer):
+    panel = world(STAGGERED, 0.3)[0]
+    y, dates, effects = panel.y, panel.pattern.adoption, []
+    for unit, period in np.argwhere(~panel.pattern.untreated()):
+        gap = y[unit] - y[dates > period if LATER_DONORS[reducer] else dates == PERIODS].mean(
+            axis=0
+        )
+        effects.append(gap[period] - gap[: dates[unit]].mean())
+    found = pw.fit(panel, method={"name": "did", "reducer": reducer}, variance="none")
+    assert found.att == pytest.approx(np.mean(effects), abs=1e-10)
+
+
+@pytest.mark.parametrize("reducer", LATER_DONORS)
+@pytest.mark.parametrize("name", ["sdid", "si", "bilinear"])
+def test_later_adopters_are_donors_only_where_the_reducer_says(name, reducer):
+    panel = world(STAGGERED, 0.3)[0]
+    moved = panel.outcomes.copy()
+    moved[0, 3:6, 19:21] += 1
+    options = {"method": {"name": name, "reducer": reducer}, "variance": "none"}
+    one, other = (
+        pw.fit(each, **options, estimands="cohort").tidy().estimate[0]
+        for each in (panel, panel.with_outcomes(moved))
+    )
+    assert (abs(one - other) > 1e-6) == LATER_DONORS[reducer]
+
+
+@pytest.mark.parametrize(
+    ("name", "address", "part"),
+    list(cases("effects", lambda _, address, part: "forecaster" not in address and part != "zero")),
+)
+def test_every_variance_gives_the_size_of_a_mixs_real_errors(name, address, part):
+    """Against the errors on ten fresh panels, which shows a wrong scale but not a few percent."""
+    method, seen = mixes.build(name, address, part), set()
+    for dates in (STAGGERED, ALONE):
+        panel = world(dates, 0.3)[0]
+        fresh = [each for each in variances(method, panel, ATT, 12) if each.name not in seen]
+        if not fresh:
+            continue
+        fits = [
+            analyse(world(dates, 0.3, seed)[0], method, [ATT], NONE, diagnose=False)
+            for seed in range(10)
         ]
-        estimands = [pw.Estimand.build(kind) for kind in kinds]
-        screen(easy_panel(3)[0], method, estimands, none)
-        return method, estimands
+        errors = np.array([fit.targets[0].estimates[0] for fit in fits]) - EFFECT
+        for variance in fresh:
+            seen.add(variance.name)
+            if (address, part, variance.name) == ("unit_weights", "last", "jackknife"):
+                continue  # It has one donor, which cannot be left out.
+            found = infer(fits[0].fit, fits[0].targets, variance).inferences[0]
+            most = np.inf if part in FRAGILE else WIDEST.get(variance.name, 4)
+            assert 1 / 3 <= found.se[0] / np.sqrt(np.mean(errors**2)) <= most, variance.name
+    assert {"placebo", "bootstrap"} <= seen
+    assert AUTO.delegate(fits[0].fit, fits[0].targets[0]).name not in ("auto", "none")
 
-    if (name, part) in REFUSED:
-        with pytest.raises(pw.PanelweaveError, match=REFUSED[name, part]):
-            prepare()
-        return
-    method, estimands = prepare()
-    fits = {}
-    for treated in (3, 1):
-        panel, future = easy_panel(treated)
-        fits[treated] = found = analyse(panel, method, estimands, none)
-        for target in found.targets:
-            if target.estimand.name == "att":
-                expected, slack = expected_effect(method, panel, treated)
-                assert target.estimates[0] == pytest.approx(expected, abs=slack)
-            else:
-                errors = target.estimates[::2][treated:] - future[treated:]
-                assert np.sqrt(np.mean(errors**2)) < 0.25
-    for variance in variances():
-        found = fits[1 if variance.name == "conformal" else 3]
-        for target in found.targets:
-            if variance.refusal(method, found.fit.panel, target.estimand) is not None:
-                with pytest.raises(pw.PanelweaveError, match=f"{variance.name!r} is not valid"):
-                    screen(found.fit.panel, method, [target.estimand], variance)
-            elif variance.name == "auto":
-                assert variance.delegate(found.fit, target) is not variance
-            elif variance.name != "none":
-                se = infer(found.fit, [target], variance).inferences[0].se
-                # Forecasts are judged under control: the other arm has too few cells for any.
-                assert (se[::2][np.isfinite(target.estimates[::2])] >= 0).all(), variance.name
+
+@pytest.mark.parametrize(
+    ("name", "address", "part"),
+    list(cases("forecasts", lambda name, address, _: name in ("focus", "mssa") or not address)),
+)
+def test_forecasts_find_the_signal_and_their_intervals_hold_it(name, address, part):
+    method, estimand = mixes.build(name, address, part), pw.Estimand.build("forecast")
+    panel, future = world((44, 44, 46), 0.02, periods=48)
+    found = analyse(panel, method, [estimand], NONE, diagnose=False)
+    # Each unit has a row for each arm, and the first is the one under control.
+    errors = (found.targets[0].estimates[::2] - future)[3:]
+    assert np.sqrt(np.mean(errors**2)) < (0.2 if part == "last_value" else 0.1)
+    for variance in variances(method, panel, estimand, 8):
+        se = infer(found.fit, found.targets, variance).inferences[0].se[::2][3:]
+        assert 1 / 2 < np.sqrt(np.mean(se**2) / np.mean(errors**2)) < 5, variance.name
