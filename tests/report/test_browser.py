@@ -1,12 +1,18 @@
-"""The report in a real browser, driven over Chromium's debugging pipe."""
+"""The reports in a real browser, driven over Chromium's debugging pipe.
+
+`.ci/run` sets BROWSER_LOG where it has a browser, and fails unless each page is listed there.
+"""
 
 import json
 import os
 import select
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
+
+import panelweave as pw
 
 FLAGS = [
     *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
@@ -17,6 +23,7 @@ MEASURE = """({
   overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
   width: innerWidth,
   scales: [...document.images].map(image => image.width / image.naturalWidth),
+  cut_off: [...document.images].filter(i => i.getBoundingClientRect().right > innerWidth).length,
   text: document.body.innerText,
   injected: document.querySelectorAll("script, b, i").length,
 })"""
@@ -83,22 +90,45 @@ class Browser:
 def browser(tmp_path_factory):
     program = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
     if program is None or os.name != "posix":
-        pytest.skip("the browser test needs chromium on PATH, on a POSIX system")
+        reason = "the browser test needs chromium on PATH, on a POSIX system"
+        (pytest.fail if "BROWSER_LOG" in os.environ else pytest.skip)(reason)
     started = Browser(program, tmp_path_factory.mktemp("profile"))
     yield started
     started.close()
 
 
+@pytest.fixture(scope="module")
+def reports(awkward_report, tmp_path_factory):
+    """Each kind of report, with words that it must show and its least number of figures."""
+    folder, history = tmp_path_factory.mktemp("reports"), pw.demo_data().query("week <= 28")
+    history.to_csv(folder / "history.csv", index=False)
+    data = {"unit": "store", "time": "week", "outcome": "sales"}
+    design = {"name": "real_placebo", "data": {**data, "path": str(folder / "history.csv")}}
+    study = pw.study({"replications": 4, "designs": [design], "methods": ["did", "sdid"]})
+    plan = pw.plan({"data": data, "size": 3, "duration": 4, "top": 2, "windows": 4}, history)
+    return {
+        "fit": (awkward_report, ["<script>alert(1)</script>", "Can I trust this?"], 5),
+        "study": (study.report(folder / "study.html"), ["real_placebo", "sdid"], 1),
+        "plan": (plan.report(folder / "plan.html"), ["Store"], 2),
+    }
+
+
 @pytest.mark.parametrize("width", [360, 1280])
-def test_the_report_opens_offline_without_errors_and_fits(browser, awkward_report, width):
-    page = browser.open(awkward_report, width)
-    assert browser.requests() == [awkward_report.as_uri()]
+@pytest.mark.parametrize("kind", ["fit", "study", "plan"])
+def test_a_report_opens_offline_without_errors_and_fits(browser, reports, kind, width):
+    path, words, figures = reports[kind]
+    page = browser.open(path, width)
+    assert browser.requests() == [path.as_uri()]
     assert browser.console() == []
     assert (page["width"], page["overflow"], page["injected"]) == (width, 0, 0)
-    assert "<script>alert(1)</script>" in page["text"]
+    assert all(word in page["text"] for word in words)
     # Every figure is decoded, and shown near the size that its type was set for.
-    assert len(page["scales"]) >= 5
+    assert len(page["scales"]) >= figures
     assert all(0.8 < scale < 1.3 for scale in page["scales"])
+    assert page["cut_off"] == 0
+    if "BROWSER_LOG" in os.environ:
+        with Path(os.environ["BROWSER_LOG"]).open("a") as log:
+            log.write(f"{kind}-{width}\n")
 
 
 def test_the_browser_notices_a_missing_resource(browser, tmp_path):
