@@ -144,8 +144,8 @@ class Refits:
         outcomes = past.outcomes.copy()
         treated = np.broadcast_to(past.pattern.arms != 0, outcomes.shape)
         outcomes[treated] = np.nan
-        if padded := fit.batches and treated.any():
-            # Holes would stop the batches. No estimate reads these cells, so any number will do.
+        if padded := fit.batches and past.complete and not len(past.covariates) and treated.any():
+            # Holes would slow the batches. No estimate reads these cells, so any number will do.
             outcomes = np.where(treated, np.nanmean(outcomes), outcomes)
         if method.missing == "error":
             method = method.model_copy(update={"missing": "drop"})

@@ -22,13 +22,12 @@ from panelweave.report.columns import plain_value
 from panelweave.report.estimands import Reported
 from panelweave.report.finding import Finding
 from panelweave.report.holdings import add_quick_checks, data_path
-from panelweave.report.style import WIDTH, svg_address
+from panelweave.report.style import NARROW, WIDTH, svg_address
 from panelweave.report.summary import caption, setup
 from panelweave.report.text import cells, printable, readable
 
 _MOST_ROWS = 300
 _MOST_UNFOLDED = 16
-_PHONE_WIDTH = 4.0
 
 
 @attrs.frozen(eq=False)
@@ -122,7 +121,7 @@ def _body(finding: Finding) -> list[Section]:
     own, others = [Section("")] * len(tables), []
     for chart in (charts := plots.for_report(result)):
         rows = chart.rows(result)
-        wide, narrow = (chart.figure(result, rows, w, headed=False) for w in (WIDTH, _PHONE_WIDTH))
+        wide, narrow = (chart.figure(result, rows, w, headed=False) for w in (WIDTH, NARROW))
         section = Section(chart.heading(result), chart.caption, figure=wide, narrow=narrow)
         if (shown := chart.shows(result)) in tables:
             own[tables.index(shown)] = section

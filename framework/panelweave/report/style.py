@@ -20,7 +20,8 @@ from panelweave.report.text import printable
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#000000")
 """Okabe and Ito's colours, which stay apart under the common kinds of colour blindness."""
 INK, GREY, PALE = "#222222", "#767676", "#D9D9D9"
-WIDTH = 7.2
+WIDTH, NARROW = 7.2, 4.0
+"""A figure's inches across, on a desktop and on a phone."""
 
 
 def plain(label: Any, most: int | None = None) -> str:
