@@ -43,8 +43,10 @@ class Augmented(pw.WeightLearner):
             if len(donors) < _FEWEST_PERIODS:
                 notes += ("there are too few periods to choose the penalty; the largest was used",)
         weights = first.dense()
+        correction = _ridge(spread, targets - donors @ weights, penalty)
         return pw.Weights(
-            weights + _ridge(spread, targets - donors @ weights, penalty),
+            # Any rounding in the correction's sum would be multiplied by the outcomes' level.
+            weights + correction - correction.mean(axis=0),
             converged=first.converged,
             gap=first.gap,
             penalty=first.penalty,
@@ -60,7 +62,8 @@ class Augmented(pw.WeightLearner):
         donors, targets = problem.centred()
         for row, copies, gaps in zip(weights, counts, targets.T - weights @ donors.T, strict=True):
             spread = (donors - (donors @ copies / copies.sum())[:, None]) * np.sqrt(copies)
-            row += np.sqrt(copies) * _ridge(spread, gaps, penalty)
+            correction = np.sqrt(copies) * _ridge(spread, gaps, penalty)
+            row += correction - copies * correction.sum() / copies.sum()
         weights[~converged] = np.nan
         return weights
 

@@ -88,6 +88,12 @@ class Gsynth(pw.Method):
         else:
             model = controls.fit(None if self.rank == "subspace" else self.rank)
         rows = (cells.sum(axis=1) > model.rank).nonzero()[0]
+        if model.rank and not len(rows):
+            raise pw.PanelweaveError(
+                f"With {counted(model.rank, 'factor')}, a treated unit needs {model.rank + 1} "
+                f"observed periods before adoption, and the most is {cells.sum(axis=1).max()}. "
+                "Lower `rank`."
+            )
         left = np.ones((len(cells), model.rank + 2))
         left[rows, 1:] = regress_rows(*_histories(panel, model, cells, rows), model.design)
         right = np.column_stack([model.period_effects, model.design])

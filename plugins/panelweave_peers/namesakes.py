@@ -59,7 +59,7 @@ def gsynth(panel: pw.Panel) -> Iterator[str]:
     pattern = panel.pattern
     before = np.arange(pattern.periods) < pattern.adoption[:, None]
     lengths = (usable_cells(panel) & before)[pattern.treated].sum(axis=1)
-    if len(short := pattern.treated[lengths < _SHORTEST_IN_R]):
+    if len(short := pattern.treated[(lengths > 0) & (lengths < _SHORTEST_IN_R)]):
         yield (
             f"R gsynth drops treated units with under {_SHORTEST_IN_R} periods before adoption "
             f"(`min.T0`), and so gives other numbers: {pattern.name(short)}."

@@ -137,3 +137,18 @@ def test_did_has_the_clustered_error_of_the_regression_in_diff_diff(castle, clus
     block = castle[castle["first"].fillna(2006) == 2006]
     ours = pw.fit(block, **CASTLE, method="did", variance="clustered", cluster=cluster)
     assert ours.att == pytest.approx(0.06823587) and ours.se == pytest.approx(se, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("method", "theirs"),
+    [
+        ("sc", [-0.029, -0.018, -0.046]),
+        ("difp", [-0.034, -0.022, -0.050]),
+        ("ascm", [-0.040, -0.022, -0.059]),
+    ],
+)
+def test_the_estimates_are_those_that_the_vignette_of_augsynth_prints(shared, method, theirs):
+    """The mean effect, and the effects in the first and the sixth quarter."""
+    options = {"method": method, "variance": "none", "estimands": ["att", "period"]}
+    ours = pw.fit(shared / "data/kansas.csv", **KANSAS, **options).tidy().estimate
+    assert ours[[0, 1, 6]].round(3).tolist() == theirs

@@ -118,3 +118,12 @@ def test_rows_that_split_a_cohort_warn_of_its_members_levels(method):
     assert warned((8, 8), "unit") and warned((8, 8), {"name": "subgroup", "column": "side"})
     assert not warned((8, 8), "cohort") and not warned((8, 9), "unit")
     assert not warned((8, 8), "unit", time_weights="uniform")
+
+
+def test_a_huge_level_changes_neither_the_estimate_nor_its_refits():
+    frame = staggered_frame(dates=(8, 8, 8), units=12)
+    method = {"name": "ascm", "unit_weights": {"penalty": 1.0}}
+    for variance in ("jackknife", {"name": "placebo", "replications": 84}):
+        options = {**ROLES, "method": method, "variance": variance}
+        plain, raised = (pw.fit(frame.assign(y=frame.y + by), **options) for by in (0, 1e8))
+        assert (raised.att, raised.se) == pytest.approx((plain.att, plain.se), rel=1e-5)

@@ -94,6 +94,7 @@ def test_gsynth_says_when_a_history_limits_the_rank_or_cannot_bear_it():
     [
         ({"name": "gsynth", "rank": 1, "subspace": {"rank": 2}}, {}, "Give one of them"),
         ({"name": "gsynth", "rank": 1, "max_rank": 2}, {}, "max_rank"),
+        ({"name": "gsynth", "rank": 10}, {}, "needs 11 .* most is 10. Lower `rank`"),
         ("gsynth", {"donors": ["u000"]}, "never-treated"),
         ("gsynth", {"covariates": ["size"]}, "already explain 'size'"),
         ("imputation", {"covariates": ["x", "twice"]}, "already explain 'x'.* 'twice'"),
