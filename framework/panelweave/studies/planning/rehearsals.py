@@ -31,6 +31,7 @@ from panelweave.studies.runner import Cell, run_cells
 LEAST_HISTORY = 3
 _WINDOWS_TO_CHOOSE = 4
 _SPARE_SETS = 10
+_CLEARLY_WORSE = 1.5
 
 
 def window_starts(periods: int, duration: int, most: int) -> list[int]:
@@ -133,11 +134,11 @@ class Rehearsals:
 def _penalty(errors: Floats) -> Floats:
     """From the method's own (sets, windows) errors, how much worse each is than the typical set.
 
-    A few windows cannot tell the good sets apart, so doing better than is typical earns nothing.
+    A few windows cannot tell the good sets apart, so only those that do clearly worse lose.
     """
     known = np.isfinite(errors)
     sizes = np.sqrt(ratio(np.nansum(errors**2, axis=1), known.sum(axis=1)))
     if not np.nansum(sizes):
         return np.ones(len(errors))
     typical = max(np.nanmedian(sizes), 1e-9 * np.nanmax(sizes))
-    return np.nan_to_num(np.maximum(sizes / typical, 1.0), nan=np.inf)
+    return np.nan_to_num(np.maximum(sizes / (_CLEARLY_WORSE * typical), 1.0), nan=np.inf)

@@ -8,12 +8,11 @@ from typing import Self
 import attrs
 import numpy as np
 
-from panelweave.core.estimand import ratio
 from panelweave.core.panel import Panel
 from panelweave.numerics.arrays import Floats, Index
 from panelweave.studies.planning.limits import Limits
 
-_RIDGE = 10.0
+_RIDGE = 2.0
 """In variances of the typical unit. It favours sets that even weights on many donors can track."""
 
 _NO_DONOR = 1e5
@@ -42,18 +41,20 @@ class Tracking:
 
     @classmethod
     def of(cls, panel: Panel, limits: Limits, periods: int) -> Self:
-        """From the first `periods` of the history alone."""
+        """From the first `periods` of the history alone. Later ones count for more."""
         rows, starts = limits.groups.rows, limits.groups.starts
         y, weights = panel.y[rows, :periods], panel.weights[rows].clip(1e-12)
         known = np.isfinite(y)
+        recency = known * np.arange(1.0, periods + 1)
+        recency /= recency.sum(axis=1, keepdims=True).clip(1)
 
-        def mean(cells: Floats, axis: int, since: int = 0) -> Floats:
-            sums = np.nansum(cells[:, since:], axis, keepdims=True)
-            return np.nan_to_num(ratio(sums, known[:, since:].sum(axis, keepdims=True)))
+        def mean(cells: Floats) -> Floats:
+            return np.nansum(cells * recency, axis=1, keepdims=True)
 
-        paths = y - mean(y, 1)
-        paths = np.nan_to_num(paths - mean(paths, 0)) / np.sqrt(known.sum(axis=1).clip(1))[:, None]
-        levels = mean(y, 1, periods * 3 // 4)[:, 0] if in_percent(panel) else np.ones(len(y))
+        paths = y - mean(y)
+        paths -= np.nansum(paths, axis=0) / known.sum(axis=0).clip(1)
+        paths = np.nan_to_num(paths - mean(paths)) * np.sqrt(recency)
+        levels = mean(y)[:, 0] if in_percent(panel) else np.ones(len(y))
         mass = np.add.reduceat(weights, starts)
         paths = np.add.reduceat(weights[:, None] * paths, starts) / mass[:, None]
         variances = (paths**2).sum(axis=1)
