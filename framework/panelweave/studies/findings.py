@@ -14,7 +14,7 @@ from panelweave.data.writing import csv_text, write_atomically
 from panelweave.report.columns import plain_value
 from panelweave.report.markup import latex, markdown
 from panelweave.report.storage import records
-from panelweave.report.text import printable, text_table
+from panelweave.report.text import printable, readable, text_table
 from panelweave.studies.runner import Cell
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ class Findings(ABC):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, the JSON object and the report into a folder."""
-        shown = self._shown(timed=False)
+        shown = readable(self._shown(timed=False))
         files = {
             "summary.csv": csv_text(self.summary),
             "summary.md": markdown(shown) + "\n",

@@ -186,6 +186,9 @@ def run_warnings(cells: Sequence[Cell], *, real: bool = False) -> list[str]:
         verb = "warned" if warned else "failed"
         who = f"The real fit of {where}" if real else f"{count:,} of {total:,} runs of {where}"
         notes.append(f"{who} {verb}: {found[0][1]}")
+    for note in dict.fromkeys(cell.note for cell in cells if cell.note):
+        labels = dict.fromkeys(cell.entry.heading.label for cell in cells if cell.note == note)
+        notes.append(f"For {listing(labels)}: {note}")
     return notes
 
 

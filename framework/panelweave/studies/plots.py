@@ -11,9 +11,9 @@ from matplotlib.transforms import ScaledTranslation
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.report.style import GREY, INK, PALE, PALETTE, new_figure, plain
+from panelweave.report.text import heading
 from panelweave.studies.entries import grid_label
 
-_TITLES = {"rmse": "RMSE", "mse": "MSE", "mae": "Mean absolute error", "length": "Interval length"}
 _MARKERS = "osD^vPX"
 _LINE_COLOURS = (*PALETTE[:6], PALETTE[7])  # Yellow lines vanish on white.
 _MOST_PANELS = 48
@@ -61,7 +61,7 @@ def metric_figure(summary: pd.DataFrame, metric: str, level: float, x: str | Non
     for ax in axes[len(shown) :]:
         ax.set_visible(False)
     cut = f", the first {len(shown)} of {len(panels)} panels" if len(shown) < len(panels) else ""
-    figure.suptitle(_TITLES.get(metric, metric.replace("_", " ").capitalize()) + cut)
+    figure.suptitle(("Interval width" if metric == "length" else heading(metric)) + cut)
     if x is not None:
         lines = axes[0].get_legend_handles_labels()
         place: Any = "outside lower center"
@@ -77,7 +77,7 @@ def ranking_figure(summary: pd.DataFrame, level: float) -> Figure:
     figure, axes = new_figure(1, 2 + covered, height=1.0 + 0.24 * len(summary), sharey=True)
     methods = list(summary["method"])
     _dots(axes[0], methods, summary["rmse"], *_spread(summary, "rmse"))
-    axes[0].set_title("Backtest RMSE", fontsize="medium")
+    axes[0].set_title("Typical error", fontsize="medium")
     axes[0].set_xlim(left=0)
     if covered:
         _dots(axes[1], methods, summary["coverage"], *_spread(summary, "coverage"))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, suggest
 from panelweave.data.writing import csv_text
-from panelweave.report.text import number
+from panelweave.fitting.precision import p_text, precision, span
 from panelweave.studies import metrics
 from panelweave.studies.findings import Findings
 
@@ -19,7 +19,14 @@ if TYPE_CHECKING:
     from panelweave.report.page import Section
 
 METRICS = ("rmse", "bias", "coverage", "length", "power", "mse", "mae", "interval_score")
-_HOW_TO_READ = "Monte Carlo errors are in brackets, and `seconds` is the time of one run."
+_HOW_TO_READ = "In brackets is how far chance in the draws may have moved a figure."
+_PAIRED_TITLES = {
+    "rmse_ratio": "Ratio of typical errors",
+    "difference": "Difference in squared error",
+    "difference_se": "Its std. error",
+    "wins": "Share of wins",
+    "p_holm": "Adjusted p-value",
+}
 
 
 class Study(Findings):
@@ -65,7 +72,7 @@ class Study(Findings):
             f"{name}{f' in {count}' if designs > 1 else ''}"
             for name, count in best.value_counts().items()
         ]
-        return f"{said} Lowest RMSE without a failure: {', '.join(wins)}."
+        return f"{said} Smallest error without a failure: {', '.join(wins)}."
 
     def plot(self, metric: str = "rmse", *, x: str | None = None) -> "Figure":
         """A metric with two Monte Carlo errors, along `x` if the designs have a numeric grid."""
@@ -81,15 +88,18 @@ class Study(Findings):
         return {"paired.csv": csv_text(self.paired), "runs.csv": csv_text(self.runs)}
 
     def _legend(self) -> str:
-        base = self.config["reference"] or "the design's method with the lowest RMSE"
-        return f"`p_value` is Wilcoxon's, on squared errors paired with {base}. {_HOW_TO_READ}"
+        base = self.config["reference"] or "the design's best method"
+        return (
+            "The typical error is the root mean square of estimate minus truth. A small p-value "
+            f"says that a method's errors really differ from those of {base}. {_HOW_TO_READ}"
+        )
 
     def _shown(self, *, timed: bool) -> pd.DataFrame:
         rows = self.summary
         shown = rows[["design", "method", "runs", "failed"]].copy()
         for name in ("bias", "rmse", "coverage", "length", "interval_score", "power"):
             if rows[name].notna().any():
-                shown[name] = _with_errors(rows, name)
+                shown["Interval width" if name == "length" else name] = _with_errors(rows, name)
         if timed:
             shown["p_value"] = metrics.against_best(self._cells, self.config["reference"])
         return self._with_seconds(shown) if timed else shown
@@ -114,10 +124,12 @@ class Study(Findings):
 
         if not self.paired.empty:
             text = (
-                "Wilcoxon's signed-rank test on the squared errors of the same draws. `wins` is "
-                "the share of draws in which the method beats the one it is set against."
+                "Wilcoxon's signed-rank test on the squared errors of the same draws. A win is "
+                "a draw in which the method beats the one it is set against. The adjusted p-value "
+                "allows for the number of pairs."
             )
-            yield Section("Paired tests", text, self.paired)
+            paired = self.paired.assign(p_holm=self.paired["p_holm"].map(p_text))
+            yield Section("Paired tests", text, paired.rename(columns=_PAIRED_TITLES))
 
 
 class Comparison(Study):
@@ -130,14 +142,19 @@ class Comparison(Study):
         tried = f"{counted(int(best['runs']), 'backtest')} with {best['design'].replace('_', ' ')}"
         if pd.isna(best["rank"]):
             return f"No method completed any of {tried}. {best['reason']}"
-        said = f"In {tried}, {best['method']} ranks first, with an RMSE of {number(best['rmse'])}."
-        if pd.notna(best["estimate"]):
-            ends = f" {span}" if (span := _interval(best["lower"], best["upper"])) else ""
-            said += f" Its estimate is {number(best['estimate'])}{ends}."
-        said += (
-            f" It can detect an effect of about {number(best['detectable'])} with "
-            f"{100 * self.config['power']:g}% power."
+        write = precision(best[["estimate", "rmse"]], [best["rmse"]])
+        said = (
+            f"In {tried}, {best['method']} ranks first, with a typical error of "
+            f"{write(best['rmse'])}."
         )
+        if pd.notna(best["estimate"]):
+            ends = f" ({ends})" if (ends := span(best["lower"], best["upper"], write)) else ""
+            said += f" Its estimate is {write(best['estimate'])}{ends}."
+        if math.isfinite(best["detectable"]):
+            said += (
+                f" It can detect an effect of about {write(best['detectable'])} with "
+                f"{100 * self.config['power']:g}% power."
+            )
         if close := int((self.summary["p_value"] > 0.05).sum()):
             said += f" The backtests cannot tell it from {counted(close, 'other method')}."
         return said
@@ -152,24 +169,29 @@ class Comparison(Study):
 
     def _legend(self) -> str:
         tried = int(self.summary["intervals"].max())
-        covered = f" `coverage` is over {counted(tried, 'backtest')}." if tried else ""
+        covered = (
+            f" Coverage is the share of {counted(tried, 'backtest interval')} that held the truth; "
+            "a method with clearly too few (*) ranks lower."
+        )
         return (
-            "Ranks come from the backtests alone: by RMSE, with methods that failed or whose "
-            f"intervals clearly undercover (*) last.{covered} `p_value` tests the errors against "
-            f"the first method's. `estimate` and its {100 * self.config['level']:g}% `interval` "
-            f"are for the real treatment. {_HOW_TO_READ}"
+            "Ranks come from the backtests alone, by their root mean square error; a method that "
+            f"failed comes last.{covered if tried else ''} A large p-value says that the first "
+            f"method's lead may be luck. The estimate and its {100 * self.config['level']:g}% "
+            f"interval are for the real treatment. {_HOW_TO_READ}"
         )
 
     def _shown(self, *, timed: bool) -> pd.DataFrame:
         rows = self.summary
+        write = precision(rows[["estimate", "detectable"]], rows["rmse"])
         marks = zip(rows["coverage"], rows["undercovers"], strict=True)
+        ends = zip(rows["lower"], rows["upper"], strict=True)
         shown = rows[["rank", "method"]].assign(
             rmse=_with_errors(rows, "rmse"),
-            coverage=["" if pd.isna(share) else f"{share:.2f}{'*' * low}" for share, low in marks],
+            coverage=["" if pd.isna(share) else f"{share:.0%}{'*' * low}" for share, low in marks],
             p_value=rows["p_value"],
-            detectable=rows["detectable"],
-            estimate=rows["estimate"],
-            interval=list(map(_interval, rows["lower"], rows["upper"])),
+            detectable=rows["detectable"].map(write),
+            estimate=rows["estimate"].map(write),
+            interval=[span(*each, write) for each in ends],
         )
         if rows["failed"].any():
             shown["failed"] = rows["failed"]
@@ -180,7 +202,8 @@ class Comparison(Study):
 
         yield Section("Ranking", self._legend(), self._shown(timed=True), self.plot())
         details = Study._shown(self, timed=False).drop(columns="design")
-        yield Section("Backtests", "`power` is the share of false alarms.", details)
+        details = details.rename(columns={"power": "False alarms"})
+        yield Section("Backtests", "In each of them the true effect is zero.", details)
         yield from self._paired_section()
 
 
@@ -190,16 +213,10 @@ def _check(metric: str, valid: Sequence[str]) -> None:
 
 
 def _with_errors(rows: pd.DataFrame, name: str) -> list[str]:
-    return list(map(_with_error, rows[name], rows[f"{name}_se"]))
-
-
-def _with_error(value: float, error: float) -> str:
-    """A value to the second digit of its error, since later digits are noise."""
-    if not 1e-7 < error < 1e9:
-        return number(value) + ("" if math.isnan(error) else f" ({error:.2g})")
-    places = max(1 - math.floor(math.log10(error)), 0)
-    return f"{value:z,.{places}f} ({error:,.{places}f})"
-
-
-def _interval(lower: float, upper: float) -> str:
-    return "" if pd.isna(lower) else f"[{number(lower)}, {number(upper)}]"
+    """Values with their Monte Carlo errors, at one precision for each design."""
+    texts = pd.Series("", rows.index)
+    for _, own in rows[rows[name].notna()].groupby("design"):
+        values, errors = own[name], own[f"{name}_se"]
+        write = precision(values, errors)
+        texts[own.index] = values.map(write) + [f" ({e})" if e else "" for e in map(write, errors)]
+    return texts.tolist()

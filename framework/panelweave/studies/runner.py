@@ -16,6 +16,7 @@ from panelweave.fitting.config import Settings
 from panelweave.numerics.arrays import Flags, Floats
 from panelweave.studies import identity
 from panelweave.studies.backends import execute
+from panelweave.studies.earlier import Earlier
 from panelweave.studies.entries import DesignEntry, MethodEntry
 from panelweave.studies.scoring import NUMBERS, Run, draw_of, explain, run_replication
 from panelweave.studies.store import RunFile
@@ -39,6 +40,7 @@ class Cell:
     warnings: list[tuple[str, ...]]
     file: RunFile | None = None
     reused: int = 0
+    note: str = ""
     _texts: dict[Any, Any] = attrs.field(factory=dict)
 
     @classmethod
@@ -65,6 +67,12 @@ class Cell:
             if self.due(replication):
                 self.record(replication, run)
                 self.reused += 1
+
+    def inherit(self, earlier: Earlier, settings: Settings) -> None:
+        if self.file is not None and not self.done.all():
+            runs, self.note = earlier.runs(self.design, self.entry, settings.seed, settings.level)
+            self.file.append(each for each in runs.items() if self.due(each[0]))
+            self.resume(self.file)
 
 
 @attrs.frozen(eq=False)
@@ -136,13 +144,15 @@ def run_cells(
     methods = _sharing_fits(methods)
     table = [[Cell.empty(design, entry, replications) for entry in methods] for design in designs]
     delegates = list({type(each) for e in methods for each in identity.delegates(e.variance)})
-    blanks = []
+    blanks, earlier = [], Earlier({}) if folder is None else Earlier.of(folder)
     for place, (design, cells) in enumerate(zip(designs, table, strict=True)):
         files = {path: identity.file_digest(path) for path in identity.data_files(design.design)}
         if folder is not None:
             for cell in cells:
                 facts = identity.identity(design, cell.entry, settings.seed, settings.level)
                 cell.resume(RunFile.of(folder, facts))
+                if earlier.headers:
+                    cell.inherit(earlier, settings)
         if not all(cell.done.all() for cell in cells):
             _try_design(design, settings.seed)
             shared = settings.seed, settings.level, identity.version("panelweave")

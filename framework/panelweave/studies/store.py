@@ -67,6 +67,12 @@ class RunFile:
             ) from None
 
 
+def read_runs(path: Path, level: float) -> dict[int, Run]:
+    """The runs of a file that succeeded. The file is left as it is."""
+    with path.open("rb") as lines:
+        return dict(found for line in lines if (found := _parse(line, level)))
+
+
 def open_folder(out: str | os.PathLike[str]) -> Path:
     """Mark a folder as a store, or check that this version can read the one that is there."""
     folder = Path(out).expanduser()

@@ -15,6 +15,7 @@ from panelweave.studies.planning.limits import Limits
 _RIDGE = 2.0
 """In variances of the typical unit. It favours sets that even weights on many donors can track."""
 
+_RARELY = 0.05
 _NO_DONOR = 1e5
 _MOST_TO_LIST = 1_000
 _MOST_CANDIDATES = 2_000
@@ -23,7 +24,7 @@ _WALKERS, _MOVES = 12, 24
 
 def in_percent(panel: Panel) -> bool:
     """Whether errors are judged against the units' levels. Those in logs already are."""
-    return panel.labels.transform is None and not (panel.y < 0).any()
+    return panel.labels.transform is None and bool((panel.y < 0).mean() < _RARELY)
 
 
 @attrs.frozen(eq=False)
@@ -102,7 +103,7 @@ def best_sets(
         sets = np.array([[*forced, *each] for each in itertools.combinations(free, wanted)])
         sets = sets[limits.allow(sets)]
     else:
-        sets = np.unique(np.sort(_walk(errors, limits, first, free, most, rng)), axis=0)
+        sets = np.unique(_walk(errors, limits, first, free, most, rng), axis=0)
     found = errors(sets)
     order = np.argsort(found, kind="stable")[:most]
     return sets[order], found[order]
@@ -120,17 +121,18 @@ def _walk(
     size, fixed = len(first), len(limits.forced)
     scatter, steps = min(size - fixed + 2, 20), min(25 * (size - fixed) + len(free) // 8, 300)
     sets, scores = np.tile(first, (_WALKERS, 1)), np.full(_WALKERS, np.inf)
-    met = [first[None]]
+    met = [np.sort(first)[None]]
     every, walkers = np.arange(_WALKERS * _MOVES), np.arange(_WALKERS)
     for step in range(scatter + steps):
         moves = sets.repeat(_MOVES, axis=0)
         # Under a tight cap, a dear member may come in only as a cheap one does.
         for some in (every, every[::4]):
             moves[some, rng.integers(fixed, size, len(some))] = rng.choice(free, len(some))
-        valid = limits.allow(moves) & (np.diff(np.sort(moves)) > 0).all(axis=1)
+        ordered = np.sort(moves)
+        valid = limits.allow(moves) & (np.diff(ordered) > 0).all(axis=1)
         found = np.full(len(moves), np.inf)
-        found[valid] = errors(moves[valid])
-        met.append(moves[np.argsort(found, kind="stable")[: min(most, valid.sum())]])
+        found[valid] = errors(ordered[valid])
+        met.append(ordered[valid][np.unique(found[valid], return_index=True)[1][:most]])
         if step < scatter:
             found[valid], scores[:] = rng.random(valid.sum()), np.inf
         best = walkers * _MOVES + found.reshape(_WALKERS, -1).argmin(axis=1)
