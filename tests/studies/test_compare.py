@@ -1,3 +1,4 @@
+import itertools
 import json
 from typing import ClassVar
 
@@ -222,3 +223,80 @@ def test_what_cannot_be_backtested_is_refused(shape, changes, message):
 def test_data_without_a_treatment_are_refused():
     with pytest.raises(pw.PanelweaveError, match="No unit is treated"):
         compare(staggered_frame(), roles={"treatment": None})
+
+
+def unequal(treated_noise, units=60, count=4):
+    """Controls whose noise runs from 0.5 to 2, and treated units with their own."""
+    y, d = noise(units, 40, [32] * count)
+    spreads = np.append([treated_noise] * count, np.geomspace(0.5, 2, units - count))
+    error = np.sqrt(treated_noise**2 / count + np.mean(spreads[count:] ** 2) / (units - count))
+    return pw.Panel.of(spreads[:, None] * y, d), error * np.sqrt(1 / 32 + 1 / 8)
+
+
+@pytest.mark.parametrize("treated_noise", [0.2, 1, 8])
+def test_the_backtests_errors_are_those_of_the_real_treated_units(treated_noise):
+    panel, truth = unequal(treated_noise)
+    found = compare(panel, methods=["did"], replications=60)
+    assert found.summary.rmse[0] == pytest.approx(truth, rel=0.3)
+    assert any("noise was multiplied" in each for each in found.warnings) == (treated_noise != 1)
+
+
+def test_plain_placebos_are_seen_to_undercover_for_noisy_treated_units():
+    variances = [{"name": name, "replications": 39} for name in ("placebo", "scaled_placebo")]
+    summary = compare(unequal(8)[0], methods=["did"], variance=variances, replications=20).summary
+    assert summary.variance.tolist() == ["scaled_placebo", "placebo"]
+    assert summary.undercovers.tolist() == [False, True]
+
+
+def test_a_method_that_cannot_reach_the_treated_units_level_is_seen_to_fail():
+    y, d = noise(20, 20, [16])
+    summary = compare(pw.Panel.of(y + 30 * d[:, -1:], d), methods=["sc", "sdid"]).summary
+    assert summary.set_index("method").rmse["sc"] == pytest.approx(summary.estimate[1], rel=0.1)
+
+
+def test_a_config_of_format_1_casts_any_control_as_it_is():
+    panel, _ = unequal(8, units=20, count=1)
+    found = compare(panel, methods=["did"], replications=99, variance="oracle", format=1)
+    expected = [double_difference(panel.y[1:], [row], 32) for row in range(19)]
+    np.testing.assert_allclose(np.sort(found.runs.error), np.sort(expected))
+    assert found.summary.detectable[0] == pytest.approx(2.8016 * found.summary.rmse[0], rel=1e-4)
+
+
+def test_the_detectable_effect_allows_for_a_wide_or_one_sided_real_test():
+    frame, variance = long_frame(*noise(12, 10, [7])), {"name": "oracle", "se": 10}
+    row = compare(frame, variance=variance, alternative="less").summary.iloc[0]
+    assert row.detectable == pytest.approx(16.449 + 0.8416 * row.rmse, rel=1e-4)
+    assert (row.lower, row.coverage) == (-np.inf, 1)
+
+
+@pytest.mark.parametrize("backtest", ["units", "periods"])
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_an_effect_before_or_after_a_campaign_reaches_no_backtest(backtest, transform):
+    y, d = noise(14, 30, [22, 22])
+    y, d, felt = y + 50, d & (np.arange(30) < 25), adopting(14, 30, [20, 20])
+    roles = {"anticipation": 2, "transform": transform}
+    one, other = (
+        compare(long_frame(y + lift * felt, d), roles=roles, methods=["did"], backtest=backtest)
+        for lift in (0, 40)
+    )
+    assert one.runs.error.notna().all() and one.runs.error.equals(other.runs.error)
+    seen = np.log(y) if transform else y
+
+    def expected(cells, rows, start):
+        kept = np.r_[: start - 2, start : start + 3]
+        return double_difference(cells[:, kept], rows, start - 2)
+
+    pairs = itertools.combinations(range(12), 2)
+    possible = {
+        "units": [expected(seen[2:], list(rows), 22) for rows in pairs],
+        "periods": [expected(seen, [0, 1], start) for start in range(8, 18)],
+    }
+    assert np.isclose(one.runs.error.to_numpy()[:, None], possible[backtest]).any(axis=1).all()
+    assert one.summary.estimate[0] == pytest.approx(expected(seen, [0, 1], 22))
+
+
+@pytest.mark.usefixtures("no_report")
+def test_another_anticipation_reuses_no_stored_backtest(tmp_path):
+    frame = long_frame(*noise(12, 10, [7]))
+    compare(frame, tmp_path, {"anticipation": 1})
+    assert compare(frame, tmp_path, {"anticipation": 2}).timing.reused.tolist() == [0, 0]

@@ -37,7 +37,7 @@ def test_the_text_shows_the_winner_the_errors_and_the_time():
     best = found.summary.loc[found.summary.rmse.idxmin()]
     assert f"without a failure: {best.method}." in found.text()
     assert f"{best.rmse:.3f} ({best.rmse_se:.3f})" in found.text()
-    assert "seconds" in found.text()
+    assert "Seconds" in found.text() and "_" not in found.text()
     assert (found.timing.seconds > 0).all()
 
 

@@ -157,3 +157,35 @@ def test_a_newer_store_and_a_file_in_place_of_the_folder_are_refused(tmp_path):
         pw.study(config(), out=tmp_path)
     with pytest.raises(pw.PanelweaveError, match="Choose another"):
         pw.study(config(), out=tmp_path / "summary.csv")
+
+
+def as_released(folder, version="0.0.9", scale=1.0):
+    """Make a store look as if another release, with errors `scale` times ours, had written it."""
+    for path in list((folder / "runs").glob("*.jsonl")):
+        header, *rows = map(json.loads, path.read_text().splitlines())
+        header["versions"]["panelweave"] = version
+        del header["alternative"], header["method"]["options"]["min_observed"]
+        rows = [row | {"error": scale * row["error"]} for row in rows]
+        path.with_stem(f"old{path.stem}").write_text(
+            "".join(json.dumps(each) + "\n" for each in (header, *rows))
+        )
+        path.unlink()
+
+
+@pytest.mark.parametrize(
+    ("scale", "count", "said"), [(1, 8, "0.0.9 were reused"), (1.01, 0, "0.0.9 were made again")]
+)
+def test_runs_of_another_release_are_reused_only_if_they_repeat(tmp_path, scale, count, said):
+    pw.study(config(), out=tmp_path)
+    as_released(tmp_path, scale=scale)
+    found = pw.study(config(replications=10), out=tmp_path)
+    assert found.timing.reused.tolist() == [count, count]
+    assert found.summary.equals(pw.study(config(replications=10)).summary)
+    assert [said in each for each in found.warnings] == [True]
+
+
+def test_runs_of_another_release_with_other_options_are_left_alone(tmp_path):
+    pw.study(config(), out=tmp_path)
+    as_released(tmp_path)
+    methods = [{"name": "did", "min_observed": 0.9}, {"name": "sdid", "missing": "drop"}]
+    assert reused(config(methods=methods), tmp_path) == [0, 0]

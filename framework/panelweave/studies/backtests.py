@@ -1,5 +1,6 @@
 """Designs made of the user's own data: the real treatment's shape, moved onto untreated cells."""
 
+import functools
 import itertools
 import math
 from abc import abstractmethod
@@ -18,7 +19,9 @@ from panelweave.core.sampling import Groups, cast
 from panelweave.core.variance import VarianceEstimator
 from panelweave.fitting.choosing import Auto
 from panelweave.fitting.estimands.averages import Att
+from panelweave.fitting.spells import Spells
 from panelweave.numerics.arrays import Index
+from panelweave.studies.likeness import Likeness
 
 _FEWEST_CONTROLS = 3
 _MOST_CASES_TO_LIST = 10_000
@@ -88,6 +91,16 @@ class PlaceboUnits(Backtest):
 
     name = "placebo_units"
 
+    match: bool = pydantic.Field(True, description="Cast controls that are like the treated.")
+
+    @functools.cached_property
+    def _likeness(self) -> Likeness:
+        controls, roles, _ = self._groups
+        if not self.match or len(controls) < _FEWEST_CONTROLS:
+            return Likeness(np.arange(len(controls)))
+        return Likeness.of(self.panel, controls, roles)
+
+    @functools.cached_property
     def _groups(self) -> tuple[list[Index], list[Index], int]:
         """The groups that play, the groups that are played, and how many are really treated."""
         panel: Panel = self.panel
@@ -110,32 +123,37 @@ class PlaceboUnits(Backtest):
         return bool((parts != parts[0]).any())
 
     def cases(self) -> int:
-        controls, roles, _ = self._groups()
+        controls, roles, _ = self._groups
         if len(controls) < _FEWEST_CONTROLS:
             return 0
-        return (math.perm if self._ordered(roles) else math.comb)(len(controls), len(roles))
+        count = math.perm if self._ordered(roles) else math.comb
+        return count(len(self._likeness.pool), len(roles))
 
     def stage(self, case: int | None, rng: np.random.Generator) -> Panel:
-        controls, roles, _ = self._groups()
+        controls, roles, _ = self._groups
+        pool = self._likeness.pool
         if case is None:
-            chosen = rng.choice(len(controls), len(roles), replace=False).tolist()
+            chosen = rng.choice(pool, len(roles), replace=False).tolist()
         else:
             every = itertools.permutations if self._ordered(roles) else itertools.combinations
-            chosen = next(itertools.islice(every(range(len(controls)), len(roles)), case, None))
+            chosen = next(itertools.islice(every(pool, len(roles)), case, None))
         rows = np.concatenate(controls)
         places = np.split(np.arange(len(rows)), np.cumsum([len(each) for each in controls])[:-1])
         actors = [places[each] for each in chosen]
         parts = [np.resize(role, len(group)) for role, group in zip(roles, actors, strict=True)]
-        return cast(self.panel, rows, np.concatenate(actors), np.concatenate(parts))
+        staged = cast(self.panel, rows, np.concatenate(actors), np.concatenate(parts))
+        return self._likeness.dressed(staged)
 
     def notes(self) -> list[str]:
-        controls, roles, treated = self._groups()
+        controls, roles, treated = self._groups
+        notes = self._likeness.notes(len(controls))
         if len(roles) == treated:
-            return []
+            return notes
         return [
             f"There are only {len(controls)} controls for {treated} treated, so each backtest "
             f"treats {len(roles)} of the controls. Its errors, and the detectable effect, tend to "
-            "be larger than those of the real fit."
+            "be larger than those of the real fit.",
+            *notes,
         ]
 
 
@@ -144,12 +162,22 @@ class PlaceboPeriods(Backtest):
 
     name = "placebo_periods"
 
+    @functools.cached_property
+    def _onset(self) -> Index:
+        """From this column on, a unit's outcomes may hold an effect."""
+        return Spells.of(self.panel.pattern).onset
+
+    @functools.cached_property
+    def _stop(self) -> int:
+        """The column after the last treated one."""
+        return int(self.panel.pattern.arms[0].any(axis=0).nonzero()[0][-1]) + 1
+
     def _shifts(self) -> range:
         """Shifts that leave the typical unit a third of its history, at full length if any do."""
-        pattern = self.panel.pattern
-        history = int(np.median(pattern.adoption[pattern.treated]))
-        most, exposure = history - max(2, history // 3), pattern.periods - history
-        return range(exposure if most - exposure + 1 >= _FEWEST_CONTROLS else 1, most + 1)
+        history = int(np.median(self._onset[self.panel.pattern.treated]))
+        most, exposure = history - max(2, history // 3), self._stop - history
+        least = 1 + self.panel.labels.anticipation
+        return range(exposure if most - exposure + 1 >= _FEWEST_CONTROLS else least, most + 1)
 
     def cases(self) -> int:
         return len(self._shifts())
@@ -158,31 +186,30 @@ class PlaceboPeriods(Backtest):
         panel: Panel = self.panel
         pattern, shifts = panel.pattern, self._shifts()
         shift = shifts[int(rng.integers(len(shifts))) if case is None else case]
-        end = min(pattern.periods - shift, int(pattern.adoption[pattern.treated].max()))
+        end = min(self._stop - shift, int(self._onset[pattern.treated].max()))
         past = panel.during(np.arange(end))
-        real = past.pattern.arms[0] != 0
         arms, outcomes = past.pattern.arms.copy(), past.outcomes.copy()
-        arms[0] = np.where(real, arms[0], pattern.arms[0, :, shift : shift + end])
-        # Cells that really were treated have no known truth, and leave the average.
-        outcomes[0][real] = np.nan
+        arms[0] = pattern.arms[0, :, shift : shift + end]
+        # Cells that may hold a real effect have no known truth, and leave the average.
+        outcomes[0][np.arange(end) >= self._onset[:, None]] = np.nan
         early = past.with_arms(arms).with_outcomes(outcomes)
-        early = early.take((early.pattern.adoption >= 2).nonzero()[0])
+        early = early.take((self._onset - shift >= 2).nonzero()[0])
         return early.with_outcomes(early.outcomes)
 
     def notes(self) -> list[str]:
         pattern, shifts = self.panel.pattern, self._shifts()
-        dates = pattern.adoption[pattern.treated]
+        dates = self._onset[pattern.treated]
         notes = [
             f"The backtests move the treatment {shifts[0]} to {counted(shifts[-1], 'period')} "
             "earlier. They have less history than the real fit, and they overlap, so the Monte "
             "Carlo errors and p-values are optimistic."
         ]
-        if shifts[0] < pattern.periods - dates.min():
+        if shifts[0] < self._stop - dates.min():
             notes.append(
                 "The history is too short to hide as many periods as were treated. Errors grow "
                 "with the horizon, so the detectable effect may be understated."
             )
-        if (np.diff(pattern.labels.calendar.steps[dates.min() - 1 :]) > 1).any():
+        if (np.diff(pattern.labels.calendar.steps[dates.min() - 1 : self._stop]) > 1).any():
             notes.append(
                 "The calendar has a gap at or after the treatment, which the backtests do not "
                 "have to bridge, so their errors may be far too small."
@@ -224,18 +251,22 @@ class Trials(Design):
 
 def blinded(panel: Panel) -> Panel:
     """The panel with zeros for its treated outcomes, so that nothing after this can use them."""
-    hidden = (panel.pattern.arms != 0) & np.isfinite(panel.outcomes)
+    touched = np.broadcast_to(panel.pattern.arms != 0, panel.outcomes.shape).copy()
+    # An effect may come before the treatment, and outlast it.
+    touched[0] = np.arange(panel.pattern.periods) >= Spells.of(panel.pattern).onset[:, None]
+    hidden = touched & np.isfinite(panel.outcomes)
     return attrs.evolve(panel, outcomes=np.where(hidden, 0.0, panel.outcomes), notes=())
 
 
-def choose_backtest(panel: Panel, how: str, seed: int) -> Backtest:
+def choose_backtest(panel: Panel, how: str, seed: int, *, match: bool = True) -> Backtest:
     """The backtest that was asked for. `auto` prefers other units, given enough of them."""
     if not len(panel.pattern.treated):
         raise PanelweaveError(
             "No unit is treated, so there is no shape to backtest. Give `treatment` or `adoption`; "
-            "to plan an experiment, give `treated` and `start` as a rehearsal on the last periods."
+            "to choose units for an experiment, use `plan`."
         )
-    units, periods = (kind(panel=panel, seed=seed) for kind in (PlaceboUnits, PlaceboPeriods))
+    units = PlaceboUnits(panel=panel, seed=seed, match=match)
+    periods = PlaceboPeriods(panel=panel, seed=seed)
     options = {"units": [units], "periods": [periods]}.get(how, [units, periods])
     if panel.labels.simultaneous:
         options = [each for each in options if each is units]

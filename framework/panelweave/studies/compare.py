@@ -19,12 +19,14 @@ from panelweave.studies.backtests import Observed, blinded, choose_backtest, thr
 from panelweave.studies.config import CompareConfig
 from panelweave.studies.entries import DesignEntry, Heading, method_entries
 from panelweave.studies.lineup import default_methods
+from panelweave.studies.power import margins
 from panelweave.studies.result import Comparison
 from panelweave.studies.runner import Cell, run_cells
 from panelweave.studies.store import open_folder
 from panelweave.studies.study import Source, note_inputs, read_settings, resolved
 
 _FEW_BACKTESTS = 20
+_REAL = ("estimate", "se", "lower", "upper")
 _CLEARLY = 0.01
 # Intervals inside backtests are nearly all the work, so the wide default set gets fewer.
 _SURVEY = {"intervals": 20, "refits": 20}
@@ -49,7 +51,7 @@ def compare(
         methods = method_entries(parsed.methods, parsed.variance)
     panel = data if isinstance(data, Panel) else read_panel(data, parsed.data)
     blind = blinded(panel)
-    backtest = choose_backtest(blind, parsed.backtest, parsed.seed)
+    backtest = choose_backtest(blind, parsed.backtest, parsed.seed, match=parsed.match)
     count = min(parsed.replications, backtest.cases())
     notes += [*panel.notes, *backtest.notes()]
     if count < _FEW_BACKTESTS:
@@ -92,12 +94,17 @@ def _ranking(cells: Sequence[Cell], real: Sequence[Cell], config: CompareConfig)
     hits = np.rint(np.nan_to_num(rows["coverage"].to_numpy()) * intervals).astype(int)
     undercovers = special.bdtr(hits, intervals, config.level) < _CLEARLY
     order = np.lexsort((rows["rmse"], undercovers, rows["failed"] > 0))
-    # A two-sided test that rejects beyond z(level) RMSEs has the power asked for at this effect.
-    multiple = special.ndtri((1 + config.level) / 2) + special.ndtri(config.power)
+    found = {name: np.array([cell[name][0] for cell in real]) for name in _REAL}
+    # A sound test rejects beyond z(level) typical errors, and the real one may ask for more.
+    tails = 2 if config.alternative == "two-sided" else 1
+    margin = special.ndtri(1 - (1 - config.level) / tails) * rows["rmse"]
+    if config.match:
+        own = margins(found["estimate"], found["lower"], found["upper"], config.alternative)
+        margin = np.fmax(margin, own)
     extra: dict[str, Any] = {
         "rank": pd.Series(np.argsort(order) + 1, dtype="Int64").where(rows["rmse"].notna()),
-        **{name: [cell[name][0] for cell in real] for name in ("estimate", "se", "lower", "upper")},
-        "detectable": multiple * rows["rmse"],
+        **found,
+        "detectable": margin + special.ndtri(config.power) * rows["rmse"],
         "p_value": metrics.p_values(cells, cells[order[0]]),
         "undercovers": undercovers,
     }

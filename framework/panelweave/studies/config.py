@@ -1,7 +1,7 @@
 """The configs of a study, a comparison and a plan."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import pydantic
@@ -37,7 +37,15 @@ def _variances(default: str) -> Any:
     )
 
 
-class StudyConfig(Settings):
+class TrialSettings(Settings):
+    """The keys of every config whose fits are repeated where the truth is known."""
+
+    alternative: Alternative = pydantic.Field(
+        "two-sided", description="Test only for effects `less` or `greater` than zero."
+    )
+
+
+class StudyConfig(TrialSettings):
     """A simulation study: every method on the same draws of every design."""
 
     replications: int = pydantic.Field(100, ge=1, le=10**7, description="Draws of each design.")
@@ -59,14 +67,21 @@ class StudyConfig(Settings):
         return entries
 
 
-class CompareConfig(Settings):
+class CompareConfig(TrialSettings):
     """Placebo backtests of some methods on one data set."""
+
+    format_1: ClassVar[Mapping[str, Any]] = {"match": False}
 
     data: DataConfig
     methods: Entries = _entries([], "method", "`variance`. By default, all that apply.")
     variance: Any = _variances("auto")
     backtest: Literal["auto", "units", "periods"] = pydantic.Field(
         "auto", description="Move the treatment to control units, or to earlier periods."
+    )
+    match: bool = pydantic.Field(
+        True,
+        description="Backtest on controls like the treated in size and noise, and let `detectable` "
+        "allow for the width of the real interval.",
     )
     replications: int = pydantic.Field(
         50, ge=2, le=10**7, description="The most backtests; fewer if no more are distinct."
@@ -96,7 +111,7 @@ Counts = Annotated[list[pydantic.PositiveInt], pydantic.BeforeValidator(_distinc
 _COUNTS: Any = {"type": ["integer", "array"]}
 
 
-class PlanConfig(Settings):
+class PlanConfig(TrialSettings):
     """An experiment to plan from an untreated history."""
 
     data: DataConfig
@@ -119,9 +134,6 @@ class PlanConfig(Settings):
     )
     method: Method = slot("sdid")
     variance: VarianceEstimator = slot("auto")
-    alternative: Alternative = pydantic.Field(
-        "two-sided", description="Test only for effects `less` or `greater` than zero."
-    )
     power: float = pydantic.Field(
         0.8, ge=0.5, lt=1, description="The power at which to give the smallest detectable effect."
     )

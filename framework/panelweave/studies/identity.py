@@ -77,6 +77,8 @@ def describe(value: Any) -> Any:
         pattern, calendar = value.pattern, value.labels.calendar
         arrays = [*attrs.astuple(value, recurse=False), pattern.arms, pattern.eligible, pattern.ids]
         arrays += [value.units, calendar.labels, calendar.steps, calendar.cycle]
+        if value.labels.anticipation or value.labels.transform:
+            arrays += [value.labels.anticipation, value.labels.transform]
         return digest(describe([each for each in arrays if each is not pattern]))
     if isinstance(value, np.ndarray):
         raw = repr(value.tolist()).encode() if value.dtype == object else value.tobytes()

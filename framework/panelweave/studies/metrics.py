@@ -58,6 +58,8 @@ def summarise(cells: Sequence[Cell]) -> pd.DataFrame:
             "power": cell["rejected"],
             "interval_score": cell["interval_score"],
         }
+        if cell.entry.alternative != "two-sided":
+            sources["length"] = sources["interval_score"] = np.empty(0)
         for name, values in sources.items():
             row[name], row[f"{name}_se"] = mean_and_error(values)
         row["rmse"] = math.sqrt(row["mse"])

@@ -173,11 +173,12 @@ class Comparison(Study):
             f" Coverage is the share of {counted(tried, 'backtest interval')} that held the truth; "
             "a method with clearly too few (*) ranks lower."
         )
+        logs = " Effects are in logs: 0.01 is about 1%." * bool(self.config["data"]["transform"])
         return (
             "Ranks come from the backtests alone, by their root mean square error; a method that "
             f"failed comes last.{covered if tried else ''} A large p-value says that the first "
             f"method's lead may be luck. The estimate and its {100 * self.config['level']:g}% "
-            f"interval are for the real treatment. {_HOW_TO_READ}"
+            f"interval are for the real treatment.{logs} {_HOW_TO_READ}"
         )
 
     def _shown(self, *, timed: bool) -> pd.DataFrame:

@@ -12,10 +12,10 @@ import numpy as np
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.parallel import progress_bar, single_threaded
 from panelweave.core.registry import registry
-from panelweave.fitting.config import Settings
 from panelweave.numerics.arrays import Flags, Floats
 from panelweave.studies import identity
 from panelweave.studies.backends import execute
+from panelweave.studies.config import TrialSettings
 from panelweave.studies.earlier import Earlier
 from panelweave.studies.entries import DesignEntry, MethodEntry
 from panelweave.studies.scoring import NUMBERS, Run, draw_of, explain, run_replication
@@ -68,7 +68,7 @@ class Cell:
                 self.record(replication, run)
                 self.reused += 1
 
-    def inherit(self, earlier: Earlier, settings: Settings) -> None:
+    def inherit(self, earlier: Earlier, settings: TrialSettings) -> None:
         if self.file is not None and not self.done.all():
             runs, self.note = earlier.runs(self.design, self.entry, settings.seed, settings.level)
             self.file.append(each for each in runs.items() if self.due(each[0]))
@@ -136,12 +136,13 @@ def run_cells(
     designs: Sequence[DesignEntry],
     methods: Sequence[MethodEntry],
     replications: int,
-    settings: Settings,
+    settings: TrialSettings,
     folder: Path | None,
     scheduler: Any,
 ) -> list[list[Cell]]:
     """Every run, by design and then method: from the store where it is there, or else computed."""
-    methods = _sharing_fits(methods)
+    sided = [attrs.evolve(entry, alternative=settings.alternative) for entry in methods]
+    methods = _sharing_fits(sided)
     table = [[Cell.empty(design, entry, replications) for entry in methods] for design in designs]
     delegates = list({type(each) for e in methods for each in identity.delegates(e.variance)})
     blanks, earlier = [], Earlier({}) if folder is None else Earlier.of(folder)

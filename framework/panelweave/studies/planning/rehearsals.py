@@ -64,9 +64,8 @@ class Rehearsals:
         """A row for each distinct trial. `scale` is what its errors are judged against."""
         config, distinct = self.config, list(dict.fromkeys(trials))
         design = DesignEntry(Heading(label=label), Trials(panel=self.panel, trials=distinct))
-        heading = Heading(label=config.method.name)
         entry = MethodEntry(
-            heading, config.method, variance or NoVariance(), alternative=config.alternative
+            Heading(label=config.method.name), config.method, variance or NoVariance()
         )
         ((cell,),) = run_cells(
             [design], [entry], len(distinct), config, self.folder, self.scheduler
