@@ -97,10 +97,9 @@ def _ranking(cells: Sequence[Cell], real: Sequence[Cell], config: CompareConfig)
     found = {name: np.array([cell[name][0] for cell in real]) for name in _REAL}
     # A sound test rejects beyond z(level) typical errors, and the real one may ask for more.
     tails = 2 if config.alternative == "two-sided" else 1
-    margin = special.ndtri(1 - (1 - config.level) / tails) * rows["rmse"]
+    margin = special.ndtri(1 - (1 - config.level) / tails) * rows["rmse"].to_numpy()
     if config.match:
-        own = margins(found["estimate"], found["lower"], found["upper"], config.alternative)
-        margin = np.fmax(margin, own)
+        margin = np.fmax(margin, margins(found, config.alternative))
     extra: dict[str, Any] = {
         "rank": pd.Series(np.argsort(order) + 1, dtype="Int64").where(rows["rmse"].notna()),
         **found,

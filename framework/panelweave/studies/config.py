@@ -107,8 +107,12 @@ def _distinct(value: Any) -> Any:
     return [each for place, each in enumerate(values) if each not in values[:place]]
 
 
-Counts = Annotated[list[pydantic.PositiveInt], pydantic.BeforeValidator(_distinct)]
-_COUNTS: Any = {"type": ["integer", "array"]}
+Counts = Annotated[
+    list[pydantic.PositiveInt],
+    pydantic.Field(min_length=1),
+    pydantic.BeforeValidator(_distinct),
+    pydantic.WithJsonSchema({"type": ["integer", "array"], "items": {"type": "integer"}}),
+]
 
 
 class PlanConfig(TrialSettings):
@@ -116,11 +120,9 @@ class PlanConfig(TrialSettings):
 
     data: DataConfig
     size: Counts | None = pydantic.Field(
-        None, min_length=1, description="Units to treat, or a list; by default, those of `include`."
+        None, description="Units to treat, or a list; by default, those of `include`."
     )
-    duration: Counts = pydantic.Field(
-        min_length=1, description="Periods of treatment, or a list.", json_schema_extra=_COUNTS
-    )
+    duration: Counts = pydantic.Field(description="Periods of treatment, or a list.")
     include: LabelList = pydantic.Field([], description="Units that must be treated.")
     exclude: LabelList = pydantic.Field(
         [], description="Units that may not be treated. They remain donors."

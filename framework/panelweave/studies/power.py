@@ -1,5 +1,7 @@
 """The chance that a test finds an effect, from how the same test behaved in backtests."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 from scipy import special
@@ -8,10 +10,11 @@ from panelweave.core.fit import Alternative
 from panelweave.numerics.arrays import Floats
 
 
-def margins(estimates: Floats, lower: Floats, upper: Floats, alternative: Alternative) -> Floats:
+def margins(rows: Any, alternative: Alternative) -> Floats:
     """How far from zero an estimate had to lie for its test to reject."""
+    estimates, lower, upper = (np.asarray(rows[key]) for key in ("estimate", "lower", "upper"))
     sides = {"greater": estimates - lower, "less": upper - estimates}
-    return sides.get(alternative, (upper - lower) / 2)
+    return np.asarray(sides.get(alternative, (upper - lower) / 2))
 
 
 @attrs.frozen(eq=False)

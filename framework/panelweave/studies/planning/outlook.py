@@ -75,8 +75,7 @@ def outlooks(
 ) -> Iterator[Outlook]:
     """For the picks of one size that were made at the end of the history."""
     end, keys = panel.pattern.periods, list(Trial._fields)
-    ends = (own[name].to_numpy() for name in ("estimate", "lower", "upper"))
-    own = own.assign(margin=margins(*ends, config.alternative) / own["scale"])
+    own = own.assign(margin=margins(own, config.alternative) / own["scale"])
     chosen = pd.DataFrame(picks)
     own = own.dropna(subset="margin").merge(chosen[chosen["start"] == end].drop(columns="start"))
     past = past.dropna(subset=["estimate", "scale"]).merge(chosen, on=keys)

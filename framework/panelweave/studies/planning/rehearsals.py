@@ -140,4 +140,4 @@ def _penalty(errors: Floats) -> Floats:
     if not np.nansum(sizes):
         return np.ones(len(errors))
     typical = max(np.nanmedian(sizes), 1e-9 * np.nanmax(sizes))
-    return np.nan_to_num(np.maximum(sizes / (_CLEARLY_WORSE * typical), 1.0), nan=np.inf)
+    return np.where(np.isnan(sizes), np.inf, np.maximum(sizes / (_CLEARLY_WORSE * typical), 1.0))

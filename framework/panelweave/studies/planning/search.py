@@ -50,7 +50,7 @@ class Tracking:
         recency /= recency.sum(axis=1, keepdims=True).clip(1)
 
         def mean(cells: Floats) -> Floats:
-            return np.nansum(cells * recency, axis=1, keepdims=True)
+            return np.asarray(np.nansum(cells * recency, axis=1, keepdims=True))
 
         paths = y - mean(y)
         paths -= np.nansum(paths, axis=0) / known.sum(axis=0).clip(1)
@@ -80,7 +80,8 @@ class Tracking:
             at, weights = places[sets], self.weights[sets]
             solved = np.linalg.solve(precision[at[:, :, None], at[:, None, :]], weights[:, :, None])
             squares = (weights * (solved[:, :, 0] - self.ridge[sets] * weights)).sum(axis=1)
-            return np.sqrt(squares.clip(1e-12)) / self.levels[sets].sum(axis=1).clip(1e-150)
+            levels: Floats = self.levels[sets].sum(axis=1).clip(1e-150)
+            return np.asarray(np.sqrt(squares.clip(1e-12)) / levels)
 
         return errors
 
