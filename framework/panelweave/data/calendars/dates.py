@@ -25,6 +25,7 @@ _DATE = re.compile(
     r"(?:(?:t|,? |:)([0-9]{1,2})[:.]([0-9]{2})(?:[:.]([0-9]{2})(?:[.,]([0-9]{1,9}))?)?"
     r" ?([ap]m)? ?(z|utc|gmt|[-+][0-9]{2}(?::?[0-9]{2})?)?)?"
 )
+_ISO = re.compile("[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:[0-9]{2}(:.*)?)?")
 _WEEKDAY = re.compile("[0-9]{4}-W[0-9]{2}-[1-7]")
 _DAY = 86_400_000_000
 
@@ -82,6 +83,9 @@ def parse_dates(
     texts: Sequence[str], dayfirst: bool | None, notes: list[str]
 ) -> tuple[list[datetime.datetime], bool | None] | None:
     """The dates, and whether they turned out to be day first; None unless all are dates."""
+    if all(map(_ISO.fullmatch, texts)):
+        with suppress(ValueError):
+            return list(map(datetime.datetime.fromisoformat, texts)), dayfirst
     every = []
     for text in texts:
         if (parts := _parts(text)) is None:

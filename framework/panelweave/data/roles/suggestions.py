@@ -59,7 +59,7 @@ def describe_columns(table: Table) -> list[Column]:
             kind = "numbers"
         else:
             kind = "periods" if timeliness(some) == 2 else "text"
-        columns.append(Column(place, name, kind, codes, texts.to_numpy(object)))
+        columns.append(Column(place, name, kind, codes, np.asarray(texts, object)))
     return columns
 
 

@@ -100,7 +100,8 @@ def _parquet(
     for key in reversed([key for key in partitions if key in wanted]):
         steps = pd.Series([each.get(key, "") for each in keys], dtype=object)
         codes, names = encode(steps.replace("__HIVE_DEFAULT_PARTITION__", ""), typed=False)
-        frame.insert(0, key, pd.Categorical.from_codes(np.repeat(codes, counts), pd.Index(names)))
+        each_file = pd.Series(names, dtype="category").reindex(codes)
+        frame.insert(0, key, each_file.repeat(counts).set_axis(frame.index))
     return frame
 
 

@@ -14,7 +14,7 @@ import attrs
 
 Merge: TypeAlias = tuple[tuple[int, int], tuple[int, int]]
 
-_CELL = re.compile(rb"""[<:]c\s(?:[^>]*?\s)?r=["']([A-Z]{1,3})([0-9]+)["'][^>/]*>""")
+_CELL = re.compile(rb"""r=["']([A-Z]{1,3})([0-9]+)["'][^>/]*>""")
 _ROW = re.compile(rb"""[<:]row\s(?:[^>]*?\s)?r=["']([0-9]+)["'][^>/]*>""")
 _DIMENSIONS = re.compile(rb"\x00\x02\x0e\x00.{4}(...\x00)..(.[\x00\x01])\x00\x00", re.DOTALL)
 _END_OF_SHEET = b"\x0a\x00"

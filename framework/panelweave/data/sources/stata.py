@@ -4,9 +4,9 @@ import io
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import pandas as pd
+from pandas.io.stata import StataReader
 
 from panelweave.data.sources.frames import needed_columns
 from panelweave.data.spec import DataConfig
@@ -15,33 +15,33 @@ from panelweave.data.values.labels import encode, find, lookup
 
 
 def read_stata(raw: bytes, spec: DataConfig, unit_columns: Sequence[str]) -> pd.DataFrame:
-    def read(**options: Any) -> pd.DataFrame:
-        frame: pd.DataFrame = pd.read_stata(io.BytesIO(raw), **options)
-        return frame
+    def read(columns: list[str], labels: bool = False, dates: bool = True) -> pd.DataFrame:
+        return pd.read_stata(
+            io.BytesIO(raw), columns=columns, convert_categoricals=labels, convert_dates=dates
+        )
 
     def named(*roles: str, extra: Sequence[str] = ()) -> list[str]:
         keys = set(map(header_key, [*spec.columns(*roles), *extra]))
-        return [name for name in frame.columns if header_key(name) in keys]
+        return [name for name in wanted if header_key(name) in keys]
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), StataReader(io.BytesIO(raw)) as header:
         warnings.simplefilter("ignore")
-        frame = read(convert_categoricals=False, convert_dates=False)
-        stored = frame[needed_columns(list(frame.columns), spec, unit_columns)]
-        # A year of 0 for never is no date, but the years serve as they are.
-        kept = [name for name in stored.columns if name not in named("adoption")]
-        frame = read(convert_categoricals=False, columns=kept).reindex(columns=stored.columns)
+        wanted = needed_columns(list(header.variable_labels()), spec, unit_columns)
+        frame = read([name for name in wanted if name not in named("adoption")])
         for name in named("adoption"):
+            stored = read(named("adoption", "time"), dates=False)
             frame[name] = stored[name]
+            # A year of 0 for never is no date, but the years serve as they are.
             with suppress(ValueError, OverflowError):
-                frame[name] = read(convert_categoricals=False, columns=[name])[name]
+                frame[name] = read([name])[name]
             for time in named("time")[:1]:
                 frame[name] = _adoption(stored[name], frame[name], stored[time], frame[time])
         groups = named("unit", "cluster", extra=unit_columns)
         for name in dict.fromkeys([*groups, *named("treatment")]):
-            if frame[name].dtype.kind in "iuf":
+            if frame[name].dtype.kind in "iuf" and header.value_labels():
                 # If two values share a label, only the numbers tell them apart.
                 with suppress(ValueError):
-                    labelled = read(columns=[name])[name]
+                    labelled = read([name], labels=True)[name]
                     if name in groups or _names_arms(frame[name], labelled, spec):
                         frame[name] = labelled
     return frame
@@ -49,7 +49,7 @@ def read_stata(raw: bytes, spec: DataConfig, unit_columns: Sequence[str]) -> pd.
 
 def _adoption(stored: Series, shown: Series, ticks: Series, periods: Series) -> Series:
     """A date is stored as a count from 1960, and only a display format makes it a date."""
-    never = stored.eq(0) & ~ticks.eq(0).any()
+    never = stored.eq(0) & (not ticks.eq(0).any())
     one_format = (shown.dtype.kind == "M") != (periods.dtype.kind == "M")
     if one_format and stored[~never].dropna().isin(ticks).all():
         return stored.map(periods.groupby(ticks).first())

@@ -12,7 +12,7 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
-from panelweave.data.table import Series, fold, is_text, stored_type, trim
+from panelweave.data.table import Series, arrow_text, fold, is_text, stored_type, trim
 from panelweave.data.values.identifiers import STORED, hexadecimal, plain_labels
 from panelweave.numerics.arrays import Flags, Index, Names
 
@@ -31,6 +31,8 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
         low, high = int(values.min()), int(values.max())
         if high - low <= min(len(values) + 1000, 2**31 - 2):
             return _encode_range(values, low, high)
+    if len(column) > 5000 and is_text(column):
+        return _encode_text(arrow_text(column), typed)
     try:
         codes, found = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -49,6 +51,28 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
 def _code_type(rows: int) -> type:
     """Native integers index fastest, but in a large table half the memory matters more."""
     return np.intp if rows < 2**19 else np.int32
+
+
+def _encode_text(cells: Any, typed: bool) -> tuple[Index, Names]:
+    """Arrow hashes the text: only the first of each run, if the rows seem to come sorted."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    codes: Index = np.empty(len(cells), _code_type(len(cells)))
+    cells = cells.fill_null("") if cells.null_count else cells
+    runs = []
+    if len(pc.run_end_encode(cells[:100].combine_chunks()).values) < 25:
+        runs = [pc.run_end_encode(chunk) for chunk in cells.chunks if len(chunk)]
+        cells = pa.chunked_array([run.values for run in runs])
+    chunks = [chunk for chunk in cells.dictionary_encode().chunks if len(chunk)]
+    ranks, labels = _rank(chunks[-1].dictionary.to_pylist(), typed)
+    start = 0
+    for place, chunk in enumerate(chunks):
+        part = ranks.take(chunk.indices.to_numpy())
+        if runs:
+            part = part.repeat(np.diff(runs[place].run_ends.to_numpy(), prepend=0))
+        codes[start : (start := start + len(part))] = part
+    return codes, labels
 
 
 def _encode_range(values: Index, low: int, high: int) -> tuple[Index, Names]:

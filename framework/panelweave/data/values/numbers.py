@@ -103,8 +103,9 @@ def read_numbers(
         return PanelweaveError(f"The {role} {name!r} is {cell!r} in {where(row)}, {problem}")
 
     values: Floats | None
-    if stored_type(column).kind in "biuf":
-        values = widened(column, spec)
+    typed = column.infer_objects() if column.dtype == object else column
+    if stored_type(typed).kind in "biuf":
+        values = widened(typed, spec)
     elif (values := _cast(column, table, spec, blanks)) is None:
         values = _parse(column, table, spec, blanks, refuse)
     if codes := _codes(spec):
