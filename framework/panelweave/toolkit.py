@@ -46,3 +46,4 @@ from panelweave.numerics.spectral import numerical_rank as numerical_rank
 from panelweave.numerics.spectral import rule_name as rule_name
 from panelweave.numerics.spectral import short_side as short_side
 from panelweave.numerics.spectral import truncate as truncate
+from panelweave.numerics.stacks import scatters as scatters

@@ -6,104 +6,76 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Index, Recounts, Refits, rectangle
+from panelweave.toolkit import Flags, Floats, Index, Refits
 from panelweave_sdid.cells import Cells, treated_shares
 from panelweave_sdid.joint import Objective, search_together
+from panelweave_sdid.pools import Pool
 
-Pose = Callable[[Index, Cells, Floats], tuple[pw.WeightProblem, pw.WeightProblem]]
+Problems = tuple[pw.WeightProblem, pw.WeightProblem]
 
 
 @attrs.frozen(eq=False)
 class Resampled:
-    """A block in B resamples: (B, n) `copies` of the `donors`, and the treated (B, r) `shares`.
-
-    In a placebo a donor may stand for a unit that adopts later. If the donors are `pooled`, it is
-    counted under its own row, so that the resamples still share one matrix.
-    """
+    """A patch in B resamples. `pose` gives its problems from donors, cells and treated shares."""
 
     panel: pw.Panel
     patch: pw.Patch
-    recounts: Recounts
-    pose: Pose
+    pool: Pool
+    pose: Callable[[Index, Cells, Floats], Problems]
     learners: tuple[pw.WeightLearner, pw.WeightLearner]
-    pooled: bool
-    donors: Index
-    copies: Floats
-    shares: Floats
 
-    @classmethod
-    def of(
-        cls,
-        panel: pw.Panel,
-        patch: pw.Patch,
-        recounts: Recounts,
-        pose: Pose,
-        learners: tuple[pw.WeightLearner, pw.WeightLearner],
-    ) -> "Resampled":
-        block, traits = patch.block, learners[0].traits()
-        pooled = pw.Trait.BATCHED in traits and pw.Trait.BY_LABEL not in traits
-        pooled |= bool(np.isin(block.donors, panel.pattern.controls).all())
-        donors, copies = block.donors, recounts.counts[:, block.donors]
-        if pooled:
-            donors, copies = recounts.pool(donors)
-        shares = treated_shares(recounts.counts[:, block.rows] * panel.weights[block.rows])
-        return cls(panel, patch, recounts, pose, learners, pooled, donors, copies, shares)
+    def projected(self) -> Refits:
+        """The refits from outcomes that need no further adjustment."""
+        cells = self._cells(self.pool.outcomes)
+        units, periods = self.pose(self.pool.donors, cells, self._shares())
+        wanted = [
+            problem.intercept and pw.Trait.STACKS in traits and pw.Trait.PRESET not in traits
+            for problem, traits in zip((units, periods), self._traits(), strict=True)
+        ]
+        if any(wanted) and (shared := self.pool.scatters(self.patch.block)):
+            units = attrs.evolve(units, scatter=shared[0] if units.intercept else None)
+            periods = attrs.evolve(periods, scatter=shared[1])
+        omega, lam, converged = self._weights((units, periods), self.pool.copies)
+        return Refits(*self._factors(cells, omega, lam), converged)
 
-    def refits(self, *, jointly: bool, intercept: bool) -> Refits:
-        own = self.recounts.outcomes
-        cells, coefficients = self._cells(self.panel.y if own is None else own), None
-        omega, lam = np.zeros(self.copies.shape), np.zeros(cells.treated.shape[::2])
-        converged = np.ones(len(omega), bool)
+    def joint(self, intercept: bool) -> Refits:
+        """The refits with coefficients that are chosen together with the weights."""
+        cells, shares, copies = self._cells(self.pool.outcomes), self._shares(), self.pool.copies
+        omega, lam = np.zeros(copies.shape), np.zeros((len(copies), len(self.patch.block.anchors)))
+        converged = np.ones(len(copies), bool)
 
         def weigh(cells: Cells, chosen: Index) -> tuple[Floats, Floats]:
-            earlier = (omega[chosen], lam[chosen]) if omega.any() else None
-            omega[chosen], lam[chosen], converged[chosen] = self._weights(cells, chosen, earlier)
-            return omega[chosen], lam[chosen]
+            problems = list(self.pose(self.pool.donors, cells, shares[chosen]))
+            for side, (last, traits) in enumerate(zip((omega, lam), self._traits(), strict=True)):
+                if last.any() and pw.Trait.BATCHED in traits:
+                    problems[side] = attrs.evolve(problems[side], start=last[chosen])
+            found = self._weights((problems[0], problems[1]), copies[chosen])
+            omega[chosen], lam[chosen], converged[chosen] = found
+            return found[:2]
 
-        if jointly:
-            covariates = [self._cells(np.nan_to_num(layer)) for layer in self.panel.covariates]
-            objective = Objective.of(self.patch, covariates, self.shares, self.copies, intercept)
-            coefficients, settled = search_together(objective, cells, weigh)
-            cells = cells.less(covariates, coefficients)
-        else:
-            weigh(cells, np.arange(len(omega)))
-        left, right = cells.factors(self.patch.block, self.panel.pattern.periods, omega, lam)
-        if jointly:
-            left[~settled] = np.nan
+        covariates = [self._cells(np.nan_to_num(layer)) for layer in self.panel.covariates]
+        objective = Objective.of(self.patch, covariates, shares, copies, intercept)
+        coefficients, settled = search_together(objective, cells, weigh)
+        left, right = self._factors(cells.less(covariates, coefficients), omega, lam)
+        left[~settled] = np.nan
         return Refits(left, right, converged, coefficients)
 
-    def _cells(self, layer: Floats) -> Cells:
-        block = self.patch.block
-        before, after = (
-            rectangle(layer, self.donors, side)
-            if self.pooled
-            else self.recounts.cells(layer, self.donors, side)
-            for side in (block.anchors, block.columns)
-        )
-        return Cells(before, after, self.recounts.cells(layer, block.rows, block.anchors))
+    def _traits(self) -> list[frozenset[str]]:
+        return [learner.traits() for learner in self.learners]
 
-    def _weights(
-        self, cells: Cells, chosen: Index, earlier: tuple[Floats, Floats] | None
-    ) -> tuple[Floats, Floats, Flags]:
-        """The unit and time weights of some resamples, and which converged."""
-        units, periods = self.pose(self.donors, cells, self.shares[chosen])
-        if earlier is not None:
-            units, periods = (
-                attrs.evolve(problem, start=start) if pw.Trait.BATCHED in part.traits() else problem
-                for problem, start, part in zip(
-                    (units, periods), earlier, self.learners, strict=True
-                )
-            )
-        omega, settled = self.learners[0].relearn(units, donors=self.copies[chosen])
-        lam, also = self.learners[1].relearn(periods, observations=self.copies[chosen])
+    def _shares(self) -> Floats:
+        rows = self.patch.block.rows
+        return treated_shares(self.pool.recounts.counts[:, rows] * self.panel.weights[rows])
+
+    def _cells(self, layer: Floats) -> Cells:
+        block, pool = self.patch.block, self.pool
+        treated = pool.recounts.cells(layer, block.rows, block.anchors)
+        return Cells(pool.cells(layer, block.anchors), pool.cells(layer, block.columns), treated)
+
+    def _weights(self, problems: Problems, copies: Floats) -> tuple[Floats, Floats, Flags]:
+        omega, settled = self.learners[0].relearn(problems[0], donors=copies)
+        lam, also = self.learners[1].relearn(problems[1], observations=copies)
         return omega, lam, settled & also
 
-
-def lacking_a_path(pattern: pw.Pattern, counts: Floats) -> Flags:
-    """(B,): the resamples in which no row has one of the panel's courses of treatment."""
-    rows = np.union1d(pattern.treated, pattern.controls)
-    dates = pattern.adoption[rows]
-    arms = pattern.arms[0, rows, dates % pattern.periods]
-    codes = (dates * len(pattern.labels.arms) + arms) * 2 + pattern.eligible[rows]
-    lacking: Flags = (counts[:, rows] @ (codes[:, None] == np.unique(codes)) == 0).any(axis=1)
-    return lacking
+    def _factors(self, cells: Cells, omega: Floats, lam: Floats) -> tuple[Floats, Floats]:
+        return cells.factors(self.patch.block, self.panel.pattern.periods, omega, lam)

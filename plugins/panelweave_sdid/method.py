@@ -10,9 +10,10 @@ import pydantic
 import panelweave as pw
 from panelweave.toolkit import Floats, Index, Recounts, Refits, rectangle
 from panelweave_sdid import evidence
-from panelweave_sdid.batch import Resampled, lacking_a_path
+from panelweave_sdid.batch import Resampled
 from panelweave_sdid.cells import Cells, treated_shares
 from panelweave_sdid.joint import fit_jointly
+from panelweave_sdid.pools import Pool, lacking_a_path
 
 VANISHING = 1e-6
 
@@ -133,13 +134,20 @@ class Sdid(pw.Method):
             if pw.Trait.BY_PATH not in traits or unlike.all():
                 return None
             recounts = attrs.evolve(recounts, counts=recounts.counts + unlike[:, None])
-        refits = []
+        sharing: dict[bytes, list[pw.Patch]] = {}
         for patch in original.patches:
-            pose = functools.partial(self.problems, panel, patch.block, patch.state, patch)
-            block = Resampled.of(panel, patch, recounts, pose, learners)
-            refits.append(block.refits(jointly=self.adjust == "joint", intercept=self.intercept))
-            refits[-1].left[unlike] = np.nan
-        return refits
+            sharing.setdefault(patch.block.donors.tobytes(), []).append(patch)
+        refits = {}
+        for patches in sharing.values():
+            pool = Pool.of(panel, recounts, [patch.block for patch in patches], self.unit_weights)
+            for patch in patches:
+                pose = functools.partial(self.problems, panel, patch.block, patch.state, patch)
+                own = Resampled(panel, patch, pool, pose, learners)
+                refits[patch] = (
+                    own.joint(self.intercept) if self.adjust == "joint" else own.projected()
+                )
+                refits[patch].left[unlike] = np.nan
+        return [refits[patch] for patch in original.patches]
 
     def problems(
         self,

@@ -24,12 +24,12 @@ class Simplex(WeightLearner):
     """
 
     name = "simplex"
-    offers = frozenset({Trait.CONVEX, Trait.MINIMISES})
+    offers = frozenset({Trait.CONVEX, Trait.MINIMISES, Trait.STACKS})
 
     solver: Literal["exact", "frank_wolfe"] = pydantic.Field("exact", description="How to solve.")
 
     def traits(self) -> frozenset[str]:
-        return self.offers | ({Trait.BATCHED, Trait.STACKS} if self.solver == "exact" else set())
+        return self.offers | ({Trait.BATCHED} if self.solver == "exact" else set())
 
     def learn(self, problem: WeightProblem) -> Weights:
         length = len(problem.donors)
@@ -55,14 +55,14 @@ class Simplex(WeightLearner):
     def learn_together(self, problem: WeightProblem, counts: Floats, of_donors: bool) -> Floats:
         if self.solver != "exact" or problem.penalty is None:
             return super().learn_together(problem, counts, of_donors)
-        guess = None if problem.start is None else problem.start > 0
-        if not of_donors:
-            targets = problem.targets.T[..., None] if problem.donors.ndim == 3 else problem.targets
-            if guess is None and problem.previous is not None:
-                earlier = problem.previous.dense()[:, 0] > 0
-                guess = earlier if len(earlier) == problem.donors.shape[-1] else None
-            points = problem.donors - targets
-            return recount_observations(points, counts, problem.penalty, problem.intercept, guess)
-        (donors, targets), ridge = problem.centred(), len(problem.targets) * problem.penalty**2
-        guess = counts > 0 if guess is None else guess
-        return recount_donors(donors.mT, targets.T, counts, ridge, guess)
+        guess, scatter = None if problem.start is None else problem.start > 0, problem.scatter
+        if of_donors:
+            (donors, targets), ridge = problem.centred(), len(problem.targets) * problem.penalty**2
+            guess = counts > 0 if guess is None else guess
+            return recount_donors(donors.mT, targets.T, counts, ridge, guess, scatter)
+        if guess is None and problem.previous is not None:
+            earlier = problem.previous.dense()[:, 0] > 0
+            guess = earlier if len(earlier) == problem.donors.shape[-1] else None
+        targets = problem.targets.T[..., None] if problem.donors.ndim == 3 else problem.targets
+        points, penalty = problem.donors - targets, problem.penalty
+        return recount_observations(points, counts, penalty, problem.intercept, guess, scatter)

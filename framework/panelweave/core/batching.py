@@ -1,20 +1,19 @@
 """Refits many resamples at once, as counts for the rows of the first fit's panel."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import attrs
 import numpy as np
 
-from panelweave.core.counterfactual import Counterfactual, Patch
-from panelweave.core.covariates import recounted_coefficients
-from panelweave.core.errors import PanelweaveError
-from panelweave.core.estimand import Estimand, Term, ratio
+from panelweave.core.counterfactual import Counterfactual
+from panelweave.core.estimand import Estimand, Functional, Term, ratio
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel
+from panelweave.core.preparing import prepare_together
 from panelweave.core.sampling import Recounts, Refits, Resample
 from panelweave.core.traits import Trait
 from panelweave.numerics.arrays import Flags, Floats, Index
+from panelweave.numerics.stacks import times
 
 
 def is_plain(panel: Panel) -> bool:
@@ -52,7 +51,9 @@ class Batch:
             recounts = Recounts.of(resamples, len(layout))
         if recounts is None:
             return None
-        outcomes, coefficients, served = _prepared(method, panel, original, resamples, recounts)
+        outcomes, coefficients, served = prepare_together(
+            method, panel, original, resamples, recounts
+        )
         if len(controls := panel.pattern.controls):
             served &= recounts.counts[:, controls].any(axis=1)
         # Those that are not served keep their places, as the whole panel.
@@ -66,91 +67,74 @@ class Batch:
             if coefficients is not None:
                 own = 0.0 if each.coefficients is None else each.coefficients
                 refits[place] = each._replace(coefficients=coefficients + own)
-        return cls(panel, original, resamples, recounts, refits, served)
+        return cls(panel, original, resamples, recounts, refits, served) if served.any() else None
 
     @property
     def converged(self) -> Flags:
         converged: Flags = np.all([each.converged for each in self.refits], axis=0)
         return converged
 
-    def means(self, estimands: Sequence[Estimand]) -> list[Floats]:
-        """Each estimand's (B, keys) means."""
-        functionals = [estimand.define(self.panel, self.original) for estimand in estimands]
-        sums = [np.zeros((2, len(self.resamples), each.size)) for each in functionals]
-        if self.panel.complete:
-            refits = dict(zip(self.original.patches, self.refits, strict=True))
-            for functional, (top, bottom) in zip(functionals, sums, strict=True):
-                for term in functional.terms:
-                    self._add(term, refits[term.patch], top, bottom)
-        else:
-            # Which cells an estimand counts depends on the holes, so it sees each resample.
-            for number in self.served.nonzero()[0].tolist():
-                panel, found = self.resamples[number].of(self.panel), self._counterfactual(number)
-                for estimand, own in zip(estimands, sums, strict=True):
-                    own[:, number] = estimand.define(panel, found).sums(panel)
-        return [ratio(*each) for each in sums]
+    def means(self, estimands: Sequence[Estimand]) -> list[Floats] | None:
+        """Each estimand's (B, keys) means, from its terms on the first fit.
 
-    def _add(self, term: Term, refits: Refits, top: Floats, bottom: Floats) -> None:
-        rows, columns, keys = term.patch.block.rows, term.columns, term.keys
-        cells = term.modelled * refits.left @ refits.right[:, columns].mT
-        cells += term.observed * self.recounts.cells(self.panel.y, rows, columns)
+        None if a trial on one resample shows that an estimand picks or weighs cells by the data.
+        """
+        panel, trial = self.panel, int(self.served.argmax())
+        if not panel.complete:
+            layers = np.nan_to_num(panel.outcomes), np.nan_to_num(panel.covariates)
+            panel = attrs.evolve(panel, outcomes=layers[0], covariates=layers[1])
+        found = [self._together(each.define(panel, self.original)) for each in estimands]
+        together = np.concatenate([means[trial] for means in found])
+        rounding = 1e-11 * np.abs(panel.y[panel.pattern.treated]).max()
+        alone = self._alone(estimands, trial)
+        return found if np.allclose(together, alone, 1e-9, rounding, equal_nan=True) else None
+
+    def _together(self, functional: Functional) -> Floats:
+        refits = dict(zip(self.original.patches, self.refits, strict=True))
+        top, bottom = np.zeros((2, len(self.resamples), functional.size))
+        starts = functional.size * np.arange(len(top))[:, None]
+        for term in functional.terms:
+            cells, keys = self._cells(term, refits[term.patch]), term.keys
+            if term.counted is not None:
+                term = attrs.evolve(term, counted=term.counted & np.isfinite(cells))
+                cells = np.where(term.counted, cells, 0.0)
+            copies = self.recounts.counts[:, term.patch.block.rows]
+            weights, values, mass = copies * term.signed_weights, term.collapse(cells), term.mass()
+            if (keys == keys[0]).all():
+                keys, values, mass = keys[0], times(weights, values), times(copies, mass)
+            else:
+                values, mass = weights[..., None] * values, copies[..., None] * mass
+            places = (starts + keys.ravel()).ravel()
+            np.add.at(top.reshape(-1), places, values.ravel())
+            np.add.at(bottom.reshape(-1), places, mass.ravel())
+        return ratio(top, bottom)
+
+    def _cells(self, term: Term, refits: Refits) -> Floats:
+        """(B, rows, columns): what a term's cells are worth; NaN where they have no outcome."""
+        panel, at = self.panel, (term.patch.block.rows, term.columns)
+        cells = term.modelled * refits.left @ refits.right[:, term.columns].mT
+        cells += term.observed * self.recounts.cells(panel.y, *at)
         if refits.coefficients is not None:
-            for layer, slopes in zip(self.panel.covariates, refits.coefficients.T, strict=True):
-                own = self.recounts.cells(layer, rows, columns)
-                cells += term.modelled * slopes[:, None, None] * own
-        values = term.collapse(cells if term.counted is None else cells * term.counted)
-        copies = self.recounts.counts[:, rows]
-        weights, mass = copies * term.signed_weights, term.mass()
-        if (keys == keys[0]).all():
-            keys, values, mass = keys[0], weights[:, None] @ values, copies @ mass
-        else:
-            values, mass = weights[..., None] * values, copies[..., None] * mass
-        places = (top.shape[1] * np.arange(len(top))[:, None] + keys.ravel()).ravel()
-        np.add.at(top.reshape(-1), places, values.ravel())
-        np.add.at(bottom.reshape(-1), places, mass.ravel())
+            for layer, slopes in zip(panel.covariates, refits.coefficients.T, strict=True):
+                cells += term.modelled * slopes[:, None, None] * self.recounts.cells(layer, *at)
+        if not panel.complete:
+            # An actor takes over its role's missing treated cells.
+            own = np.ix_(*at)
+            cells[:, np.isnan(panel.y[own]) & (panel.pattern.arms[0][own] != 0)] = np.nan
+        return cells
 
-    def _counterfactual(self, number: int) -> Counterfactual:
-        patches = (
-            Patch(patch.block, left[number], right[number], None, None, _row(slopes, number))
-            for patch, (left, right, _, slopes) in zip(
-                self.original.patches, self.refits, strict=True
+    def _alone(self, estimands: Sequence[Estimand], number: int) -> Floats:
+        """All the estimands' means, from terms that they define on one resample."""
+        patches = []
+        for patch, (left, right, _, slopes) in zip(self.original.patches, self.refits, strict=True):
+            own = None if slopes is None else slopes[number]
+            patches.append(
+                attrs.evolve(patch, left=left[number], right=right[number], coefficients=own)
             )
-        )
-        return _laid_out(Counterfactual(tuple(patches)), self.resamples[number].parts())
-
-
-def _row(matrix: Floats | None, number: int) -> Floats | None:
-    return None if matrix is None else matrix[number]
-
-
-def _prepared(
-    method: Method,
-    panel: Panel,
-    original: Counterfactual,
-    resamples: Sequence[Resample],
-    recounts: Recounts,
-) -> tuple[Floats | None, Floats | None, Flags]:
-    """The (B, N, T) outcomes that `fit` would get, (B, P) coefficients, and which there are."""
-    projected = len(panel.covariates) and Trait.COVARIATES not in method.traits()
-    if panel.complete and not projected:
-        return None, None, np.ones(len(resamples), bool)
-    if panel.complete:
-        slopes = recounted_coefficients(panel, recounts.counts)
-        served, slopes = np.isfinite(slopes[:, 0]), np.nan_to_num(slopes)
-        outcomes = np.tensordot(-slopes, panel.covariates, 1)
-        outcomes += panel.y
-        return outcomes, slopes, served
-    assert original.panel is not None
-    outcomes = np.tile(np.nan_to_num(original.panel.y), (len(resamples), 1, 1))
-    slopes = np.zeros((len(resamples), len(panel.covariates)))
-    served = np.zeros(len(resamples), bool)
-    for number, resample in enumerate(resamples):
-        with suppress(PanelweaveError):
-            prepared = method.prepared(resample.of(panel), original)
-            own, y = outcomes[number], prepared.panel.y
-            own[resample.rows] = np.where(np.isnan(y), own[resample.rows], y)
-            slopes[number], served[number] = prepared.coefficients if projected else 0.0, True
-    return outcomes, slopes if projected else None, served
+        resample = self.resamples[number]
+        panel = resample.of(self.panel)
+        found = _laid_out(Counterfactual(tuple(patches), panel=self.panel), resample.parts())
+        return np.concatenate([ratio(*each.define(panel, found).sums(panel)) for each in estimands])
 
 
 def _with_understudies(resamples: Sequence[Resample], units: int) -> tuple[Index, list[Resample]]:

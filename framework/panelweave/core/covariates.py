@@ -46,16 +46,16 @@ def project_covariates(panel: Panel) -> tuple[Panel, Floats]:
 
 
 def recounted_coefficients(panel: Panel, counts: Floats) -> Floats:
-    """(B, P): the coefficients for (B, N) copies of the rows of a complete panel.
+    """(B, P): the coefficients for (B, N) copies of the rows.
 
-    They are NaN where the sample is not the never-treated units, or is close to being refused.
+    They are NaN unless the sample is never-treated units without holes, and far from a refusal.
     """
     rows, found = panel.pattern.controls, np.full((len(counts), len(panel.covariates)), np.nan)
     stack, copies = (
         np.concatenate([panel.covariates[:, rows], panel.y[None, rows]]),
         counts[:, rows],
     )
-    if len(rows) < 2:
+    if len(rows) < 2 or np.isnan(stack.sum()):
         return found
     within, heads = stack - stack.mean(axis=2, keepdims=True), copies.sum(axis=1)
     within -= within.mean(axis=1, keepdims=True)

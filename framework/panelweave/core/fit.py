@@ -111,9 +111,9 @@ class Fit:
         """
         if not takes_batches(self.method, self.panel):
             return None
-        if (batch := Batch.of(self.method, self.panel, self.counterfactual, resamples)) is None:
+        batch = Batch.of(self.method, self.panel, self.counterfactual, resamples)
+        if batch is None or (means := batch.means([each.estimand for each in targets])) is None:
             return None
-        means = batch.means([target.estimand for target in targets])
         rows = np.hstack([each.report(own) for each, own in zip(targets, means, strict=True)])
         rows[~batch.served], converged = np.nan, batch.converged
         for number in (~batch.served).nonzero()[0].tolist():

@@ -10,6 +10,7 @@ from panelweave.core.panel import Panel
 from panelweave.numerics import spectral
 from panelweave.numerics.arrays import Flags, Floats
 from panelweave.numerics.completion import Completion, alternate, two_way_effects
+from panelweave.numerics.refilling import refill
 
 _MOST_FACTORS = 10
 _TOLERANCE = 0.01
@@ -29,6 +30,10 @@ class Filling:
 
     model: Completion
     noise: float
+
+    def updated(self, outcomes: Floats, seen: Flags, counts: Floats) -> Floats:
+        """(B, N, T): the model's values in B resamples, which hold (B, N) copies of the rows."""
+        return refill(outcomes, seen, counts, self.model, self.noise, _TOLERANCE)
 
 
 def fill_holes(
@@ -53,10 +58,11 @@ def fill_holes(
                 f"{listing(panel.labels.periods[empty])}, so there is nothing to fill those "
                 "periods from. Remove them from the data."
             )
-        values, first = np.where(seen, outcomes[layer], 0.0), (earlier or {}).get(layer)
-        if first and len(first.model.columns) == seen.shape[1]:
-            np.copyto(outcomes[layer], _update(values, seen * 1.0, first).dense(), where=holes)
+        if (first := (earlier or {}).get(layer)) and len(first.model.columns) == seen.shape[1]:
+            dense = first.updated(outcomes[layer], seen[None], np.ones((1, len(seen))))[0]
+            np.copyto(outcomes[layer], dense, where=holes)
             continue
+        values = np.where(seen, outcomes[layer], 0.0)
         dense = (fit := _complete(values, seen * 1.0)).dense()
         np.copyto(outcomes[layer], dense, where=holes)
         fillings[layer] = Filling(fit, float(np.mean((values - dense)[seen] ** 2)))
@@ -67,24 +73,6 @@ def fill_holes(
             + ("." if fit.converged else "; that fit did not converge.")
         )
     return panel.with_outcomes(outcomes), tuple(notes), fillings
-
-
-def _update(values: Floats, seen: Floats, first: Filling) -> Completion:
-    model, count = first.model, len(values)
-    if not 0 < (rank := len(model.values)) < count / 2:
-        return _complete(values, seen) if rank else _additive(values, seen)
-    residual = values - model.columns * seen
-    rows = residual.sum(axis=1) / seen.sum(axis=1).clip(1)
-    residual -= rows[:, None] * seen
-    strengths = model.values * np.sqrt(count / len(model.rows))
-    start = Completion(np.zeros((count, rank)), strengths, model.right, rows, 0 * model.columns)
-    fit = alternate(residual, seen, start, effects=True, tolerance=_TOLERANCE, noise=first.noise)
-    return attrs.evolve(fit, rows=fit.rows + rows, columns=fit.columns + model.columns)
-
-
-def _additive(values: Floats, seen: Floats) -> Completion:
-    rows, columns = two_way_effects(values, seen)
-    return Completion(values[:, :0], rows[:0], values.T[:, :0], rows, columns, True)
 
 
 def _complete(values: Floats, seen: Floats) -> Completion:

@@ -14,7 +14,7 @@ from panelweave.core.sampling import Resample
 from panelweave.numerics.arrays import Floats
 
 _SHARED_CELLS = 20_000_000
-_STACKED_CELLS = 2_000_000
+_STACKED_CELLS = 4_000_000
 
 
 def refit_all(

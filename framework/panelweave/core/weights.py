@@ -27,7 +27,10 @@ class WeightProblem:
     `start` (n,) is a warm start. `own` (k,) gives each target's place among the donors, or -1.
 
     B resamples with data of their own form a stack: `donors` is (B, m, n), `targets` (m, B), and
-    `start` may be (B, n). Only `learn_together` of a learner that offers "stacks" is given one.
+    `start` may be (B, n). Resamples of a problem with an intercept may come with a `scatter`:
+    the `scatters` of the centred donors, (B, m, m), or if observations are resampled, of the
+    donors' gaps to the target, (B, n, n). Only `learn_together` of a learner that offers "stacks"
+    is given either.
     """
 
     donors: Floats
@@ -41,6 +44,7 @@ class WeightProblem:
     previous: "Weights | None" = None
     start: Floats | None = None
     own: Index | None = None
+    scatter: Floats | None = None
 
     def among(self, donors: Index, target: int | np.integer) -> "WeightProblem":
         """The problem of one target on some of the donors, which may repeat."""
@@ -62,6 +66,7 @@ class WeightProblem:
             donors=self.donors[number] if self.donors.ndim == 3 else self.donors,
             targets=self.targets[:, [number]] if self.targets.shape[1] > 1 else self.targets,
             start=self.start[number] if self.start is not None and stacked else self.start,
+            scatter=None,
         )
 
     def centred(self) -> tuple[Floats, Floats]:
@@ -213,10 +218,13 @@ class WeightLearner(Component):
         """
         counts = observations if donors is None else donors
         assert counts is not None
-        found: Floats = np.full((len(counts), problem.donors.shape[-1]), np.nan)
-        able = problem.donors.ndim == 2 or Trait.STACKS in self.traits()
-        if able and self.keeps_shortcut("learn_together", "learn"):
+        # A subclass with a `learn_together` of its own does not inherit the offer.
+        stacks = Trait.STACKS in self.traits() and self.keeps_shortcut("offers", "learn_together")
+        problem = problem if stacks else attrs.evolve(problem, scatter=None)
+        if (stacks or problem.donors.ndim == 2) and self.keeps_shortcut("learn_together", "learn"):
             found = self.learn_together(problem, counts, donors is not None)
+        else:
+            found = WeightLearner.learn_together(self, problem, counts, donors is not None)
         converged = np.ones(len(counts), bool)
         for number in np.isnan(found[:, 0]).nonzero()[0].tolist():
             kept = np.arange(counts.shape[1]).repeat(counts[number].astype(np.intp))

@@ -92,12 +92,10 @@ def alternate(
     levels: bool = False,
     tolerance: float = 1e-4,
     sweeps: int = 300,
-    noise: float | None = None,
 ) -> Completion:
     """Improve a low-rank fit to the `seen` cells of (N, T) `values` by alternating least squares.
 
-    It has row and column `effects`, row `levels` alone, or neither. If `noise`, the mean squared
-    residual, is given, the start needs no left factors or row effects.
+    It has row and column `effects`, row `levels` alone, or neither.
 
     Each factor has the ridge of its normal prior: noise variance over the factor's variance. It
     keeps weak factors from chasing a few cells, vanishes with the noise, and at most halves a
@@ -107,18 +105,18 @@ def alternate(
     (height, width), rank, levels = values.shape, len(start.values), levels or effects
     cells, total = seen.sum(), float(np.einsum("ij,ij->", values, values))
     freedom = max(cells - (rank + effects) * (height + width - rank - effects), 0.1 * cells)
-    fit, squares = start, _squares(values, seen, start) if noise is None else noise * cells
+    fit, squares = start, _squares(values, seen, start)
     for _ in range(sweeps):
-        variance = squares / freedom
-        floor = variance * max(height, width) * values.size / cells + 1e-300
-        ridge = height * variance / (fit.values**2 + floor)
+        noise = squares / freedom
+        floor = noise * max(height, width) * values.size / cells + 1e-300
+        ridge = height * noise / (fit.values**2 + floor)
         offsets = fit.columns if effects else None
         loadings, rows, _ = _half_sweep(values, seen, fit.right, ridge, offsets, levels)
         # Levels trade off against the other side's means, which the ridge alone settles slowly.
         if effects:
             loadings = loadings - loadings.mean(axis=0)
         left, strengths, _ = np.linalg.svd(loadings, full_matrices=False)
-        ridge = width * variance / (strengths**2 + floor)
+        ridge = width * noise / (strengths**2 + floor)
         offsets = rows if levels else None
         factors, columns, gain = _half_sweep(values.T, seen.T, left, ridge, offsets, effects)
         if levels:

@@ -38,15 +38,43 @@ def padded(marks: Flags) -> tuple[Index, Flags]:
 def outer_sums(weights: Floats, matrices: Floats) -> Floats:
     """(B, m, m): the outer products of each matrix's rows, summed with (B, n) weights."""
     (count, width), marks = matrices.shape[-2:], weights != 0
-    dense = np.count_nonzero(marks) > marks.size / 8
-    if dense and matrices.ndim == 2 and width < len(weights) and count * width**2 < _MOST_PRODUCTS:
-        return row_grams(weights, matrices)
-    if not dense:
+    if np.count_nonzero(marks) <= marks.size / 8:
         places, real = padded(marks)
-        each = np.arange(len(weights))[:, None]
-        matrices = matrices[places] if matrices.ndim == 2 else matrices[each, places]
-        weights = weights[each, places] * real
+        return sparse_outer_sums(np.take_along_axis(weights, places, 1) * real, places, matrices)
+    if matrices.ndim == 2 and width < len(weights) and count * width**2 < _MOST_PRODUCTS:
+        return row_grams(weights, matrices)
     return (matrices * weights[:, :, None]).mT @ matrices
+
+
+def sparse_outer_sums(weights: Floats, places: Index, matrices: Floats) -> Floats:
+    """The same for (B, k) weights on the rows at (B, k) places."""
+    if matrices.ndim == 3:
+        places = places + matrices.shape[1] * np.arange(len(places))[:, None]
+    rows = matrices.reshape(-1, matrices.shape[-1]).take(places, axis=0)
+    return (rows * weights[:, :, None]).mT @ rows
+
+
+def recounted_grams(rows: Floats, counts: Floats) -> Floats:
+    """`outer_sums`, as an update of one Gram matrix for rows that mostly count once or never."""
+    usual = 2 * np.count_nonzero(counts, axis=0) > len(counts)
+    if (counts == usual).mean() < 7 / 8:
+        return outer_sums(counts, rows)
+    grams, kept = outer_sums(counts - usual, rows), rows if usual.all() else rows[..., usual, :]
+    grams += kept.mT @ kept
+    return grams
+
+
+def scatters(rows: Floats, counts: Floats) -> Floats:
+    """Give (B, m, m) scatter matrices: the Gram matrices of counted rows about their own mean.
+
+    `rows` is (n, m) or (B, n, m), and each of B resamples holds (B, n) `counts` of them. A
+    matrix is NaN if its rows are so much closer than the whole that rounding would blur it.
+    """
+    rows = rows - first(rows).mean(axis=0)
+    found, totals = recounted_grams(rows, counts), times(counts, rows)
+    found -= (totals / counts.sum(axis=1, keepdims=True))[:, :, None] * totals[:, None]
+    found[np.einsum("bii->b", found) < 1e-7 * np.vdot(first(rows), first(rows))] = np.nan
+    return found
 
 
 def solve_definite(systems: Floats, sides: Floats) -> Floats:

@@ -1,0 +1,62 @@
+"""Moves a completion to B resamples of its matrix at once, by alternating least squares."""
+
+import numpy as np
+
+from panelweave.numerics.arrays import Flags, Floats
+from panelweave.numerics.completion import Completion
+from panelweave.numerics.stacks import some
+
+_MOST_SWEEPS = 300
+
+
+def refill(
+    matrices: Floats, seen: Flags, counts: Floats, first: Completion, noise: float, tolerance: float
+) -> Floats:
+    """(B, N, T) fits to the `seen` cells of matrices that hold (B, N) copies of each row.
+
+    They keep the first fit's rank and, through its `noise` variance, its shrinkage. Each ends when
+    a sweep moves it by less than `tolerance` of the residuals' size.
+    """
+    height, width, mask = len(first.rows), len(first.columns), seen.astype(float)
+    shares = np.append(noise / (first.values**2 + noise * max(height, width) + 1e-300), 0.0)
+    values, cells = np.where(seen, matrices - first.columns, 0.0), mask @ np.ones(width)
+    levels = (values @ np.ones(width) / cells.clip(1))[..., None]
+    values -= levels * mask
+    total = np.vecdot(counts, np.vecdot(values, values))
+    bars = tolerance**2 * noise * np.vecdot(counts, cells) + 1e-22 * total
+    columns = np.tile(np.column_stack([first.right, np.zeros(width)]), (len(mask), 1, 1))
+    found, last, open_ = np.empty(mask.shape), None, np.arange(len(mask))
+    for _ in range(_MOST_SWEEPS):
+        rows = _regress(values, mask, columns, np.ones((1, width)), height * shares)
+        columns = _regress(values.mT, mask.mT, rows, counts, width * shares)
+        ones = [np.ones((*side.shape[:2], 1)) for side in (rows, columns)]
+        fit = (
+            np.dstack([rows, ones[0]])
+            @ np.dstack([columns[..., :-1], ones[1], columns[..., -1]]).mT
+        )
+        going = np.arange(len(fit))
+        if last is not None:
+            last -= fit
+            found[open_] = fit
+            going = (np.vecdot(counts, np.vecdot(last, last)) > bars[open_]).nonzero()[0]
+        if not len(going):
+            break
+        values, mask, columns, last = (some(each, going) for each in (values, mask, columns, fit))
+        open_, counts = open_[going], counts[going]
+    found += levels
+    found += first.columns
+    return found
+
+
+def _regress(values: Floats, seen: Floats, other: Floats, copies: Floats, shares: Floats) -> Floats:
+    """(B, n, r + 1): each row's loadings and level, given the (B, m, r + 1) of the columns."""
+    design, width = other.mT.copy(), other.shape[2]
+    design[:, -1] = 1.0
+    weighted = design * copies[:, None]
+    products = (weighted[:, None] * design[:, :, None]).reshape(len(seen), width**2, -1)
+    grams = (seen @ products.mT).reshape(*seen.shape[:2], width, width)
+    # The floor gives rows with too few cells the smallest solution instead of an error.
+    ridges = (shares + 1e-13) * np.vecdot(weighted, design) + 1e-300
+    np.einsum("bnii->bni", grams)[:] += ridges[:, None]
+    moments = values @ weighted.mT - seen @ (weighted * other[:, None, :, -1]).mT
+    return np.linalg.solve(grams, moments[..., None])[..., 0]

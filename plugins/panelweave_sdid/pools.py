@@ -1,0 +1,81 @@
+"""The donors of some blocks in many resamples, and the work that those blocks share."""
+
+import functools
+
+import attrs
+import numpy as np
+
+import panelweave as pw
+from panelweave.toolkit import Flags, Floats, Index, Recounts, rectangle, scatters
+
+
+@attrs.frozen(eq=False)
+class Pool:
+    """(B, n) `copies` of the `donors` that some `blocks` have in common.
+
+    In a placebo a donor may stand for a unit that adopts later. If they are `in_place`, it is
+    counted under its own row, so that the resamples can share one matrix.
+    """
+
+    recounts: Recounts
+    outcomes: Floats
+    blocks: list[pw.Block]
+    in_place: bool
+    donors: Index
+    copies: Floats
+
+    @classmethod
+    def of(
+        cls, panel: pw.Panel, recounts: Recounts, blocks: list[pw.Block], learner: pw.WeightLearner
+    ) -> "Pool":
+        """The learner of unit weights must be exact, and blind to labels, to see donors moved."""
+        donors, traits = blocks[0].donors, learner.traits()
+        in_place = pw.Trait.BATCHED in traits and pw.Trait.BY_LABEL not in traits
+        in_place |= bool(np.isin(donors, panel.pattern.controls).all())
+        counted = recounts.pool(donors) if in_place else (donors, recounts.counts[:, donors])
+        outcomes = panel.y if recounts.outcomes is None else recounts.outcomes
+        return cls(recounts, outcomes, blocks, in_place, *counted)
+
+    def cells(self, layer: Floats, columns: Index) -> Floats:
+        """The donors' (n, columns) or (B, n, columns) cells of a layer."""
+        gather = rectangle if self.in_place else self.recounts.cells
+        return gather(layer, self.donors, columns)
+
+    @functools.cached_property
+    def _scatter(self) -> Floats | None:
+        """Over all periods that the blocks read; None if they are quicker on their own."""
+        end = max(max(block.columns[-1], block.anchors[-1]) for block in self.blocks) + 1
+        apart = 2 * sum(len(block.anchors) ** 2 for block in self.blocks)
+        if end**2 > apart or end > min(len(self.donors), 150):
+            return None
+        cells = self.cells(self.outcomes, np.arange(end))
+        # The intercepts take out each donor's level, which would only add rounding.
+        cells -= cells[..., :1].copy()
+        return scatters(cells, self.copies)
+
+    def scatters(self, block: pw.Block) -> tuple[Floats, Floats] | None:
+        """The `scatter` of the block's unit and time problems, if they have intercepts."""
+        if self._scatter is None:
+            return None
+        before = rectangle(self._scatter, block.anchors, block.anchors)
+        later = self._scatter[:, block.columns].mean(axis=1)
+        return (
+            _about(before, before.mean(axis=1), before.mean(axis=(1, 2))),
+            _about(before, later[:, block.anchors], later[:, block.columns].mean(axis=1)),
+        )
+
+
+def _about(scatter: Floats, products: Floats, square: Floats) -> Floats:
+    """The scatter of columns less another, given its (B, m) products with them and (B,) square."""
+    shifts = products - square[:, None] / 2
+    return scatter - shifts[:, None] - shifts[:, :, None]
+
+
+def lacking_a_path(pattern: pw.Pattern, counts: Floats) -> Flags:
+    """(B,): the resamples in which no row has one of the panel's courses of treatment."""
+    rows = np.union1d(pattern.treated, pattern.controls)
+    dates = pattern.adoption[rows]
+    arms = pattern.arms[0, rows, dates % pattern.periods]
+    codes = (dates * len(pattern.labels.arms) + arms) * 2 + pattern.eligible[rows]
+    lacking: Flags = (counts[:, rows] @ (codes[:, None] == np.unique(codes)) == 0).any(axis=1)
+    return lacking
