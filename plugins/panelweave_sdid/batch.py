@@ -29,8 +29,8 @@ class Resampled:
         cells = self._cells(self.pool.outcomes)
         units, periods = self.pose(self.pool.donors, cells, self._shares())
         wanted = [
-            problem.intercept and pw.Trait.STACKS in traits and pw.Trait.PRESET not in traits
-            for problem, traits in zip((units, periods), self._traits(), strict=True)
+            problem.intercept and _reads_stacks(each.traits())
+            for problem, each in zip((units, periods), self.learners, strict=True)
         ]
         if any(wanted) and (shared := self.pool.scatters(self.patch.block)):
             units = attrs.evolve(units, scatter=shared[0] if units.intercept else None)
@@ -45,11 +45,11 @@ class Resampled:
         converged = np.ones(len(copies), bool)
 
         def weigh(cells: Cells, chosen: Index) -> tuple[Floats, Floats]:
-            problems = list(self.pose(self.pool.donors, cells, shares[chosen]))
-            for side, (last, traits) in enumerate(zip((omega, lam), self._traits(), strict=True)):
-                if last.any() and pw.Trait.BATCHED in traits:
-                    problems[side] = attrs.evolve(problems[side], start=last[chosen])
-            found = self._weights((problems[0], problems[1]), copies[chosen])
+            units, periods = self.pose(self.pool.donors, cells, shares[chosen])
+            if omega.any():
+                units = attrs.evolve(units, start=omega[chosen])
+                periods = attrs.evolve(periods, start=lam[chosen])
+            found = self._weights((units, periods), copies[chosen])
             omega[chosen], lam[chosen], converged[chosen] = found
             return found[:2]
 
@@ -59,9 +59,6 @@ class Resampled:
         left, right = self._factors(cells.less(covariates, coefficients), omega, lam)
         left[~settled] = np.nan
         return Refits(left, right, converged, coefficients)
-
-    def _traits(self) -> list[frozenset[str]]:
-        return [learner.traits() for learner in self.learners]
 
     def _shares(self) -> Floats:
         rows = self.patch.block.rows
@@ -79,3 +76,7 @@ class Resampled:
 
     def _factors(self, cells: Cells, omega: Floats, lam: Floats) -> tuple[Floats, Floats]:
         return cells.factors(self.patch.block, self.panel.pattern.periods, omega, lam)
+
+
+def _reads_stacks(traits: frozenset[str]) -> bool:
+    return pw.Trait.STACKS in traits and pw.Trait.PRESET not in traits

@@ -70,9 +70,12 @@ class Objective:
 
 
 def fit_jointly(
-    panel: Panel, block: Block, intercept: bool, weigh: Callable[[Cells], Patch]
+    panel: Panel, block: Block, intercept: bool, weigh: Callable[[Cells], Patch], *, batched: bool
 ) -> tuple[Patch, bool]:
-    """The patch at the best coefficients, and whether they converged. `weigh` fits the block."""
+    """The patch at the best coefficients, and whether they converged. `weigh` fits the block.
+
+    The objective may have several minima, so a refit that could be `batched` searches as one.
+    """
     cells, covariates = Cells.of(panel.y, block), [Cells.of(x, block) for x in panel.covariates]
     if any(np.isnan(x.before.sum() + x.after.sum() + x.treated.sum()) for x in covariates):
         raise PanelweaveError(
@@ -85,16 +88,24 @@ def fit_jointly(
     if not (scale > 0).all():
         return first, True
 
+    def weigh_one(own: Cells, _: Index) -> tuple[Floats, Floats]:
+        parts = attrs.astuple(own, recurse=False)
+        return _weights(weigh(Cells(*(part.reshape(part.shape[-2:]) for part in parts))))
+
     def trial(point: Floats) -> tuple[float, Floats]:
         adjusted = cells.less(covariates, point * scale)
         values, slopes = objective(adjusted, *_weights(weigh(adjusted)))
         return values[0] / size**2, slopes[0] * scale / size**2
 
-    best = optimize.minimize(
-        trial, np.zeros(len(scale)), jac=True, method="BFGS", options={"gtol": _TOLERANCE}
-    )
-    patch = weigh(cells.less(covariates, best.x * scale))
-    return attrs.evolve(patch, coefficients=best.x * scale), bool(np.abs(best.jac).max() < 1e-4)
+    best, settled = np.zeros(len(scale)), False
+    if batched:
+        (best,), (settled,) = search_together(objective, cells, weigh_one)
+    if not settled:
+        found = optimize.minimize(
+            trial, 0 * scale, jac=True, method="BFGS", options={"gtol": _TOLERANCE}
+        )
+        best, settled = found.x * scale, np.abs(found.jac).max() < 1e-4
+    return attrs.evolve(weigh(cells.less(covariates, best)), coefficients=best), bool(settled)
 
 
 def _weights(patch: Patch) -> tuple[Floats, Floats]:

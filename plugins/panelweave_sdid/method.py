@@ -112,7 +112,8 @@ class Sdid(pw.Method):
             tuning = first.state if first else self._tune(panel.y, block)
             weigh = functools.partial(self._weigh, panel, block, tuning, first)
             if self.adjust == "joint":
-                patch, settled = fit_jointly(panel, block, self.intercept, weigh)
+                batched = request.original is not None and pw.Trait.BATCHED in self.traits()
+                patch, settled = fit_jointly(panel, block, self.intercept, weigh, batched=batched)
             else:
                 patch, settled = weigh(Cells.of(panel.y, block)), True
             converged &= settled and all(weights.converged for _, weights in evidence.sides(patch))
@@ -127,6 +128,8 @@ class Sdid(pw.Method):
         self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
     ) -> list[Refits] | None:
         traits, learners = self.reducer.traits(), (self.unit_weights, self.time_weights)
+        if self.adjust == "joint" and pw.Trait.BATCHED not in self.traits():
+            return None
         unlike = np.zeros(len(recounts.counts), bool)
         if pw.Trait.COHORTS not in traits:
             # Such a resample has other blocks than the panel.

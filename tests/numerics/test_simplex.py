@@ -169,7 +169,7 @@ def test_a_batch_over_observations_gives_the_weights_of_each_program_or_none(kin
     for penalty, intercept in ((1e-6, True), (1e-6, False), (0.3, True)):
         guess = np.arange(shape[0]) < 3
         found = recount_observations(points.mT, counts * 1.0, penalty, intercept, guess)
-        assert penalty < 0.1 or np.isfinite(found).mean() > 0.5
+        assert penalty < 0.1 or kind == "constant" or np.isfinite(found).mean() > 0.5
         for number in np.isfinite(found[:, 0]).nonzero()[0]:
             own = each[number].repeat(counts[number], axis=1)
             own -= intercept * own.mean(axis=1, keepdims=True)

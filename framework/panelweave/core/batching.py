@@ -95,9 +95,9 @@ class Batch:
         starts = functional.size * np.arange(len(top))[:, None]
         for term in functional.terms:
             cells, keys = self._cells(term, refits[term.patch]), term.keys
-            if term.counted is not None:
-                term = attrs.evolve(term, counted=term.counted & np.isfinite(cells))
-                cells = np.where(term.counted, cells, 0.0)
+            if term.counted is not None or not self.panel.complete:
+                counted = np.isfinite(cells) & (True if term.counted is None else term.counted)
+                term, cells = attrs.evolve(term, counted=counted), np.where(counted, cells, 0.0)
             copies = self.recounts.counts[:, term.patch.block.rows]
             weights, values, mass = copies * term.signed_weights, term.collapse(cells), term.mass()
             if (keys == keys[0]).all():
