@@ -5,17 +5,16 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from panelweave.core.errors import PanelweaveError, counted, listing
+from panelweave.core.errors import PanelweaveError, listing
 from panelweave.data.sources.arrow_sizes import unpacked_size
-from panelweave.data.sources.frames import needed_columns
+from panelweave.data.sources.frames import frame_table, needed_columns
 from panelweave.data.sources.unpacking import check_bytes, check_rows
 from panelweave.data.spec import DataConfig
-from panelweave.data.table import header_key
+from panelweave.data.table import Table, header_key
 from panelweave.data.values.labels import encode
 
 _VERSIONED = ("_delta_log", ".hoodie", "metadata/*.metadata.json")
@@ -36,9 +35,7 @@ def read_columnar(raw: bytes, name: str, spec: DataConfig, extra: Sequence[str])
     return frame
 
 
-def read_folder(
-    folder: Path, spec: DataConfig, extra: Sequence[str], notes: list[str]
-) -> pd.DataFrame:
+def read_folder(folder: Path, spec: DataConfig, extra: Sequence[str]) -> Table:
     """The Parquet files under a folder. A subfolder named `year=2020` gives its rows a column."""
     if any(any(folder.glob(marker)) for marker in _VERSIONED):
         raise PanelweaveError(
@@ -56,11 +53,13 @@ def read_folder(
         raise PanelweaveError(
             f"Cannot read {folder}: it is a folder with no Parquet files. Give a data file."
         )
-    if others := sorted(set(found) - set(files)):
-        notes.append(f"Left out {counted(len(others), 'file')} not in Parquet: {listing(others)}.")
     steps = [[step.partition("=") for step in file.parent.parts] for file in files]
     keys = [{unquote(key): unquote(value) for key, sign, value in each if sign} for each in steps]
-    return _parquet([str(folder / file) for file in files], keys, str(folder), spec, extra)
+    frame = _parquet([str(folder / file) for file in files], keys, str(folder), spec, extra)
+    table = frame_table(frame, spec, first_row=1)
+    if others := sorted(set(found) - set(files)):
+        table.notes.append(f"Left out, as they are not Parquet files: {listing(others)}.")
+    return table
 
 
 def _is_parquet(file: Path) -> bool:

@@ -33,19 +33,12 @@ def read_table(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
     path = os.fspath(source)
     # Unlike pathlib, these two never raise, which leaves a bad path to the file reader.
     if path != "-" and os.path.isdir(folder := os.path.expanduser(path)):  # noqa: PTH111, PTH112
-        return _read_folder(Path(folder), spec, unit_columns)
+        from panelweave.data.sources.columnar import read_folder
+
+        spec.refuse_options("a folder", *_SHEET_OPTIONS)
+        with _damaged(folder, "a folder of Parquet files"):
+            return read_folder(Path(folder), spec, unit_columns)
     return _read_file(path, spec, unit_columns)
-
-
-def _read_folder(folder: Path, spec: DataConfig, unit_columns: Sequence[str]) -> Table:
-    from panelweave.data.sources.columnar import read_folder
-
-    notes: list[str] = []
-    spec.refuse_options("a folder", *_SHEET_OPTIONS)
-    with _damaged(str(folder), "a folder of Parquet files"):
-        table = frame_table(read_folder(folder, spec, unit_columns, notes), spec, first_row=1)
-    table.notes += notes
-    return table
 
 
 def _read_file(path: str, spec: DataConfig, unit_columns: Sequence[str]) -> Table:

@@ -88,9 +88,8 @@ def _inflated(opener: Callable[[], Any], packed: int, name: str, spec: DataConfi
 
 def unpacked(raw: bytes, name: str, spec: DataConfig) -> bytes:
     """The content of a compressed file. A workbook, which is a zip too, stays as it is."""
-    for magic, opener in _PACKED.items():
-        if raw.startswith(magic):
-            raw = _inflated(partial(_reopened, opener, raw), len(raw), name, spec)
+    if opener := next((each for magic, each in _PACKED.items() if raw.startswith(magic)), None):
+        raw = _inflated(lambda: opener(io.BytesIO(raw)), len(raw), name, spec)
     if not raw.startswith(b"PK\x03\x04"):
         return raw
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -101,7 +100,3 @@ def unpacked(raw: bytes, name: str, spec: DataConfig) -> bytes:
         if len(members) != 1 or members[0].lower().endswith((".xlsx", ".ods", ".zip")):
             raise PanelweaveError(f"{name} holds {listing(members)}. Unzip the file to read.")
         return _inflated(partial(archive.open, members[0]), len(raw), name, spec)
-
-
-def _reopened(opener: Any, raw: bytes) -> Any:
-    return opener(io.BytesIO(raw))
