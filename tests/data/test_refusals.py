@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import panelweave as pw
 from panels import ROLES, staggered_frame
+from panelweave.cli.main import app
 
 FRAME = staggered_frame()
 EVER = FRAME.groupby("unit").d.transform("max")
@@ -38,3 +40,10 @@ def test_each_cause_is_named_once(frame, options, causes):
     with pytest.raises(pw.PanelweaveError) as refusal:
         pw.fit(frame, **ROLES, **options, variance="none")
     assert [str(refusal.value).count(cause) for cause in causes] == [1] * len(causes)
+
+
+def test_the_command_line_prints_cause_and_history_as_one_plain_message(tmp_path):
+    FRAME.to_csv(path := tmp_path / "data.csv", index=False)
+    flags = [f"--{role}={name}" for role, name in {**ROLES, "anticipation": 10}.items()]
+    message = CliRunner().invoke(app, ["fit", str(path), *flags]).stderr
+    assert "Before that" in message and "\\n" not in message and message.count("\n") == 1

@@ -55,7 +55,7 @@ def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
     except PanelweaveError as refusal:
         # What was dropped or guessed on the way may be the real cause.
         if earlier := [note for note in dict.fromkeys(notes) if _MAY_EXPLAIN.search(note)]:
-            raise PanelweaveError(f"{refusal}\nBefore that: {' '.join(earlier)}") from None
+            raise PanelweaveError(f"{refusal} Before that: {' '.join(earlier)}") from None
         raise
     except MemoryError:
         raise PanelweaveError(

@@ -68,7 +68,7 @@ def recalling(notes: Sequence[str]) -> Iterator[None]:
         yield
     except PanelweaveError as refusal:
         if earlier := [note for note in dict.fromkeys(notes) if note not in str(refusal)]:
-            raise PanelweaveError(f"{refusal}\nBefore that: {' '.join(earlier)}") from None
+            raise PanelweaveError(f"{refusal} Before that: {' '.join(earlier)}") from None
         raise
 
 
