@@ -8,8 +8,9 @@ import numpy as np
 import panelweave as pw
 from panelweave.toolkit import Floats, Spread, row_grams
 from panelweave_focus.factors import fit_factors, floored_grams
-from panelweave_focus.intervals import ForecastVariance, loaded, noise_of
+from panelweave_focus.intervals import ForecastVariance, loaded
 from panelweave_focus.method import Focus
+from panelweave_focus.noise import Noise
 from panelweave_focus.outlook import Outlook, look_ahead
 from panelweave_focus.pairwise import overlaps
 from panelweave_focus.subspaces import PairwisePca, RefinedPca
@@ -33,16 +34,14 @@ class FocusPlugin(ForecastVariance):
         outlook: Outlook = patch.state
         factors, forecast, ahead = outlook.factors, outlook.forecast, slice(outlook.lead, None)
         assert forecast.estimation is not None and forecast.covariance is not None
-        noise, future = noise_of(fit.panel.y, factors), factors.design(outlook.future)
-        own = np.einsum("nah,ha->nh", factors.inverses @ future.T, future)
-        dynamics = forecast.estimation[ahead]
+        noise, dynamics = Noise.of(fit.panel, factors), forecast.estimation[ahead]
         if self.interval == "outcome":
-            own, dynamics = own + 1, dynamics + forecast.covariance[ahead]
-        start = loaded(factors.loadings, _from_last_factors(outlook, noise.variance[:, 0]))
+            dynamics = dynamics + forecast.covariance[ahead]
+        start = loaded(factors.loadings, _from_last_factors(outlook, noise.size.variance[:, 0]))
         return (
             Spread(loaded(factors.loadings, dynamics), forecast.degrees)
-            + Spread(own * noise.variance, noise.degrees)
-            + Spread(start, float(np.sum(noise.degrees)))
+            + self.own_error(fit, patch, noise, notes)
+            + Spread(start, float(np.sum(noise.size.degrees)))
             + _from_pairing(fit, outlook)
         )
 
@@ -61,6 +60,11 @@ def _from_last_factors(outlook: Outlook, noise: Floats) -> Floats:
     """(h, r, r): the noise in the factors that the forecast starts from (equation 23)."""
     factors = outlook.factors
     slopes, picks = _recent(outlook)
+    if outlook.remainder is not None and factors.rank:
+        # What the last factors miss is in the last residual, of which this much is added back.
+        shares = outlook.remainder.persistence ** np.arange(1, len(slopes) + 1)[:, None, None]
+        slopes = slopes.copy()
+        slopes[:, :, 0] -= shares * np.eye(factors.rank)
     present = (factors.seen[:, picks.argmax(axis=1)].T & factors.pool).astype(float)
     inverses = np.linalg.inv(floored_grams(present, factors.loadings))
     errors = inverses @ row_grams(present * noise, factors.loadings) @ inverses
@@ -80,7 +84,7 @@ def _from_pairing(fit: pw.Fit, outlook: Outlook) -> Spread:
     # Pairs of units have no such formula, but least squares is free of this error and shows it.
     y, horizon = fit.panel.y[factors.rows][:, factors.columns], len(outlook.future)
     steps = fit.panel.labels.calendar.steps[factors.columns]
-    refined = RefinedPca(rank=factors.rank)
+    refined = RefinedPca.model_validate({"rank": factors.rank})
     exact = fit_factors(y, factors.seen, factors.pool, refined, factors.center, "none")
     rival = look_ahead(exact, steps, method.forecaster, outlook.lead + horizon, outlook.cycle)
     gaps = np.zeros((len(y), horizon))

@@ -8,8 +8,9 @@ import panelweave as pw
 from panelweave.toolkit import Floats, Spread, content_order, interpolated, replicate, stream
 from panelweave_focus.autoregression import Autoregression
 from panelweave_focus.forecasters import PeriodicVar, Var
-from panelweave_focus.intervals import ForecastVariance, loaded, noise_of
+from panelweave_focus.intervals import ForecastVariance, loaded
 from panelweave_focus.method import Focus
+from panelweave_focus.noise import Noise
 from panelweave_focus.outlook import Outlook, look_ahead
 from panelweave_focus.refining import UNSETTLED
 from panelweave_focus.spline import SplineTrend
@@ -82,8 +83,8 @@ class FocusBootstrap(ForecastVariance):
         except pw.PanelweaveError:
             notes.append(f"No interval under {arm!r}: too few periods to resample its dynamics.")
             return Spread(np.full(shape, np.nan))
-        noise = noise_of((fit.counterfactual.panel or fit.panel).y, factors)
-        squares, counts, unsettled = self._errors(fit, method, patch, world, noise.variance)
+        noise = Noise.of(fit.counterfactual.panel or fit.panel, factors)
+        squares, counts, unsettled = self._errors(fit, method, patch, world, noise.size.variance)
         scarce = counts < max(2, self.replications / 4)
         if failed := self.replications - int(counts.max()):
             notes.append(f"{failed} of {self.replications} refits under {arm!r} failed.")
@@ -93,13 +94,17 @@ class FocusBootstrap(ForecastVariance):
             units = fit.panel.pattern.name(factors.rows[scarce])
             notes.append(f"No interval for {units} under {arm!r}: too few refits gave a value.")
         counts = np.where(scarce, np.nan, counts)[:, None]
-        spread = Spread(squares / counts, counts)
+        # The refits hold the error of independent noise, so only what goes beyond it is added.
+        own = self.own_error(fit, patch, noise, notes)
+        simulated = noise.error(attrs.evolve(outlook, remainder=None), False, False, None).variance
+        beyond = Spread((own.variance - simulated).clip(0), own.degrees)
+        spread = Spread(squares / counts, counts) + beyond
         if self.interval == "mean":
             return spread
         ahead = world.model.project(world.rest, outlook.lead + shape[1])
         assert ahead.covariance is not None
         shocks = loaded(factors.loadings, ahead.covariance[outlook.lead :])
-        return spread + Spread(shocks, ahead.degrees) + noise
+        return spread + Spread(shocks, ahead.degrees)
 
     def _errors(
         self, fit: pw.Fit, method: Focus, patch: pw.Patch, world: World, noise: Floats

@@ -27,6 +27,7 @@ class Factors:
     `seen` marks the cells observed under the arm, and `pool` the rows that the factors come from.
     `inverses` (rows, q, q) are the covariances of each unit's regression, per unit of noise.
     `common` (columns,) holds the period effects, which are zero in a model for forecasts.
+    Units that are seen in fewer than `needed` periods are left out.
     """
 
     rows: Index
@@ -40,6 +41,7 @@ class Factors:
     series: Floats
     subspace: pw.Subspace
     common: Floats
+    needed: int
 
     @property
     def rank(self) -> int:
@@ -163,7 +165,7 @@ def _decompose(
 ) -> tuple[pw.Subspace, Floats]:
     """The subspace, and the period effects."""
     values, mask, means = _cells(y, seen, rows, columns, center)
-    common = np.zeros(len(columns))
+    common: Floats = np.zeros(len(columns))
     if period_effects:
         levels, common = two_way_effects(values, mask.astype(float))
         values = (values - levels[:, None] - common) * mask
@@ -195,7 +197,9 @@ def _regress(
     # Signs are fixed so that no forecaster can be swayed by the order of the units.
     series = series * np.where(np.exp(np.sin(np.arange(len(series)))) @ series < 0, -1.0, 1.0)
     counts = np.count_nonzero(seen.take(columns, axis=1), axis=1)
-    rows = (counts >= support.cells_needed(found.rank, center)).nonzero()[0]
+    # The typical loadings stand in for what a unit's own few cells cannot tell.
+    needed = support.cells_needed(min(found.rank, 1) if shrink == "to_mean" else found.rank, center)
+    rows = (counts >= needed).nonzero()[0]
     values, mask, means = _cells(y, seen, rows, columns, center)
     if common.any():
         values -= common * mask
@@ -217,11 +221,13 @@ def _regress(
             ridge[loads, loads] = prior[1]
             moments[partial, loads] += prior[1] @ prior[0]
         inverses[partial] = np.linalg.inv(grams[partial] + ridge)
+        if shrink == "to_mean":
+            sound = np.einsum("naa->n", inverses) * counts < 1e9
     fitted = np.einsum("nab,nb->na", inverses, moments)[sound]
     levels = means[sound] + (fitted[:, -1] if center else 0.0)
     cells = rows[sound], columns, mask[sound], own[sound]
     loadings = fitted[:, : found.rank]
-    return Factors(*cells, center, levels, loadings, inverses[sound], series, found, common)
+    return Factors(*cells, center, levels, loadings, inverses[sound], series, found, common, needed)
 
 
 def _typical(

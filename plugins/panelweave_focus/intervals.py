@@ -1,4 +1,4 @@
-"""What the two variances of a forecast share: the noise, and the rows of the result."""
+"""What the two variances of a forecast share: their options, and the rows of the result."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -9,23 +9,8 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Floats, Spread, cell_intervals, untreated_holes
-from panelweave_focus.factors import Factors
-
-_POOLED_DEGREES = 4
-
-
-def noise_of(y: Floats, factors: Factors) -> Spread:
-    """(rows, 1): each unit's noise variance, drawn towards the pooled one if it has few cells."""
-    residual = factors.residuals(y)
-    squares = np.einsum("ij,ij->i", residual, residual)
-    counts, loadings = np.count_nonzero(factors.seen, axis=1), factors.loadings
-    presence = factors.pool * counts / len(factors.columns)
-    inverse = np.linalg.pinv((loadings.T * presence) @ loadings, hermitian=True)
-    leverage = (loadings @ inverse * loadings).sum(axis=1) * factors.pool
-    degrees = (counts - factors.rank - factors.center) * (1 - leverage).clip(0.05)
-    pooled = squares.sum() / degrees.sum()
-    degrees = degrees + _POOLED_DEGREES
-    return Spread(((squares + _POOLED_DEGREES * pooled) / degrees)[:, None], degrees[:, None])
+from panelweave_focus.method import Focus
+from panelweave_focus.noise import Noise
 
 
 def loaded(loadings: Floats, covariances: Floats) -> Floats:
@@ -42,6 +27,33 @@ class ForecastVariance(pw.VarianceEstimator):
     interval: Literal["mean", "outcome"] = pydantic.Field(
         "mean", description="Cover the conditional mean, or the outcome with its shocks and noise."
     )
+
+    noise: Literal["auto", "independent", "ar1", "newey_west"] = pydantic.Field(
+        "auto", description="Each unit's noise over time; `ar1` unless `method.persistence` is 0."
+    )
+    lags: int | None = pydantic.Field(
+        None, ge=0, description="For `newey_west`; the square root of the periods if not given."
+    )
+
+    @pydantic.model_validator(mode="after")
+    def _lags_take_effect(self) -> "ForecastVariance":
+        if self.lags is not None and self.noise != "newey_west":
+            raise ValueError('`lags` needs `noise = "newey_west"`. Set that, or remove it.')
+        return self
+
+    def own_error(self, fit: pw.Fit, patch: pw.Patch, noise: Noise, notes: list[str]) -> Spread:
+        """(rows, horizon): what each unit's own noise adds to the error."""
+        assert isinstance(fit.method, Focus)
+        serial = self.noise != "independent" and (self.noise, fit.method.persistence) != ("auto", 0)
+        if not serial and noise.lasting.persistence:
+            notes.append(
+                "The units' noise is serially correlated, so intervals that take it to be "
+                'independent are too narrow. Set `variance.noise` to "ar1".'
+            )
+        lags = round(len(noise.ages) ** 0.5) if self.lags is None else self.lags
+        asked = lags if self.noise == "newey_west" else None
+        found = noise.error(patch.state, self.interval == "outcome", serial, asked)
+        return found + Spread(np.reshape(patch.state.doubted, (-1, 1)) ** 2)
 
     @abstractmethod
     def spread(self, fit: pw.Fit, patch: pw.Patch, notes: list[str]) -> Spread:

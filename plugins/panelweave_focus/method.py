@@ -12,7 +12,7 @@ from panelweave.toolkit import Flags, Floats, Rows, counted, listing, offering, 
 from panelweave_focus import support
 from panelweave_focus.factors import Factors, Shrinking, TooLittleError, fit_factors
 from panelweave_focus.forecasters import Var, no_cycle
-from panelweave_focus.outlook import Outlook, look_ahead, remainder_of
+from panelweave_focus.outlook import Outlook, look_ahead, with_own_parts
 from panelweave_focus.refining import UNSETTLED
 from panelweave_focus.subspaces import PairwisePca, RefinedPca
 
@@ -157,8 +157,7 @@ class Focus(pw.Method):
         outlook = look_ahead(factors, steps, self.forecaster, horizon, self.season(panel))
         if not self.persistence or (self.persistence == "auto" and not self.center):
             return outlook
-        rest = remainder_of(panel, factors, self.persistence)
-        return attrs.evolve(outlook, remainder=rest if rest.persistence else None)
+        return with_own_parts(outlook, panel, self.persistence)
 
     def _warnings(
         self,
@@ -200,7 +199,7 @@ def _cells(panel: pw.Panel, arm: int) -> tuple[Floats, Flags, Flags]:
 def _missed_shocks(panel: pw.Panel, factors: Factors) -> Iterator[str]:
     """A warning if period effects would move the mean effect by more than the noise does."""
     y, seen, donors = _cells(panel, 0)
-    subspace = RefinedPca(rank=max(factors.rank, 1))
+    subspace = RefinedPca.model_validate({"rank": max(factors.rank, 1)})
     try:
         rival = fit_factors(y, seen, donors, subspace, True, "to_zero", period_effects=True)
     except TooLittleError:
@@ -245,6 +244,7 @@ def _forecasts(panel: pw.Panel, arm: int, outlook: Outlook) -> pw.Patch:
     ahead, donors = np.arange(end, len(right)), factors.rows[factors.pool]
     block = pw.Block(factors.rows, ahead, donors, factors.columns, arm)
     left = factors.left
+    left[:, -1] -= outlook.doubted
     if outlook.remainder is not None:
         left, right = outlook.remainder.added(left, right, len(future))
     return pw.Patch(block, left, right, state=outlook)
@@ -255,11 +255,10 @@ def _coverage(panel: pw.Panel, factors: Factors, *, effects: bool) -> Iterator[s
     pattern, periods = panel.pattern, panel.labels.periods
     rare = np.setdiff1d(pattern.treated if effects else np.arange(len(panel.y)), factors.rows)
     if len(rare):
-        needed = support.cells_needed(factors.rank, factors.center)
         yield (
             f"no number for {counted(len(rare), 'unit')} observed too rarely "
-            f"({pattern.name(rare)}); rank {factors.rank} needs {needed} periods that differ in "
-            "their factors and that other units share"
+            f"({pattern.name(rare)}); rank {factors.rank} needs {factors.needed} periods that "
+            "differ in their factors and that other units share"
         )
     lost = np.setdiff1d(np.flatnonzero(~pattern.untreated().all(axis=0)), factors.columns)
     if effects and len(lost):

@@ -5,6 +5,7 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Floats, Index, Remainder, counted, last_stretch
+from panelweave_focus.absence import doubtful_moves
 from panelweave_focus.factors import Factors, TooLittleError
 
 FEWEST_PERIODS = 4
@@ -16,7 +17,8 @@ class Outlook:
 
     `history` has one row per calendar step, less `origin`, and is NaN at the gaps; `places` are
     the rows in it of the last so many factor rows. The forecast starts where the history ends,
-    which is `lead` steps before the panel does. `remainder` is each unit's own part, if that lasts.
+    which is `lead` steps before the panel does. `remainder` is each unit's own part, if that lasts,
+    and `doubted` is taken off its forecasts.
     """
 
     factors: Factors
@@ -27,6 +29,7 @@ class Outlook:
     cycle: int | None
     forecast: pw.Forecast
     remainder: Remainder | None = None
+    doubted: Floats | float = 0.0
 
     @property
     def future(self) -> Floats:
@@ -79,11 +82,16 @@ def look_ahead(
     return Outlook(factors, history, places, origin, lead, cycle, found)
 
 
-def remainder_of(panel: pw.Panel, factors: Factors, persistence: float | str) -> Remainder:
-    """What the factors leave of each unit, and how long that lasts."""
-    steps, design = panel.labels.calendar.steps, factors.design(factors.series)
+def with_own_parts(outlook: Outlook, panel: pw.Panel, persistence: float | str) -> Outlook:
+    """The outlook with what each unit's last cell says about it, beyond the factors."""
+    factors, steps = outlook.factors, panel.labels.calendar.steps
     residuals, ages = factors.residuals(panel.y), steps[-1] - steps[factors.columns]
-    return Remainder.of(residuals, factors.seen, factors.pool, design, ages, persistence)
+    design = factors.design(factors.series)
+    rest = Remainder.of(residuals, factors.seen, factors.pool, design, ages, persistence)
+    # A seasonal move is not carried into the forecast, so there is none to take back.
+    seasonal = outlook.forecast.facts.get("cycle", outlook.cycle)
+    doubted = 0.0 if seasonal else doubtful_moves(factors, residuals)
+    return attrs.evolve(outlook, remainder=rest if rest.persistence else None, doubted=doubted)
 
 
 def _standstill(length: int) -> pw.Forecast:

@@ -44,7 +44,7 @@ class Smoothing(pw.Forecaster):
         "auto", description="Take out a pattern over the cycle; by default, if it is clear."
     )
     caution: float = pydantic.Field(
-        0.4, ge=0, le=1, description="The last value's weight when the rules did no better than it."
+        0.5, ge=0, le=1, description="The last value's weight when the rules did no better than it."
     )
 
     def traits(self) -> frozenset[str]:
@@ -63,13 +63,15 @@ class Smoothing(pw.Forecaster):
         weights = special.softmax(_TRUST * (scores + scores.mean(axis=1)[:, None]) / 2, axis=0)
         misses = (errors * weights).sum(axis=1)
         naive = np.linalg.norm(np.diff(values[1:], axis=0), axis=0) + floor
-        caution = self.caution * np.minimum(np.linalg.norm(misses, axis=0) / naive, 1)
+        caution = self.caution * np.sqrt(np.minimum(np.linalg.norm(misses, axis=0) / naive, 1))
         mean = (1 - caution) * (paths * weights).sum(axis=1) + caution * values[-1]
         misses *= optimism
         echoes = (1 - caution) * (_echoes(rules, len(values), horizon) @ weights) + caution
         growth = np.sqrt(1 + (echoes**2).cumsum(axis=0) - echoes**2)
-        covariance = misses.T @ misses / len(misses) * growth[:, :, None] * growth[:, None, :]
         doubt, own = ((paths - mean[:, None]) ** 2 * weights).sum(axis=1), np.eye(series.shape[1])
+        # Past errors already hold some doubt about the rule, which must not count twice.
+        growth *= np.sqrt((1 - doubt[0] / ((misses**2).mean(axis=0) + floor**2)).clip(0.5))
+        covariance = misses.T @ misses / len(misses) * growth[:, :, None] * growth[:, None, :]
         steps = np.arange(1, horizon + 1)[:, None, None]
         return pw.Forecast(
             mean + season[len(series) :],

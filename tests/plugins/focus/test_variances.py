@@ -1,8 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 import panelweave as pw
+from panelweave.fitting.analysis import analyse
+from panelweave_focus.noise import Noise
 from plugins.focus.worlds import ONE, TWO, at_random, forecast, holey, numbers, world
 
 
@@ -89,6 +92,66 @@ def test_the_bootstrap_counts_a_forecasters_bias():
     assert np.sqrt((se**2).mean()) == pytest.approx(y.std(), rel=0.2)
 
 
+def serial_noise(root, units=40, periods=80):
+    """One strong factor, and noise that follows an autoregression."""
+    rng = np.random.default_rng(4)
+    noise = signal.lfilter([1], [1, -root], rng.normal(0, 0.1, (units, periods)))
+    y = world(rng, units, periods, **{**ONE, "loading": 3.0, "noise": 0.0}).y + noise
+    return np.where(at_random(rng, y.shape), y, np.nan)
+
+
+def own_parts(y, **options):
+    fit = analyse(
+        pw.Panel.of(y),
+        pw.Method.build({"name": "focus", "shrink": False, "subspace": {"rank": 1}, **options}),
+        [pw.Estimand.build({"name": "forecast", "horizon": 2})],
+        pw.VarianceEstimator.build("none"),
+        diagnose=False,
+    ).fit
+    outlook = fit.counterfactual.forecasts[0].state
+    return outlook, Noise.of(fit.panel, outlook.factors)
+
+
+@pytest.mark.parametrize("persistence", [0.0, 0.3, "auto"])
+def test_the_error_from_serial_noise_is_the_quadratic_form_of_its_weights(persistence):
+    y = serial_noise(0.7)
+    outlook, noise = own_parts(y, persistence=persistence)
+    root, times = noise.lasting.persistence, np.arange(82)
+    assert root == pytest.approx(0.7, abs=0.06)
+    design, seen = outlook.factors.design(outlook.factors.series), np.isfinite(y[0])
+    last, share = seen.nonzero()[0][-1], root if persistence == "auto" else persistence
+    added = share ** (81 - last)
+    weights = np.zeros(82)
+    contrast = outlook.factors.design(outlook.future)[1] - added * design[last]
+    weights[:80][seen] = contrast @ np.linalg.pinv(design[seen])
+    weights[[last, 81]] += added, -1
+    variance = noise.size.variance[0, 0] * (1 - noise.lasting.correlation) / (1 - root)
+    expected = variance * weights @ root ** np.abs(times - times[:, None]) @ weights
+    assert noise.error(outlook, True, True, None).variance[0, 1] == pytest.approx(expected)
+
+
+def test_newey_wests_term_is_the_textbook_sandwich():
+    y = serial_noise(0.5)
+    outlook, noise = own_parts(y, center=False)
+    factor, times = outlook.factors.series[:, 0] * np.isfinite(y[0]), np.arange(80)
+    scores, count = factor * noise.residuals[0], np.isfinite(y[0]).sum()
+    kernel = (1 - np.abs(times - times[:, None]) / 5).clip(0)
+    loading = scores @ kernel @ scores / (factor @ factor) ** 2 * count / (count - 1)
+    found = noise.error(outlook, False, True, 4).variance[0]
+    np.testing.assert_allclose(found, loading * outlook.future[:, 0] ** 2)
+
+
+def test_serial_noise_that_is_taken_for_independent_draws_a_warning():
+    def warns(y, **options):
+        return any("serially" in note for note in forecast(y, **options).warnings)
+
+    assert warns(serial_noise(0.7), persistence=0)
+    assert not warns(serial_noise(0.7))
+    assert not warns(serial_noise(0.0), persistence=0)
+    with pytest.raises(pw.PanelweaveError, match="newey_west"):
+        forecast(holey(), variance={"name": "focus_plugin", "lags": 3})
+
+
 def test_horizons_of_two_estimands_share_their_first_step():
     estimands = [{"name": "forecast", "horizon": steps} for steps in (1, 3)]
     se = numbers(pw.fit(pw.Panel.of(holey()), method="focus", estimands=estimands), "se")
@@ -103,9 +166,8 @@ def test_workers_change_no_number():
 
 
 def test_filled_cells_are_not_taken_for_data():
-    found = forecast(holey(), missing="impute", max_missing=0.5)
-    assert np.isnan(numbers(found, "se")).all()
-    assert any("filled cells" in note for note in found.warnings)
+    with pytest.raises(pw.PanelweaveError, match=r"filled cells.*Use backtest"):
+        forecast(holey(), variance="focus_plugin", missing="impute", max_missing=0.5)
 
 
 def test_a_faulty_forecaster_is_named():
