@@ -22,7 +22,7 @@ from panelweave.report.columns import plain_value
 from panelweave.report.estimands import Reported
 from panelweave.report.finding import Finding
 from panelweave.report.holdings import add_quick_checks, data_path
-from panelweave.report.style import NARROW, WIDTH, svg_address
+from panelweave.report.pictures import address, wide_and_narrow
 from panelweave.report.summary import caption, setup
 from panelweave.report.text import cells, printable, readable
 
@@ -34,14 +34,15 @@ _MOST_UNFOLDED = 16
 class Section:
     """A heading over any of a paragraph, a figure, a table and a list of verdicts.
 
-    Phones get the `narrow` figure. A `folded` section opens on a click.
+    A figure may be given as its SVG source. Phones get the `narrow` one. A `folded` section
+    opens on a click.
     """
 
     title: str
     text: str = ""
     table: pd.DataFrame | None = None
-    figure: Figure | None = None
-    narrow: Figure | None = None
+    figure: Figure | str | None = None
+    narrow: Figure | str | None = None
     verdicts: Sequence[Verdict] = ()
     folded: bool = False
 
@@ -71,8 +72,9 @@ def _render(said: str, sections: Sequence[Section], warnings: Sequence[str], **p
             "title": printable(each.title),
             "text": printable(each.text),
             "table": None if each.table is None or each.table.empty else _grid(each.table),
-            "figure": each.figure and svg_address(each.figure),
-            "narrow": each.narrow and svg_address(each.narrow),
+            "figure": each.figure and address(each.figure),
+            "narrow": each.narrow and each.narrow != each.figure and address(each.narrow),
+            "shape": "wide" if not each.narrow else "slim" if each.narrow == each.figure else "",
             "verdicts": [[*map(printable, verdict)] for verdict in each.verdicts],
             "folded": each.folded,
             "lead": place < lead,
@@ -120,8 +122,8 @@ def _body(finding: Finding) -> list[Section]:
     result, tables = finding.result, finding.tables
     own, others = [Section("")] * len(tables), []
     for chart in (charts := plots.for_report(result)):
-        rows = chart.rows(result)
-        wide, narrow = (chart.figure(result, rows, w, headed=False) for w in (WIDTH, NARROW))
+        draw = functools.partial(chart.figure, result, chart.rows(result), headed=False)
+        wide, narrow = wide_and_narrow(draw, slim=chart.slim)
         section = Section(chart.heading(result), chart.caption, figure=wide, narrow=narrow)
         if (shown := chart.shows(result)) in tables:
             own[tables.index(shown)] = section

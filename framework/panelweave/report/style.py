@@ -1,16 +1,13 @@
 """The look of every figure, and labels that stay text in it."""
 
-import base64
 import functools
 import io
-import warnings
 from contextlib import suppress
 from typing import Any
 
 import matplotlib as mpl
 from matplotlib import font_manager
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -105,19 +102,3 @@ def new_figure(
         for axis in each.xaxis, each.yaxis:
             axis.get_offset_text().set_fontsize("small")
     return figure, axes
-
-
-def svg_address(figure: Figure) -> str:
-    """The figure as a `data:` address. Its text stays text, so the reader's fonts draw it."""
-    settings: dict[Any, Any] = {
-        "svg.fonttype": "none",
-        "svg.hashsalt": "panelweave",
-        "svg.image_inline": True,
-    }
-    with mpl.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        # `savefig` would draw everything twice, the first time only to lay it out.
-        FigureCanvasSVG(figure).print_svg(image := io.StringIO(), metadata={"Date": None})
-    # XML has no way to spell these two characters.
-    source = image.getvalue().translate({0xFFFE: "\ufffd", 0xFFFF: "\ufffd"})
-    return f"data:image/svg+xml;base64,{base64.b64encode(source.encode()).decode()}"

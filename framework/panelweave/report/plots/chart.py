@@ -28,7 +28,8 @@ class Chart(Options):
     """A kind of plot. Its fields are its options.
 
     `rows` selects what to draw, and says in `attrs["note"]` what it left out, for the title.
-    `picks` are the options that name the panels, which `most` otherwise limits.
+    `picks` are the options that name the panels, which `most` otherwise limits. A `slim` chart
+    is a list, which reads as well at a phone's width.
     """
 
     name: ClassVar[str]
@@ -36,6 +37,7 @@ class Chart(Options):
     caption: ClassVar[str]
     needs: ClassVar[str]
     picks: ClassVar[tuple[str, ...]] = ()
+    slim: ClassVar[bool] = False
 
     @abstractmethod
     def applies(self, result: Record) -> bool:

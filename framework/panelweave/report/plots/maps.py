@@ -20,6 +20,8 @@ from panelweave.report.plots.clock import Clock
 from panelweave.report.plots.estimates import MOST_NAMED
 from panelweave.report.style import GREY, INK, PALE, new_figure, plain
 
+_MOST_BLANK = 12
+
 
 def _canvas(units: Sequence[Any], width: float) -> tuple[Figure, Axes]:
     """Axes from the first unit at the top to the last, named if there is room."""
@@ -39,6 +41,7 @@ class Pattern(Chart):
     title = "Treatment pattern"
     caption = "The arm of each unit in each period, the earliest adopters first."
     needs = "the table `data`, which is not kept for a very large panel"
+    slim = True
 
     def applies(self, result: Record) -> bool:
         return not held(result, "data").empty
@@ -57,8 +60,13 @@ class Pattern(Chart):
         arms = arm_codes(result, rows).reshape(-1, periods)
         missing = rows["missing"].to_numpy().reshape(arms.shape)
         image = to_rgba_array([*colours.values(), "white"])[np.where(missing, -1, arms)]
-        figure, axes = _canvas(rows["unit"].iloc[::periods].tolist(), width)
         total, treated = len(arms), int(arms.any(axis=1).sum())
+        names = rows["unit"].iloc[::periods].tolist()
+        if 0 < treated < min(total - _MOST_BLANK, MOST_NAMED) and not missing[treated:].any():
+            # Their rows would all look alike, so one stands for them.
+            names, total = [*names[:treated], f"{total - treated:,} untreated"], treated + 1
+        figure, axes = _canvas(names, width)
+        image = image[:total]
         split: float = treated
         if total <= MOST_NAMED:
             axes.hlines(np.arange(1, total), -0.5, periods - 0.5, "white", linewidth=0.8)

@@ -30,6 +30,7 @@ class Weights(Chart):
         "If a few donors carry most of it, the estimate depends on them."
     )
     needs = "a method that weighs donors, and `unit` if the weights are too many to list"
+    slim = True
 
     unit: Any = Field(None, description="Show the weights that build this unit alone.")
     most: int = Field(20, ge=1, le=200, description="The most donors to show in a panel.")
