@@ -203,12 +203,13 @@ def test_no_text_overlaps_at_phone_width(demo, arms, forecasts, kind):
     assert_readable(result.plot(kind, width=4))
 
 
-def test_three_treated_units_stay_visible_among_five_thousand(small):
-    figure = small(range(5000), starts=(7, 7, 7), variance="none").plot("pattern")
+@pytest.mark.parametrize(("treated", "said"), [(3, "4,997 untreated"), (70, "not to scale")])
+def test_a_few_treated_units_stay_visible_among_five_thousand(small, treated, said):
+    figure = small(range(5000), starts=[7] * treated, variance="none").plot("pattern")
     assert_readable(figure)
     pixels = np.asarray(figure.canvas.buffer_rgba())[..., :3].reshape(-1, 3)
     assert (pixels == (0x00, 0x72, 0xB2)).all(axis=1).mean() > 0.02
-    assert "not to scale" in texts(figure)
+    assert said in texts(figure)
 
 
 def test_staggered_real_data_is_readable(shared):

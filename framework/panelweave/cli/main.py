@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so `--help` loads no numerical library."""
 
+import atexit
+import gc
 import io
 import sys
 from pathlib import Path
@@ -48,6 +50,10 @@ def app() -> None:
 
 
 def main() -> None:
+    # Libraries and figures make many objects that last. Searching them for cycles as often as
+    # Python does, and again on the way out, takes a sixth of a short command's time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

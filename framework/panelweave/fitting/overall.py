@@ -16,7 +16,7 @@ from panelweave.core.variance import Inference, VarianceEstimator
 from panelweave.fitting.analysis import Analysis, rescaled
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.estimands.scaled import Percent, Total
-from panelweave.fitting.refits import Refits
+from panelweave.fitting.refits import NOT_RUN, Refits
 from panelweave.fitting.rows import estimate_rows
 
 _NAMED_AS_LOG = re.compile(r"^(l_|ln|log(?!i))|[_ .](log|ln)$", re.IGNORECASE)
@@ -42,7 +42,7 @@ def riders(fit: Fit, asked: Sequence[Target], variance: VarianceEstimator) -> li
 def overall_rows(refits: Refits, *, quick: bool) -> tuple[pd.DataFrame, list[str]]:
     """The rows of `att` and of any `percent` and `total`, with `how` and `basis`; and warnings."""
     fit, att = refits.with_effects, refits.att
-    skipped = attrs.evolve(Inference.absent(1), how="not run")
+    skipped = attrs.evolve(Inference.absent(1), how=NOT_RUN)
     mean = refits.mean(refits.variance, quick=quick)
     found = mean.inferences[0] if mean else skipped
     pairs = [(att, found)]
@@ -59,7 +59,8 @@ def overall_rows(refits: Refits, *, quick: bool) -> tuple[pd.DataFrame, list[str
             pairs.append(rescaled(target, skipped if alone else found, scale))
     targets, inferences = zip(*pairs, strict=True)
     rows = estimate_rows(Analysis(fit, targets, (), inferences))
-    return rows.assign(how=found.how, basis=found.basis), list(found.notes)
+    how = [each.how for each in inferences]
+    return rows.assign(how=how, basis=found.basis), list(found.notes)
 
 
 def _stands_alone(fit: Fit, estimand: Estimand) -> bool:

@@ -20,7 +20,7 @@ from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.overall import overall_rows
 from panelweave.fitting.placebos import placebo_in_space
 from panelweave.fitting.quality import fit_quality, negative_counterfactuals
-from panelweave.fitting.refits import Refits
+from panelweave.fitting.refits import NOT_RUN, Refits
 from panelweave.fitting.rows import band_rows, estimate_rows
 from panelweave.fitting.stages import unstaged
 from panelweave.fitting.trust import trust_rows
@@ -95,12 +95,18 @@ class Record:
         stored = self.table("att") if "att" in self._tables else self.overall()
         return float(stored[column].iloc[0])
 
+    def _lacks(self, name: str, column: str) -> bool:
+        """Whether a table is absent, or has a row that was not run and that may be by now."""
+        if name not in self._tables:
+            return True
+        return self.can_refit and bool((self.table(name)[column] == NOT_RUN).any())
+
     def overall(self, *, quick: bool = False) -> pd.DataFrame:
         """The mean effect and, where they make sense, its percent and total, as in `tidy`.
 
         With `quick`, an interval that was not asked for is left out if the panel is large.
         """
-        if self._refits is not None or "overall" not in self._tables:
+        if self._lacks("overall", "how"):
             self._tables["overall"], notes = overall_rows(self._refitter(), quick=quick)
             self.warnings.extend(note for note in notes if note not in self.warnings)
         return self.table("overall")
@@ -110,7 +116,7 @@ class Record:
 
         With `quick`, a check whose refits would take long has the verdict "not run".
         """
-        if self._refits is not None or "trust" not in self._tables:
+        if self._lacks("trust", "verdict") or (not quick and self.can_refit):
             refits = self._refitter()
             refits.thorough |= not quick
             self._tables["trust"] = trust_rows(refits, quick=not refits.thorough)

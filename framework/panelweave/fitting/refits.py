@@ -31,6 +31,7 @@ from panelweave.fitting.stages import spells_for, unstaged
 from panelweave.fitting.tables import donor_table, stacked
 from panelweave.numerics.arrays import Floats, Index
 
+NOT_RUN = "not run"
 REPLICATIONS = 200
 """What an interval is taken to cost, in refits."""
 QUICK_CELLS = 4_000_000

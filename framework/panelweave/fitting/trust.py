@@ -15,10 +15,9 @@ from panelweave.fitting.choosing import Auto, NoVariance
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.precision import Writer, precision, span
 from panelweave.fitting.quality import fit_quality, standing
-from panelweave.fitting.refits import REPLICATIONS, Refits
+from panelweave.fitting.refits import NOT_RUN, REPLICATIONS, Refits
 from panelweave.fitting.tables import stacked
 
-NOT_RUN = "not run"
 _MOST_DONORS = 50
 _MOST_FILLED = 0.1
 _ASK = 'Call `trust()`, or set `diagnostics = ["trust"]`.'

@@ -7,7 +7,7 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.fitting.record import Record
-from panelweave.fitting.trust import NOT_RUN
+from panelweave.fitting.refits import NOT_RUN
 from panelweave.report.estimands import modelled_outcome
 from panelweave.report.text import heading
 

@@ -11,6 +11,7 @@ from panelweave.core.panel import label_text
 from panelweave.fitting.overall import named_as_log
 from panelweave.fitting.precision import Writer, p_text, precision, span
 from panelweave.fitting.record import Record
+from panelweave.fitting.refits import NOT_RUN
 from panelweave.fitting.rows import NUMBERS
 from panelweave.report.estimands import (
     Reported,
@@ -122,7 +123,7 @@ def _writer(name: str, row: Row) -> Writer:
 
 def _doubt(result: Record, row: Row, write: Writer, *, level: bool = False) -> str:
     lower, upper, name = row["lower"], row["upper"], interval_name(result)
-    if row.get("how") == "not run":
+    if row.get("how") == NOT_RUN:
         return 'Its interval would take long, and was not run: ask for the estimand "att".'
     if math.isnan(lower) or math.isnan(upper):
         return "There is no interval, so this does not say how sure the estimate is."

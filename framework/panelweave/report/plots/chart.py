@@ -119,6 +119,8 @@ def panels(
     figure, axes = new_figure(rows, columns, width=width, height=tall, sharey=sharey)
     for spare in axes[count:]:
         spare.remove()
+    for each in axes[:count] if count > 1 else ():
+        each.locator_params(nbins=4)
     return figure, axes[:count]
 
 

@@ -50,7 +50,7 @@ class Clock:
     def broken(self, periods: Iterable[Any], *series: Any) -> list[Floats]:
         """Places and values with NaN in each gap of the calendar, so that no line crosses it."""
         x = self.at(periods)
-        return [np.insert(np.asarray(each, float), self.gaps(x), np.nan) for each in (x, *series)]
+        return [*np.insert(np.array([x, *series], float), self.gaps(x), np.nan, axis=1)]
 
     def line(self, axes: Axes, periods: Iterable[Any], values: Any, **style: Any) -> None:
         """A line, with a dot for any value that has no neighbour to be joined to."""

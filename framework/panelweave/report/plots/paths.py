@@ -261,8 +261,9 @@ class Placebo(_ByCohort):
         for axes, own in cohorts:
             zero_line(axes)
             for treated, side in own.groupby("treated"):
-                units = side.groupby("unit", sort=False)
-                lines = [np.column_stack(clock.broken(u["time"], u["gap"])) for _, u in units]
+                gaps = side["gap"].to_numpy().reshape(side["unit"].nunique(), -1)
+                x, *ys = clock.broken(side["time"].iloc[: gaps.shape[1]], *gaps)
+                lines = [np.column_stack([x, y]) for y in ys]
                 crowd = np.log10(len(lines))
                 paths = LineCollection(
                     lines,
