@@ -89,8 +89,8 @@ class Clustered(pw.VarianceEstimator):
         se[lone] = np.nan
         how = f"closed form over {len(deviations):,} {_noun(panel)}s"
         notes = list(self._warnings(panel, target, lone, alone, float(donors.min())))
-        if by_cohort and treated.single[:, ~alone].any():
-            name = panel.pattern.name(treated.single[:, ~alone].any(axis=1))
+        if by_cohort and len(single := treated.single[:, ~alone].nonzero()[0]):
+            name = panel.pattern.name(single)
             notes.append(
                 f"`se` leaves out the noise of {name}: no other {_noun(panel)} is treated over "
                 "the same periods to compare with. The interval "

@@ -61,7 +61,8 @@ class Controls:
         if start is not None and len(start):
             rest += np.tensordot(coefficients - start, self.regression.within, 1)
         size, low_rank = np.linalg.norm(rest), np.zeros(rest.shape)
-        found, converged, notes = None, True, ()
+        found, converged = None, True
+        notes: tuple[str, ...] = ()
         if rank != 0 and size > 1e-12 * np.linalg.norm(self.outcomes[self.seen]):
             found = first = self._decompose(rest, rank)
             # With no holes and no covariates the factors are orthogonal to the effects.
@@ -70,7 +71,7 @@ class Controls:
                 low_rank = found.left * found.values @ found.right.T
                 effects, coefficients, residuals = self.regression.fit(self.outcomes - low_rank)
                 last, rest = rest, low_rank + residuals
-                rest -= self._levels(rest)
+                rest -= rest.mean(axis=0) + rest.mean(axis=1, keepdims=True) - rest.mean()
                 if converged := bool(np.linalg.norm(rest - last) <= _TOLERANCE * size):
                     break
                 found = self._decompose(rest, first.rank)
@@ -83,9 +84,6 @@ class Controls:
         columns = np.zeros((len(self.periods), 2 + factors.shape[1]))
         columns[self.periods] = np.column_stack([effects, np.ones(len(effects)), factors])
         return ControlModel(columns[:, 0], coefficients, columns[:, 1:], found, converged, notes)
-
-    def _levels(self, rest: Floats) -> Floats:
-        return rest.mean(axis=0) + rest.mean(axis=1, keepdims=True) - rest.mean()
 
     def _decompose(self, rest: Floats, rank: int | None) -> pw.Subspace:
         """A subspace that cannot take holes sees them filled by the last sweep's factors."""

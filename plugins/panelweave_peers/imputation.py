@@ -40,7 +40,7 @@ class Imputation(pw.Method):
         left = np.ones((len(cells), 2))
         left[rows, 0] = gaps.mean(axis=1, where=cells[rows])
         right = np.column_stack([np.ones(len(periods)), periods])
-        return reachable_patches(panel, (left, right), coefficients, rows, cells.any(axis=0))
+        return reachable_patches(panel, (left, right), coefficients, rows, cells.sum(axis=0) > 0)
 
 
 def untreated_regression(panel: pw.Panel) -> tuple[Flags, Regression]:

@@ -48,7 +48,8 @@ class Share:
         size = self.weights.shape[axis]
         codes = self.places + np.expand_dims(np.arange(size) * self.count, 1 - axis)
         parts = np.where(self.weights != 0, self.weights * cells, 0.0)
-        return np.bincount(codes.ravel(), parts.ravel(), size * self.count).reshape(size, -1)
+        sums = np.bincount(codes.ravel(), parts.ravel(), size * self.count)
+        return sums.reshape(size, -1).astype(float, copy=False)
 
 
 @attrs.frozen(eq=False)
@@ -105,7 +106,8 @@ class Sums:
                     weights = np.bincount(groups[patch.block.donors], omega.dense()[:, 0])
                     crowding[:] = weights @ weights
                 top, bottom = top + mass.sum(axis=0), bottom + crowding @ mass
-        return np.maximum(top, 1e-300) / np.maximum(bottom, 1e-9 * top + 1e-310)
+        counts: Floats = np.maximum(top, 1e-300) / np.maximum(bottom, 1e-9 * top + 1e-310)
+        return counts
 
     def own_cells(self, means: Floats | None) -> Floats:
         """The treated units' influence: their effects less the (K,) `means` that they enter.

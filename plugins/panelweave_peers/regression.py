@@ -108,7 +108,7 @@ def linked(cells: Flags) -> Flags:
 
     Only among these can period effects be compared.
     """
-    periods: Flags = np.arange(cells.shape[1]) == cells.sum(axis=0).argmax()
+    periods = np.arange(cells.shape[1]) == cells.sum(axis=0).argmax()
     while not (reached := cells[cells @ periods].any(axis=0)).all():
         if reached.sum() <= periods.sum():
             break

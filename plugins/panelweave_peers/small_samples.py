@@ -12,7 +12,7 @@ def totals(codes: Index, rows: Floats) -> Floats:
     """Add up the rows that share a code."""
     width = rows.shape[1]
     places = codes[:, None] * width + np.arange(width)
-    return np.bincount(places.ravel(), rows.ravel()).reshape(-1, width)
+    return np.bincount(places.ravel(), rows.ravel()).reshape(-1, width).astype(float, copy=False)
 
 
 @attrs.frozen(eq=False)
@@ -49,4 +49,5 @@ class Leverage:
 def welch(part: Floats, whole: Floats, first: Floats, second: Floats) -> Floats:
     """The degrees of freedom of a standard error, from its `part` that has the `first` degrees."""
     share = np.nan_to_num(ratio(part, whole) ** 2).clip(0, 1)
-    return 1 / (share**2 / first.clip(1) + (1 - share) ** 2 / second.clip(1))
+    degrees: Floats = 1 / (share**2 / first.clip(1) + (1 - share) ** 2 / second.clip(1))
+    return degrees
