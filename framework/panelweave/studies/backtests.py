@@ -267,7 +267,8 @@ def choose_backtest(panel: Panel, how: str, seed: int, *, match: bool = True) ->
         )
     units = PlaceboUnits(panel=panel, seed=seed, match=match)
     periods = PlaceboPeriods(panel=panel, seed=seed)
-    options = {"units": [units], "periods": [periods]}.get(how, [units, periods])
+    both: dict[str, Backtest] = {"units": units, "periods": periods}
+    options = [each for name, each in both.items() if how in (name, "auto")]
     if panel.labels.simultaneous:
         options = [each for each in options if each is units]
     best = max(options, key=lambda each: min(each.cases(), _ENOUGH_CASES), default=None)

@@ -2,6 +2,7 @@
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from panelweave.core.errors import counted
 from panelweave.core.estimand import ratio
@@ -95,5 +96,5 @@ def _mean(cells: Floats) -> Floats:
 
 def _common_path(cells: Floats, history: int) -> Floats:
     """(T,): the median unit's departure from its own level in the first `history` periods."""
-    departures = np.ma.masked_invalid(cells - _mean(cells[:, :history])[:, None])
-    return np.asarray(np.ma.filled(np.ma.median(departures, axis=0), 0.0))
+    departures = pd.DataFrame(cells - _mean(cells[:, :history])[:, None])
+    return departures.median().fillna(0.0).to_numpy()

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
 from panelweave.core.errors import PanelweaveError, suggest
-from panelweave.report.style import GREY, INK, PALE, PALETTE, new_figure, plain
+from panelweave.report.style import GREY, INK, PALE, PALETTE, WIDTH, new_figure, plain
 from panelweave.report.text import heading
 from panelweave.studies.entries import grid_label
 
@@ -19,7 +19,9 @@ _LINE_COLOURS = (*PALETTE[:6], PALETTE[7])  # Yellow lines vanish on white.
 _MOST_PANELS = 48
 
 
-def metric_figure(summary: pd.DataFrame, metric: str, level: float, x: str | None) -> Figure:
+def metric_figure(
+    summary: pd.DataFrame, metric: str, level: float, x: str | None, width: float = WIDTH
+) -> Figure:
     """A panel of dots per design; along a numeric grid, a panel of lines per rest of the grid."""
     if summary[metric].isna().all():
         raise PanelweaveError(
@@ -43,12 +45,12 @@ def metric_figure(summary: pd.DataFrame, metric: str, level: float, x: str | Non
     panels = list(summary.groupby(titles, sort=False))
     methods = list(summary.loc[summary[metric].notna(), "method"].unique())
     shown = panels[:_MOST_PANELS]
-    columns = min(len(shown), 2 if len(shown) == 4 else 3)
+    columns = min(len(shown), 2 if len(shown) == 4 else 3, int(width / 2.3))
     rows = -(-len(shown) // columns)
     height = 0.6 + rows * (0.75 + 0.19 * len(methods) if x is None else 2.4)
     if x is not None:
-        height += 0.22 * -(-len(methods) // _legend_columns(methods))
-    figure, axes = new_figure(rows, columns, height=height, sharey=x is None)
+        height += 0.22 * -(-len(methods) // _legend_columns(methods, width))
+    figure, axes = new_figure(rows, columns, width=width, height=height, sharey=x is None)
     for ax, (title, part) in zip(axes, shown, strict=False):
         if x is None:
             part = part.set_index("method").reindex(methods)
@@ -57,7 +59,7 @@ def metric_figure(summary: pd.DataFrame, metric: str, level: float, x: str | Non
             _lines(ax, part, methods, metric, x)
         if (mark := {"bias": 0.0, "coverage": level}.get(metric)) is not None:
             (ax.axvline if x is None else ax.axhline)(mark, color=GREY, linewidth=0.8, zorder=0)
-        ax.set_title(textwrap.fill(plain(title, 72), 72 // columns), fontsize="small")
+        ax.set_title(textwrap.fill(plain(title, 72), int(10 * width) // columns), fontsize="small")
     for ax in axes[len(shown) :]:
         ax.set_visible(False)
     cut = f", the first {len(shown)} of {len(panels)} panels" if len(shown) < len(panels) else ""
@@ -66,15 +68,21 @@ def metric_figure(summary: pd.DataFrame, metric: str, level: float, x: str | Non
         lines = axes[0].get_legend_handles_labels()
         place: Any = "outside lower center"
         figure.legend(
-            *lines, loc=place, ncols=_legend_columns(methods), frameon=False, fontsize="small"
+            *lines,
+            loc=place,
+            ncols=_legend_columns(methods, width),
+            frameon=False,
+            fontsize="small",
         )
     return figure
 
 
-def ranking_figure(summary: pd.DataFrame, level: float) -> Figure:
+def ranking_figure(summary: pd.DataFrame, level: float, width: float = WIDTH) -> Figure:
     """The methods in rank order, with backtest error, coverage and the real estimate."""
     covered = bool(summary["coverage"].notna().any())
-    figure, axes = new_figure(1, 2 + covered, height=1.0 + 0.24 * len(summary), sharey=True)
+    rows, columns = (1, 2 + covered) if width >= WIDTH else (2 + covered, 1)
+    height = rows * (1.0 + 0.24 * len(summary))
+    figure, axes = new_figure(rows, columns, width=width, height=height, sharey=True)
     methods = list(summary["method"])
     _dots(axes[0], methods, summary["rmse"], *_spread(summary, "rmse"))
     axes[0].set_title("Typical error", fontsize="medium")
@@ -89,8 +97,8 @@ def ranking_figure(summary: pd.DataFrame, level: float) -> Figure:
     return figure
 
 
-def _legend_columns(methods: list[str]) -> int:
-    return max(1, min(len(methods), 90 // (min(max(map(len, methods)), 40) + 8)))
+def _legend_columns(methods: list[str], width: float) -> int:
+    return max(1, min(len(methods), int(12.5 * width) // (min(max(map(len, methods)), 40) + 8)))
 
 
 def _without(summary: pd.DataFrame, x: str, tags: list[str]) -> "pd.Series[str]":

@@ -111,12 +111,16 @@ class Study(Findings):
 
     def _sections(self) -> Iterator["Section"]:
         from panelweave.report.page import Section
+        from panelweave.report.style import NARROW
+        from panelweave.studies import plots
 
+        level = self.config["level"]
         yield Section("Summary", self._legend(), self._shown(timed=True))
         for metric, title in (("rmse", "Error"), ("bias", "Bias"), ("coverage", "Coverage")):
             if self.summary[metric].notna().any():
                 bars = "Bars span two Monte Carlo errors on each side."
-                yield Section(title, bars, figure=self.plot(metric))
+                narrow = plots.metric_figure(self.summary, metric, level, None, NARROW)
+                yield Section(title, bars, figure=self.plot(metric), narrow=narrow)
         yield from self._paired_section()
 
     def _paired_section(self) -> Iterator["Section"]:
@@ -200,8 +204,11 @@ class Comparison(Study):
 
     def _sections(self) -> Iterator["Section"]:
         from panelweave.report.page import Section
+        from panelweave.report.style import NARROW
+        from panelweave.studies import plots
 
-        yield Section("Ranking", self._legend(), self._shown(timed=True), self.plot())
+        narrow = plots.ranking_figure(self.summary, self.config["level"], NARROW)
+        yield Section("Ranking", self._legend(), self._shown(timed=True), self.plot(), narrow)
         details = Study._shown(self, timed=False).drop(columns="design")
         details = details.rename(columns={"power": "False alarms"})
         yield Section("Backtests", "In each of them the true effect is zero.", details)

@@ -115,7 +115,10 @@ class Limits:
         within = optimize.LinearConstraint(loads[:, self.free], ub=room)
         sized = optimize.LinearConstraint(count, wanted, wanted)
         solved = optimize.milp(
-            0 * count[0], integrality=1, bounds=optimize.Bounds(0, 1), constraints=[within, sized]
+            0 * count[0],
+            integrality=[1] * len(self.free),
+            bounds=optimize.Bounds(0, 1),
+            constraints=[within, sized],
         )
         taken = self.free[:wanted] if solved.x is None else self.free[solved.x > 0.5]
         return np.append(self.forced, taken)
@@ -154,4 +157,4 @@ def _costs(panel: Panel, column: str | None, needed: Flags) -> Floats:
             f"cost: {column!r} is blank, negative or no number for {panel.pattern.name(bad)}. Give "
             "each a cost of zero or more, or `exclude` them."
         )
-    return np.nan_to_num(costs)
+    return np.where(np.isfinite(costs), costs, 0.0)

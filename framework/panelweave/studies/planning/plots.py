@@ -11,8 +11,6 @@ from panelweave.report.plots.clock import Clock
 from panelweave.report.style import GREY, PALETTE, WIDTH, new_figure
 from panelweave.studies.planning.outlook import Outlook
 
-NARROW = 4.0
-
 
 def power_figure(
     curve: pd.DataFrame, outlook: Outlook, power: float, width: float = WIDTH

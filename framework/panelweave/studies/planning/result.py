@@ -156,6 +156,7 @@ class Plan(Findings):
 
     def _sections(self) -> Iterator["Section"]:
         from panelweave.report.page import Section
+        from panelweave.report.style import NARROW
         from panelweave.studies.planning import plots
 
         best, power = self._outlooks[0], self.config["power"]
@@ -164,12 +165,12 @@ class Plan(Findings):
             "Power of the first set",
             "The chance that the test finds an effect of each size.",
             figure=self.plot("power"),
-            narrow=plots.power_figure(self.power_curve(), best, power, plots.NARROW),
+            narrow=plots.power_figure(self.power_curve(), best, power, NARROW),
         )
         yield Section(
             "Backtests of the first set",
             "Its estimates and intervals in past windows, where the truth is zero. If the set was "
             "chosen, these windows flatter it; the grey dots show the errors to expect.",
             figure=self.plot("backtests"),
-            narrow=plots.backtest_figure(best, self._calendar.labels, plots.NARROW),
+            narrow=plots.backtest_figure(best, self._calendar.labels, NARROW),
         )
