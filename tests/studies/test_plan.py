@@ -245,3 +245,11 @@ def test_a_row_or_plot_that_is_not_there_is_refused():
         found.analysis(2, 31)
     with pytest.raises(pw.PanelweaveError, match="Did you mean 'backtests'"):
         found.plot("backtest")
+
+
+def test_the_command_never_writes_over_its_config(tmp_path):
+    history().to_csv(tmp_path / "sales.csv", index=False)
+    table = {"data": DATA | {"path": "sales.csv"}, "include": "u001", "duration": 3}
+    (path := tmp_path / "analysis.json").write_text(json.dumps(table | {"variance": "oracle"}))
+    done = CliRunner().invoke(app, ["plan", str(path), "--out", str(tmp_path)])
+    assert done.exit_code == 2 and "overwrite the input" in done.stderr

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+import panelweave
 from panelweave.cli import flags
 from panelweave.cli.overrides import overridden
 from panelweave.core.errors import PanelweaveError
@@ -25,9 +26,6 @@ KINDS = [
 ]
 _config = click.argument("config", type=click.Path(path_type=Path))
 _verbose = click.option("--verbose", is_flag=True, help="Also print every diagnostic table.")
-_scheduler = click.option(
-    "--scheduler", help="The address of a Dask scheduler to send the runs to."
-)
 
 
 class Commands(click.Group):
@@ -161,61 +159,31 @@ def check(data: str, settings: tuple[str, ...], **roles: Any) -> None:
     click.echo(check_text(read_panel(None, spec), spec) if named else preview_text(spec))
 
 
-@app.command()
-@_config
-@flags.run_flags
-@_scheduler
-def compare(
-    config: Path,
-    settings: tuple[str, ...],
-    style: str,
-    out: Path | None,
-    scheduler: str | None,
-    **given: Any,
-) -> None:
-    """Rank methods by placebo backtests on your data."""
-    from panelweave.cli.output import show_study
-    from panelweave.studies.compare import compare
+def _add_study_command(name: str, purpose: str) -> None:
+    """A command for the public function of this name."""
 
-    show_study(compare(_configured(config, settings, **given), out=out, scheduler=scheduler), style)
+    @app.command(name=name, help=purpose)
+    @_config
+    @flags.run_flags
+    @click.option("--scheduler", help="The address of a Dask scheduler to send the runs to.")
+    def command(
+        config: Path,
+        settings: tuple[str, ...],
+        style: str,
+        out: Path | None,
+        scheduler: str | None,
+        **given: Any,
+    ) -> None:
+        from panelweave.cli.output import show_study
+        from panelweave.studies.study import FromFile
 
-
-@app.command()
-@_config
-@flags.run_flags
-@_scheduler
-def study(
-    config: Path,
-    settings: tuple[str, ...],
-    style: str,
-    out: Path | None,
-    scheduler: str | None,
-    **given: Any,
-) -> None:
-    """Run a simulation study. With --out it resumes where it stopped."""
-    from panelweave.cli.output import show_study
-    from panelweave.studies.study import run_study
-
-    show_study(run_study(_configured(config, settings, **given), config, out, scheduler), style)
+        table = FromFile(_configured(config, settings, **given), config)
+        show_study(getattr(panelweave, name)(table, out=out, scheduler=scheduler), style)
 
 
-@app.command()
-@_config
-@flags.run_flags
-@_scheduler
-def plan(
-    config: Path,
-    settings: tuple[str, ...],
-    style: str,
-    out: Path | None,
-    scheduler: str | None,
-    **given: Any,
-) -> None:
-    """Choose units to treat, and find the effect that they can detect."""
-    from panelweave.cli.output import show_study
-    from panelweave.studies.planning.plan import plan
-
-    show_study(plan(_configured(config, settings, **given), out=out, scheduler=scheduler), style)
+_add_study_command("compare", "Rank methods by placebo backtests on your data.")
+_add_study_command("plan", "Choose units to treat, and find the effect that they can detect.")
+_add_study_command("study", "Run a simulation study. With --out it resumes where it stopped.")
 
 
 @app.command(name="list")

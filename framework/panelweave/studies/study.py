@@ -22,6 +22,19 @@ Source = str | Path | Mapping[str, Any]
 S = TypeVar("S", bound=Settings)
 
 
+class FromFile(dict[str, Any]):
+    """A config that was read from `file`, and changed since."""
+
+    def __init__(self, table: Mapping[str, Any], file: Path) -> None:
+        super().__init__(table)
+        self.file = file
+
+
+def _files(*sources: Any) -> list[str]:
+    paths = (each.file if isinstance(each, FromFile) else each for each in sources)
+    return [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
+
+
 def study(
     config: Source,
     *,
@@ -35,19 +48,8 @@ def study(
     to resume from, and the tables and report. `scheduler` is the address of a Dask cluster, or a
     client of one. `jobs` replaces the config's.
     """
-    return run_study(config, None if isinstance(config, Mapping) else config, out, scheduler, jobs)
-
-
-def run_study(
-    config: Source,
-    file: str | Path | None,
-    out: str | os.PathLike[str] | None,
-    scheduler: Any,
-    jobs: int | None = None,
-) -> Study:
-    """`file` is where the config came from: paths in its grids count from there."""
     parsed, notes = read_settings(StudyConfig, config, jobs, scheduler)
-    own = [] if file is None else [str(file)]
+    own = _files(config)
     with reading_format(parsed.format):
         designs = design_entries(parsed.designs, Path(*own).parent)
         methods = method_entries(parsed.methods, parsed.variance)
@@ -84,11 +86,10 @@ def read_settings(
 
 def note_inputs(table: dict[str, Any], config: Source, data: Any) -> list[str]:
     """Put the path of `data` in a resolved config, and list the files that must not be replaced."""
-    paths = (config, table["data"]["path"], data)
+    inputs = _files(config, table["data"]["path"], data)
     if data is not None:
-        is_path = isinstance(data, str | os.PathLike)
-        table["data"]["path"] = str(Path(data).absolute()) if is_path else None
-    return [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
+        table["data"]["path"] = str(Path(data).absolute()) if _files(data) else None
+    return inputs
 
 
 def resolved(config: Settings, **lists: Sequence[DesignEntry | MethodEntry]) -> dict[str, Any]:
