@@ -86,8 +86,11 @@ def outlooks(
             backtests = tried[[each == rows for each in tried["rows"]]]
             starts = backtests["start"].to_numpy()
             separate = 1 + np.minimum(np.diff(starts) / duration, 1).sum()
+            # A set's own record flatters it, so it counts only where it is the worse.
             spread = float(np.fmax(unseen, _spread(backtests, backtests)))
-            power = Power(backtests["margin"].to_numpy(), spread, separate + 1, config.alternative)
+            # Picks share members, so the errors of several are worth about two a window.
+            degrees = 1 + separate * min(earlier["rows"].nunique(), config.top, 2)
+            power = Power(backtests["margin"].to_numpy(), spread, degrees, config.alternative)
             yield Outlook(
                 rows,
                 duration,
