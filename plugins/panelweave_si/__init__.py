@@ -2,7 +2,7 @@
 
 from panelweave import hookimpl
 from panelweave_si.by_arm import ByArm
-from panelweave_si.design import SiSimulation
+from panelweave_si.design import SiCoverage, SiSimulation
 from panelweave_si.method import SyntheticInterventions
 from panelweave_si.pcr import Pcr, SubsetPcr
 from panelweave_si.penalised import L1Ball, Ridge
@@ -37,4 +37,4 @@ def panelweave_variances() -> list[type]:
 
 @hookimpl
 def panelweave_designs() -> list[type]:
-    return [SiSimulation]
+    return [SiSimulation, SiCoverage]

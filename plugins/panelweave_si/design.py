@@ -1,4 +1,4 @@
-"""The simulation of section 7."""
+"""The simulations of section 7 and appendix I.4."""
 
 import numpy as np
 import pydantic
@@ -34,4 +34,31 @@ class SiSimulation(pw.Design):
         truth = np.full((len(units), 2), np.nan)
         truth[0, 1] = signal[0, -1]
         panel = pw.Panel.of(signal + self.noise * rng.standard_normal(signal.shape), arms)
+        return pw.Draw(panel, pw.Estimand.build("arm_mean"), truth.ravel())
+
+
+class SiCoverage(pw.Design):
+    """Targets in the span of an arm, on which the paper tries its interval (appendix I.4)."""
+
+    name = "si_coverage"
+    cite = SyntheticInterventions.cite
+
+    before: int = pydantic.Field(
+        200, ge=4, description="T0. There are half as many donors, and its root in later periods."
+    )
+    rank: int = pydantic.Field(5, ge=1, description="The rank of the factors.")
+    targets: int = pydantic.Field(1, ge=1, description="The units scored on each draw.")
+
+    def draw(self, rng: np.random.Generator) -> pw.Draw:
+        donors = rng.standard_normal((self.before // 2, self.rank))
+        mixes = rng.random((self.targets, len(donors)))
+        units = np.vstack([mixes / np.linalg.norm(mixes, axis=1, keepdims=True) @ donors, donors])
+        before = rng.standard_normal((self.before, self.rank))
+        after = rng.random((int(self.before**0.5), self.rank)) @ np.linalg.pinv(before) @ before
+        signal = units @ np.vstack([before, after]).T
+        arms = np.zeros(signal.shape, bool)
+        arms[self.targets :, self.before :] = True
+        truth = np.full((len(units), 2), np.nan)
+        truth[: self.targets, 1] = signal[: self.targets, self.before :].mean(axis=1)
+        panel = pw.Panel.of(signal + rng.standard_normal(signal.shape), arms)
         return pw.Draw(panel, pw.Estimand.build("arm_mean"), truth.ravel())

@@ -1,11 +1,16 @@
 """The Synthetic Interventions reference values, simulation and coverage."""
 
+import itertools
+
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
 
 import panelweave as pw
 from panelweave.fitting.analysis import analyse, infer
+from panelweave_si.by_arm import ByArm
+from panelweave_si.pcr import Pcr, SubsetPcr
 
 TOBACCO = {"unit": "state", "time": "year", "outcome": "cigsale", "treatment": "policy"}
 DESIGNS = [(100, 10, 100), (50, 50, 50), (200, 14, 200)]
@@ -113,3 +118,73 @@ def test_coverage_on_the_three_designs(design):
     print(design, found, "si_plugin", paper, others)
     assert all(0.92 <= value <= 0.97 for value in found.values())
     assert paper < 0.5 and min(others.values()) >= 0.92
+
+
+class FirstDonors(SubsetPcr):
+    """The subset of appendix I.4: the first donors, where ours picks well-spread ones."""
+
+    name = "first_donors"
+
+    def _regress(self, found, scores):
+        rank = found.rank
+        return np.eye(len(found.right), rank), np.linalg.solve(found.right[:rank].T, scores)
+
+
+class TargetsOnly(ByArm):
+    """Spares the time of fitting the arm's own members, which are not scored."""
+
+    name = "targets_only"
+
+    def reduce_arms(self, pattern):
+        block = super().reduce_arms(pattern).blocks[1]
+        return pw.Reduction((attrs.evolve(block, rows=pattern.controls),))
+
+
+def appendix_study(before, runs, learner, variances=("si_plugin",)):
+    """By variance: coverage at 90% and at 95%, and the mean and median length at 95%."""
+    design = pw.Design.build({"name": "si_coverage", "before": before, "targets": 50})
+    weights = learner(subspace={"rank": 5})
+    method = pw.Method.build({"name": "si", "weights": weights, "reducer": TargetsOnly()})
+    none, rows = pw.VarianceEstimator.build("none"), {name: [] for name in variances}
+    for seed in range(runs):
+        draw = design.draw(np.random.default_rng([seed, before]))
+        found = analyse(draw.panel, method, [draw.estimand], none, diagnose=False)
+        scored = np.isfinite(draw.truth)
+        truth = draw.truth[scored]
+        for name, level in itertools.product(variances, (0.9, 0.95)):
+            fit = attrs.evolve(found.fit, level=level)
+            interval = infer(fit, found.targets, pw.VarianceEstimator.build(name)).inferences[0]
+            lower, upper = interval.lower[scored], interval.upper[scored]
+            rows[name] += [(lower <= truth) & (truth <= upper), upper - lower]
+    return {
+        name: (np.mean(each[::4]), np.mean(each[2::4]), np.mean(each[3::4]), np.median(each[3::4]))
+        for name, each in rows.items()
+    }
+
+
+TABLE_2 = {
+    200: (0.88, 0.94),
+    400: (0.88, 0.94),
+    600: (0.88, 0.94),
+    800: (0.89, 0.94),
+    1000: (0.90, 0.95),
+}
+
+
+def test_the_papers_interval_holds_with_a_subset_of_donors_on_its_own_design():
+    assert appendix_study(200, 60, SubsetPcr)["si_plugin"][1] == pytest.approx(0.94, abs=0.04)
+    assert appendix_study(200, 20, Pcr)["si_plugin"][1] < 0.85
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("before", TABLE_2)
+def test_the_coverage_study_of_appendix_i4_gives_table_2(before):
+    runs = 400 if before < 600 else 200
+    first = appendix_study(before, runs, FirstDonors)["si_plugin"]
+    pivoted = appendix_study(before, runs, SubsetPcr)["si_plugin"]
+    every = appendix_study(before, runs // 4, Pcr, ("si_plugin", "two_sided"))
+    print(before, *np.round([first, pivoted, *every.values()], 3), sep="\n")
+    # A draw's targets share their donors' noise, so the Monte Carlo error is up to 2 points.
+    assert first[:2] == pytest.approx(TABLE_2[before], abs=0.05)
+    assert pivoted[:2] == pytest.approx(TABLE_2[before], abs=0.05)
+    assert every["two_sided"][:2] == pytest.approx((0.9, 0.95), abs=0.03)

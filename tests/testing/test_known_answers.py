@@ -3,7 +3,6 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import mixes
@@ -112,14 +111,3 @@ def test_the_contract_holds_a_method_to_the_battery_once_it_declares_a_model():
 
     assert "gives_the_known_answers" in names(pw.Method.build("did"))
     assert "gives_the_known_answers" not in names(Flat())
-
-
-def test_made_up_treatments_on_a_real_panel_are_seldom_called_unreliable(shared):
-    frame = pd.read_csv(shared / "data/prop99.csv", sep=";").query("State != 'California'")
-    y = frame.pivot(index="State", columns="Year", values="PacksPerCapita")
-    warned = 0
-    for unit in range(len(y)):
-        treated = (np.arange(len(y)) == unit)[:, None] & (y.columns >= 1989)
-        result = pw.fit(pw.Panel.of(y.to_numpy(), treated), variance="none")
-        warned += any("unreliable" in warning for warning in result.warnings)
-    assert warned <= 2

@@ -23,7 +23,10 @@ class EnergyRule(str):
 
 
 def short_side(matrix: Floats) -> tuple[Floats, Floats]:
-    """All singular values, descending, and the singular vectors of the shorter side."""
+    """An (n, m) matrix's (k,) singular values, descending, and its shorter side's (k, k) vectors.
+
+    Here k is the smaller of n and m, and each column is a vector.
+    """
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     if tall.shape[1] > 2 and tall.size > 2000:
         squares, vectors = np.linalg.eigh(tall.T @ tall)
@@ -38,14 +41,17 @@ def short_side(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 def numerical_rank(spectrum: Floats) -> int:
-    """How many values stand clear of rounding."""
+    """How many of (k,) descending singular values stand clear of rounding."""
     return int((spectrum > 1e-11 * spectrum[0]).sum())
 
 
 def truncate(
     matrix: Floats, spectrum: Floats, vectors: Floats, rank: int
 ) -> tuple[Floats, Floats, Floats]:
-    """Left factors, values and right factors from the output of `short_side`."""
+    """An (n, m) matrix's (n, rank) left factors, (rank,) values and (m, rank) right factors.
+
+    `spectrum` and `vectors` are from `short_side`, and `rank` is at most their numerical rank.
+    """
     # A view would keep all the vectors alive for as long as the factors are.
     values, kept = spectrum[:rank], vectors[:, :rank].copy()
     if matrix.shape[0] >= matrix.shape[1]:
@@ -93,7 +99,7 @@ def too_short_to_judge(spectrum: Floats, rank: int) -> bool:
 
 
 def rule_name(rule: int | str) -> str:
-    """What `Subspace.rule` should say: the rule's name, or "given" for a number."""
+    """What `Subspace.rule` should say for a `rank`: the rule's name, or "given" for a number."""
     return str(rule) if isinstance(rule, str) else "given"
 
 
