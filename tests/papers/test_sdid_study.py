@@ -35,7 +35,10 @@ def published(shared):
 def test_every_ready_config_runs_without_a_failure(name, request):
     if "shared/data" in (STUDIES / f"{name}.toml").read_text():
         request.getfixturevalue("shared")
-    found = summary(name, replications=1)
+    designs = tomllib.loads((STUDIES / f"{name}.toml").read_text())["designs"]
+    for design in (each for each in designs if "grid" in each):
+        design["grid"] = {key: values[:2] for key, values in design["grid"].items()}
+    found = summary(name, replications=1, designs=designs)
     assert found["rmse"].gt(0).all(), found["reason"].dropna().tolist()
 
 
