@@ -16,6 +16,7 @@ from panelweave_resampling.replicates import (
     from_spread,
     noun,
     too_few_treated,
+    unlike_sides_note,
 )
 
 
@@ -55,7 +56,7 @@ class Bootstrap(Resampling):
             return sampler(stream(fit.seed, self.name, number))
 
         draws, notes = refit_all(fit, targets, draw, self.replications, self.name)
-        notes += few_treated_note(fit, self.name)
+        notes += few_treated_note(fit, self.name) + unlike_sides_note(fit, self.name)
         drawn = f"{noun(fit.panel)}s" if whole else "rows of the target layer"
         if not whole:
             notes.append(

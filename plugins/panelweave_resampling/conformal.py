@@ -1,4 +1,4 @@
-"""Conformal inference for one treated unit, by inverting a permutation test."""
+"""Conformal inference for units treated together, by inverting a permutation test."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 import panelweave as pw
-from panelweave.toolkit import Calendar, Index, replicate
+from panelweave.toolkit import Calendar, Floats, Index, replicate
+from panelweave_resampling.history import history_lengths, known_mean
 from panelweave_resampling.replicates import Resampling
 
 
@@ -16,8 +17,8 @@ class Conformal(Resampling):
     """The constant effects that a moving-block permutation test does not reject.
 
     Under each trial effect the method is refitted on all periods, and the mean residual of the
-    treated periods is ranked among all its cyclic shifts. It needs one treated unit, a long
-    history and stationary errors, but few controls. `se` is the interval's width over 2z.
+    treated periods is ranked among all its cyclic shifts. It needs units treated together,
+    a long history and stationary errors, but few controls. `se` is the interval's width over 2z.
     """
 
     name = "conformal"
@@ -30,38 +31,37 @@ class Conformal(Resampling):
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         if reason := super().objection(method, panel, estimand):
             return reason
-        if len(treated := panel.pattern.treated) != 1:
-            return f"it is for a single treated unit, and there are {len(treated)}"
+        treated = panel.pattern.arms[0, panel.pattern.treated] != 0
+        if (treated != treated[0]).any():
+            return "it is for units that are treated together, in the same periods"
         if pw.Trait.DERIVED in estimand.traits() or pw.Trait.WEIGHTED in estimand.traits():
             return "it tests plain means of effects only"
-        if panel.pattern.reverses:
-            return "it needs treatment to stay on"
         if any(pw.Trait.BY_LABEL in part.traits() for part in method.parts()):
             return "it refits on all periods, which weights given by label do not cover"
         return None
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
-        return 3.5 if len(fit.panel.pattern.controls) < 10 and _long_enough(fit, target) else 0.0
+        pattern = fit.panel.pattern
+        suits = len(pattern.treated) == 1 and len(pattern.controls) < 10 and not pattern.reverses
+        return 3.5 if suits and _long_enough(fit, target) else 0.0
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         return [self._infer(fit, target) for target in targets]
 
     def _infer(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
+        tested = _tested(fit, target)
         if not _long_enough(fit, target):
-            periods = _history(fit).size + min(
-                map(len, _tested(fit, target)), key=lambda n: n or 1e9
-            )
+            periods = min(each.periods for each in tested if each)
             raise pw.PanelweaveError(
                 f"variance: 'conformal' has {periods} periods to permute for "
                 f"{target.estimand.name!r}, so no p-value can fall below 1/{periods}. Lower "
-                "`level`, add earlier periods, or use placebo."
+                "`level`, add earlier periods, or use scaled_placebo."
             )
-        tested = _tested(fit, target)
 
         def row(number: int) -> tuple[float, float, float]:
-            if not len(tested[number]):
+            if (cells := tested[number]) is None:
                 return np.nan, np.nan, np.nan
-            return _invert(fit, tested[number], float(target.estimates[number]))
+            return _invert(fit, cells, float(target.estimates[number]))
 
         found = replicate(row, len(tested), jobs=fit.jobs, title=self.name, progress=fit.progress)
         lower, upper, p_value = np.array(found).T
@@ -73,40 +73,66 @@ class Conformal(Resampling):
             notes.append(
                 "A conformal interval is unbounded: the test rejects no effect that large."
             )
-        return pw.Inference(se, lower, upper, p_value, "conformal, moving blocks", tuple(notes))
+        # A p-value of exactly `1 - level` rejects, so rounding must not put it above.
+        p_value[np.isclose(p_value, 1 - fit.level, rtol=0, atol=1e-9)] = (1 - fit.level) - 1e-15
+        basis = "Judged against the treated units' own gaps in every other run of periods."
+        return pw.Inference(
+            se, lower, upper, p_value, "conformal, moving blocks", tuple(notes), basis=basis
+        )
 
 
-def _history(fit: pw.Fit) -> Index:
-    pattern = fit.panel.pattern
-    row = pattern.treated[0]
-    return np.isfinite(fit.panel.y[row, : pattern.adoption[row]]).nonzero()[0]
+@attrs.frozen(eq=False)
+class _Cells:
+    """The treated `rows` x `columns` that a reported row averages, and the columns before."""
+
+    rows: Index
+    weights: Floats
+    columns: Index
+    history: Index
+
+    @property
+    def periods(self) -> int:
+        return len(self.history) + len(self.columns)
 
 
-def _tested(fit: pw.Fit, target: pw.Target) -> list[Index]:
-    """The treated columns that each reported row averages."""
-    keys = np.full(fit.panel.pattern.periods, -1)
+def _tested(fit: pw.Fit, target: pw.Target) -> list[_Cells | None]:
+    """For each reported row; None for those before treatment."""
+    panel, treated = fit.panel, fit.panel.pattern.treated
+    keys, weights = np.full((len(treated), panel.pattern.periods), -1), np.zeros(len(treated))
     for term in target.functional.terms:
-        counts = True if term.counted is None else term.counted[0]
-        keys[term.columns] = np.where(counts, term.keys[0], -1)
-    keys[: fit.panel.pattern.adoption.min()] = -1
-    return [(keys == key).nonzero()[0] for key in target.keys]
+        places = np.searchsorted(treated, term.patch.block.rows)
+        at, counts = np.ix_(places, term.columns), True if term.counted is None else term.counted
+        keys[at], weights[places] = np.where(counts, term.keys, keys[at]), term.row_weights
+    keys[:, : panel.pattern.adoption.min()] = -1
+    known = np.isfinite(panel.y[treated, : history_lengths(fit).min()])
+
+    def cells(key: int) -> _Cells | None:
+        rows, columns = ((keys == key).any(axis=side) for side in (1, 0))
+        history = known[rows].any(axis=0).nonzero()[0]
+        found = _Cells(treated[rows], weights[rows], columns.nonzero()[0], history)
+        return found if weights[rows].any() else None
+
+    return [cells(key) for key in target.keys]
 
 
 def _long_enough(fit: pw.Fit, target: pw.Target) -> bool:
-    sizes = [len(columns) for columns in _tested(fit, target) if len(columns)]
-    return (len(_history(fit)) + min(sizes)) * (1 - fit.level) >= 1 - 1e-9
+    return all(each.periods * (1 - fit.level) >= 1 - 1e-9 for each in _tested(fit, target) if each)
 
 
-def _invert(fit: pw.Fit, columns: Index, estimate: float) -> tuple[float, float, float]:
+def _invert(fit: pw.Fit, cells: _Cells, estimate: float) -> tuple[float, float, float]:
     """The interval's ends, and the p-value of no effect."""
-    row, kept = fit.panel.pattern.treated[0], np.concatenate([_history(fit), columns])
+    columns, kept = cells.columns, np.concatenate([cells.history, cells.columns])
+    # Other treated units have effects of their own, which the test says nothing about.
+    units = np.setdiff1d(np.arange(len(fit.panel.y)), fit.panel.pattern.treated)
+    units = np.union1d(units, cells.rows)
+    rows = np.searchsorted(units, cells.rows)
     # Every period becomes an anchor. A method needs something to predict, so each unit's own
     # mean is appended as the one treated period.
-    part = fit.panel.during(np.append(kept, kept[-1]))
+    part = fit.panel.take(units).during(np.append(kept, kept[-1]))
     calendar = attrs.evolve(Calendar.counting(len(kept) + 1), labels=part.labels.periods)
-    labels = attrs.evolve(part.labels, calendar=calendar)
+    labels = attrs.evolve(part.labels, calendar=calendar, anticipation=0)
     arms = part.pattern.arms.copy()
-    arms[0, row] = np.arange(len(kept) + 1) == len(kept)
+    arms[0, rows] = np.arange(len(kept) + 1) == len(kept)
     part = attrs.evolve(part, pattern=attrs.evolve(part.pattern, labels=labels)).with_arms(arms)
     shifts = (np.arange(len(kept))[:, None] + np.arange(-len(columns), 0)) % len(kept)
     base = part.outcomes.copy()
@@ -116,10 +142,12 @@ def _invert(fit: pw.Fit, columns: Index, estimate: float) -> tuple[float, float,
     @functools.cache
     def test(effect: float) -> tuple[float, float]:
         outcomes = base.copy()
-        outcomes[0, row, -len(columns) - 1 : -1] -= effect
+        outcomes[0, rows, -len(columns) - 1 : -1] -= effect
         null = part.with_outcomes(outcomes)
         patch = fit.method(null, pw.Request(diagnose=False)).patches[0]
-        residuals = null.y[row, :-1] - patch.cells(null, np.arange(len(kept)))[0]
+        gaps = null.y[rows, :-1] - patch.cells(null, np.arange(len(kept)))
+        gaps = np.where(np.isnan(gaps), known_mean(gaps)[:, None], gaps)
+        residuals = cells.weights @ np.nan_to_num(gaps) / cells.weights.sum()
         scores = np.abs(residuals[shifts].mean(axis=1))
         return float((scores >= scores[0] * (1 - 1e-9)).mean()), float(np.abs(residuals).mean())
 

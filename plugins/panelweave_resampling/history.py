@@ -6,10 +6,13 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Index, content_order, ratio
+from panelweave.toolkit import Flags, Floats, Index, content_order, ratio
 
 _NEIGHBOURS = 7
 _LEAST_NOISE = 0.05
+_SAMPLE = 100
+CLEARLY = 3.3
+"""Standard errors: a chance of one in a thousand, which takes at least twelve units."""
 
 
 def known_mean(cells: Floats, axis: int = -1) -> Floats:
@@ -69,35 +72,79 @@ class History:
         """(N,): the root mean square of each unit's changes before a date; NaN without any."""
         return np.sqrt(known_mean(self.changes[:, : max(date - 1, 0)] ** 2))
 
-    def measure(self, date: int, rows: Index) -> tuple[Floats, Floats]:
-        """Noise and level (N,) before a date, for the controls and `rows`.
+    def level(self, date: int) -> Floats:
+        """(N,): each unit's mean outcome before a date, less the controls'."""
+        means = known_mean(self.outcomes[:, :date])
+        return np.nan_to_num(means - known_mean(means[self.controls]))
 
-        A short history says little about noise, so that of the units nearest in level is added.
-        The level is the unit's mean outcome less the controls'.
+    def measure(self, date: int, rows: Index) -> tuple[Floats, Floats]:
+        """Noise and reach (N,) before a date, for the controls and `rows`.
+
+        A short history says little about a unit's noise, so that of like units is added. Where
+        noise clearly goes with level, as in counts and sales, they are the nearest in level, and
+        the reach is the level. Elsewhere levels play no part, and the reach is zero.
         """
         pool = self.order[np.isin(self.order, np.append(self.controls, rows))]
-        level, own = known_mean(self.outcomes[:, :date]), self.own_noise(date)
-        level = np.nan_to_num(level - known_mean(level[self.controls]))
-        # Rounding must not decide the order of units that share a level.
-        step = 100 * self.rounding
-        level = (level / step).round() * step
-        pool = pool[np.argsort(level[pool], kind="stable")]
-        width = min(_NEIGHBOURS, len(pool))
-        starts = (np.arange(len(pool)) - width // 2).clip(0, len(pool) - width)
-        near = known_mean(own[pool][starts[:, None] + np.arange(width)])
-        noise = np.zeros(len(level))
-        noise[pool] = near + np.where(np.isnan(own[pool]), near, own[pool])
+        level, own = self.level(date), self.own_noise(date)
+        seen = pool[np.isfinite(own[pool])]
+        alike = np.full(len(level), np.median(own[seen]) if len(seen) else 0.0)
+        # Rounding must not decide the order of units that are level, or equally quiet.
+        levels, noises = ((each[seen] / (100 * self.rounding)).round() for each in (level, own))
+        if sized := abs(_rank_score(levels, noises)) > CLEARLY:
+            seen = seen[np.argsort(levels, kind="stable")]
+            starts = (np.arange(len(seen)) - _NEIGHBOURS // 2).clip(0, len(seen) - _NEIGHBOURS)
+            alike[seen] = own[seen][starts[:, None] + np.arange(_NEIGHBOURS)].mean(axis=1)
+        noise = alike + np.where(np.isnan(own), alike, own)
         # Units that never moved may yet move, and would then look infinitely surprising.
-        moving = noise[noise > self.rounding]
-        typical = np.median(moving) if len(moving) else self.rounding
-        return np.maximum(np.nan_to_num(noise, nan=typical), _LEAST_NOISE * typical), level
+        moving = noise[pool][noise[pool] > self.rounding]
+        noise = noise.clip(_LEAST_NOISE * np.median(moving) if len(moving) else self.rounding)
+        # A unit whose level dwarfs its noise shows that its errors do not follow its level.
+        limit = noise * np.abs(level / noise)[self.controls].max() * sized
+        return noise, level.clip(-limit, limit)
 
 
-def noise_by_side(fit: pw.Fit) -> tuple[Floats, Floats]:
-    """The own noise of each treated unit and of each control, over the usual history."""
-    pattern = fit.panel.pattern
-    dates = history_lengths(fit)
-    date = int(np.median(dates))
-    history = History.of(fit, date, pattern.controls)
-    noise = np.maximum(history.own_noise(date), history.rounding)
-    return noise[pattern.treated[dates >= date]], noise[pattern.controls]
+def _rank_score(one: Floats, other: Floats) -> float:
+    """Spearman's correlation, in standard errors from none."""
+
+    def ranks(values: Floats) -> Floats:
+        ordered = np.sort(values)
+        twice = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
+        return twice - float(len(values))
+
+    one, other = ranks(one), ranks(other)
+    spread = np.linalg.norm(one) * np.linalg.norm(other)
+    return float(one @ other / spread * np.sqrt(len(one) - 1)) if spread else 0.0
+
+
+@attrs.frozen(eq=False)
+class Sides:
+    """Up to a hundred units from each side, and what they were like before the usual start."""
+
+    treated: Flags
+    noise: Floats
+    level: Floats
+    reach: Floats
+    trend: Floats
+
+    @classmethod
+    def of(cls, fit: pw.Fit) -> "Sides":
+        pattern, dates = fit.panel.pattern, history_lengths(fit)
+        date, order = int(np.median(dates)), content_order(fit.panel)
+        sides = [
+            order[np.isin(order, side)]
+            for side in (pattern.treated[dates >= date], pattern.controls)
+        ]
+        rows = np.concatenate([side[:: -(-len(side) // _SAMPLE) or 1] for side in sides])
+        treated = pattern.adoption[rows] < pattern.periods
+        # Where every unit is treated in the end, there is no other side to stand out from.
+        others = (~treated | treated.all()).nonzero()[0]
+        history = History.of(attrs.evolve(fit, panel=fit.panel.take(rows)), date, others)
+        noise, level = history.own_noise(date), history.level(date)
+        reach = history.measure(date, treated.nonzero()[0])[1]
+        measures = np.array([noise, level, reach, known_mean(history.changes)])
+        return cls(treated, *(measures / (100 * history.rounding)).round())
+
+    def apart(self, *measures: Floats) -> float:
+        """By how many standard errors the sides' ranks differ, in the measure where most."""
+        known = [(each, np.isfinite(each)) for each in measures]
+        return max(abs(_rank_score(each[at], 1.0 * self.treated[at])) for each, at in known)

@@ -9,15 +9,16 @@ import panelweave as pw
 from panelweave.toolkit import Floats, Index, Resample, ratio, rectangle, refit_all
 from panelweave_resampling.replicates import (
     ENOUGH_TREATED,
+    MOST_CELLS_TO_REFIT,
     Resampling,
     count_groups,
     few_treated_note,
     from_spread,
     noun,
     too_few_treated,
+    unlike_sides_note,
 )
 
-_CELLS_TOO_MANY_TO_REFIT = 2_000_000
 _MOST_REFITS = 5_000
 
 
@@ -55,7 +56,7 @@ class Jackknife(Resampling):
         return None
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
-        large = fit.panel.y.size > _CELLS_TOO_MANY_TO_REFIT
+        large = fit.panel.y.size > MOST_CELLS_TO_REFIT
         if not (large and self._has_closed_form(fit.method, fit.panel)):
             return 0.0
         return 5.0 if target.support(fit.panel).min() >= ENOUGH_TREATED else 0.0
@@ -77,7 +78,7 @@ class Jackknife(Resampling):
 
             draws, notes = refit_all(fit, targets, draw, count, self.name)
             how = f"jackknife over {count:,} {noun(panel)}s, refitted"
-        notes += few_treated_note(fit, self.name)
+        notes += few_treated_note(fit, self.name) + unlike_sides_note(fit, self.name)
         basis = f"Judged against the estimates without each of {count:,} {noun(panel)}s in turn."
         lone = [target.support(panel) < 2 for target in targets]
         return [

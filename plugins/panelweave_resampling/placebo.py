@@ -8,7 +8,7 @@ import pydantic
 import panelweave as pw
 from panelweave.toolkit import counted, ratio, refit_all
 from panelweave_resampling.casting import cast_placebos
-from panelweave_resampling.history import known_mean, noise_by_side
+from panelweave_resampling.history import Sides, known_mean
 from panelweave_resampling.members import from_members
 from panelweave_resampling.replicates import Resampling, count_groups, from_spread, noun
 
@@ -60,7 +60,7 @@ class Placebo(Resampling):
         placebos, every = cast_placebos(fit, self.replications)
         draws, notes = refit_all(fit, targets, placebos.__getitem__, len(placebos), self.name)
         how = f"placebo, {'all ' if every else ''}{len(placebos)} assignments"
-        notes += [*few_controls_note(fit.panel), *_noisier_note(fit)]
+        notes += [*few_controls_note(fit.panel, "rough and may be too narrow"), *_noisier_note(fit)]
         basis = (
             f"Judged against {counted(len(placebos), 'placebo')} drawn from the controls, taking "
             "the treated to be as noisy as they are."
@@ -70,15 +70,16 @@ class Placebo(Resampling):
         ]
 
 
-def few_controls_note(panel: pw.Panel) -> list[str]:
+def few_controls_note(panel: pw.Panel, fault: str) -> list[str]:
     if (controls := count_groups(panel, panel.pattern.controls)) >= _FEW_CONTROLS:
         return []
     some = counted(controls, f"control {noun(panel)}")
-    return [f"With only {some}, placebo intervals are rough and may be too narrow."]
+    return [f"With only {some}, placebo intervals are {fault}."]
 
 
 def _noisier_note(fit: pw.Fit) -> list[str]:
-    treated, controls = noise_by_side(fit)
+    sides = Sides.of(fit)
+    treated, controls = (np.maximum(sides.noise[at], 1) for at in (sides.treated, ~sides.treated))
     times = float(np.sqrt(ratio(known_mean(treated**2), known_mean(controls**2))))
     if not times > _NOISIER:
         return []

@@ -12,6 +12,12 @@ from panelweave.toolkit import Flags, Floats, Index, Resample, ratio
 from panelweave_resampling.history import History, recency
 from panelweave_resampling.yardstick import Signs
 
+Matrix = Any
+"""A NumPy array or a sparse one."""
+
+_NEAR = 0.2
+_MOST_DENSE = 50_000
+
 
 class Gaps(pw.Estimand):
     """Observed minus fitted in each period before treatment, by cohort or by treated unit.
@@ -31,12 +37,16 @@ class Gaps(pw.Estimand):
         _, first, groups[panel.pattern.ids[panel.pattern.treated]] = np.unique(keys, True, True)
         return cls(groups=groups, lengths=lengths[first])
 
-    def spread(self, panel: pw.Panel) -> sparse.csr_array:
-        """(treated, groups): each unit's share of its group."""
+    @property
+    def cells(self) -> int:
+        """How many gaps each fit has."""
+        return len(self.lengths) * int(self.lengths.max())
+
+    def members(self, panel: pw.Panel) -> tuple[Index, Floats]:
+        """(treated,): each unit's group, and its share of it."""
         treated = panel.pattern.treated
         groups, weights = self.groups[panel.pattern.ids[treated]], self._weights(panel)[treated]
-        shares = np.nan_to_num(ratio(weights, np.bincount(groups, weights)[groups]))
-        return sparse.csr_array((shares, (np.arange(len(treated)), groups)))
+        return groups, _portions(groups, weights)
 
     def _weights(self, panel: pw.Panel) -> Floats:
         alone = len(self.lengths) == len(panel.pattern.treated)
@@ -58,38 +68,62 @@ class Gaps(pw.Estimand):
             keys = self.groups[panel.pattern.ids[rows], None] * width + anchors.clip(max=width - 1)
             term = pw.effect_term(panel, patch, keys, by_column=True, before=True)
             terms.append(attrs.evolve(term, row_weights=weights[rows]))
-        return pw.Functional(len(self.lengths) * width, tuple(terms))
+        return pw.Functional(self.cells, tuple(terms))
 
 
 @attrs.frozen(eq=False)
 class Cast:
-    """(1 + placebos, treated): sums over whoever stands in each role, the real fit first."""
+    """Who stands in each treated unit's role, in the real fit and then in each placebo.
 
+    Each of the `actors` has a fit and a role, counted among the treated. The rest are sums over
+    a role's actors, (fits, treated), of what `History` measures.
+    """
+
+    history: History
+    fits: Index
+    roles: Index
+    actors: Index
     heads: Floats
     squared_noise: Floats
     level: Floats
+    reach: Floats
 
     @classmethod
-    def of(
-        cls, panel: pw.Panel, history: History, lengths: Index, placebos: list[Resample]
-    ) -> "Cast":
-        pattern, treated = panel.pattern, panel.pattern.treated
+    def of(cls, history: History, lengths: Index, placebos: list[Resample]) -> "Cast":
+        pattern = history.panel.pattern
+        treated, controls = pattern.treated, pattern.controls
         pairs = [(treated, treated), *((each.rows[each.actors], each.roles) for each in placebos)]
         actors, roles = (np.concatenate(side) for side in zip(*pairs, strict=True))
         sizes = np.array([len(each) for each, _ in pairs])
-        noise, level = np.zeros((2, len(actors)))
-        places = np.searchsorted(treated, roles)
+        fits, roles = np.arange(len(pairs)).repeat(sizes), np.searchsorted(treated, roles)
+        values = np.ones((4, len(actors)))
         for date in np.unique(lengths):
-            own, measured = lengths[places] == date, history.measure(date, treated[lengths == date])
-            noise[own], level[own] = (each[actors[own]] for each in measured)
-        at = np.arange(len(pairs)).repeat(sizes) * len(treated) + places
-        heads, squares, levels = (
-            np.bincount(at, values, len(pairs) * len(treated)).reshape(len(pairs), -1)
-            for values in (np.ones(len(at)), noise**2, level)
-        )
+            noise, reach = history.measure(date, treated[lengths == date])
+            own = lengths[roles] == date
+            values[1:, own] = np.array([noise**2, history.level(date), reach])[:, actors[own]]
+        sums = np.zeros((len(pairs), len(treated), 4))
+        np.add.at(sums, (fits, roles), values.T)
         # Actors leave the controls, whose mean then moves the other way.
-        levels[1:] /= 1 - sizes[1:, None] / len(pattern.controls)
-        return cls(heads, squares, levels)
+        sums[1:, :, 2:] /= 1 - sizes[1:, None, None] / len(controls)
+        return cls(history, fits, roles, actors, *sums.transpose(2, 0, 1))
+
+    def changes(self, kind: Gaps) -> Floats:
+        """(fits, groups, periods): the changes of each group's mean path."""
+        (groups, shares), changes = kind.members(self.history.panel), self.history.changes
+        count, known = len(kind.lengths), np.isfinite(changes)
+        at, shape = self.fits * count + groups[self.roles], (len(self.heads) * count, len(changes))
+        means = _matrix(shares[self.roles], at, self.actors, shape)
+        found = ratio(means @ np.where(known, changes, 0.0), means @ known.astype(float))
+        return found.reshape(len(self.heads), count, -1)
+
+
+@attrs.frozen(eq=False)
+class Record:
+    """(fits, rows): the signs, and for the reader the plain `level` and root mean square gap."""
+
+    signs: Signs
+    level: Floats
+    misfit: Floats
 
 
 @attrs.frozen(eq=False)
@@ -101,8 +135,8 @@ class Shares:
     """
 
     target: pw.Target
-    units: sparse.csr_array
-    lasting: sparse.csr_array
+    units: Matrix
+    lasting: Matrix
     before: Flags
 
     @classmethod
@@ -123,44 +157,36 @@ class Shares:
         shape = size, len(treated)
         # A derived row, such as a slope, may draw on every mean.
         derived = target.functional.finish is not None
-        units = sparse.csr_array((mass, (keys * (not derived), places)), shape)
-        units = units[target.keys * (not derived)]
-        units = sparse.diags_array(np.nan_to_num(ratio(np.ones(1), abs(units).sum(axis=1)))) @ units
+        rows = keys * (not derived)
+        units = _matrix(_portions(rows, mass), rows, places, shape)[target.keys * (not derived)]
         means = np.nan_to_num(ratio(lasting, target.mass[keys]))
         before = ~after[target.keys] & (not derived)
-        return cls(target, units, sparse.csr_array((means, (keys, places)), shape), before)
+        return cls(target, units, _matrix(means, keys, places, shape), before)
 
-    def splits(self, spread: sparse.csr_array) -> bool:
-        """Whether some row takes only a part of a group."""
-        return bool(abs(self.units @ (spread != 0) @ spread.T - self.units).max() > 1e-12)
+    def splits(self, panel: pw.Panel, kind: Gaps) -> bool:
+        """Whether some row is far from any mix of whole groups. A few holes do not make it so."""
+        groups, shares = kind.members(panel)
+        whole = self.units @ _grouping(groups, 1 + 0 * shares) @ _grouping(groups, shares).T
+        return bool(abs(whole - self.units).sum(axis=1).max() > _NEAR)
 
-    def signs(
-        self, panel: pw.Panel, cast: Cast, kind: Gaps, gaps: Floats | None
-    ) -> tuple[Signs, Floats]:
-        """The signs, and the root mean square gap, each (1 + placebos, rows)."""
+    def record(self, cast: Cast, kind: Gaps, gaps: Floats | None) -> Record:
+        """Each fit's record for each row, from its `gaps` where the method has them."""
         present = ratio(np.ones(1), cast.heads @ abs(self.units).T)
         noise = np.sqrt(cast.squared_noise @ (self.units**2).T) * present
-        level = cast.level @ self.units.T * present
+        level, reach = (each @ self.units.T * present for each in (cast.level, cast.reach))
         if gaps is None:
-            return Signs(noise, level, 0 * noise), np.full(noise.shape, np.nan)
-        spread, lengths = kind.spread(panel), kind.lengths
-        member = (spread != 0) * 1.0
-        gaps = gaps.reshape(len(gaps), len(lengths), -1)
-        known, gaps = np.isfinite(gaps), np.nan_to_num(gaps)
-        even, recent = (
-            each / each.sum(axis=2, keepdims=True).clip(1e-300)
-            for each in (known, known * recency(lengths, gaps.shape[2]))
+            return Record(Signs(noise, reach, 0 * noise), level, np.full(noise.shape, np.nan))
+        lengths, own = kind.lengths, kind.members(cast.history.panel)[0]
+        member, gaps = _grouping(own, np.ones(len(own))), gaps.reshape(len(gaps), len(lengths), -1)
+        groups, recent = self.units @ member, recency(lengths, gaps.shape[2])
+        # Units that move together, as neighbours do, do not average each other's noise away.
+        noise += _size(groups, cast.changes(kind), recent[:, 1:] > 0)
+        noise += _size(groups, gaps, recent)
+        lasting = (np.nan_to_num(gaps) * _shares(gaps, recent)).sum(axis=2)
+        lean = self.target.report(lasting @ (self.lasting @ member).T) - self.null
+        return Record(
+            Signs(noise, reach, np.nan_to_num(lean)), level, _size(groups, gaps, recent > 0)
         )
-        groups = self.units @ member
-
-        def size(weights: Floats) -> Floats:
-            paths = groups @ np.hstack(gaps * np.sqrt(weights))
-            squares = (paths**2).reshape(len(paths), len(gaps), -1).sum(axis=2)
-            return np.sqrt(squares.T)
-
-        means = (gaps * recent).sum(axis=2) @ (self.lasting @ member).T
-        lean = self.target.report(means) - self.null
-        return Signs(noise + size(recent), level, np.nan_to_num(lean)), size(even)
 
     @property
     def null(self) -> Floats:
@@ -168,3 +194,36 @@ class Shares:
         with np.errstate(all="ignore"):
             values = self.target.report(np.zeros(self.target.functional.size))
         return np.where(np.isfinite(values), values, 0.0)
+
+
+def _matrix(values: Floats, rows: Index, columns: Index, shape: tuple[int, int]) -> Matrix:
+    """Entries added up in a matrix, which is sparse unless that would be slower."""
+    if shape[0] * shape[1] <= _MOST_DENSE:
+        return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape)
+    return sparse.csr_array((values, (rows, columns)), shape)
+
+
+def _grouping(groups: Index, values: Floats) -> Matrix:
+    """(units, groups): each unit's value, in its own group's column."""
+    return _matrix(values, np.arange(len(groups)), groups, (len(groups), groups.max() + 1))
+
+
+def _portions(groups: Index, values: Floats) -> Floats:
+    """Values scaled so that their sizes sum to one in each group."""
+    totals = np.bincount(groups, np.abs(values))[groups]
+    return values / np.where(totals > 0, totals, 1.0)
+
+
+def _shares(paths: Floats, weights: Floats | Flags) -> Floats:
+    """Weights over periods, scaled to sum to one over those in which a path is known."""
+    known = np.isfinite(paths) * (weights * 1.0)
+    shares: Floats = known / known.sum(axis=2, keepdims=True).clip(1e-300)
+    return shares
+
+
+def _size(groups: Matrix, paths: Floats, weights: Floats | Flags) -> Floats:
+    """(fits, rows): the weighted root mean square of each row's mix of the groups' paths."""
+    scaled = np.where(np.isnan(paths), 0.0, paths) * np.sqrt(_shares(paths, weights))
+    mixed = groups @ scaled.transpose(1, 0, 2).reshape(paths.shape[1], -1)
+    squares: Floats = (mixed**2).reshape(len(mixed), len(paths), paths.shape[2]).sum(axis=2)
+    return np.sqrt(squares.T)

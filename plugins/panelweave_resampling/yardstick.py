@@ -7,15 +7,12 @@ from scipy import special
 from panelweave.toolkit import Flags, Floats, Index
 from panelweave_resampling.history import known_mean
 
-UNLIKE = 1.5
-"""A fit with this many times the worst placebo's noise, or scale, is unlike them all."""
-
 
 @attrs.frozen(eq=False)
 class Signs:
     """Three things, known before treatment, that foretell how far off a fit will be.
 
-    `noise` is how much it and its units wobble, `level` how far its units lie above the
+    `noise` is how much its units and its gap wobble, `level` how far its units lie above the
     controls, and `lean` the error if its recent gap to the counterfactual simply lasted.
     """
 
@@ -36,11 +33,15 @@ class Yardstick:
     per_lean: Floats
 
     @classmethod
-    def of(cls, errors: Floats, signs: Signs) -> "Yardstick":
+    def of(cls, errors: Floats, signs: Signs, degrees: float) -> "Yardstick":
         """From (placebos, columns) errors. Divided by their scales, they have mean square one."""
         ratios, levels = errors / signs.noise, signs.level / signs.noise
         leverage = known_mean(levels**2 + 0 * ratios, 0)
-        slope = known_mean(levels * ratios, 0) / np.where(leverage > 0, leverage, 1.0)
+        leverage = np.where(leverage > 1e-12, leverage, np.inf)
+        slope = known_mean(levels * ratios, 0) / leverage
+        # The slope is itself uncertain, which matters for a fit far from the placebos' levels.
+        doubt = known_mean((ratios - slope * levels) ** 2, 0) / leverage / degrees
+        slope = np.sqrt(slope**2 + doubt)
         first = cls(np.sqrt(known_mean(ratios**2, 0)), slope, np.ones(len(slope)))
         scales = first.scale(signs)
         size = np.sqrt(known_mean((errors / np.where(scales > 0, scales, 1.0)) ** 2, 0))
@@ -57,7 +58,7 @@ def oriented(scores: Floats, alternative: str) -> Floats:
     return {"less": -scores, "greater": scores}.get(alternative, np.abs(scores))
 
 
-def enough(placebos: Index | int, level: float) -> Flags:
+def enough(placebos: Index | Floats, level: float) -> Flags:
     """Whether a rank among so many placebos can be significant."""
     return np.asarray((placebos + 1) * (1 - level) > 1 + 1e-9)
 
@@ -92,6 +93,7 @@ class Reference:
         return self.ranked[places, np.arange(len(places))]
 
     def student(self, level: float) -> float:
+        """The critical score of Student's law alone."""
         return float(special.stdtrit(self.degrees, 1 - (1 - level) / self._tails))
 
     def critical(self, level: float) -> Floats:

@@ -79,9 +79,9 @@ class Sdid(pw.Method):
             pw.Trait.BATCHED in side.traits() for side in (self.unit_weights, self.time_weights)
         )
         batched = quick and {pw.Trait.COHORTS, pw.Trait.BY_PATH} & self.reducer.traits()
-        holes = {pw.Trait.HOLES} & self.unit_weights.traits()
+        inherited = {pw.Trait.HOLES, pw.Trait.LINEAR} & self.unit_weights.traits()
         batches = {pw.Trait.STACKS, pw.Trait.BATCHED} if batched else {pw.Trait.STACKS}
-        return self.offers | self._models() | holes | batches
+        return self.offers | self._models() | inherited | batches
 
     def _models(self) -> set[str]:
         """The kinds of untreated outcomes for which these weights leave no bias."""

@@ -1,5 +1,6 @@
 """The variances that compute nothing themselves: `auto` and `none`."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
@@ -18,15 +19,14 @@ from panelweave.fitting.catalogue import needs_options
 DECLINES = frozenset({Trait.CLUSTERS, Trait.DECLINES, Trait.ONE_SIDED})
 
 
+@functools.lru_cache(maxsize=64)
+def _candidate(part: type[VarianceEstimator]) -> VarianceEstimator | None:
+    return None if Trait.DECLINES in part.offers or needs_options(part) else part()
+
+
 def candidates() -> list[VarianceEstimator]:
     """Every registered variance that gives intervals, with its default options."""
-    return [
-        part()
-        for part in registry.of("variance").values()
-        if issubclass(part, VarianceEstimator)
-        and Trait.DECLINES not in part.offers
-        and not needs_options(part)
-    ]
+    return [each for each in map(_candidate, registry.of("variance").values()) if each]
 
 
 def valid_variances(method: Method, panel: Panel, estimand: Estimand) -> list[VarianceEstimator]:
@@ -64,9 +64,11 @@ class Auto(VarianceEstimator):
         options = self.model_dump(exclude_none=True, exclude={"scaled"})
         about = fit.method, fit.panel, target.estimand
         valid = [v for v in valid_variances(*about) if self.scaled or Trait.SCALED not in v.offers]
-        scores = {type(each): each.preference(fit, target) for each in valid}
-        liked = sorted((each for each in scores if scores[each] > 0), key=lambda v: -scores[v])
-        for part in liked:
+        scores = [(each.preference(fit, target), each) for each in valid]
+        liked = [each for score, each in sorted(scores, key=lambda pair: -pair[0]) if score > 0]
+        if liked and not options:
+            return liked[0]
+        for part in map(type, liked):
             if options.keys() <= part.model_fields.keys() and not part(**options).refusal(*about):
                 return part(**options)
         if liked:

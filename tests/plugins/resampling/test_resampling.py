@@ -123,7 +123,6 @@ def test_the_refitted_jackknife_learns_the_weights_again_at_the_same_ridge():
         (9, 1, "jackknife", "at least two treated units.*Use conformal or placebo"),
         (9, 1, "bootstrap", "at least two treated units"),
         (6, 3, "placebo", "more control units than treated ones, and there are 3 for 3"),
-        (9, 2, "conformal", "single treated unit"),
         (9, 1, "conformal", "no p-value can fall below 1/12"),
     ],
 )
@@ -162,19 +161,32 @@ def test_the_bootstrap_gives_no_interval_for_a_cohort_of_one():
     assert any("single treated unit" in warning for warning in result.warnings)
 
 
-def test_conformal_inverts_the_moving_block_test():
-    y = np.random.default_rng(0).normal(size=(5, 60))
-    y[0, 55:] += 2
-    result = pw.fit(
-        long_frame(y, adopting(5, 60, [55])), **ROLES, method="did", variance="conformal"
-    )
+@pytest.mark.parametrize(("treated", "early", "end"), [(1, 0, 60), (3, 0, 60), (2, 2, 58)])
+def test_conformal_inverts_the_moving_block_test(treated, early, end):
+    y, shares = np.random.default_rng(0).normal(size=(6, 60)), np.arange(1.0, 7)
+    y[:treated, 55 - early :] += 2
+    d = adopting(6, 60, [55] * treated) & (np.arange(60) < end)
+    options = {"method": "did", "variance": "conformal", "weight": "size", "anticipation": early}
+    result = pw.fit(long_frame(y, d, size=shares), **ROLES, **options)
+    gaps = np.average(y[:treated], 0, shares[:treated]) - y[treated:].mean(axis=0)
 
     def p_value(effect):
-        gap = y[0] - y[1:].mean(axis=0) - effect * (np.arange(60) >= 55)
-        scores = [abs((np.roll(gap, shift)[55:] - gap.mean()).mean()) for shift in range(60)]
-        return np.mean(np.array(scores) >= scores[0])
+        gap = np.append(gaps[: 55 - early], gaps[55:end] - effect)
+        runs = np.array([np.roll(gap, shift)[55 - end :].mean() for shift in range(len(gap))])
+        return np.mean(abs(runs - gap.mean()) >= abs(runs[0] - gap.mean()))
 
     row = result.tidy().iloc[0]
     assert row.p_value == pytest.approx(p_value(0))
     assert min(p_value(row.lower + 1e-4), p_value(row.upper - 1e-4)) > 0.05
     assert max(p_value(row.lower - 1e-4), p_value(row.upper + 1e-4)) <= 0.05
+
+
+def test_conformal_tests_each_unit_without_the_other_treated():
+    y = np.random.default_rng(0).normal(size=(6, 30))
+    frame = long_frame(y, adopting(6, 30, [27, 27]))
+    options = {**ROLES, "method": "did", "variance": "conformal"}
+    both = pw.fit(frame, **options, estimands="unit").tidy()
+    alone = pw.fit(frame[frame.unit != "u000"], **options).tidy()
+    np.testing.assert_allclose(both[["lower", "upper"]][1:], alone[["lower", "upper"]])
+    with pytest.raises(pw.PanelweaveError, match="treated together"):
+        pw.fit(long_frame(y, adopting(6, 30, [26, 27])), **options)

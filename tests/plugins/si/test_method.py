@@ -105,16 +105,15 @@ def test_two_sided_is_the_formula_of_the_method_notes():
     mean = noise * (w @ w / 4 + a @ a * (1 + w @ w))
     for interval, expected in (("mean", mean), ("outcome", mean + noise / 4)):
         method = {"name": "si", "weights": {"subspace": {"rank": 3}}}
-        result = fit(frame, method=method, variance={"name": "auto", "interval": interval})
+        result = fit(frame, method=method, variance={"name": "two_sided", "interval": interval})
         assert grid(result, "arm_mean", "se")[1, 0] == pytest.approx(np.sqrt(expected))
         assert not any("too narrow" in warning for warning in result.warnings)
 
 
 def test_placebo_intervals_are_the_members_own_errors():
     frame, _ = experiment(noise=0.2)
-    result = fit(
-        frame, method={"name": "si", "weights": "simplex"}, estimands=["arm_mean", "arm_effect"]
-    )
+    options = {"method": {"name": "si", "weights": "simplex"}, "variance": "placebo"}
+    result = fit(frame, **options, estimands=["arm_mean", "arm_effect"])
     observed = frame.query("time > 12").groupby("unit").y.mean().to_numpy()
     means, errors = grid(result, "arm_mean"), grid(result, "arm_mean", "se")
     np.testing.assert_allclose(errors[1], np.sqrt(((means[1] - observed)[14:26] ** 2).mean()))
@@ -122,24 +121,23 @@ def test_placebo_intervals_are_the_members_own_errors():
 
 
 def test_both_routes_to_the_variance_agree():
-    result = pw.fit(
-        staggered_frame(dates=(8, 10)), **ROLES, method="si", estimands=["unit", "cohort"]
-    )
+    options = {"method": "si", "variance": "two_sided", "estimands": ["unit", "cohort"]}
+    result = pw.fit(staggered_frame(dates=(8, 10)), **ROLES, **options)
     np.testing.assert_allclose(rows(result, "unit").se, rows(result, "cohort").se)
 
 
 def test_intervals_that_fail_on_an_arms_own_members_are_flagged(shared):
     roles = {"unit": "state", "time": "year", "outcome": "cigsale", "treatment": "policy"}
-    result = fit(shared / "data/tobacco_policies.csv", **roles)
+    result = fit(shared / "data/tobacco_policies.csv", **roles, variance="two_sided")
     assert any("Arm 'none'" in w and "too narrow" in w for w in result.warnings)
 
 
-def test_auto_leaves_two_sided_for_effects_only_when_it_fails_on_the_donors(shared):
-    options = {"method": "si", "estimands": "att"}
+def test_unscaled_auto_leaves_two_sided_for_effects_only_when_it_fails_on_the_donors(shared):
+    options = {"method": "si", "estimands": "att", "variance": {"name": "auto", "scaled": False}}
     drifting = pw.fit(shared / "data/prop99.csv", **PROP99, **options)
     clean = fit(experiment(noise=0.2, before=30)[0], **options)
     assert [each.config["variance"]["name"] for each in (drifting, clean)] == [
-        "scaled_placebo",
+        "placebo",
         "two_sided",
     ]
 
