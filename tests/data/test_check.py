@@ -96,3 +96,11 @@ def test_roles_that_structure_leaves_open_are_listed_and_not_suggested(tmp_path)
 )
 def test_suggestions_for_real_files_are_their_documented_roles(shared, name, flags):
     assert preview_text(DataConfig(path=shared / "data" / name)).endswith(f"Likely: {flags}\n")
+
+
+def test_a_wide_table_is_checked_as_it_is_but_row_numbers_do_not_make_one(tmp_path):
+    wide = table().pivot(index="u", columns="t", values="y").to_csv()
+    assert "3 units by 4 periods" in preview_text(DataConfig(path=saved(tmp_path, wide)))
+    long = table().set_axis(["v1", "v2", "v3", "v4"], axis=1)
+    long.insert(0, "", range(1701, 1713))
+    assert likely(tmp_path, long)[0] == "--unit v1 --time v2 --outcome v3 --treatment v4"

@@ -35,10 +35,12 @@ def preview_text(spec: DataConfig) -> str:
     from panelweave.data.sources.formats import read_table
 
     table = read_table(None, spec)
-    columns = describe_columns(table)
+    wide = len(table.frame) and table.names and detect_layout(table, spec) != "long"
+    # Row numbers and numbered columns can make a long table look wide.
+    doubtful = spec.layout == "auto" and len(table.names) <= 100
+    columns = describe_columns(table) if doubtful or not wide else []
     roles, candidates = suggested_roles(table, columns, spec)
-    long = spec.layout == "auto" and {"unit", "time"} <= roles.keys()
-    if len(table.frame) and table.names and not long and detect_layout(table, spec) != "long":
+    if wide and not (columns and {"unit", "time"} <= roles.keys()):
         return check_text(read_panel(table, spec), spec)
     roles |= {role: names[0] for role in ("outcome", "treatment") if (names := spec.columns(role))}
     flags = " ".join(f"--{role} {_quoted(name)}" for role, name in roles.items())

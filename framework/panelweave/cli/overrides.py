@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.data.values.literals import load_json, load_toml
+from panelweave.data.literals import load_json, load_toml
 
 
 def _value(text: str) -> Any:

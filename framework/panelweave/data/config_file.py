@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from panelweave.core.errors import PanelweaveError
+from panelweave.data.literals import literal, load_json, load_toml
 from panelweave.data.sources.decoding import to_utf8
-from panelweave.data.values.literals import literal, load_json, load_toml
 
 MOST_BYTES = 2**24
 MOST_ALIASED_VALUES = 100_000

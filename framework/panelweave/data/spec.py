@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, Field, WrapValidator, model_validator
 from panelweave.core.component import Options
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import label_text
-from panelweave.data.values.identifiers import plain_labels
-from panelweave.data.values.literals import as_typed
+from panelweave.data.identifiers import plain_labels
+from panelweave.data.literals import as_typed
 
 
 def _label(value: Any) -> Any:

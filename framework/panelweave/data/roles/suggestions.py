@@ -17,6 +17,7 @@ from panelweave.data.values.labels import encode
 from panelweave.data.values.numbers import MISSING, looks_numeric
 from panelweave.numerics.arrays import Floats, Index, Names
 
+_MOST_KEYS = 60
 _NO_MEASURE = {"id", "code", "key", "index", "row", "obs", "unnamed", "weight", "wt"}
 
 
@@ -97,7 +98,8 @@ def _identifying(columns: list[Column]) -> list[tuple[Column, Column]]:
         if _timely(each) or not (each.numbers() % 1 > 0).any()
     ]
     pairs = []
-    for one, other in combinations(keys, 2):
+    keys.sort(key=lambda each: each.kind == "yes/no")
+    for one, other in combinations(keys[:_MOST_KEYS], 2):
         rows = len(one.codes)
         fill = rows / (len(one.texts) * len(other.texts))
         if max(0.02, min(0.75, 20 / rows)) <= fill < 1.1:

@@ -12,8 +12,8 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.panel import label_text
+from panelweave.data.identifiers import STORED, hexadecimal, plain_labels
 from panelweave.data.table import Series, arrow_text, fold, is_text, stored_type, trim
-from panelweave.data.values.identifiers import STORED, hexadecimal, plain_labels
 from panelweave.numerics.arrays import Flags, Index, Names
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
