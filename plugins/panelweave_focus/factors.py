@@ -94,13 +94,18 @@ def fit_factors(
     shrink: Shrinking,
     rank: int | None = None,
     period_effects: bool = False,
+    targets: Index | None = None,
 ) -> Factors:
     """Factors from the `donors`, and loadings for every unit that is `seen` often enough.
 
     What is enough depends on the rank, so a rule first sees all that could carry one factor.
+    The rank is no higher than half of the donors, and half of the `targets`, can support.
     """
     pool, columns = _usable(seen, donors, 1, center)
     most = support.typical_rank(seen[pool][:, columns], center)
+    if targets is not None and len(targets):
+        cells = np.median(np.count_nonzero(seen[targets], axis=1))
+        most = min(most, max(int(cells) - support.cells_needed(0, center), 1))
     asked = estimator.rank if rank is None else max(rank, 1)
     decompose = functools.partial(_decompose, y, seen, estimator, center, period_effects)
     first = None

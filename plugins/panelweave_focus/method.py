@@ -8,7 +8,16 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Rows, counted, listing, offering, treated_patches
+from panelweave.toolkit import (
+    Flags,
+    Floats,
+    Index,
+    Rows,
+    counted,
+    listing,
+    offering,
+    treated_patches,
+)
 from panelweave_focus import support
 from panelweave_focus.factors import Factors, Shrinking, TooLittleError, fit_factors
 from panelweave_focus.forecasters import Var, no_cycle
@@ -134,22 +143,26 @@ class Focus(pw.Method):
         """The model that fills the treated cells."""
         rank = first.patches[0].state if first.patches else None
         try:
-            return self.factorise(*_cells(panel, 0), rank, self._common_shocks)
+            treated = panel.pattern.treated if self._common_shocks else None
+            return self.factorise(*_cells(panel, 0), rank, treated)
         except TooLittleError as reason:
             raise pw.PanelweaveError(
                 f"Nothing can be estimated. {_title(panel, 0)} gets no numbers. {reason}"
             ) from None
 
     def factorise(
-        self, y: Floats, seen: Flags, donors: Flags, rank: int | None, period_effects: bool = False
+        self, y: Floats, seen: Flags, donors: Flags, rank: int | None, treated: Index | None = None
     ) -> Factors:
-        """Step 1 on the `seen` cells, at the given `rank` or else the subspace's own."""
-        paper = isinstance(self.subspace, PairwisePca)
-        shrink: Shrinking = "to_mean" if self._common_shocks and not period_effects else "to_zero"
-        if not (not paper if self.shrink == "auto" else self.shrink):
+        """Step 1 on the `seen` cells, at the given `rank` or else the subspace's own.
+
+        A model for the effects on some `treated` rows has period effects.
+        """
+        effects, paper = treated is not None, isinstance(self.subspace, PairwisePca)
+        shrink: Shrinking = "to_mean" if self._common_shocks and not effects else "to_zero"
+        if self.shrink is False or (self.shrink == "auto" and paper):
             shrink = "none"
         return fit_factors(
-            y, seen, donors, self.subspace, self.center, shrink, rank, period_effects
+            y, seen, donors, self.subspace, self.center, shrink, rank, effects, treated
         )
 
     def _outlook(self, panel: pw.Panel, factors: Factors, horizon: int) -> Outlook:

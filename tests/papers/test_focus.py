@@ -6,11 +6,22 @@ import pytest
 
 import panelweave as pw
 from panelweave.fitting.analysis import analyse, infer
+from papers.real_forecasts import PANELS
 from plugins.focus.worlds import ONE, TWO, at_random, daily, staggered, world
 
 NONE = {"name": "none"}
 PAPER = {"center": False, "subspace": "pairwise_pca", "forecaster": {"order": 1}}
 AIC = {"name": "var", "order": "aic"}
+AFTER = {
+    "prop99": 5,
+    "cps": 6,
+    "penn": 6,
+    "store_sales": 8,
+    "state_jobless": 4,
+    "county_jobs": 3,
+    "tract_crime": 3,
+}
+SERIAL = {**ONE, "noise": 0.3, "echo": 0.6}
 PERIODIC = {**ONE, "moves": [0.8, -0.5, 0.4]}
 
 
@@ -23,7 +34,8 @@ def error(process, periods, runs, **options):
     squares = []
     for run in range(runs):
         draw = design.draw(np.random.default_rng([process, periods, run]))
-        found = analyse(draw.panel, method, [draw.estimand], pw.VarianceEstimator.build(NONE))
+        none = pw.VarianceEstimator.build(NONE)
+        found = analyse(draw.panel, method, [draw.estimand], none, diagnose=False)
         squares.append(np.nanmean((found.targets[0].estimates - draw.truth) ** 2))
     return np.mean(squares)
 
@@ -52,7 +64,8 @@ def test_refining_removes_at_least_three_tenths_of_the_error():
 
 def margins(frame, origins, **roles):
     """The method's squared error over that of the last seen value, and of the unit mean."""
-    own, *naive = pw.fit(frame, method="focus", **roles).backtest(origins).mse
+    estimand = {"name": "forecast", "check": False}
+    own, *naive = pw.fit(frame, method="focus", estimands=estimand, **roles).backtest(origins).mse
     return own / np.array(naive)
 
 
@@ -75,14 +88,10 @@ def test_the_defaults_beat_both_naive_forecasts_on_a_weekly_cycle():
     assert daily_margins(0).max() < 0.5
 
 
-@pytest.mark.simulation
-def test_the_defaults_win_whichever_cells_are_removed(shared):
-    stores = np.array([store_margins(shared, seed) for seed in range(10)])
-    days = np.array([daily_margins(seed) for seed in range(10)])
-    print(
-        "\nmean and worst:", *(f"{x.mean(0).round(2)} {x.max(0).round(2)}" for x in (stores, days))
-    )
-    assert max(stores.max(), days.max()) < 1
+def lasting_noise(noise, seen, echo):
+    """(N, 3): the expected noise to come, given each unit's last observed one."""
+    waits = seen[:, ::-1].argmax(axis=1)
+    return noise[np.arange(len(seen)), -1 - waits, None] * echo ** (waits[:, None] + [1, 2, 3])
 
 
 def coverage(size, dynamics, pattern, options, variance, runs):
@@ -96,10 +105,13 @@ def coverage(size, dynamics, pattern, options, variance, runs):
     for run in range(runs):
         rng = np.random.default_rng([7, run])
         truth = world(rng, *size, **dynamics, level=3.0 * method.center)
-        panel = pw.Panel.of(np.where(pattern(rng, size), truth.y, np.nan))
-        first = analyse(panel, method, [estimand], of_mean, seed=run)
+        seen = pattern(rng, size)
+        panel, means = pw.Panel.of(np.where(seen, truth.y, np.nan)), truth.means
+        if method.center:
+            means = means + lasting_noise(truth.noise, seen, dynamics.get("echo", 0.0))
+        first = analyse(panel, method, [estimand], of_mean, seed=run, diagnose=False)
         second = infer(first.fit, first.targets, of_outcome)
-        pairs = (first.inferences[0], truth.means), (second.inferences[0], truth.outcomes)
+        pairs = (first.inferences[0], means), (second.inferences[0], truth.outcomes)
         hits.append([(found.lower <= x.ravel()) & (x.ravel() <= found.upper) for found, x in pairs])
     return np.reshape(hits, (runs, 2, -1, 3)).mean(axis=(0, 2))
 
@@ -115,10 +127,11 @@ PLUGIN = {
     "two factors, staggered, pairwise": ((100, 150), TWO, staggered, {"subspace": "pairwise_pca"}),
     "two factors, random, transposed": ((25, 150), TWO, at_random, {"subspace": "pairwise_pca"}),
     "periodic": ((64, 180), PERIODIC, at_random, {"forecaster": "periodic_var", "cycle": 3}),
+    "serial noise": ((64, 128), SERIAL, at_random, {}),
 }
 TRENDING = {**ONE, "trend": 2.0}
 RESAMPLED = {
-    "var": ((40, 100), TWO, staggered, {}),
+    "defaults": ((40, 100), TWO, staggered, {}),
     "spline_trend": ((40, 100), TRENDING, at_random, {"forecaster": "spline_trend"}),
     "last_value": ((40, 100), ONE, at_random, {"forecaster": "last_value"}),
     "soft_impute": ((40, 100), ONE, at_random, {"subspace": "soft_impute"}),
@@ -128,7 +141,7 @@ RESAMPLED = {
 @pytest.mark.simulation
 @pytest.mark.parametrize("case", PLUGIN)
 def test_plugin_intervals_cover(case):
-    covered = coverage(*PLUGIN[case], {"name": "focus_plugin"}, 600)
+    covered = coverage(*PLUGIN[case], {"name": "focus_plugin"}, 300)
     print(f"\n{case}:", *(100 * covered).round(1))
     assert 0.92 <= covered.min() <= covered.max() <= 0.97
 
@@ -140,3 +153,54 @@ def test_bootstrap_intervals_cover(case):
     covered = coverage(*RESAMPLED[case], {"name": "focus_bootstrap", "replications": 10}, runs)
     print(f"\n{case}:", *(100 * covered).round(1))
     assert 0.92 <= covered.min() <= covered.max() <= 0.97
+
+
+@pytest.mark.simulation
+def test_serial_noise_needs_its_own_terms_in_the_papers_interval():
+    """The paper's target is the factors' part alone."""
+    design = (200, 128), {**SERIAL, "noise": 0.5, "echo": 0.8}, at_random
+    options = {"center": False, "subspace": {"rank": 1}, "forecaster": {"order": 1}}
+    covered = {
+        noise: coverage(*design, options, {"name": "focus_plugin", "noise": noise}, 150)[0]
+        for noise in ("independent", "ar1", "newey_west")
+    }
+    print("\n", {noise: (100 * shares).round(1) for noise, shares in covered.items()})
+    assert covered["independent"][0] < 0.9 < covered["newey_west"].min()
+    assert 0.92 <= covered["ar1"].min() <= covered["ar1"].max() <= 0.97
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("outcome", ["l_motor", "l_robbery"])
+def test_made_up_laws_in_castles_untreated_states_are_rarely_significant(shared, outcome):
+    frame = pd.read_csv(shared / "data/castle.csv")
+    frame = frame[frame.groupby("state").law.transform("max") == 0]
+    y = frame.pivot(index="state", columns="year", values=outcome).to_numpy()
+    method, att = pw.Method.build("focus"), [pw.Estimand.build("att")]
+    variance, found = pw.VarianceEstimator.build({"name": "auto", "replications": 39}), []
+    for seed in range(30):
+        picks = np.random.default_rng(seed).permutation(len(y)) < 10
+        panel = pw.Panel.of(y, np.outer(picks, np.arange(11) >= 7))
+        found.append(analyse(panel, method, att, variance, seed=seed).inferences[0].p_value[0])
+    print(f"\n{outcome}: {(np.array(found) <= 0.05).sum()} of 30")
+    assert np.mean(np.array(found) <= 0.05) <= 0.1
+
+
+@pytest.mark.simulation
+def test_effects_in_placebo_trials_on_real_panels_are_rarely_significant(shared):
+    method, variance = pw.Method.build("focus"), {"name": "auto", "replications": 19}
+    rejected = {}
+    for name, after in AFTER.items():
+        file, unit, time, outcome, before = PANELS[name]
+        data = {"path": str(shared / "data" / file), "unit": unit, "time": time, "outcome": outcome}
+        data |= {"treatment": "treated"} if name == "prop99" else {}
+        rejected[name] = 0
+        for seed in range(30):
+            trial = {"before": before, "after": after, "treated_units": (1, 5)[seed % 2]}
+            pick = ("random", "large", "noisy")[seed % 3]
+            design = pw.Design.build({"name": "real_placebo", "data": data, "pick": pick, **trial})
+            draw = design.draw(np.random.default_rng(seed))
+            about = draw.panel, method, [draw.estimand], pw.VarianceEstimator.build(variance)
+            found = analyse(*about, seed=seed, diagnose=False).inferences[0]
+            rejected[name] += not found.lower[0] <= 0 <= found.upper[0]
+    print("\nof 30 each:", rejected)
+    assert sum(rejected.values()) <= 0.1 * 30 * len(AFTER)

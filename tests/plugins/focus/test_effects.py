@@ -54,3 +54,11 @@ def test_made_up_laws_in_castles_untreated_states_have_no_effect_on_average(shar
     picks = (np.random.default_rng(seed).permutation(len(y)) < 10 for seed in range(20))
     effects = [att(y, np.outer(pick, np.arange(11) >= 7)).att for pick in picks]
     assert abs(np.mean(effects)) < 0.5 * np.std(effects)
+
+
+def test_the_rank_is_lowered_to_what_the_treated_units_history_supports():
+    y, treated = holey(noise=0.01), np.outer(np.arange(40) < 3, np.arange(60) >= 4)
+    y[:3, :4] = 1.0
+    found = att(y, treated)
+    assert np.isfinite(found.att)
+    assert any("lowered from 2 to 1" in note for note in found.warnings)

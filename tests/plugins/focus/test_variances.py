@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal
 
 import panelweave as pw
 from panelweave.fitting.analysis import analyse
@@ -95,8 +94,7 @@ def test_the_bootstrap_counts_a_forecasters_bias():
 def serial_noise(root, units=40, periods=80):
     """One strong factor, and noise that follows an autoregression."""
     rng = np.random.default_rng(4)
-    noise = signal.lfilter([1], [1, -root], rng.normal(0, 0.1, (units, periods)))
-    y = world(rng, units, periods, **{**ONE, "loading": 3.0, "noise": 0.0}).y + noise
+    y = world(rng, units, periods, **{**ONE, "loading": 3.0}, echo=root).y
     return np.where(at_random(rng, y.shape), y, np.nan)
 
 

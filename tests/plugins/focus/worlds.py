@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 import panelweave as pw
 
@@ -28,10 +29,13 @@ class World:
     y: np.ndarray
     means: np.ndarray
     outcomes: np.ndarray
+    noise: np.ndarray
 
 
-def world(rng, units, periods, moves, shocks, loading, noise, horizon=3, level=0.0, trend=0.0):
-    """`moves` is the VAR(1) matrix, or one for each place in a cycle."""
+def world(
+    rng, units, periods, moves, shocks, loading, noise, horizon=3, level=0.0, trend=0.0, echo=0.0
+):
+    """`moves` is the VAR(1) matrix, or one for each place in a cycle. Noise has the root `echo`."""
     rank, burn = len(shocks), 60
     moves = np.reshape(moves, (-1, rank, rank))
     path = rng.normal(size=(burn + periods + horizon, rank)) * shocks
@@ -43,9 +47,10 @@ def world(rng, units, periods, moves, shocks, loading, noise, horizon=3, level=0
     curve = trend * (np.arange(1, periods + horizon + 1)[:, None] / periods) ** 2
     loadings, levels = rng.normal(0, loading, (units, rank)), level * rng.normal(size=(units, 1))
     y = levels + loadings @ (path[burn:] + curve).T
-    y += noise * rng.normal(size=y.shape)
+    own = signal.lfilter([noise], [1, -echo], rng.normal(size=y.shape))
+    y += own
     means = levels + loadings @ (expected[burn:] + curve)[periods:].T
-    return World(y[:, :periods], means, y[:, periods:])
+    return World(y[:, :periods], means, y[:, periods:], own[:, :periods])
 
 
 def at_random(rng, shape):
@@ -71,7 +76,7 @@ def forecast(y, arms=None, horizon=1, variance="auto", **options):
     return pw.fit(
         y if isinstance(y, pw.Panel) else pw.Panel.of(y, arms),
         method={"name": "focus", **options},
-        estimands={"name": "forecast", "horizon": horizon},
+        estimands={"name": "forecast", "horizon": horizon, "check": False},
         variance=variance,
     )
 
