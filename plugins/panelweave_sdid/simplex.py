@@ -64,5 +64,6 @@ class Simplex(WeightLearner):
             earlier = problem.previous.dense()[:, 0] > 0
             guess = earlier if len(earlier) == problem.donors.shape[-1] else None
         targets = problem.targets.T[..., None] if problem.donors.ndim == 3 else problem.targets
-        points, penalty = problem.donors - targets, problem.penalty
-        return recount_observations(points, counts, penalty, problem.intercept, guess, scatter)
+        # With a scatter the points give only their shape.
+        points = problem.donors - targets if scatter is None else problem.donors
+        return recount_observations(points, counts, problem.penalty, problem.intercept, guess, scatter)
