@@ -17,11 +17,13 @@ from panelweave.toolkit import (
     counted,
     listing,
     offering,
+    rectangle,
     short_side,
     treated_patches,
     truncate,
 )
-from panelweave_baselines.penalty import SHARES, additive, cross_validate, reach
+from panelweave_baselines.penalty import SHARES, additive, cross_validate, reach, with_effects
+from panelweave_baselines.restart import Restart
 from panelweave_baselines.soft_impute import SoftImpute
 from panelweave_baselines.unpenalised import grow
 
@@ -31,10 +33,14 @@ _FOLDS = 5
 
 @attrs.frozen(eq=False)
 class Tuning:
-    """What replications keep: the threshold per observed cell, and any limit on the rank."""
+    """What replications keep: the threshold per observed cell, and any limit on the rank.
+
+    Without a limit the minimum is unique, so they may `restart` from the first fit.
+    """
 
     per_cell: float
     rank: int | None
+    restart: Restart | None = None
 
 
 @attrs.frozen(eq=False)
@@ -142,24 +148,36 @@ class McNnm(pw.Method):
     def _complete(self, panel: pw.Panel, seen: Flags, tuning: Tuning | None) -> Factors:
         """Factors (N, r) and (T, r) of the whole fit, with the effects as the last two."""
         rows, columns = np.flatnonzero(seen.any(axis=1)), np.flatnonzero(seen.any(axis=0))
-        y, seen = panel.y[np.ix_(rows, columns)], seen[np.ix_(rows, columns)]
+        y, seen = rectangle(panel.y, rows, columns), seen[rows][:, columns]
+        found = None
+        if tuning and tuning.restart and len(tuning.restart.periods) == len(columns):
+            factors = tuning.restart.solve(y, seen, tuning.per_cell * seen.sum())
+            found = Factors(*factors, tuning) if factors else None
+        found = found or self._afresh(y, seen, tuning)
+        left, right = (np.zeros((size, found.left.shape[1])) for size in panel.y.shape)
+        left[rows], right[columns] = found.left, found.right
+        return attrs.evolve(found, left=left, right=right)
+
+    def _afresh(self, y: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
         residual = np.where(seen, y - additive(y, seen), 0.0)
         size = np.abs(residual).max()
         # Folds follow the rows' order, so no name, effect, scale or treated cell may decide it.
         order = content_order(pw.Panel.of(np.abs(residual / (size or 1)).round(8) + seen))
-        rows, y, seen, residual = rows[order], y[order], seen[order], residual[order]
         if size <= 1e-13 * np.abs(y[seen]).max():
             found = Factors(residual[:, :0], residual.T[:, :0], tuning or Tuning(np.inf, None))
         elif isinstance(self.subspace, SoftImpute):
-            found = self._penalised(residual, seen, tuning)
+            found = self._penalised(residual[order], seen[order], tuning)
         else:
-            found = self._unpenalised(residual, seen, tuning)
-        effects = additive(y - found.left @ found.right.T, seen)
-        left, right = (np.zeros((size, found.left.shape[1] + 2)) for size in panel.y.shape)
-        left[rows] = np.column_stack([found.left, effects[:, 0], np.ones(len(rows))])
-        ones = np.ones(len(columns))
-        right[columns] = np.column_stack([found.right, ones, effects[0] - effects[0, 0]])
-        return attrs.evolve(found, left=left, right=right)
+            found = self._unpenalised(residual[order], seen[order], tuning)
+        left, kept = found.left[order.argsort()], found.tuning
+        effects = additive(y - left @ found.right.T, seen)
+        periods = effects[0] - effects[0, 0]
+        if kept.rank is None and np.isfinite(kept.per_cell):
+            threshold = kept.per_cell * seen.sum()
+            shares = threshold / (threshold + np.linalg.norm(left, axis=0))
+            kept = attrs.evolve(kept, restart=Restart(found.right, shares, periods))
+        left, right = with_effects(left, found.right, effects[:, 0], periods)
+        return attrs.evolve(found, left=left, right=right, tuning=kept)
 
     def _penalised(self, residual: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
         size, count = short_side(residual)[0][0], seen.sum()

@@ -6,6 +6,7 @@ singular values, so quasi-Newton steps reach the same optimum in far fewer decom
 """
 
 from collections import deque
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -24,18 +25,23 @@ def _own_copy(matrix: Floats) -> Floats:
 class Filling:
     """A matrix whose holes hold the current fit. Each `solve` starts where the last one ended.
 
-    With `effects`, row and column effects go unpenalised. `most` caps the rank.
+    With `effects`, row and column effects go unpenalised. `most` caps the rank. `last` is the
+    penalised part, long side first, with the eigenvalues and vectors of its Gram matrix.
     """
 
     matrix: Floats = attrs.field(converter=_own_copy)
     observed: Flags
     effects: bool = False
     most: int | None = None
+    last: tuple[Floats, Floats, Floats] = attrs.field(init=False)
 
-    def solve(self, threshold: float, tolerance: float) -> bool:
+    def solve(
+        self, threshold: float, tolerance: float, newton: Callable[[Floats], Floats] | None = None
+    ) -> bool:
         """Minimise `|observed residuals|^2 / 2 + threshold |L|_*`; say whether it converged.
 
         It has when the holes are within `tolerance * threshold` of the fit, in Euclidean norm.
+        `newton` gives a step for the holes from their slope, in place of the quasi-Newton one.
         """
         holes, cells = np.flatnonzero(~self.observed), self.matrix.reshape(-1)
         loss, residual = self._shrink(threshold)
@@ -46,7 +52,7 @@ class Filling:
         for _ in range(_MOST_STEPS):
             if slope @ slope <= (tolerance * threshold) ** 2:
                 return True
-            start, step = cells[holes], _quasi_newton(slope, history)
+            start, step = cells[holes], newton(slope) if newton else _quasi_newton(slope, history)
             for _ in range(30):
                 cells[holes] = start + step
                 lower, residual = self._shrink(threshold)
@@ -74,6 +80,7 @@ class Filling:
         wide = centred.shape[0] < centred.shape[1]
         tall = centred.T if wide else centred
         squares, vectors = np.linalg.eigh(tall.T @ tall)
+        self.last = tall, squares, vectors
         first = int(squares.searchsorted(threshold**2, "right"))
         if self.most is not None:
             first = max(first, len(squares) - self.most)

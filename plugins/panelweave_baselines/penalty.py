@@ -8,6 +8,7 @@ from panelweave.toolkit import Flags, Floats, Index, two_way_effects
 from panelweave_baselines.nuclear import Filling
 
 _ROUGHLY = 0.05
+EXACTLY = 1e-6
 SHARES = 10.0 ** (-np.arange(25) / 6)
 """The penalties to try, as shares of the smallest one that leaves no factor."""
 
@@ -18,12 +19,21 @@ def additive(values: Floats, seen: Flags) -> Floats:
     return rows[:, None] + columns
 
 
+def with_effects(
+    left: Floats, right: Floats, rows: Floats, columns: Floats
+) -> tuple[Floats, Floats]:
+    """Left and right factors with two more, which add row and column effects."""
+    return np.column_stack([left, rows, np.ones(len(rows))]), np.column_stack(
+        [right, np.ones(len(right)), columns]
+    )
+
+
 def reach(residual: Floats, seen: Flags, share: float, most: int | None) -> tuple[Filling, bool]:
     """Solve at one penalty, through a few larger ones. `residual` has spectral norm 1."""
     filling = Filling(residual, seen, True, most)
     for threshold in SHARES[3::3][SHARES[3::3] > 2 * share]:
         filling.solve(threshold, _ROUGHLY)
-    return filling, filling.solve(share, 1e-6)
+    return filling, filling.solve(share, EXACTLY)
 
 
 def cross_validate(residual: Floats, seen: Flags, folds: int, most: int | None) -> Floats:

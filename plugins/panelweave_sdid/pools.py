@@ -49,8 +49,9 @@ class Pool:
         if end**2 > apart or end > min(len(self.donors), 150):
             return None
         cells = self.cells(self.outcomes, np.arange(end))
-        # The intercepts take out each donor's level, which would only add rounding.
-        cells -= cells[..., :1].copy()
+        # The intercepts take out the levels of donors and periods, which would only add rounding.
+        sample = cells if cells.ndim == 2 else cells[0]
+        cells -= sample[:, :1] + (sample - sample[:, :1]).mean(axis=0)
         return scatters(cells, self.copies)
 
     def scatters(self, block: pw.Block) -> tuple[Floats, Floats] | None:

@@ -66,4 +66,6 @@ class Simplex(WeightLearner):
         targets = problem.targets.T[..., None] if problem.donors.ndim == 3 else problem.targets
         # With a scatter the points give only their shape.
         points = problem.donors - targets if scatter is None else problem.donors
-        return recount_observations(points, counts, problem.penalty, problem.intercept, guess, scatter)
+        return recount_observations(
+            points, counts, problem.penalty, problem.intercept, guess, scatter
+        )

@@ -93,6 +93,7 @@ def recount_observations(
     ridges = sizes * penalty**2
     if intercept and scatter is not None:
         return _from_grams(scatter, ridges, found > 0)
+    points = points - intercept * first(points).mean(axis=0)
     # Of many donors, only a pool around the guess is solved for, and grown until none is missed.
     pool, open_ = found.any(axis=0) | (count <= _SMALL_POOL), np.arange(len(counts))
     while len(open_) and len(open_) * pool.sum() ** 2 <= _MOST_GRAM_ENTRIES:

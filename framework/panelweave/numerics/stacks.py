@@ -67,10 +67,9 @@ def recounted_grams(rows: Floats, counts: Floats) -> Floats:
 def scatters(rows: Floats, counts: Floats) -> Floats:
     """Give (B, m, m) scatter matrices: the Gram matrices of counted rows about their own mean.
 
-    `rows` is (n, m) or (B, n, m), and each of B resamples holds (B, n) `counts` of them. A
-    matrix is NaN if its rows are so much closer than the whole that rounding would blur it.
+    `rows` is (n, m) or (B, n, m), and each of B resamples holds (B, n) `counts` of them. Centre
+    them roughly first: a matrix is NaN if it is so small beside the rows that rounding blurs it.
     """
-    rows = rows - first(rows).mean(axis=0)
     found, totals = recounted_grams(rows, counts), times(counts, rows)
     found -= (totals / counts.sum(axis=1, keepdims=True))[:, :, None] * totals[:, None]
     found[np.einsum("bii->b", found) < 1e-7 * np.vdot(first(rows), first(rows))] = np.nan

@@ -4,7 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelweave as pw
+from panels import adopting, factor_outcomes
 from panelweave_baselines import mc_nnm, nuclear
+from panelweave_baselines.restart import Restart
 
 
 def example(seed=0, noise=0.3, rank=2):
@@ -149,3 +151,19 @@ def test_each_option_changes_the_estimate_and_survives_the_config():
 def test_options_that_cannot_take_effect_are_refused(options, words):
     with pytest.raises(pw.PanelweaveError, match=words):
         pw.Method.build({"name": "mc_nnm", **options})
+
+
+@pytest.mark.parametrize("variance", ["placebo", "bootstrap"])
+@pytest.mark.parametrize("shape", [(30, 12), (12, 30)])
+def test_refits_from_the_first_fit_reach_the_optimum_of_cold_ones(monkeypatch, variance, shape):
+    rng = np.random.default_rng(0)
+    y = factor_outcomes(rng, *shape, noise=0.3)
+    y[rng.random(shape) < 0.05] = np.nan
+    panel = pw.Panel.of(y, adopting(*shape, [6, 8, 8, 10]))
+    options = {"method": "mc_nnm", "variance": {"name": variance, "replications": 4}}
+    solve, answers = Restart.solve, []
+    monkeypatch.setattr(Restart, "solve", lambda *a: answers.append(solve(*a)) or answers[-1])
+    warm = pw.fit(panel, **options).se
+    assert len(answers) == 4 and None not in answers
+    monkeypatch.setattr(Restart, "solve", lambda *a: None)
+    assert warm == pytest.approx(pw.fit(panel, **options).se, rel=1e-4)
