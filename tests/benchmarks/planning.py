@@ -16,7 +16,7 @@ from panelweave.fitting.estimands.averages import Att
 from panelweave.studies.backtests import Trial
 from panelweave.studies.config import PlanConfig
 from panelweave.studies.planning.limits import Limits
-from panelweave.studies.planning.rehearsals import Rehearsals, level
+from panelweave.studies.planning.rehearsals import Rehearsals, baseline
 from panelweave.studies.planning.search import Tracking, best_sets
 
 STORES = Path(__file__).resolve().parents[3] / "shared/data/store_sales.csv"
@@ -55,7 +55,7 @@ def small(stores=20, size=3, weeks=8):
 
     def error(trial):
         found = analyse(trial.of(panel), config.method, [Att()], none, diagnose=False)
-        return 100 * abs(found.targets[0].estimates[0]) / level(panel, trial)
+        return 100 * abs(found.targets[0].estimates[0]) / baseline(panel, trial)
 
     errors = np.array([[error(Trial(each, at, weeks)) for at in starts] for each in rows])
     means, agreed = [], []

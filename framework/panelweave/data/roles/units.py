@@ -40,8 +40,8 @@ def unit_clusters(grid: Grid, name: str) -> Index:
 
 
 def unit_attribute(grid: Grid, name: str, spec: DataConfig) -> Names:
-    """A column for an estimand: numbers if all are plainly so. A blank is None or NaN."""
-    role = "estimand column"
+    """For an estimand or a cost: numbers if all are plainly so. A blank is None or NaN."""
+    role = "unit-level column"
     codes, labels = encode(grid.table.column(name, role), grid.table.typed)
     if not grid.table.typed and labels.dtype == object:
         given = [str(label) for label in labels if fold(label) not in MISSING]

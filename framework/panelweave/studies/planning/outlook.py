@@ -11,7 +11,7 @@ from panelweave.core.panel import Panel
 from panelweave.numerics.arrays import Floats
 from panelweave.studies.backtests import Trial
 from panelweave.studies.config import PlanConfig
-from panelweave.studies.planning.rehearsals import level
+from panelweave.studies.planning.rehearsals import baseline
 from panelweave.studies.planning.search import in_percent
 from panelweave.studies.power import Power, margins
 
@@ -98,7 +98,7 @@ def outlooks(
                 earlier,
                 power,
                 power.detectable(config.power),
-                level(panel, Trial(rows, end - max(duration, end // 8), end)),
+                baseline(panel, Trial(rows, end, duration)),
                 panel.labels.transform,
                 in_percent(panel),
             )

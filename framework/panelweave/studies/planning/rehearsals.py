@@ -41,9 +41,10 @@ def window_starts(periods: int, duration: int, most: int) -> list[int]:
     return sorted({round(each) for each in np.linspace(last, first, most)}) if first <= last else []
 
 
-def level(panel: Panel, trial: Trial) -> float:
-    """The mean outcome of a trial's cells, in the user's units and with their weights."""
-    cells = panel.labels.natural(panel.y[trial.rows, trial.start : trial.start + trial.duration])
+def baseline(panel: Panel, trial: Trial) -> float:
+    """The set's mean outcome shortly before a trial, in the user's units and with its weights."""
+    since = max(trial.start - max(trial.duration, trial.start // 8), 0)
+    cells = panel.labels.natural(panel.y[trial.rows, since : trial.start])
     weights = panel.weights[list(trial.rows)]
     return float(ratio(weights @ np.nansum(cells, axis=1), weights @ np.isfinite(cells).sum(1)))
 
@@ -74,9 +75,9 @@ class Rehearsals:
             raise PanelweaveError(f"No backtest could be fitted. {cell.reasons[-1]}")
         found = pd.DataFrame(distinct).assign(
             **{name: cell[name] for name in ("estimate", "lower", "upper")},
-            level=[level(self.panel, trial) for trial in distinct],
+            baseline=[baseline(self.panel, trial) for trial in distinct],
         )
-        scale = found["level"].where(found["level"] > 0) if in_percent(self.panel) else 1.0
+        scale = found["baseline"].where(lambda each: each > 0) if in_percent(self.panel) else 1.0
         return found.assign(scale=scale), cell
 
     def picks(self, firsts: dict[int, Index]) -> dict[int, list[Trial]]:

@@ -54,7 +54,7 @@ class Plan(Findings):
         frames = [each.own.assign(row=row) for row, each in enumerate(self._outlooks)]
         rows = pd.concat(frames, ignore_index=True)
         rows["start"] = self._calendar.labels[rows["start"].to_numpy()]
-        return rows[["row", "start", "duration", "level", "estimate", "lower", "upper"]]
+        return rows[["row", "start", "duration", "baseline", "estimate", "lower", "upper"]]
 
     def power_curve(self, row: Any = 0) -> pd.DataFrame:
         """The `power` of a set's test by the size of the `effect`, per treated cell."""
