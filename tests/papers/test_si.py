@@ -140,7 +140,13 @@ class TargetsOnly(ByArm):
         return pw.Reduction((attrs.evolve(block, rows=pattern.controls),))
 
 
-def appendix_study(before, runs, learner, variances=("si_plugin",)):
+def denoising(patch):
+    """The appendix's noise level, from residuals on denoised donors, over that of equation 4."""
+    paths, basis = patch.state.targets, patch.unit_weights.subspace.left
+    return np.sqrt(((paths - paths @ basis @ basis.T) ** 2).sum(axis=1) / patch.state.residuals[0])
+
+
+def appendix_study(before, runs, learner, variances=("si_plugin",), denoised=False):
     """By variance: coverage at 90% and at 95%, and the mean and median length at 95%."""
     design = pw.Design.build({"name": "si_coverage", "before": before, "targets": 50})
     weights = learner(subspace={"rank": 5})
@@ -150,12 +156,13 @@ def appendix_study(before, runs, learner, variances=("si_plugin",)):
         draw = design.draw(np.random.default_rng([seed, before]))
         found = analyse(draw.panel, method, [draw.estimand], none, diagnose=False)
         scored = np.isfinite(draw.truth)
-        truth = draw.truth[scored]
+        errors = np.abs(found.targets[0].estimates - draw.truth)[scored]
+        scale = denoising(found.fit.counterfactual.arms[0]) if denoised else 1.0
         for name, level in itertools.product(variances, (0.9, 0.95)):
             fit = attrs.evolve(found.fit, level=level)
             interval = infer(fit, found.targets, pw.VarianceEstimator.build(name)).inferences[0]
-            lower, upper = interval.lower[scored], interval.upper[scored]
-            rows[name] += [(lower <= truth) & (truth <= upper), upper - lower]
+            lengths = scale * (interval.upper - interval.lower)[scored]
+            rows[name] += [errors <= lengths / 2, lengths]
     return {
         name: (np.mean(each[::4]), np.mean(each[2::4]), np.mean(each[3::4]), np.median(each[3::4]))
         for name, each in rows.items()
@@ -180,11 +187,11 @@ def test_the_papers_interval_holds_with_a_subset_of_donors_on_its_own_design():
 @pytest.mark.parametrize("before", TABLE_2)
 def test_the_coverage_study_of_appendix_i4_gives_table_2(before):
     runs = 400 if before < 600 else 200
-    first = appendix_study(before, runs, FirstDonors)["si_plugin"]
+    first = appendix_study(before, runs, FirstDonors, denoised=True)["si_plugin"]
     pivoted = appendix_study(before, runs, SubsetPcr)["si_plugin"]
     every = appendix_study(before, runs // 4, Pcr, ("si_plugin", "two_sided"))
     print(before, *np.round([first, pivoted, *every.values()], 3), sep="\n")
     # A draw's targets share their donors' noise, so the Monte Carlo error is up to 2 points.
-    assert first[:2] == pytest.approx(TABLE_2[before], abs=0.05)
+    assert first[:2] == pytest.approx(TABLE_2[before], abs=0.04)
     assert pivoted[:2] == pytest.approx(TABLE_2[before], abs=0.05)
     assert every["two_sided"][:2] == pytest.approx((0.9, 0.95), abs=0.03)
