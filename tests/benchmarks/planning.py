@@ -65,8 +65,7 @@ def small(stores=20, size=3, weeks=8):
         _, found = best_sets(tracking, limits, limits.first(size), 5, np.random.default_rng(0))
         agreed.append(np.allclose(found, exact))
         past = Rehearsals(panel.during(np.arange(at)), config, limits, None, None)
-        picks = past.picks({size: limits.first(size)})[size]
-        planned = [rows.index(each.rows) for each in picks if each.start == at]
+        planned = [*map(rows.index, past.picks(limits.first(size), weeks, [at])[at])]
         tried = np.argsort((errors[:, place - 5 : place] ** 2).sum(axis=1))[:5]
         means.append([errors[each, place].mean() for each in (planned, tried, slice(None))])
     plan, every, random = np.mean(means, axis=0)

@@ -23,6 +23,7 @@ from panelweave.fitting.spells import Spells
 from panelweave.numerics.arrays import Index
 from panelweave.studies.likeness import Likeness
 
+Rows = tuple[int, ...]
 _FEWEST_CONTROLS = 3
 _MOST_CASES_TO_LIST = 10_000
 _ENOUGH_CASES = 10
@@ -222,7 +223,7 @@ class PlaceboPeriods(Backtest):
 class Trial(NamedTuple):
     """Some rows, treated for `duration` periods from the column `start`."""
 
-    rows: tuple[int, ...]
+    rows: Rows
     start: int
     duration: int
 

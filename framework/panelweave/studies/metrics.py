@@ -171,7 +171,7 @@ def paired_test(cell: Cell, base: Cell) -> dict[str, Any]:
 
 def run_warnings(cells: Sequence[Cell], *, real: bool = False) -> list[str]:
     """Failures, then the fits' warnings, each said once for all the cells that it concerns."""
-    several = len({cell.design for cell in cells}) > 1
+    several = len({cell.design.heading.label for cell in cells}) > 1
     groups: dict[tuple[bool, str], list[tuple[Cell, str, int]]] = {}
     for cell in cells:
         failures = Counter((reason,) for reason in cell.reasons if reason)

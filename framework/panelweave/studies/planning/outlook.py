@@ -1,7 +1,6 @@
 """What to expect of a chosen set: its errors, its power and its detectable effect."""
 
 import math
-from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -9,11 +8,10 @@ import pandas as pd
 
 from panelweave.core.panel import Panel
 from panelweave.numerics.arrays import Floats
-from panelweave.studies.backtests import Trial
+from panelweave.studies.backtests import Rows
 from panelweave.studies.config import PlanConfig
-from panelweave.studies.planning.rehearsals import baseline
 from panelweave.studies.planning.search import in_percent
-from panelweave.studies.power import Power, margins
+from panelweave.studies.power import Power
 
 
 @attrs.frozen(eq=False)
@@ -24,8 +22,7 @@ class Outlook:
     as it is. `power` and `least`, the detectable effect, are in those terms.
     """
 
-    rows: tuple[int, ...]
-    duration: int
+    rows: Rows
     own: pd.DataFrame
     earlier: pd.DataFrame
     power: Power
@@ -33,6 +30,29 @@ class Outlook:
     baseline: float
     transform: str | None
     relative: bool
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        baseline: float,
+        tests: pd.DataFrame,
+        earlier: pd.DataFrame,
+        panel: Panel,
+        config: PlanConfig,
+    ) -> "Outlook | None":
+        """From the `tests` of all chosen sets. None if this one's never gave an interval."""
+        own = tests[tests["rows"].map(rows.__eq__)].dropna(subset="margin")
+        if own.empty:
+            return None
+        # A set's own record flatters it, so it counts only where it is the worse.
+        spread = float(np.fmax(_spread(earlier, tests), _spread(own, own)))
+        separate = 1 + (own["start"].diff() / own["duration"]).clip(upper=1).sum()
+        # Picks share members, so the errors of several are worth about two a window.
+        degrees = 1 + separate * min(tests["rows"].nunique(), 2)
+        power = Power(own["margin"].to_numpy(), spread, degrees, config.alternative)
+        least, transform = power.detectable(config.power), panel.labels.transform
+        return cls(rows, own, earlier, power, least, baseline, transform, in_percent(panel))
 
     def amounts(self, effects: Floats) -> Floats:
         """Effects as the test sees them, in the user's units for one treated cell."""
@@ -68,40 +88,6 @@ class Outlook:
     @property
     def merit(self) -> tuple[bool, float]:
         return (True, self.detectable) if math.isnan(self.percent) else (False, self.percent)
-
-
-def outlooks(
-    panel: Panel, config: PlanConfig, picks: Sequence[Trial], own: pd.DataFrame, past: pd.DataFrame
-) -> Iterator[Outlook]:
-    """For the picks of one size that were made at the end of the history."""
-    end, keys = panel.pattern.periods, list(Trial._fields)
-    own = own.assign(margin=margins(own, config.alternative) / own["scale"])
-    chosen = pd.DataFrame(picks)
-    own = own.dropna(subset="margin").merge(chosen[chosen["start"] == end].drop(columns="start"))
-    past = past.dropna(subset=["estimate", "scale"]).merge(chosen, on=keys)
-    for duration in config.duration:
-        tried, earlier = (each[each["duration"] == duration] for each in (own, past))
-        unseen = _spread(earlier, tried)
-        for rows in dict.fromkeys(tried["rows"]):
-            backtests = tried[[each == rows for each in tried["rows"]]]
-            starts = backtests["start"].to_numpy()
-            separate = 1 + np.minimum(np.diff(starts) / duration, 1).sum()
-            # A set's own record flatters it, so it counts only where it is the worse.
-            spread = float(np.fmax(unseen, _spread(backtests, backtests)))
-            # Picks share members, so the errors of several are worth about two a window.
-            degrees = 1 + separate * min(earlier["rows"].nunique(), config.top, 2)
-            power = Power(backtests["margin"].to_numpy(), spread, degrees, config.alternative)
-            yield Outlook(
-                rows,
-                duration,
-                backtests,
-                earlier,
-                power,
-                power.detectable(config.power),
-                baseline(panel, Trial(rows, end, duration)),
-                panel.labels.transform,
-                in_percent(panel),
-            )
 
 
 def _spread(errors: pd.DataFrame, tests: pd.DataFrame) -> float:

@@ -1,5 +1,6 @@
 """The entry point `plan`."""
 
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -17,11 +18,11 @@ from panelweave.data.spec import DataConfig
 from panelweave.fitting.choosing import Auto
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.screening import screen
-from panelweave.studies import metrics
-from panelweave.studies.backtests import Trial, thrift
+from panelweave.studies.backtests import Trial
 from panelweave.studies.config import PlanConfig
+from panelweave.studies.metrics import run_warnings
 from panelweave.studies.planning.limits import Limits
-from panelweave.studies.planning.outlook import Outlook, outlooks
+from panelweave.studies.planning.outlook import Outlook
 from panelweave.studies.planning.rehearsals import LEAST_HISTORY, Rehearsals, window_starts
 from panelweave.studies.planning.result import Plan
 from panelweave.studies.store import open_folder
@@ -46,48 +47,33 @@ def plan(
     parsed, notes = read_settings(PlanConfig, config, jobs, scheduler)
     panel = _history(parsed, data)
     limits, end = Limits.of(panel, parsed), panel.pattern.periods
-    firsts = {size: limits.first(size) for size in parsed.size or [len(limits.forced)]}
+    firsts = [limits.first(size) for size in parsed.size or [len(limits.forced)]]
     notes += [*panel.notes, *limits.notes, *_length_notes(end, parsed)]
     panel = attrs.evolve(panel, notes=())
-    for first in firsts.values():
+    for first in firsts:
         last = Trial(limits.rows(first), end - parsed.duration[0], parsed.duration[0])
         screen(last.of(panel), parsed.method, [Att()], parsed.variance)
 
     folder = None if out is None else open_folder(out)
     rehearsals = Rehearsals(panel, parsed, limits, folder, scheduler)
-    picks = rehearsals.picks(firsts)
-    # Three placebos beyond the critical one place it about where the full number would.
-    variance = thrift(parsed.variance, math.ceil(3 / (1 - parsed.level) - 1e-9) - 1)
-    every = [trial for trials in picks.values() for trial in trials]
-    own, cell = rehearsals.run(
-        "chosen",
-        (
-            trial._replace(start=start)
-            for trial in every
-            for start in window_starts(end, trial.duration, parsed.windows)
-            if trial.start == end
-        ),
-        variance,
-    )
-    earlier, _ = rehearsals.run("earlier picks", (each for each in every if each.start < end))
-    notes += metrics.run_warnings([cell])
-    found = [
-        outlook
-        for trials in picks.values()
-        for outlook in outlooks(panel, parsed, trials, own, earlier)
-    ]
-    if not found:
-        raise PanelweaveError(
-            "No backtest gave an interval, so there is no test to plan for. Choose another "
-            f"`variance`, `method` or `size`. {' '.join(metrics.run_warnings([cell]))}".strip()
-        )
+    found: list[Outlook] = []
+    cells = []
+    for first, duration in itertools.product(firsts, parsed.duration):
+        outlooks, cell = rehearsals.outlooks(first, duration)
+        if not any(outlooks):
+            raise PanelweaveError(
+                f"With a `size` of {len(first)}, no backtest gave an interval, so there is no test "
+                f"to plan for. Change it, or the `variance`. {' '.join(run_warnings([cell]))}"
+            )
+        if lacking := outlooks.count(None):
+            notes.append(f"Left out, as no backtest gave an interval: {counted(lacking, 'set')}.")
+        found += filter(None, outlooks)
+        cells.append(cell)
     found.sort(key=lambda each: each.merit)
-    notes += _outlook_notes(
-        found, parsed, len({(t.rows, t.duration) for t in every if t.start == end})
-    )
+    notes += [*run_warnings(cells), *_outlook_notes(found, parsed)]
     table = parsed.to_config()
     inputs = note_inputs(table, config, data)
-    result = Plan(_summary(panel, limits, found), notes, table, [cell], inputs, panel, found)
+    result = Plan(_summary(panel, limits, found), notes, table, cells, inputs, panel, found)
     if folder is not None:
         result.save(folder)
     return result
@@ -126,9 +112,7 @@ def _length_notes(periods: int, config: PlanConfig) -> Iterator[str]:
             )
 
 
-def _outlook_notes(found: list[Outlook], config: PlanConfig, chosen: int) -> Iterator[str]:
-    if len(found) < chosen:
-        yield f"Left out, as no backtest gave an interval: {counted(chosen - len(found), 'set')}."
+def _outlook_notes(found: list[Outlook], config: PlanConfig) -> Iterator[str]:
     if any(math.isnan(each.percent) for each in found):
         yield "Percentages need positive outcomes, so sets are ranked in the outcome's own units."
     if any(math.isinf(each.detectable) for each in found):
@@ -151,7 +135,7 @@ def _summary(panel: Panel, limits: Limits, found: list[Outlook]) -> pd.DataFrame
             {
                 "units": panel.units[members].tolist(),
                 "size": int(groups.sum()),
-                "duration": each.duration,
+                "duration": each.own["duration"].iloc[0],
                 "share": limits.loads["max_share"][groups].sum(),
                 "cost": limits.loads["budget"][groups].sum(),
                 "detectable": each.detectable,

@@ -6,7 +6,7 @@ picks, in the window that they had not seen, are the ones to expect.
 """
 
 import itertools
-from collections.abc import Iterable
+import math
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,13 @@ from panelweave.core.parallel import progress_bar, single_threaded, stream
 from panelweave.core.variance import VarianceEstimator
 from panelweave.fitting.choosing import NoVariance
 from panelweave.numerics.arrays import Floats, Index
-from panelweave.studies.backtests import Trial, Trials
+from panelweave.studies.backtests import Rows, Trial, Trials, thrift
 from panelweave.studies.config import PlanConfig
 from panelweave.studies.entries import DesignEntry, Heading, MethodEntry
 from panelweave.studies.planning.limits import Limits
+from panelweave.studies.planning.outlook import Outlook
 from panelweave.studies.planning.search import Tracking, best_sets, in_percent
+from panelweave.studies.power import margins
 from panelweave.studies.runner import Cell, run_cells
 
 LEAST_HISTORY = 3
@@ -59,76 +61,67 @@ class Rehearsals:
     folder: Path | None
     scheduler: Any
 
-    def run(
-        self, label: str, trials: Iterable[Trial], variance: VarianceEstimator | None = None
+    def outlooks(self, first: Index, duration: int) -> tuple[list[Outlook | None], Cell]:
+        """The best sets of the size of `first`, and the runs of their tests."""
+        panel, config, end = self.panel, self.config, self.panel.pattern.periods
+        starts = window_starts(end, duration, config.windows)
+        picks = self.picks(first, duration, [*starts, end])
+        # With three placebos beyond it, the critical one lies about where it does among many.
+        variance = thrift(config.variance, math.ceil(3 / (1 - config.level) - 1e-9) - 1)
+        trials = [Trial(rows, start, duration) for rows in picks[end] for start in starts]
+        tests, cell = self._run("chosen", trials, variance)
+        tests["margin"] = margins(tests, config.alternative) / tests["scale"]
+        trials = [Trial(rows, start, duration) for start in starts for rows in picks[start]]
+        earlier, _ = self._run("earlier picks", trials, NoVariance())
+        levels = {rows: baseline(panel, Trial(rows, end, duration)) for rows in picks[end]}
+        return [Outlook.of(*each, tests, earlier, panel, config) for each in levels.items()], cell
+
+    def picks(self, first: Index, duration: int, dates: list[int]) -> dict[int, list[Rows]]:
+        """At each date, the best sets by what was known then."""
+        top, shortlists = self.config.top, {}
+        with single_threaded(), progress_bar("search", len(dates), True) as advance:
+            for date in dates:
+                tracking = Tracking.of(self.panel, self.limits, date)
+                rng = stream(self.config.seed, "search", len(first), date)
+                most = top + max(top, _SPARE_SETS)
+                groups, errors = best_sets(tracking, self.limits, first, most, rng)
+                shortlists[date] = [*map(self.limits.rows, groups)], errors
+                advance(1)
+        trials = {
+            date: [
+                Trial(rows, start, duration)
+                for rows in sets
+                for start in window_starts(date, duration, _WINDOWS_TO_CHOOSE)
+            ]
+            for date, (sets, _) in shortlists.items()
+            if len(sets) > top
+        }
+        if every := list(dict.fromkeys(itertools.chain(*trials.values()))):
+            found, _ = self._run("choosing", every, NoVariance())
+            missed = dict(zip(every, found["estimate"] / found["scale"], strict=True))
+        picks = {}
+        for date, (sets, errors) in shortlists.items():
+            if own := trials.get(date):
+                errors = errors * _penalty(np.reshape([missed[t] for t in own], (len(sets), -1)))
+            picks[date] = [sets[place] for place in np.argsort(errors, kind="stable")[:top]]
+        return picks
+
+    def _run(
+        self, label: str, trials: list[Trial], variance: VarianceEstimator
     ) -> tuple[pd.DataFrame, Cell]:
-        """A row for each distinct trial. `scale` is what its errors are judged against."""
-        config, distinct = self.config, list(dict.fromkeys(trials))
-        design = DesignEntry(Heading(label=label), Trials(panel=self.panel, trials=distinct))
-        entry = MethodEntry(
-            Heading(label=config.method.name), config.method, variance or NoVariance()
-        )
-        ((cell,),) = run_cells(
-            [design], [entry], len(distinct), config, self.folder, self.scheduler
-        )
+        """A row for each trial. `scale` is what its error is judged against."""
+        config = self.config
+        design = DesignEntry(Heading(label=label), Trials(panel=self.panel, trials=trials))
+        entry = MethodEntry(Heading(label=config.method.name), config.method, variance)
+        ((cell,),) = run_cells([design], [entry], len(trials), config, self.folder, self.scheduler)
         if all(cell.reasons):
             raise PanelweaveError(f"No backtest could be fitted. {cell.reasons[-1]}")
-        found = pd.DataFrame(distinct).assign(
+        found = pd.DataFrame(trials).assign(
             **{name: cell[name] for name in ("estimate", "lower", "upper")},
-            baseline=[baseline(self.panel, trial) for trial in distinct],
+            baseline=[baseline(self.panel, trial) for trial in trials],
         )
         scale = found["baseline"].where(lambda each: each > 0) if in_percent(self.panel) else 1.0
         return found.assign(scale=scale), cell
-
-    def picks(self, firsts: dict[int, Index]) -> dict[int, list[Trial]]:
-        """For each size, the best sets for each duration and start, the history's end included."""
-        config, end = self.config, self.panel.pattern.periods
-        cuts = [
-            (start, duration)
-            for duration in config.duration
-            for start in (*window_starts(end, duration, config.windows), end)
-        ]
-        shortlists = self._shortlists(firsts, {start for start, _ in cuts})
-        contests = {
-            (size, start, duration): [
-                [
-                    Trial(rows, at, duration)
-                    for at in window_starts(start, duration, _WINDOWS_TO_CHOOSE)
-                ]
-                for rows in shortlists[size, start][0]
-            ]
-            for size, (start, duration) in itertools.product(firsts, cuts)
-            if len(shortlists[size, start][0]) > config.top
-        }
-        errors: dict[Any, float] = {}
-        if trials := [trial for each in contests.values() for own in each for trial in own]:
-            found, _ = self.run("choosing", trials)
-            errors = dict(
-                zip(dict.fromkeys(trials), found["estimate"] / found["scale"], strict=True)
-            )
-        picked: dict[int, list[Trial]] = {size: [] for size in firsts}
-        for size, (start, duration) in itertools.product(firsts, cuts):
-            sets, scores = shortlists[size, start]
-            if contest := contests.get((size, start, duration)):
-                scores = scores * _penalty(np.array([[errors[t] for t in own] for own in contest]))
-            best = np.argsort(scores, kind="stable")[: config.top]
-            picked[size] += [Trial(sets[place], start, duration) for place in best]
-        return picked
-
-    def _shortlists(
-        self, firsts: dict[int, Index], starts: set[int]
-    ) -> dict[tuple[int, int], tuple[list[tuple[int, ...]], Floats]]:
-        """By size and start, the sets that were tracked best until then, and their errors."""
-        found, most = {}, self.config.top + max(self.config.top, _SPARE_SETS)
-        with single_threaded(), progress_bar("search", len(starts), True) as advance:
-            for start in starts:
-                tracking = Tracking.of(self.panel, self.limits, start)
-                for size, first in firsts.items():
-                    rng = stream(self.config.seed, "search", size, start)
-                    sets, errors = best_sets(tracking, self.limits, first, most, rng)
-                    found[size, start] = [*map(self.limits.rows, sets)], errors
-                advance(1)
-        return found
 
 
 def _penalty(errors: Floats) -> Floats:
@@ -136,9 +129,7 @@ def _penalty(errors: Floats) -> Floats:
 
     A few windows cannot tell the good sets apart, so only those that do clearly worse lose.
     """
-    known = np.isfinite(errors)
-    sizes = np.sqrt(ratio(np.nansum(errors**2, axis=1), known.sum(axis=1)))
-    if not np.nansum(sizes):
+    sizes = pd.DataFrame(errors**2).mean(axis=1) ** 0.5
+    if not sizes.median() > 0:
         return np.ones(len(errors))
-    typical = max(np.nanmedian(sizes), 1e-9 * np.nanmax(sizes))
-    return np.where(np.isnan(sizes), np.inf, np.maximum(sizes / (_CLEARLY_WORSE * typical), 1.0))
+    return np.asarray((sizes / (_CLEARLY_WORSE * sizes.median())).clip(lower=1).fillna(np.inf))
