@@ -88,9 +88,9 @@ class Mssa(pw.Method):
             )
         means = np.nanmean(series, axis=1, keepdims=True) if self.center else 0.0
         series = series - means
-        windows = self._windows(series[:, known[0] : known[-1] + 1])
-        seen = np.isfinite(windows)
-        values = np.where(seen, windows, 0.0)
+        values = self._windows(series[:, known[0] : known[-1] + 1])
+        seen = np.isfinite(values)
+        np.copyto(values, 0.0, where=~seen)
         if not (seen[-1] & seen[:-1].any(axis=0)).any():
             raise pw.PanelweaveError("No window is observed at its end and before. Raise `window`.")
         if pw.Trait.HOLES in self.subspace.traits():
@@ -98,8 +98,10 @@ class Mssa(pw.Method):
         else:
             found = self.subspace(values[:-1] / seen[:-1].mean())
         slopes = np.linalg.lstsq(found.right[seen[-1]], values[-1, seen[-1]])[0]
-        misses = values[:-1] - found.left * found.values @ found.right.T
-        noise = float(np.mean(misses[seen[:-1]] ** 2))
+        misses = found.right @ (found.left * found.values).T
+        misses -= values[:-1].T
+        misses *= seen[:-1].T
+        noise = float(np.vdot(misses, misses)) / np.count_nonzero(seen[:-1])
         ahead = _extend(series, found, found.left @ (slopes / found.values), noise, horizon)
         return ahead + means, found
 
@@ -117,9 +119,12 @@ class Mssa(pw.Method):
             places = np.arange(length - window + 1)
             count = max(_CELLS_WORTH_OVERLAP // (units * window), _FEWEST_WINDOWS)
             starts = np.union1d(starts, np.argsort(places * (1 + 5**0.5) / 2 % 1)[:count])
-        columns: Floats = series[:, starts[:, None] + np.arange(window)].reshape(-1, window)
+        columns: Floats = series.take(starts[:, None] + np.arange(window), axis=1).reshape(
+            -1, window
+        )
         counts = np.isfinite(columns).sum(axis=1)
-        return columns.compress(counts >= counts[counts > 0].mean() / 2, axis=0).T
+        kept = counts >= counts[counts > 0].mean() / 2
+        return (columns if kept.all() else columns.compress(kept, axis=0)).T
 
 
 def _extend(

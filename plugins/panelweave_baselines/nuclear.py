@@ -8,7 +8,6 @@ singular values, so quasi-Newton steps reach the same optimum in far fewer decom
 from collections import deque
 from collections.abc import Callable
 
-import attrs
 import numpy as np
 
 from panelweave.toolkit import Flags, Floats
@@ -17,23 +16,31 @@ _MOST_STEPS = 500
 _MEMORY = 10
 
 
-def _own_copy(matrix: Floats) -> Floats:
-    return np.array(matrix, float, order="C")
-
-
-@attrs.define(eq=False)
 class Filling:
-    """A matrix whose holes hold the current fit. Each `solve` starts where the last one ended.
+    """A matrix whose holes are overwritten with the fit. Each `solve` starts where the last ended.
 
-    With `effects`, row and column effects go unpenalised. `most` caps the rank. `last` is the
-    penalised part, long side first, with the eigenvalues and vectors of its Gram matrix.
+    With `effects`, row and column effects go unpenalised. `most` caps the rank.
+
+    The work is done with the long side first, and on the rows with holes alone: the holes are
+    `part[places]`. `last` is that part, centred, with the whole Gram matrix's eigenvalues and
+    vectors at the last step.
     """
 
-    matrix: Floats = attrs.field(converter=_own_copy)
-    observed: Flags
-    effects: bool = False
-    most: int | None = None
-    last: tuple[Floats, Floats, Floats] = attrs.field(init=False)
+    last: tuple[Floats, Floats, Floats]
+
+    def __init__(
+        self, matrix: Floats, observed: Flags, effects: bool = False, most: int | None = None
+    ) -> None:
+        self.matrix, self.observed, self.effects, self.most = matrix, observed, effects, most
+        self.wide = len(matrix) < matrix.shape[1]
+        tall = self._tall = matrix.T if self.wide else matrix
+        self._rows = np.flatnonzero(~observed.all(axis=0 if self.wide else 1))
+        # The holes come in the order of `matrix[~observed]`.
+        holes = (~observed[:, self._rows] if self.wide else ~observed[self._rows]).nonzero()
+        self.places, self.height = holes[::-1] if self.wide else holes, len(tall)
+        self._part = tall[self._rows]
+        self._other_gram = tall.T @ tall - self._part.T @ self._part
+        self._other_sum = np.ones(len(tall)) @ tall - self._part.sum(axis=0)
 
     def solve(
         self, threshold: float, tolerance: float, newton: Callable[[Floats], Floats] | None = None
@@ -43,27 +50,25 @@ class Filling:
         It has when the holes are within `tolerance * threshold` of the fit, in Euclidean norm.
         `newton` gives a step for the holes from their slope, in place of the quasi-Newton one.
         """
-        holes, cells = np.flatnonzero(~self.observed), self.matrix.reshape(-1)
-        loss, residual = self._shrink(threshold)
-        slope = residual.take(holes)
+        values = self._tall[self._rows][self.places]
+        loss, slope = self._shrink(values, threshold)
         # The Gram matrix blurs the loss by this much, which must not veto the last small steps.
-        slack = 1e-13 * float(cells @ cells) + 1e-9 * loss
+        slack = 1e-13 * (self._other_gram.trace() + np.vdot(self._part, self._part)) + 1e-9 * loss
         history: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
         for _ in range(_MOST_STEPS):
             if slope @ slope <= (tolerance * threshold) ** 2:
-                return True
-            start, step = cells[holes], newton(slope) if newton else _quasi_newton(slope, history)
+                break
+            start, step = values, newton(slope) if newton else _quasi_newton(slope, history)
             for _ in range(30):
-                cells[holes] = start + step
-                lower, residual = self._shrink(threshold)
+                lower, following = self._shrink(values := start + step, threshold)
                 if lower <= loss + 1e-4 * (step @ slope) + slack:
                     break
                 step *= 0.3
-            change = residual.take(holes) - slope
-            if (curvature := float(step @ change)) > 0:
+            if (curvature := float(step @ (change := following - slope))) > 0:
                 history.append((step, change, curvature))
-            loss, slope = lower, slope + change
-        return False
+            loss, slope = lower, following
+        self._tall[self._rows] = self._part
+        return bool(slope @ slope <= (tolerance * threshold) ** 2)
 
     def centred(self) -> Floats:
         """The part of the filled matrix that is penalised."""
@@ -74,20 +79,27 @@ class Filling:
         centred -= centred @ np.full((width, 1), 1 / width)
         return centred
 
-    def _shrink(self, threshold: float) -> tuple[float, Floats]:
-        """The objective with the holes counted as observed, and the residuals."""
-        centred = self.centred()
-        wide = centred.shape[0] < centred.shape[1]
-        tall = centred.T if wide else centred
-        squares, vectors = np.linalg.eigh(tall.T @ tall)
-        self.last = tall, squares, vectors
+    def _shrink(self, values: Floats, threshold: float) -> tuple[float, Floats]:
+        """The objective with these values at the holes counted as observed, and their residuals."""
+        part = self._part
+        part[self.places] = values
+        gram = self._other_gram + part.T @ part
+        if self.effects:
+            means = (self._other_sum + np.ones(len(part)) @ part) / self.height
+            even = np.full(len(gram), 1 / len(gram))
+            gram -= self.height * means[:, None] * means
+            shifts = gram @ even - even @ gram @ even / 2
+            gram -= shifts + shifts[:, None]
+            part = part - (means - means @ even) - (part @ even)[:, None]
+        squares, vectors = np.linalg.eigh(gram)
+        self.last = part, squares, vectors
         first = int(squares.searchsorted(threshold**2, "right"))
         if self.most is not None:
             first = max(first, len(squares) - self.most)
-        values, kept = np.sqrt(squares[first:]), vectors[:, first:]
-        residual = tall - (tall @ kept * (1 - threshold / values)) @ kept.T
-        loss = np.vdot(residual, residual) / 2 + threshold * (values - threshold).sum()
-        return float(loss), residual.T if wide else residual
+        strengths, kept = np.sqrt(squares[first:]), vectors[:, first:]
+        fitted = (part @ kept * (1 - threshold / strengths)) @ kept.T
+        loss = squares[:first].sum() / 2 + threshold * (strengths - threshold / 2).sum()
+        return float(loss), part[self.places] - fitted[self.places]
 
 
 def _quasi_newton(slope: Floats, history: deque[tuple[Floats, Floats, float]]) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from panelweave.toolkit import Flags, Floats, Index, row_grams
+from panelweave.toolkit import Flags, Floats, row_grams
 from panelweave_baselines.nuclear import Filling
 from panelweave_baselines.penalty import EXACTLY, with_effects
 
@@ -30,10 +30,7 @@ class Restart:
         residual -= units[:, None] * seen
         rows = np.flatnonzero(~seen.all(axis=1))
         holes, filling = ~seen[rows], Filling(residual, seen, True)
-        predict, (down, across) = self._regression(holes), holes.nonzero()
-        places = (rows, down, across)
-        if wide := len(seen) < seen.shape[1]:
-            places = (*np.unique(across, return_inverse=True), rows[down])
+        predict = self._regression(holes)
 
         def inverse(slope: Floats) -> Floats:
             cells = np.zeros(holes.shape)
@@ -41,16 +38,17 @@ class Restart:
             return slope + predict(cells)
 
         def newton(slope: Floats) -> Floats:
-            return _conjugate_gradients(_curvature(filling, threshold, *places), -slope, inverse)
+            return _conjugate_gradients(_curvature(filling, threshold), -slope, inverse)
 
         filling.matrix[~seen] = predict(residual[rows])
         if not filling.solve(threshold, EXACTLY, newton):
             return None
-        tall, squares, vectors = filling.last
+        centred, (_, squares, vectors) = filling.centred(), filling.last
+        tall = centred.T if filling.wide else centred
         short = vectors[:, (kept := squares > threshold**2)]
         long = tall @ short * (1 - threshold / np.sqrt(squares[kept]))
         units, periods = units + filling.matrix.mean(axis=1), filling.matrix.mean(axis=0)
-        left, right = (short, long) if wide else (long, short)
+        left, right = (short, long) if filling.wide else (long, short)
         return with_effects(left, right, units, self.periods + periods - periods.mean())
 
     def _regression(self, holes: Flags) -> Map:
@@ -69,13 +67,13 @@ class Restart:
         return lambda cells: (np.vecdot(inverses, (cells @ design)[:, None]) @ design.T)[holes]
 
 
-def _curvature(filling: Filling, threshold: float, rows: Index, down: Index, across: Index) -> Map:
-    """How the residuals at the holes, `[rows[down], across]` of the tall X, change with the holes.
+def _curvature(filling: Filling, threshold: float) -> Map:
+    """How the residuals at the holes change with the holes.
 
     They are `X g(X'X)` with `g(x) = min(1, threshold / sqrt(x))`. In the eigenvectors' basis, a
     change of `X'X` is multiplied by the divided differences of g.
     """
-    tall, squares, vectors = filling.last
+    part, squares, vectors = filling.last
     first = squares.searchsorted(threshold**2, "right")
     values = np.sqrt(np.maximum(squares, threshold**2))
     kept, divided = values[first:], np.zeros((len(values), len(values)))
@@ -84,16 +82,16 @@ def _curvature(filling: Filling, threshold: float, rows: Index, down: Index, acr
         squares[first:, None] - squares[:first]
     )
     divided[:first, first:] = divided[first:, :first].T
-    scores, centred = tall[rows] @ vectors, vectors - vectors.mean(axis=0)
+    scores, centred = part @ vectors, vectors - vectors.mean(axis=0)
 
     def times(change: Floats) -> Floats:
         cells = np.zeros(scores.shape)
-        cells[down, across] = change
+        cells[filling.places] = change
         cells = cells @ centred
         turn = scores.T @ cells
-        cells = (cells - cells.sum(axis=0) / len(tall)) * (threshold / values)
+        cells = (cells - cells.sum(axis=0) / filling.height) * (threshold / values)
         moved: Floats = (cells + scores @ (divided * (turn + turn.T))) @ centred.T
-        return moved[down, across]
+        return moved[filling.places]
 
     return times
 

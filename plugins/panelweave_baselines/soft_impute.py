@@ -1,5 +1,7 @@
 """The leading singular structure of a matrix whose holes are filled by soft-impute."""
 
+import numpy as np
+
 from panelweave import Subspace, SubspaceEstimator, Trait, choose_rank
 from panelweave.toolkit import Flags, Floats, rule_name, short_side, truncate
 from panelweave_baselines.nuclear import Filling
@@ -28,7 +30,7 @@ class SoftImpute(SubspaceEstimator):
             filling, size = Filling(matrix / spectrum[0], observed), spectrum[0]
             # Cross-validation must not see the filled cells, so its first choice stands.
             kept, converged = _descend(filling, kept if rank == "cv" else rank)
-            matrix = filling.matrix * size
+            matrix = np.multiply(filling.matrix, size, out=filling.matrix)
             spectrum, vectors = short_side(matrix)
         return Subspace(
             *truncate(matrix, spectrum, vectors, kept),
