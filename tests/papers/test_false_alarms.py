@@ -1,7 +1,5 @@
 """How often the checks raise a caution in placebo trials on real panels, where nothing happened."""
 
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ import panelweave as pw
 
 pytestmark = pytest.mark.simulation
 
-DRAWS = int(os.environ.get("DRAWS", "40"))
+DRAWS = 40
 # The file, its unit, time and outcome columns, and the periods before and after the start.
 PANELS = [
     ("prop99.csv", "State", "Year", "PacksPerCapita", 15, 5),

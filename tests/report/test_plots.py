@@ -16,6 +16,7 @@ import panelweave as pw
 from panelweave.core.counterfactual import treated_patches
 from panelweave.fitting import tables
 from panelweave.report import style
+from panelweave.report.pictures import wide_and_narrow
 from panelweave.report.plots import KINDS, kinds
 from panelweave.report.plots.clock import Clock
 
@@ -201,6 +202,14 @@ def test_a_plot_that_cannot_be_drawn_is_refused(demo, kind, options, message):
 def test_no_text_overlaps_at_phone_width(demo, arms, forecasts, kind):
     result = next(each for each in (demo, forecasts, arms) if kind in kinds(each))
     assert_readable(result.plot(kind, width=4))
+
+
+@pytest.mark.parametrize("kind", ["paths", "forecast", "weights", "estimates"])
+def test_no_text_overlaps_in_the_reports_quick_layout(demo, forecasts, kind):
+    result, drawn = forecasts if kind == "forecast" else demo, []
+    wide_and_narrow(lambda w: drawn.append(result.plot(kind, width=w)) or drawn[-1], slim=True)
+    for figure in drawn:
+        assert_readable(figure)
 
 
 @pytest.mark.parametrize(("treated", "said"), [(3, "4,997 untreated"), (70, "not to scale")])

@@ -77,7 +77,7 @@ def standing(fit: Fit) -> Floats:
     seen, placed = (fit.counterfactual.panel or fit.panel).y, [np.empty((0, 3))]
     for patch in opening_patches(fit.panel, fit.counterfactual):
         block = patch.block
-        if not len(block.donors) or len(block.anchors) < 2:
+        if len(block.donors) < 3 or len(block.anchors) < 2:
             continue
         count, rows = len(block.donors), np.append(block.donors, block.rows)
         paths = pd.DataFrame(seen[rows[:, None], block.anchors].T)

@@ -136,6 +136,8 @@ class Refits:
         panel = spells_for(method, fit.panel).absorbing(fit.panel)
         pattern = panel.pattern
         dates = pattern.adoption[pattern.treated]
+        if dates.max() < 2:
+            raise PanelweaveError("A placebo in time needs two periods before treatment.")
         if not shifts or not 0 < min(shifts) <= max(shifts) < dates.max():
             raise PanelweaveError(
                 f"A placebo in time needs shifts between 1 and {dates.max() - 1} periods, which "

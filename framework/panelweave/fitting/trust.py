@@ -11,7 +11,8 @@ from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.estimand import ratio
 from panelweave.core.holes import untreated_holes
 from panelweave.core.panel import label_text
-from panelweave.fitting.choosing import Auto, NoVariance
+from panelweave.core.traits import Trait
+from panelweave.fitting.choosing import NoVariance, valid_variances
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.precision import Writer, precision, span
 from panelweave.fitting.quality import fit_quality, standing
@@ -84,7 +85,9 @@ def _fit_before(refits: Refits, quick: bool) -> Check:
     refits.mean(refits.variance, quick=quick)
     if _placebos(refits).empty:
         _refuse_if_slow(refits, quick)
-        refits.mean(Auto(), quick=False)
+        for variance in valid_variances(refits.fit.method, refits.fit.panel, Att()):
+            if Trait.SCALED in variance.offers:
+                refits.mean(variance, quick=False)
     if (table := _placebos(refits)).empty:
         raise PanelweaveError(
             "It needs placebos, and so more untreated units than treated ones. The table `fit` "
@@ -103,7 +106,7 @@ def _fit_before(refits: Refits, quick: bool) -> Check:
         own > worst,
         own / max(usual, rounding),
         f"The counterfactual misses by {write(own)} in a typical period; by {write(usual)} for "
-        f"the median placebo, and {write(worst)} for the worst.",
+        f"the median placebo, and {'only ' * bool(own > worst)}{write(worst)} for the worst.",
     )
 
 
@@ -158,7 +161,7 @@ def _resemblance(refits: Refits, quick: bool) -> Check:
     """The treated's noise over the median donor's. A caution if most lie beyond every donor."""
     fit = refits.with_effects
     if not len(placed := standing(fit)):
-        raise PanelweaveError("It needs donors, and two periods before treatment.")
+        raise PanelweaveError("It needs three donors, and two periods before treatment.")
     level, noise = np.median(placed[:, :2], axis=0)
     noisiest, units = int(placed[:, 2].sum()), len(placed)
     outside = sum(row["outside_range"] for row in fit_quality(fit)[0])

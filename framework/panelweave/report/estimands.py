@@ -180,6 +180,8 @@ class Reported:
         if self.is_level and self.name not in _LEVELS:
             # The title says which outcome this is.
             rows = rows.drop(columns="group" if self.name == "arm" else "arm")
+        if self.is_level:
+            rows = rows.drop(columns="p_value")
         if len(self.result.about["arms"]) == 1:
             rows = rows.assign(arm=None)
         if self.name in ("event", "period"):

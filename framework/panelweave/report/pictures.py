@@ -60,6 +60,9 @@ def _in_one_pass(figure: Figure) -> Figure:
         bottom = (legend.get_window_extent().height / figure.dpi + 0.05) / figure.get_figheight()
     figure.set_layout_engine("tight", pad=0.4, h_pad=0.9, rect=(0, bottom, 1, 1))
     figure.patch.set_visible(False)
+    for text in figure.texts:
+        # This layout leaves room for a title or an axis's name only at the very edge.
+        text.set(x=0.005, y=0.5 if text.get_rotation() else 1 - 0.02 / figure.get_figheight())
     for number, part in enumerate([*figure.axes, *figure.legends, *figure.texts]):
         part.set_gid(f"part-{number}")
     for axes in figure.axes:
