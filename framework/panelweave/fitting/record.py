@@ -218,8 +218,8 @@ class Record:
     def backtest(self, origins: int | None = None) -> pd.DataFrame:
         """Forecast errors from the last `origins` periods, beside two naive forecasts."""
         if origins is not None or "backtest" not in self._tables:
-            self._tables["backtest"] = self._refitter().backtest(origins)
-            self.warnings.extend(set(losses(self._tables["backtest"])) - set(self.warnings))
+            self._tables["backtest"] = table = self._refitter().backtest(origins)
+            self.warnings.extend(set(losses(table)) - set(self.warnings))
         return self.table("backtest")
 
 

@@ -93,7 +93,7 @@ def _fit_before(refits: Refits, quick: bool) -> Check:
             "It needs placebos, and so more untreated units than treated ones. The table `fit` "
             "has each cohort's error."
         )
-    row = table.set_index("measure").loc["rmse_before"]
+    row = table.set_index("measure").to_dict("index")["rmse_before"]
     own, usual, worst = errors = [row[k] for k in ("treated", "placebo_median", "placebo_highest")]
     if math.isnan(own + worst):
         raise PanelweaveError("This method gives no fitted values before treatment.")

@@ -118,10 +118,10 @@ class Reported:
 
     def rows(self, *, bands: bool = False) -> pd.DataFrame:
         """The rows, with differences of logs as percents; with `bands`, beside any they have."""
-        rows = self.tidy
-        if bands and len(found := held(self.result, "bands")):
+        rows, found = self.tidy, held(self.result, "bands") if bands else pd.DataFrame()
+        if len(found) and (own := found["estimand"] == self.name).any():
             # The estimate tells apart rows of one name and time.
-            ends = found[found["estimand"] == self.name].drop_duplicates(["time", "estimate"])
+            ends = found[own].drop_duplicates(["time", "estimate"])
             ends = ends.set_index(["time", "estimate"])[["lower", "upper"]].add_prefix("band_")
             rows = rows.astype({"time": int}).join(ends, on=["time", "estimate"])
         return in_percent(rows) if self.is_percent else rows

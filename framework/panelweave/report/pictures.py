@@ -26,7 +26,8 @@ def svg(figure: Figure) -> str:
     with mpl.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         # `savefig` would draw everything twice, the first time only to lay it out.
-        FigureCanvasSVG(figure).print_svg(image := io.StringIO(), metadata={"Date": None})
+        canvas: Any = FigureCanvasSVG(figure)
+        canvas.print_svg(image := io.StringIO(), metadata={"Date": None})
     # XML has no way to spell these two characters.
     return image.getvalue().translate({0xFFFE: "\ufffd", 0xFFFF: "\ufffd"})
 

@@ -70,9 +70,10 @@ def summary(result: Record, *, warnings: bool = True, verbose: bool = False) -> 
 
 def _wrapped(text: str, width: int = _WIDTH, first: str = "") -> str:
     """A paragraph that hangs after `first`. A label or number is never split."""
-    margins = {"initial_indent": first, "subsequent_indent": " " * len(first)}
-    whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.fill(printable(text), width, **whole, **margins)
+    wrapper = textwrap.TextWrapper(
+        width, first, " " * len(first), break_long_words=False, break_on_hyphens=False
+    )
+    return wrapper.fill(printable(text))
 
 
 def _titled(title: str, *parts: str) -> str:

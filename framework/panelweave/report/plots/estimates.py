@@ -1,6 +1,6 @@
 """Estimates with their intervals: along time, or as a list."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -66,11 +66,12 @@ def series_figure(each: Reported, rows: pd.DataFrame, width: float) -> Figure:
     if not each.is_level:
         zero_line(axes)
     # Where some units are still treated and others no longer, a time has two estimates.
-    nudge = 0.15 * clock.step * rows["time"].duplicated(keep=False) * np.where(phases == "", -1, 1)
+    twice = rows["time"].duplicated(keep=False)
+    nudge = pd.Series(np.where(phases == "", -0.15, 0.15) * clock.step, rows.index).where(twice, 0)
     for phase, own in rows.groupby(phases):
         colour, marker = _PHASES.get(str(phase), (PALETTE[0], "o"))
-        time, style = own["time"], {"color": colour, "label": phase or "estimate", "zorder": 3}
-        said = "" if phase or own["lower"].isna().all() else label
+        style: dict[str, Any] = {"color": colour, "label": phase or "estimate", "zorder": 3}
+        time, said = own["time"], "" if phase or own["lower"].isna().all() else label
         if few:
             x = clock.at(time) + nudge[own.index]
             axes.plot(x, own["estimate"], marker, ms=min(4, 30 * width / len(rows)), **style)
