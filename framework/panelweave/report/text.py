@@ -69,7 +69,7 @@ def cell_text(value: Any, column: str = "", write: Writer = number) -> str:
 
 def row_precision(rows: pd.DataFrame, decimals: int = 0) -> Writer:
     """The one precision of a table's estimates, errors and bounds."""
-    numbers = rows.select_dtypes("floating")
+    numbers = rows.select_dtypes(float)
     values = numbers[[name for name in numbers if name in _IN_OUTCOME_UNITS]]
     errors = numbers.get("se", ())
     if "se" not in numbers and {"lower", "upper"} <= set(numbers):
