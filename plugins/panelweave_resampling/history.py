@@ -10,6 +10,7 @@ from panelweave.toolkit import Flags, Floats, Index, content_order, ratio
 
 _NEIGHBOURS = 7
 _LEAST_NOISE = 0.05
+_CELLS_AT_ONCE = 200_000
 _SAMPLE = 100
 CLEARLY = 3.3
 """Standard errors: a chance of one in a thousand, which takes at least twelve units."""
@@ -19,6 +20,20 @@ def known_mean(cells: Floats, axis: int = -1) -> Floats:
     """The mean of the cells that are not NaN; NaN if there is none."""
     known = np.isfinite(cells)
     return ratio(np.sum(cells, axis, where=known), known.sum(axis))
+
+
+def root_mean_square(cells: Floats, weights: Floats | None = None) -> Floats:
+    """(rows,): over the known cells of each row, without copying a complete array."""
+    known, weights = np.isfinite(cells), np.ones(cells.shape[1]) if weights is None else weights
+    cells = cells if known.all() else np.where(known, cells, 0.0)
+    squares = np.einsum("ij,ij,j->i", cells, cells, weights)
+    return np.sqrt(ratio(squares, np.einsum("ij,j->i", known, weights)))
+
+
+def column_runs(cells: Floats) -> list[slice]:
+    """Runs of columns that are small enough to copy."""
+    width = max(_CELLS_AT_ONCE // len(cells), 8)
+    return [slice(first, first + width) for first in range(0, cells.shape[1], width)]
 
 
 def history_lengths(fit: pw.Fit) -> Index:
@@ -49,13 +64,18 @@ class History:
 
     @classmethod
     def of(cls, fit: pw.Fit, periods: int, controls: Index) -> "History":
-        panel, columns = fit.panel, np.arange(periods)
-        patch = next(iter(fit.counterfactual))
-        outcomes = panel.y[:, :periods] - patch.explained(panel, np.arange(len(panel.y)), columns)
+        panel, patch = fit.panel, next(iter(fit.counterfactual))
+        outcomes = panel.y[:, :periods]
+        if patch.coefficients is not None:
+            outcomes = outcomes - patch.explained(
+                panel, np.arange(len(panel.y)), np.arange(periods)
+            )
         changes = np.diff(outcomes, axis=1)
-        ranked = np.sort(changes[controls], axis=0)
-        counts = np.isfinite(ranked).sum(axis=0)
-        changes -= ranked[[(counts - 1) // 2, counts // 2], columns[:-1]].mean(axis=0)
+        for some in column_runs(changes):
+            ranked = np.sort(changes[controls, some], axis=0)
+            counts = np.isfinite(ranked).sum(axis=0, keepdims=True)
+            middle = np.vstack([(counts - 1) // 2, counts // 2])
+            changes[:, some] -= np.take_along_axis(ranked, middle, 0).mean(axis=0)
         return cls(outcomes, changes, controls, panel)
 
     @functools.cached_property
@@ -65,12 +85,12 @@ class History:
     @functools.cached_property
     def rounding(self) -> float:
         """A size below which a difference between outcomes means nothing."""
-        size = np.max(np.abs(self.outcomes), where=np.isfinite(self.outcomes), initial=0.0)
+        size = max(abs(end.reduce(self.outcomes, None, initial=0.0)) for end in (np.fmin, np.fmax))
         return 1e-11 * float(size) or 1e-150
 
     def own_noise(self, date: int) -> Floats:
         """(N,): the root mean square of each unit's changes before a date; NaN without any."""
-        return np.sqrt(known_mean(self.changes[:, : max(date - 1, 0)] ** 2))
+        return root_mean_square(self.changes[:, : max(date - 1, 0)])
 
     def level(self, date: int) -> Floats:
         """(N,): each unit's mean outcome before a date, less the controls'."""

@@ -9,7 +9,13 @@ from scipy import special
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, ratio, rectangle
-from panelweave_resampling.history import History, known_mean, recency
+from panelweave_resampling.history import (
+    History,
+    column_runs,
+    known_mean,
+    recency,
+    root_mean_square,
+)
 from panelweave_resampling.resemblance import UNLIKE
 from panelweave_resampling.yardstick import Reference, enough, oriented
 
@@ -36,9 +42,8 @@ def from_scaled_members(fit: pw.Fit, target: pw.Target, *, expected: bool) -> pw
     """The same, with each error rescaled from the member's noise and misfit to the unit's."""
     patches = dict.fromkeys(term.patch for term in target.functional.terms)
     periods = min(int(patch.block.anchors[-1]) + 1 for patch in patches)
-    history = History.of(fit, periods, np.arange(len(fit.panel.y)))
-    noise = history.measure(periods, history.controls)[0]
-    records = {patch: _record(history, noise, patch) for patch in patches}
+    outcomes, noise, rounding = _before(fit, periods)
+    records = {patch: _record(outcomes, noise, patch, expected) for patch in patches}
     tails = 2 if fit.alternative == "two-sided" else 1
     # Members' errors are taken to be symmetric, so one tail at a level is two at a lower one.
     levels = 1 - (1 - fit.level) * 2 / tails, 0.95
@@ -56,7 +61,7 @@ def from_scaled_members(fit: pw.Fit, target: pw.Target, *, expected: bool) -> pw
             size = _without(size, known_mean((own / scales)[members] ** 2) * length, len(scores))
         for each, level in zip(squares, levels, strict=True):
             heavy = reference.critical(level) / reference.student(level)
-            each.append(np.maximum(scales[:, None] * size * heavy, history.rounding) ** 2)
+            each.append(np.maximum(scales[:, None] * size * heavy, rounding) ** 2)
     (spread, se), fewest = (_added(target, each) for each in squares), _fewest(target)
     found = pw.Inference.from_se(target.estimates, spread, levels[0], "", degrees=fewest)
     p_value = found.p_value
@@ -84,19 +89,28 @@ def _errors(fit: pw.Fit, term: pw.Term) -> tuple[Flags, Floats]:
     return members, errors if len(errors) > 1 else np.full((1, errors.shape[1]), np.nan)
 
 
-def _record(history: History, noise: Floats, patch: pw.Patch) -> tuple[Floats, Floats]:
+def _before(fit: pw.Fit, periods: int) -> tuple[Floats, Floats, float]:
+    """The outcomes before the start, each unit's noise in them, and the size of rounding."""
+    history = History.of(fit, periods, np.arange(len(fit.panel.y)))
+    return history.outcomes, history.measure(periods, history.controls)[0], history.rounding
+
+
+def _record(
+    outcomes: Floats, noise: Floats, patch: pw.Patch, expected: bool
+) -> tuple[Floats, Floats]:
     """For a patch's rows: the scale of their errors, and their noise that does not persist."""
     block, weights = patch.block, patch.unit_weights
-    anchors = block.anchors[block.anchors < history.outcomes.shape[1]]
-    gaps = rectangle(history.outcomes, block.rows, anchors)
-    if weights is None:
-        gaps -= patch.left @ patch.right[anchors].T
-    else:
-        donors = rectangle(history.outcomes, block.donors, anchors)
-        gaps -= weights.apply(np.where(np.isnan(donors), known_mean(donors)[:, None], donors))
-    recent = recency(np.array([len(anchors)]), len(anchors))[0]
-    misfit = np.sqrt(ratio(np.nan_to_num(gaps) ** 2 @ recent, np.isfinite(gaps) @ recent))
-    own = np.sqrt(known_mean(np.diff(gaps, axis=1) ** 2) / 2)
+    anchors = block.anchors[block.anchors < outcomes.shape[1]]
+    means = known_mean(outcomes)[block.donors]
+    gaps = rectangle(outcomes, block.rows, anchors)
+    for some in column_runs(gaps):
+        if weights is None:
+            gaps[:, some] -= patch.left @ patch.right[anchors[some]].T
+        else:
+            donors = rectangle(outcomes, block.donors, anchors[some])
+            gaps[:, some] -= weights.apply(np.where(np.isnan(donors), means[:, None], donors))
+    misfit = root_mean_square(gaps, recency(np.array([len(anchors)]), len(anchors))[0])
+    own = root_mean_square(np.diff(gaps, axis=1)) / np.sqrt(2) if expected else 0 * misfit
     return noise[block.rows] + np.nan_to_num(misfit), np.nan_to_num(own)
 
 

@@ -90,7 +90,8 @@ class Reference:
 
     def _at(self, ranks: Index) -> Floats:
         places = (np.minimum(ranks, self.counts) - 1).clip(0)
-        return self.ranked[places, np.arange(len(places))]
+        found: Floats = self.ranked[places, np.arange(len(places))]
+        return found
 
     def student(self, level: float) -> float:
         """The critical score of Student's law alone."""
@@ -111,11 +112,12 @@ class Reference:
         share = np.divide(scores - low, high - low, out=np.zeros(len(rank)), where=high > low)
         by_rank = (1 - (rank + share) / (self.counts + 1)).clip(1 / (self.counts + 1))
         by_law = self._tails * special.stdtr(self.degrees, -scores)
-        return np.maximum(by_rank * enough(self.counts, level), by_law)
+        p_value: Floats = np.maximum(by_rank * enough(self.counts, level), by_law)
+        return p_value
 
     def joint(self, scores: Floats, level: float) -> Floats:
         """(columns,): critical scores that hold in all columns at once."""
         worst = np.fmax.reduce(oriented(scores, self.alternative), axis=1, keepdims=True)
         by_rank = attrs.evolve(self, ranked=np.sort(worst, axis=0)).critical(level)
-        by_law = self.student(level ** (1 / max(np.count_nonzero(self.counts), 1)))
+        by_law = self.student(level ** (1 / max(int((self.counts > 0).sum()), 1)))
         return np.maximum(np.maximum(by_rank, by_law), self.critical(level))

@@ -26,7 +26,8 @@ def _candidate(part: type[VarianceEstimator]) -> VarianceEstimator | None:
 
 def candidates() -> list[VarianceEstimator]:
     """Every registered variance that gives intervals, with its default options."""
-    return [each for each in map(_candidate, registry.of("variance").values()) if each]
+    parts: Any = registry.of("variance").values()
+    return [each for each in map(_candidate, parts) if each]
 
 
 def valid_variances(method: Method, panel: Panel, estimand: Estimand) -> list[VarianceEstimator]:
@@ -68,7 +69,7 @@ class Auto(VarianceEstimator):
         liked = [each for score, each in sorted(scores, key=lambda pair: -pair[0]) if score > 0]
         if liked and not options:
             return liked[0]
-        for part in map(type, liked):
+        for part in (type(each) for each in liked):
             if options.keys() <= part.model_fields.keys() and not part(**options).refusal(*about):
                 return part(**options)
         if liked:
