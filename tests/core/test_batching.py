@@ -63,7 +63,7 @@ def compared(monkeypatch):
         (False, STAIRCASE, {"cluster": "region", **COVARIATES}),
         (True, {}, {}),
         (True, {"missing": "drop"}, {}),
-        (True, {"refill": "afresh"}, COVARIATES),
+        (True, {"refill": "updated"}, COVARIATES),
         (True, STAIRCASE, {"cluster": "region", "weight": "size", **COVARIATES}),
     ],
 )
@@ -171,6 +171,15 @@ def test_updated_fillings_give_the_spread_of_fresh_ones():
         for refill in ("updated", "afresh")
     )
     assert updated.att == afresh.att and updated.se == pytest.approx(afresh.se, rel=0.02)
+
+
+@pytest.mark.parametrize(("variance", "refill"), [("auto", "updated"), ("bootstrap", None)])
+def test_the_resolved_config_says_how_refits_were_filled(variance, refill):
+    frame, variance = frame_with(True), {"name": variance, "replications": 4}
+    result = pw.fit(frame, **ROLES, variance=variance)
+    assert result.config["method"].get("refill") == refill
+    again = {key: result.config[key] for key in ("method", "variance")}
+    assert pw.fit(frame, **ROLES, **again).se == result.se
 
 
 def test_the_workers_do_not_change_the_numbers():

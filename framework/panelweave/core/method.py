@@ -59,7 +59,7 @@ class Method(Component):
 
     kind: ClassVar[str] = "method"
     offers: ClassVar[frozenset[str]] = frozenset({Trait.EFFECTS})
-    format_1: ClassVar[Mapping[str, Any]] = {"min_observed": 0.0, "refill": "afresh"}
+    format_1: ClassVar[Mapping[str, Any]] = {"min_observed": 0.0}
 
     missing: Literal["impute", "drop", "error", "keep"] = pydantic.Field(
         "impute", description="What to do with holes in untreated cells."
@@ -67,8 +67,10 @@ class Method(Component):
     max_missing: float = pydantic.Field(
         0.3, ge=0, le=1, description="Refuse to impute more than this share of untreated cells."
     )
-    refill: Literal["updated", "afresh"] = pydantic.Field(
-        "updated", description="Whether refits fill holes from the first fit's factors, or anew."
+    refill: Literal["updated", "afresh"] | None = pydantic.Field(
+        None,
+        description="How refits fill holes: `updated` from the first fit's factors, which is "
+        "quicker and the default with the variances `auto` and `scaled_placebo`; or `afresh`.",
     )
     min_observed: float = pydantic.Field(
         0.5, ge=0, le=1, description="A unit seen in less than this share of periods is no donor."
@@ -113,16 +115,9 @@ class Method(Component):
             raise ValueError(f'{self.name!r} cannot keep holes; use "impute", "drop" or "error".')
         if self.missing != "impute" and self.changed("max_missing"):
             raise ValueError('`max_missing` limits filling; set `missing = "impute"` or remove it.')
-        return self
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _refill_applies(cls, table: Any) -> Any:
-        # Only what was written is judged, since format 1 implies a `refill` for every method.
-        written = isinstance(table, Mapping) and table.get("refill") == "afresh"
-        if written and table.get("missing", cls.model_fields["missing"].default) != "impute":
+        if self.missing != "impute" and self.refill:
             raise ValueError('`refill` is about filling; set `missing = "impute"` or remove it.')
-        return table
+        return self
 
     @abstractmethod
     def fit(self, panel: Panel, request: Request) -> Counterfactual:
@@ -180,11 +175,9 @@ class Method(Component):
         return self
 
     def to_config(self) -> dict[str, Any]:
-        """Options for forecasts are left out as long as they play no part."""
-        idle = self._inherited_options() if self.forecaster is None else []
+        """Options for forecasts and `refill` are left out as long as they play no part."""
+        idle = ["refill", *(self._inherited_options() if self.forecaster is None else [])]
         table = super().to_config()
-        if self.missing != "impute":
-            del table["refill"]
         return {key: table[key] for key in table if key not in idle or self.changed(key)}
 
     def __call__(self, panel: Panel, request: Request) -> Counterfactual:

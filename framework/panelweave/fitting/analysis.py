@@ -11,8 +11,10 @@ from panelweave.core.fit import Alternative, Fit, Target
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import single_threaded
+from panelweave.core.traits import Trait
 from panelweave.core.variance import Inference, VarianceEstimator
 from panelweave.fitting.backtest import brief_losses, explosions
+from panelweave.fitting.choosing import Auto
 from panelweave.fitting.estimands.arms import Forecasts
 from panelweave.fitting.screening import recalling, screen
 from panelweave.fitting.stages import staged, unstaged
@@ -65,7 +67,7 @@ def analyse(
     request = request_for(estimands, diagnose)
     method = method.serving(request)
     panel = screen(panel, method, estimands, variance)
-    method = staged(method, panel, estimands)
+    method = staged(_with_refill(method, panel, variance), panel, estimands)
     threads = single_threaded() if panel.outcomes.size < _CELLS_WORTH_THREADS else nullcontext()
     with threads, recalling(panel.notes):
         found = method(panel, request)
@@ -76,6 +78,14 @@ def analyse(
         whole = infer(fit, asked + (riders(fit, asked, variance) if riders else []), variance)
     extra = tuple(whole.part(at, at + 1) for at in range(len(asked), len(whole.targets)))
     return attrs.evolve(whole.part(0, len(asked)), riders=extra)
+
+
+def _with_refill(method: Method, panel: Panel, variance: VarianceEstimator) -> Method:
+    """Published tables rest on the classical variances, so those fill each refit afresh."""
+    quick = variance.scaled if isinstance(variance, Auto) else Trait.SCALED in variance.traits()
+    if not quick or panel.complete or method.missing != "impute" or method.refill:
+        return method
+    return method.model_copy(update={"refill": "updated"})
 
 
 def _with_forecasts_checked(fit: Fit, estimands: Sequence[Estimand]) -> Fit:

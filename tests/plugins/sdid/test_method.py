@@ -47,9 +47,9 @@ def test_unit_and_period_effects_change_nothing(frame, holes):
 @given(frames)
 def test_unit_effects_and_a_common_trend_change_nothing_at_the_default_ridge(frame):
     effects = 100 * np.sin(frame.unit.str[1:].astype(int)) + 40 * frame.time
-    variance = {"name": "placebo", "replications": 8}
-    moved = numbers(frame.assign(y=frame.y + effects), variance=variance)
-    np.testing.assert_allclose(moved, numbers(frame, variance=variance), rtol=1e-6)
+    np.testing.assert_allclose(
+        numbers(frame.assign(y=frame.y + effects)), numbers(frame), rtol=1e-6
+    )
 
 
 @properties
