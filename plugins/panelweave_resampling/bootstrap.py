@@ -16,8 +16,8 @@ from panelweave_resampling.replicates import (
     from_spread,
     noun,
     too_few_treated,
-    unlike_sides_note,
 )
+from panelweave_resampling.sides import unlike_sides_note
 
 
 class Bootstrap(Resampling):

@@ -6,12 +6,11 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Index, content_order, ratio
+from panelweave.toolkit import Floats, Index, content_order, ratio
 
 _NEIGHBOURS = 7
 _LEAST_NOISE = 0.05
 _CELLS_AT_ONCE = 200_000
-_SAMPLE = 100
 CLEARLY = 3.3
 """Standard errors: a chance of one in a thousand, which takes at least twelve units."""
 
@@ -67,9 +66,7 @@ class History:
         panel, patch = fit.panel, next(iter(fit.counterfactual))
         outcomes = panel.y[:, :periods]
         if patch.coefficients is not None:
-            outcomes = outcomes - patch.explained(
-                panel, np.arange(len(panel.y)), np.arange(periods)
-            )
+            outcomes = outcomes - patch.explained(panel, *map(np.arange, outcomes.shape))
         changes = np.diff(outcomes, axis=1)
         for some in column_runs(changes):
             ranked = np.sort(changes[controls, some], axis=0)
@@ -110,7 +107,7 @@ class History:
         alike = np.full(len(level), np.median(own[seen]) if len(seen) else 0.0)
         # Rounding must not decide the order of units that are level, or equally quiet.
         levels, noises = ((each[seen] / (100 * self.rounding)).round() for each in (level, own))
-        if sized := abs(_rank_score(levels, noises)) > CLEARLY:
+        if sized := abs(rank_score(levels, noises)) > CLEARLY:
             seen = seen[np.argsort(levels, kind="stable")]
             starts = (np.arange(len(seen)) - _NEIGHBOURS // 2).clip(0, len(seen) - _NEIGHBOURS)
             alike[seen] = own[seen][starts[:, None] + np.arange(_NEIGHBOURS)].mean(axis=1)
@@ -123,7 +120,7 @@ class History:
         return noise, level.clip(-limit, limit)
 
 
-def _rank_score(one: Floats, other: Floats) -> float:
+def rank_score(one: Floats, other: Floats) -> float:
     """Spearman's correlation, in standard errors from none."""
 
     def ranks(values: Floats) -> Floats:
@@ -134,37 +131,3 @@ def _rank_score(one: Floats, other: Floats) -> float:
     one, other = ranks(one), ranks(other)
     spread = np.linalg.norm(one) * np.linalg.norm(other)
     return float(one @ other / spread * np.sqrt(len(one) - 1)) if spread else 0.0
-
-
-@attrs.frozen(eq=False)
-class Sides:
-    """Up to a hundred units from each side, and what they were like before the usual start."""
-
-    treated: Flags
-    noise: Floats
-    level: Floats
-    reach: Floats
-    trend: Floats
-
-    @classmethod
-    def of(cls, fit: pw.Fit) -> "Sides":
-        pattern, dates = fit.panel.pattern, history_lengths(fit)
-        date, order = int(np.median(dates)), content_order(fit.panel)
-        sides = [
-            order[np.isin(order, side)]
-            for side in (pattern.treated[dates >= date], pattern.controls)
-        ]
-        rows = np.concatenate([side[:: -(-len(side) // _SAMPLE) or 1] for side in sides])
-        treated = pattern.adoption[rows] < pattern.periods
-        # Where every unit is treated in the end, there is no other side to stand out from.
-        others = (~treated | treated.all()).nonzero()[0]
-        history = History.of(attrs.evolve(fit, panel=fit.panel.take(rows)), date, others)
-        noise, level = history.own_noise(date), history.level(date)
-        reach = history.measure(date, treated.nonzero()[0])[1]
-        measures = np.array([noise, level, reach, known_mean(history.changes)])
-        return cls(treated, *(measures / (100 * history.rounding)).round())
-
-    def apart(self, *measures: Floats) -> float:
-        """By how many standard errors the sides' ranks differ, in the measure where most."""
-        known = [(each, np.isfinite(each)) for each in measures]
-        return max(abs(_rank_score(each[at], 1.0 * self.treated[at])) for each, at in known)

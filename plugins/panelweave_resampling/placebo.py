@@ -6,14 +6,13 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import counted, ratio, refit_all
+from panelweave.toolkit import counted, refit_all
 from panelweave_resampling.casting import cast_placebos
-from panelweave_resampling.history import Sides, known_mean
 from panelweave_resampling.members import from_members
 from panelweave_resampling.replicates import Resampling, count_groups, from_spread, noun
+from panelweave_resampling.sides import noisier_note
 
 _FEW_CONTROLS = 10
-_NOISIER = 2.0
 
 
 class Placebo(Resampling):
@@ -60,7 +59,7 @@ class Placebo(Resampling):
         placebos, every = cast_placebos(fit, self.replications)
         draws, notes = refit_all(fit, targets, placebos.__getitem__, len(placebos), self.name)
         how = f"placebo, {'all ' if every else ''}{len(placebos)} assignments"
-        notes += [*few_controls_note(fit.panel, "rough and may be too narrow"), *_noisier_note(fit)]
+        notes += [*few_controls_note(fit.panel, "rough and may be too narrow"), *noisier_note(fit)]
         basis = (
             f"Judged against {counted(len(placebos), 'placebo')} drawn from the controls, taking "
             "the treated to be as noisy as they are."
@@ -75,15 +74,3 @@ def few_controls_note(panel: pw.Panel, fault: str) -> list[str]:
         return []
     some = counted(controls, f"control {noun(panel)}")
     return [f"With only {some}, placebo intervals are {fault}."]
-
-
-def _noisier_note(fit: pw.Fit) -> list[str]:
-    sides = Sides.of(fit)
-    treated, controls = (np.maximum(sides.noise[at], 1) for at in (sides.treated, ~sides.treated))
-    times = float(np.sqrt(ratio(known_mean(treated**2), known_mean(controls**2))))
-    if not times > _NOISIER:
-        return []
-    return [
-        f"Before treatment the treated units were {times:.1f} times as noisy as the controls, so "
-        "plain placebo intervals are too narrow. Use the variance `scaled_placebo`."
-    ]

@@ -7,7 +7,6 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index, counted
-from panelweave_resampling.history import CLEARLY, Sides
 
 ENOUGH_TREATED = 20
 """From this many treated units, resampling them covers about as well as it claims."""
@@ -90,15 +89,3 @@ def few_treated_note(fit: pw.Fit, name: str) -> list[str]:
         return []
     some = counted(treated, f"treated {noun(fit.panel)}")
     return [f"With only {some}, {name} intervals tend to be too narrow."]
-
-
-def unlike_sides_note(fit: pw.Fit, name: str) -> list[str]:
-    """Units' spread among themselves cannot show a drift that all the treated share."""
-    sides = Sides.of(fit)
-    if sides.apart(sides.noise, sides.reach) <= CLEARLY:
-        return []
-    return [
-        "Before treatment the treated units were unlike the controls in size or noise. Such units "
-        f"tend to drift apart, which {name} intervals do not count, so they cannot be trusted. "
-        'Use the variance `scaled_placebo`, add controls like them, or set `transform = "log"`.'
-    ]

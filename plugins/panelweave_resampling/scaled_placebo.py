@@ -11,22 +11,21 @@ from scipy import special
 import panelweave as pw
 from panelweave.toolkit import Floats, counted, refit_all
 from panelweave_resampling.casting import cast_placebos
-from panelweave_resampling.history import History, Sides, history_lengths
+from panelweave_resampling.history import History, history_lengths
 from panelweave_resampling.members import from_scaled_members
 from panelweave_resampling.placebo import Placebo, few_controls_note
 from panelweave_resampling.replicates import (
-    ENOUGH_TREATED,
     MOST_CELLS_TO_REFIT,
     count_groups,
     lacking_note,
     noun,
 )
 from panelweave_resampling.resemblance import beside_placebos, unlike_note
+from panelweave_resampling.sides import many_like_the_controls
 from panelweave_resampling.signs import Cast, Gaps, Record, Shares
 from panelweave_resampling.yardstick import Reference, Yardstick
 
 _LEAST_BEFORE = 0.75
-_BY_CHANCE = 2.0
 _MOST_GAPS = 20_000_000
 
 
@@ -59,7 +58,7 @@ class ScaledPlacebo(Placebo):
         cheap = pw.Trait.ARMS in target.estimand.needs or fit.panel.y.size <= MOST_CELLS_TO_REFIT
         if cheap and pw.Trait.LINEAR in fit.method.traits():
             return 6.5
-        return 3.9 if _many_like_the_controls(fit, target) else 4.5
+        return 3.9 if many_like_the_controls(fit, target) else 4.5
 
     def _for_arms(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
         return from_scaled_members(fit, target, expected=self.interval == "mean")
@@ -96,16 +95,6 @@ class ScaledPlacebo(Placebo):
             for each, kind, rows in zip(shares, kinds, draws, strict=False)
         ]
         return [attrs.evolve(each, how=how, notes=(*notes, *each.notes)) for each in found]
-
-
-def _many_like_the_controls(fit: pw.Fit, target: pw.Target) -> bool:
-    """Whether every row rests on many treated units that could have been picked at random."""
-    weights = fit.panel.weights[fit.panel.pattern.treated]
-    effective = weights.sum() ** 2 / (weights**2).sum()
-    if min(effective + 1e-9, target.support(fit.panel).min()) < ENOUGH_TREATED:
-        return False
-    sides = Sides.of(fit)
-    return sides.apart(sides.noise, sides.level, sides.trend) < _BY_CHANCE
 
 
 def _judge(
