@@ -74,6 +74,23 @@ def test_a_batch_gives_the_rows_of_each_refit(compared, variance, holes, method,
     assert compared["all"] == 6 > compared["alone"]
 
 
+@pytest.mark.parametrize("variance", ["scaled_placebo", "bootstrap"])
+@pytest.mark.parametrize(
+    ("holes", "method", "roles"),
+    [
+        (False, {}, {}),
+        (False, STAIRCASE, {**COVARIATES, "anticipation": 1}),
+        (True, {"refill": "updated"}, {**COVARIATES, "exclude_donors": ["u007"]}),
+    ],
+)
+def test_campaigns_that_end_are_batched_stage_by_stage(compared, variance, holes, method, roles):
+    frame = frame_with(holes, units=36, dates=[6] * 5 + [10] * 5)
+    frame["d"] &= (frame.time <= 9) | (frame.unit > "u004")
+    variance = {"name": variance, "replications": 4}
+    pw.fit(frame, **ROLES, **roles, method=method, variance=variance, estimands=ESTIMANDS)
+    assert compared["all"] == 4 > compared["alone"]
+
+
 def test_weights_by_label_follow_the_role_that_a_placebo_donor_plays(compared):
     weights = {"name": "fixed", "weights": {f"u{number:03}": number + 1 for number in range(24)}}
     method, variance = (

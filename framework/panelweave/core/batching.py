@@ -1,11 +1,12 @@
 """Refits many resamples at once, as counts for the rows of the first fit's panel."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Protocol, runtime_checkable
 
 import attrs
 import numpy as np
 
-from panelweave.core.counterfactual import Counterfactual
+from panelweave.core.counterfactual import Counterfactual, Patch
 from panelweave.core.estimand import Estimand, Functional, Term, ratio
 from panelweave.core.method import Method
 from panelweave.core.panel import Panel
@@ -19,6 +20,15 @@ from panelweave.numerics.stacks import times
 def is_plain(panel: Panel) -> bool:
     """Whether a row's outcomes reach a method unchanged, whatever rows are drawn with it."""
     return panel.complete and not len(panel.covariates)
+
+
+@runtime_checkable
+class Composite(Protocol):
+    """A method that runs another on parts of the panel, and joins the parts' batches."""
+
+    def joined_batch(
+        self, panel: Panel, original: Counterfactual, resamples: Sequence[Resample]
+    ) -> "Batch | None": ...
 
 
 def takes_batches(method: Method, panel: Panel) -> bool:
@@ -36,7 +46,7 @@ class Batch:
     original: Counterfactual
     resamples: Sequence[Resample]
     recounts: Recounts
-    refits: Sequence[Refits]
+    refits: Mapping[Patch, Refits]
     served: Flags
 
     @classmethod
@@ -44,6 +54,10 @@ class Batch:
         cls, method: Method, panel: Panel, original: Counterfactual, resamples: Sequence[Resample]
     ) -> "Batch | None":
         """None if the method leaves them all to be refitted one by one."""
+        if isinstance(method, Composite):
+            return method.joined_batch(panel, original, resamples)
+        if not takes_batches(method, panel):
+            return None
         recounts = Recounts.of(resamples, len(panel.y))
         if recounts is None and Trait.STACKS in method.traits():
             layout, resamples = _with_understudies(resamples, len(panel.y))
@@ -61,17 +75,17 @@ class Batch:
         recounts = attrs.evolve(recounts, outcomes=outcomes)
         if not served.any() or (found := method.fit_together(panel, original, recounts)) is None:
             return None
-        refits = [Refits(*each) for each in found]
-        for place, each in enumerate(refits):
+        refits = {patch: Refits(*each) for patch, each in zip(original.patches, found, strict=True)}
+        for patch, each in refits.items():
             served &= np.isfinite(each.left).all(axis=(1, 2))
             if coefficients is not None:
                 own = 0.0 if each.coefficients is None else each.coefficients
-                refits[place] = each._replace(coefficients=coefficients + own)
+                refits[patch] = each._replace(coefficients=coefficients + own)
         return cls(panel, original, resamples, recounts, refits, served) if served.any() else None
 
     @property
     def converged(self) -> Flags:
-        converged: Flags = np.all([each.converged for each in self.refits], axis=0)
+        converged: Flags = np.all([each.converged for each in self.refits.values()], axis=0)
         return converged
 
     def means(self, estimands: Sequence[Estimand]) -> list[Floats] | None:
@@ -90,11 +104,10 @@ class Batch:
         return found if np.allclose(together, alone, 1e-9, rounding, equal_nan=True) else None
 
     def _together(self, functional: Functional) -> Floats:
-        refits = dict(zip(self.original.patches, self.refits, strict=True))
         top, bottom = np.zeros((2, len(self.resamples), functional.size))
         starts = functional.size * np.arange(len(top))[:, None]
         for term in functional.terms:
-            cells, keys = self._cells(term, refits[term.patch]), term.keys
+            cells, keys = self._cells(term, self.refits[term.patch]), term.keys
             if term.counted is not None or not self.panel.complete:
                 counted = np.isfinite(cells) & (True if term.counted is None else term.counted)
                 term, cells = attrs.evolve(term, counted=counted), np.where(counted, cells, 0.0)
@@ -125,15 +138,15 @@ class Batch:
 
     def _alone(self, estimands: Sequence[Estimand], number: int) -> Floats:
         """All the estimands' means, from terms that they define on one resample."""
-        patches = []
-        for patch, (left, right, _, slopes) in zip(self.original.patches, self.refits, strict=True):
+
+        def refitted(patch: Patch) -> Patch:
+            left, right, _, slopes = self.refits[patch]
             own = None if slopes is None else slopes[number]
-            patches.append(
-                attrs.evolve(patch, left=left[number], right=right[number], coefficients=own)
-            )
+            return attrs.evolve(patch, left=left[number], right=right[number], coefficients=own)
+
         resample = self.resamples[number]
         panel = resample.of(self.panel)
-        found = _laid_out(Counterfactual(tuple(patches), panel=self.panel), resample.parts())
+        found = _laid_out(self.original.changed(refitted), resample.parts())
         return np.concatenate([ratio(*each.define(panel, found).sums(panel)) for each in estimands])
 
 
@@ -161,11 +174,9 @@ def _laid_out(found: Counterfactual, layout: Index) -> Counterfactual:
         inside = (rows[places] == layout).nonzero()[0]
         return inside, places[inside]
 
-    patches = []
-    for patch in found.patches:
+    def moved(patch: Patch) -> Patch | None:
         rows, places = among(patch.block.rows)
-        if len(rows):
-            block = attrs.evolve(patch.block, rows=rows, donors=among(patch.block.donors)[0])
-            patches.append(attrs.evolve(patch, block=block, left=patch.left[places]))
-    panel = None if found.panel is None else found.panel.take(layout)
-    return attrs.evolve(found, patches=tuple(patches), panel=panel)
+        block = attrs.evolve(patch.block, rows=rows, donors=among(patch.block.donors)[0])
+        return attrs.evolve(patch, block=block, left=patch.left[places]) if len(rows) else None
+
+    return attrs.evolve(found.changed(moved), panel=found.panel and found.panel.take(layout))

@@ -1,7 +1,7 @@
 """A method's answer: per block, two thin factors whose product is the unobserved cells."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -69,6 +69,10 @@ class Counterfactual:
 
     def __iter__(self) -> Iterator[Patch]:
         return iter((*self.patches, *self.arms, *self.forecasts))
+
+    def changed(self, change: Callable[[Patch], Patch | None]) -> Self:
+        """This with each patch of treated cells changed, or dropped."""
+        return attrs.evolve(self, patches=tuple(filter(None, map(change, self.patches))))
 
     def counterpart(self, block: Block) -> Patch | None:
         """The patch of this fit that a block of a resampled panel repeats."""

@@ -4,8 +4,10 @@ import numpy as np
 
 from panelweave.core.errors import PanelweaveError, listing
 from panelweave.core.panel import Panel
+from panelweave.core.sampling import Recounts
 from panelweave.numerics.arrays import Floats
 from panelweave.numerics.completion import two_way_effects
+from panelweave.numerics.stacks import outer_sums
 
 
 def project_covariates(panel: Panel) -> tuple[Panel, Floats]:
@@ -45,28 +47,35 @@ def project_covariates(panel: Panel) -> tuple[Panel, Floats]:
     return panel.with_outcomes(outcomes), coefficients
 
 
-def recounted_coefficients(panel: Panel, counts: Floats) -> Floats:
-    """(B, P): the coefficients for (B, N) copies of the rows.
+def recounted_coefficients(panel: Panel, recounts: Recounts) -> Floats:
+    """(B, P): the coefficients of `project_covariates` in B resamples.
 
-    They are NaN unless the sample is never-treated units without holes, and far from a refusal.
+    They are NaN unless the sample is the never-treated units, and far from being refused.
     """
-    rows, found = panel.pattern.controls, np.full((len(counts), len(panel.covariates)), np.nan)
-    stack, copies = (
-        np.concatenate([panel.covariates[:, rows], panel.y[None, rows]]),
-        counts[:, rows],
-    )
-    if len(rows) < 2 or np.isnan(stack.sum()):
+    found = np.full((len(recounts.counts), len(panel.covariates)), np.nan)
+    if len(panel.pattern.controls) < 2:
         return found
-    within, heads = stack - stack.mean(axis=2, keepdims=True), copies.sum(axis=1)
-    within -= within.mean(axis=1, keepdims=True)
+    rows, copies = recounts.pool(panel.pattern.controls)
+    stack = np.concatenate([panel.covariates[:, rows], panel.y[None, rows]])
+    seen = np.isfinite(stack).all(axis=0) * 1.0
+    stack, lengths = np.nan_to_num(stack) * seen, seen.sum(axis=1).clip(1)
+    effects = np.array([two_way_effects(variable, seen)[1] for variable in stack])
+    within = stack - effects[:, None] * seen
+    within -= (within.sum(axis=2) / lengths)[..., None] * seen
     moments = np.tensordot(copies, within.swapaxes(0, 1) @ within.transpose(1, 2, 0), 1)
     floors = 1e-6 * np.einsum("bii->bi", moments) + 1e-16 * copies @ (stack**2).sum(axis=2).T
-    totals = (copies @ within).swapaxes(0, 1)
-    moments -= totals @ totals.mT / heads.clip(1)[:, None, None]
+    # Each resample has period effects of its own to take out.
+    totals, heads = (copies @ within).swapaxes(0, 1), (copies @ seen).clip(1)
+    if seen.all():
+        moments -= (totals / heads[:, None]) @ totals.mT
+    else:
+        systems = 1.0 - outer_sums(copies / lengths, seen)
+        np.einsum("bii->bi", systems)[:] += heads * (1 + 1e-12)
+        moments -= totals @ np.linalg.solve(systems, totals.mT)
     squares = np.einsum("bii->bi", moments)[:, :-1]
     sizes = np.sqrt(squares.clip(1e-300))
     correlations = moments[:, :-1, :-1] / sizes[:, None] / sizes[:, :, None]
-    sound = (squares > floors[:, :-1]).all(axis=1)
+    sound = (squares > floors[:, :-1]).all(axis=1) & (copies.sum(axis=1) > 1)
     sound[sound] = np.linalg.eigvalsh(correlations[sound])[:, 0] > 1e-6
     sides = (moments[:, :-1, -1] / sizes)[sound, :, None]
     found[sound] = np.linalg.solve(correlations[sound], sides)[:, :, 0] / sizes[sound]

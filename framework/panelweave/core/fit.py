@@ -7,7 +7,7 @@ from typing import Literal
 import attrs
 import numpy as np
 
-from panelweave.core.batching import Batch, takes_batches
+from panelweave.core.batching import Batch, Composite, takes_batches
 from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.estimand import Estimand, Functional, ratio
@@ -85,7 +85,8 @@ class Fit:
     @property
     def batches(self) -> bool:
         """Whether `repeat_together` gains from large batches."""
-        return takes_batches(self.method, self.panel) and Trait.BATCHED in self.method.traits()
+        able = isinstance(self.method, Composite) or takes_batches(self.method, self.panel)
+        return able and Trait.BATCHED in self.method.traits()
 
     def refit(self, panel: Panel) -> Counterfactual:
         """The whole method again on another panel, with this fit's tuning."""
@@ -109,8 +110,6 @@ class Fit:
 
         The rows of a resample that the method refuses are NaN.
         """
-        if not takes_batches(self.method, self.panel):
-            return None
         batch = Batch.of(self.method, self.panel, self.counterfactual, resamples)
         if batch is None or (means := batch.means([each.estimand for each in targets])) is None:
             return None

@@ -56,7 +56,7 @@ def prepare_together(
 
 def _coefficients(panel: Panel, resamples: Sequence[Resample], recounts: Recounts) -> Floats:
     """(B, P), with NaN for a resample in which the covariates are refused."""
-    slopes = recounted_coefficients(panel, recounts.counts)
+    slopes = recounted_coefficients(panel, recounts)
     for number in np.isnan(slopes[:, 0]).nonzero()[0].tolist():
         with suppress(PanelweaveError):
             slopes[number] = project_covariates(resamples[number].of(panel))[1]

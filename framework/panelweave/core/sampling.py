@@ -103,6 +103,17 @@ class Resample:
             return panel.take(self.rows)
         return cast(panel, self.rows, self.actors, self.roles)
 
+    def among(self, rows: Index) -> "Resample":
+        """The resample of the panel of some sorted rows, which include all that may be actors."""
+        kept = np.isin(self.parts(), rows)
+        places = np.searchsorted(rows, self.rows[kept])
+        if self.actors is None or self.roles is None:
+            return Resample(places)
+        on = kept[self.actors]
+        return Resample(
+            places, kept.cumsum()[self.actors[on]] - 1, np.searchsorted(rows, self.roles[on])
+        )
+
     def parts(self) -> Index:
         """The row of the panel whose treatment each row has."""
         parts = self.rows.copy()

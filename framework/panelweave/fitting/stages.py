@@ -1,24 +1,26 @@
 """Fits any method where treatment ends or is anticipated, one stage at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self
 
 import attrs
 import numpy as np
 
+from panelweave.core.batching import Batch
 from panelweave.core.component import Component
 from panelweave.core.counterfactual import Counterfactual, Patch, Rows
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.estimand import Estimand
 from panelweave.core.method import Method, Request
 from panelweave.core.panel import Panel
+from panelweave.core.sampling import Recounts, Resample
 from panelweave.core.traits import Trait
 from panelweave.fitting.spells import Spells, Stage, cut
 from panelweave.numerics.arrays import Index
 
 # Other traits promise things about a patch's `state`, which knows only its own stage's panel.
 _SURVIVING = frozenset(
-    {Trait.EFFECTS, Trait.ARMS, Trait.LAYERS, Trait.HOLES, Trait.DOUBLE_DIFFERENCE}
+    {Trait.EFFECTS, Trait.ARMS, Trait.LAYERS, Trait.HOLES, Trait.DOUBLE_DIFFERENCE, Trait.BATCHED}
 )
 
 
@@ -28,6 +30,10 @@ class Staged(Counterfactual):
 
     margins: tuple[Patch, ...] = ()
     stages: Mapping[tuple[int, ...], tuple[Index, Counterfactual]] = attrs.field(factory=dict)
+
+    def changed(self, change: Callable[[Patch], Patch | None]) -> Self:
+        around = tuple(filter(None, map(change, self.margins)))
+        return attrs.evolve(Counterfactual.changed(self, change), margins=around)
 
 
 def margins(found: Counterfactual) -> tuple[Patch, ...]:
@@ -89,6 +95,31 @@ class InStages(Method):
             for stage, refusal in refusals
         ]
         return _joined(spells, done, notes)
+
+    def joined_batch(
+        self, panel: Panel, original: Counterfactual, resamples: Sequence[Resample]
+    ) -> Batch | None:
+        """The refits of many resamples, if the method batches those of every stage."""
+        recounts, spells = Recounts.of(resamples, len(panel.y)), spells_for(self.method, panel)
+        if recounts is None or not isinstance(original, Staged):
+            return None
+        # A patch keeps its left factors when it is put back in the whole.
+        wholes = {id(patch.left): patch for patch in (*original.patches, *original.margins)}
+        refits, served, absorbing = {}, np.ones(len(resamples), bool), spells.absorbing(panel)
+        for stage in (
+            each for each in spells.stages(self.with_margins) if each.key in original.stages
+        ):
+            own = [each.among(stage.rows) for each in resamples]
+            batch = Batch.of(self.method, cut(absorbing, stage), original.stages[stage.key][1], own)
+            if batch is None:
+                return None
+            served &= batch.served
+            for patch, each in batch.refits.items():
+                right = np.zeros((len(own), panel.pattern.periods, each.right.shape[2]))
+                right[:, stage.columns] = each.right
+                if whole := wholes.get(id(patch.left)):
+                    refits[whole] = each._replace(right=right)
+        return Batch(panel, original, resamples, recounts, refits, served) if served.any() else None
 
     def _first_fit(self, panel: Panel, request: Request) -> Counterfactual:
         if (reason := self.method.objection(panel, request)) is not None:
