@@ -137,3 +137,14 @@ def test_a_staggered_earlier_start_is_a_fit_with_the_treated_cells_missing():
     y[0, 15:] = np.nan
     expected = fit(y[:, :18], (11, 14))
     assert (found.estimate, found.se) == pytest.approx((expected.att, expected.se), rel=1e-4)
+
+
+def test_forecasts_that_lost_only_of_late_get_no_pass(shared):
+    roles = {"unit": "store", "time": "week", "outcome": "sales", "transform": "log"}
+    ahead = {"name": "forecast", "horizon": 4}
+    result = pw.fit(shared / "data/store_sales.csv", **roles, method="focus", estimands=ahead)
+    row, lost = result.trust().iloc[0], any("lost to a naive" in note for note in result.warnings)
+    table = result.backtest()
+    errors = (table["mse"] * table["cells"]).groupby(table["forecast"]).sum()
+    assert row.value**2 == pytest.approx(errors["focus"] / errors.drop("focus").min())
+    assert (row.verdict == "ok") == (row.value <= 1 and not lost)

@@ -19,6 +19,7 @@ _MOST_BY_DEFAULT = 30
 _BRIEF_ORIGINS = 5
 _BRIEF_CELLS = 50_000
 _BRIEF_UNITS = 50
+LOST = "The forecasts lost to a naive one"
 _CLEAR_LOSS = 1.05
 _FAR = 3.0
 
@@ -83,7 +84,7 @@ def losses(table: pd.DataFrame, scope: str = "") -> list[str]:
     margin = f"{own / best:.3g} times the squared error" if best else "errors where that had none"
     rival = ("last value", "mean")[naive.index(best)]
     return [
-        f"The forecasts lost to a naive one, each unit's {rival}, in a backtest{scope} from the "
+        f"{LOST}, each unit's {rival}, in a backtest{scope} from the "
         f"last {counted(int(table['origins'].iloc[0]), 'period')}, with {margin}. See "
         "`backtest()`, and try another `forecaster`."
     ]

@@ -12,6 +12,7 @@ from panelweave.core.estimand import ratio
 from panelweave.core.holes import untreated_holes
 from panelweave.core.panel import label_text
 from panelweave.core.traits import Trait
+from panelweave.fitting.backtest import LOST
 from panelweave.fitting.choosing import NoVariance, valid_variances
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.precision import Writer, precision, span
@@ -185,12 +186,13 @@ def _backtest(refits: Refits, quick: bool) -> Check:
     squares = (table["mse"] * table["cells"]).groupby(table["forecast"], sort=False).sum()
     naive = str(squares.iloc[1:].idxmin())
     times = math.sqrt(ratio(squares.to_numpy()[:1], squares[[naive]].to_numpy())[0])
-    return Check(
-        None if math.isnan(times) else times > 1,
-        times,
+    said = (
         f"From the last {counted(int(table['origins'].iloc[0]), 'period')}, the typical error is "
-        f"{times:.2f} times that of the best naive forecast ({naive.replace('_', ' ')}).",
+        f"{times:.2f} times that of the best naive forecast ({naive.replace('_', ' ')})."
     )
+    if times <= 1 and any(note.startswith(LOST) for note in refits.fit.counterfactual.notes):
+        return Check(None, times, f"{said} But they lost of late: see the warning.")
+    return Check(None if math.isnan(times) else times > 1, times, said)
 
 
 def _filled(refits: Refits, quick: bool) -> Check:
