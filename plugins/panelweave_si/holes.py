@@ -19,9 +19,10 @@ def projected(
     if not holes.any():
         return panel, ()
     seen = untreated & ~holes
-    rows, columns = seen.any(axis=1), seen.any(axis=0)
-    if holes[~rows].any() or holes[:, ~columns].any():
-        units, periods = holes.any(axis=1) & ~rows, holes.any(axis=0) & ~columns
+    rows, columns = seen.sum(axis=1) > 0, seen.sum(axis=0) > 0
+    holed = holes.sum(axis=1) > 0
+    units, periods = holed & ~rows, holes.any(axis=0) & ~columns
+    if units.any() or periods.any():
         where = name(units) if units.any() else listing(panel.labels.periods[periods])
         raise pw.PanelweaveError(
             f"No untreated outcome is observed for {where}, so no subspace can place them. "
@@ -34,12 +35,12 @@ def projected(
     outcomes = panel.outcomes.copy()
     outcomes[0][inner] = np.where(holes[inner], found.left @ factors.T, panel.y[inner])
     notes = [
-        f"Kept {counted(int(holes.sum()), 'missing untreated cell')} ({name(holes.any(axis=1))}): "
+        f"Kept {counted(int(holes.sum()), 'missing untreated cell')} ({name(holed)}): "
         f"{estimator.name!r} found {counted(found.rank, 'factor')} in the observed cells, and the "
         "regressions take the missing ones to lie on them.",
         *(f"For the holes, {note}." for note in found.notes),
     ]
-    if (loose := holes.any(axis=1) & (seen.sum(axis=1) < found.rank)).any():
+    if (loose := holed & (seen.sum(axis=1) < found.rank)).any():
         notes.append(f"Seen in fewer periods than there are factors, so unreliable: {name(loose)}.")
     return panel.with_outcomes(outcomes), tuple(notes)
 

@@ -77,7 +77,7 @@ class Pcr(pw.WeightLearner):
             found = np.einsum("nk,nkp->np", scores, pool.vectors)
             coefficients[places.searchsorted(pool.targets)] = found
         members = pw.Weights(points, coefficients.T, own[places])
-        fields = attrs.asdict(whole, recurse=False) | {"own": own}
+        fields = attrs.asdict(attrs.evolve(whole, own=own), recurse=False)
         return WithMembers(**fields, members=members, places=places)
 
 
