@@ -11,7 +11,7 @@ def run_shell(script, folder):
     environment = {
         **os.environ,
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-        "PYTHONPATH": site,
+        "PYTHONPATH": os.pathsep.join(filter(None, [site, os.environ.get("PYTHONPATH")])),
         "PIP_TARGET": site,
         "PIP_NO_DEPS": "1",
         "PIP_NO_INDEX": "1",
