@@ -20,6 +20,8 @@ frames = st.builds(
 
 def numbers(frame, **options):
     result = pw.fit(frame, **ROLES, **{"variance": QUICK, **options})
+    # Two missing standard errors would compare as equal.
+    assert result.se > 0 or options.get("variance") == "none"
     return np.array([result.att, result.se])
 
 
