@@ -12,12 +12,9 @@ import pydantic
 
 from panelweave.core.design import Design, Draw
 from panelweave.core.errors import PanelweaveError, counted
-from panelweave.core.fit import Fit, Target
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import stream
 from panelweave.core.sampling import Groups, cast
-from panelweave.core.variance import VarianceEstimator
-from panelweave.fitting.choosing import Auto
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.spells import Spells
 from panelweave.numerics.arrays import Index
@@ -27,25 +24,6 @@ Rows = tuple[int, ...]
 _FEWEST_CONTROLS = 3
 _MOST_CASES_TO_LIST = 10_000
 _ENOUGH_CASES = 10
-
-
-class Thrifty(Auto):
-    """The choice of `auto`, with fewer refits."""
-
-    refits: int = pydantic.Field(exclude=True, description="The most refits for one interval.")
-
-    def delegate(self, fit: Fit, target: Target) -> VarianceEstimator:
-        chosen = super().delegate(fit, target)
-        if (getattr(chosen, "replications", None) or 0) > self.refits:
-            return chosen.model_copy(update={"replications": self.refits})
-        return chosen
-
-
-def thrift(variance: VarianceEstimator, refits: int | None) -> VarianceEstimator:
-    """The variance for backtests. One that the user named or sized is left as it is."""
-    if type(variance) is Auto and variance.replications is None and refits is not None:
-        return Thrifty.model_validate({**variance.model_dump(), "refits": refits})
-    return variance
 
 
 class Observed(Design):

@@ -7,15 +7,19 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
+import pydantic
 from scipy import special
 
 from panelweave.core.component import reading_format
 from panelweave.core.design import Design
 from panelweave.core.errors import counted
+from panelweave.core.fit import Fit, Target
 from panelweave.core.panel import Panel
+from panelweave.core.variance import VarianceEstimator
 from panelweave.data.reading import read_panel
+from panelweave.fitting.choosing import Auto
 from panelweave.studies import metrics
-from panelweave.studies.backtests import Observed, blinded, choose_backtest, thrift
+from panelweave.studies.backtests import Observed, blinded, choose_backtest
 from panelweave.studies.config import CompareConfig
 from panelweave.studies.entries import DesignEntry, Heading, method_entries
 from panelweave.studies.lineup import default_methods
@@ -31,6 +35,18 @@ _CLEARLY = 0.01
 # Intervals inside backtests are nearly all the work, so the wide default set gets fewer.
 _SURVEY = {"intervals": 20, "refits": 20}
 _SHORTLIST = {"refits": 50}
+
+
+class Thrifty(Auto):
+    """The choice of `auto`, with fewer refits."""
+
+    refits: int = pydantic.Field(exclude=True, description="The most refits for one interval.")
+
+    def delegate(self, fit: Fit, target: Target) -> VarianceEstimator:
+        chosen = super().delegate(fit, target)
+        if (getattr(chosen, "replications", None) or 0) > self.refits:
+            return chosen.model_copy(update={"replications": self.refits})
+        return chosen
 
 
 def compare(
@@ -65,12 +81,7 @@ def compare(
     )
 
     folder = None if out is None else open_folder(out)
-    thrifty = [
-        attrs.evolve(
-            each, variance=thrift(each.variance, parsed.refits), intervals=parsed.intervals
-        )
-        for each in methods
-    ]
+    thrifty = [_for_backtests(entry, parsed) for entry in methods]
     (cells,) = run_cells([_entry(backtest)], thrifty, count, parsed, folder, scheduler)
     observed = _entry(Observed(panel=attrs.evolve(panel, notes=())), parsed.seed)
     (real,) = run_cells([observed], methods, 1, parsed, folder, scheduler)
@@ -86,6 +97,13 @@ def compare(
 
 def _entry(design: Design, seed: int | None = None) -> DesignEntry:
     return DesignEntry(Heading(label=design.name), design, seed)
+
+
+def _for_backtests(entry: MethodEntry, config: CompareConfig) -> MethodEntry:
+    variance = entry.variance
+    if type(variance) is Auto and variance.replications is None:
+        variance = Thrifty.model_validate({**variance.model_dump(), "refits": config.refits})
+    return attrs.evolve(entry, variance=variance, intervals=config.intervals)
 
 
 def _ranking(cells: Sequence[Cell], real: Sequence[Cell], config: CompareConfig) -> pd.DataFrame:

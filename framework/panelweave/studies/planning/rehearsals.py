@@ -6,7 +6,6 @@ picks, in the window that they had not seen, are the ones to expect.
 """
 
 import itertools
-import math
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,7 @@ from panelweave.core.parallel import progress_bar, single_threaded, stream
 from panelweave.core.variance import VarianceEstimator
 from panelweave.fitting.choosing import NoVariance
 from panelweave.numerics.arrays import Floats, Index
-from panelweave.studies.backtests import Rows, Trial, Trials, thrift
+from panelweave.studies.backtests import Rows, Trial, Trials
 from panelweave.studies.config import PlanConfig
 from panelweave.studies.entries import DesignEntry, Heading, MethodEntry
 from panelweave.studies.planning.limits import Limits
@@ -66,10 +65,8 @@ class Rehearsals:
         panel, config, end = self.panel, self.config, self.panel.pattern.periods
         starts = window_starts(end, duration, config.windows)
         picks = self.picks(first, duration, [*starts, end])
-        # With three placebos beyond it, the critical one lies about where it does among many.
-        variance = thrift(config.variance, math.ceil(3 / (1 - config.level) - 1e-9) - 1)
         trials = [Trial(rows, start, duration) for rows in picks[end] for start in starts]
-        tests, cell = self._run("chosen", trials, variance)
+        tests, cell = self._run("chosen", trials, config.variance)
         tests["margin"] = margins(tests, config.alternative) / tests["scale"]
         trials = [Trial(rows, start, duration) for start in starts for rows in picks[start]]
         earlier, _ = self._run("earlier picks", trials, NoVariance())
