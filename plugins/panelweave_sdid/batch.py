@@ -65,9 +65,7 @@ class Resampled:
         return treated_shares(self.pool.recounts.counts[:, rows] * self.panel.weights[rows])
 
     def _cells(self, layer: Floats) -> Cells:
-        block, pool = self.patch.block, self.pool
-        treated = pool.recounts.cells(layer, block.rows, block.anchors)
-        return Cells(pool.cells(layer, block.anchors), pool.cells(layer, block.columns), treated)
+        return self.pool.cells(layer, self.patch.block)
 
     def _weights(self, problems: Problems, copies: Floats) -> tuple[Floats, Floats, Flags]:
         omega, settled = self.learners[0].relearn(problems[0], donors=copies)

@@ -7,6 +7,7 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index, Recounts, rectangle, scatters
+from panelweave_sdid.cells import Cells
 
 
 @attrs.frozen(eq=False)
@@ -36,23 +37,33 @@ class Pool:
         outcomes = panel.y if recounts.outcomes is None else recounts.outcomes
         return cls(recounts, outcomes, blocks, in_place, *counted)
 
-    def cells(self, layer: Floats, columns: Index) -> Floats:
-        """The donors' (n, columns) or (B, n, columns) cells of a layer."""
+    def cells(self, layer: Floats, block: pw.Block) -> Cells:
+        """What a block reads of the outcomes or of a covariate."""
+        own = self._outcomes if layer is self.outcomes else self._gathered(layer)
+        treated = self.recounts.cells(layer, block.rows, block.anchors)
+        return Cells(_columns(own, block.anchors), _columns(own, block.columns), treated)
+
+    def _gathered(self, layer: Floats) -> Floats:
+        """The donors' (n, t) or (B, n, t) cells, up to the last period that a block reads."""
+        end = max(max(block.columns[-1], block.anchors[-1]) for block in self.blocks) + 1
         gather = rectangle if self.in_place else self.recounts.cells
-        return gather(layer, self.donors, columns)
+        return gather(layer, self.donors, np.arange(end))
+
+    @functools.cached_property
+    def _outcomes(self) -> Floats:
+        return self._gathered(self.outcomes)
 
     @functools.cached_property
     def _scatter(self) -> Floats | None:
         """Over all periods that the blocks read; None if they are quicker on their own."""
-        end = max(max(block.columns[-1], block.anchors[-1]) for block in self.blocks) + 1
+        cells, end = self._outcomes, self._outcomes.shape[-1]
         apart = 2 * sum(len(block.anchors) ** 2 for block in self.blocks)
         if end**2 > apart or end > min(len(self.donors), 150):
             return None
-        cells = self.cells(self.outcomes, np.arange(end))
         # The intercepts take out the levels of donors and periods, which would only add rounding.
         sample = cells if cells.ndim == 2 else cells[0]
-        cells -= sample[:, :1] + (sample - sample[:, :1]).mean(axis=0)
-        return scatters(cells, self.copies)
+        levels = sample[:, :1] + (sample - sample[:, :1]).mean(axis=0)
+        return scatters(cells - levels, self.copies)
 
     def scatters(self, block: pw.Block) -> tuple[Floats, Floats] | None:
         """The `scatter` of the block's unit and time problems, if they have intercepts."""
@@ -64,6 +75,12 @@ class Pool:
             _about(before, before.mean(axis=1), before.mean(axis=(1, 2))),
             _about(before, later[:, block.anchors], later[:, block.columns].mean(axis=1)),
         )
+
+
+def _columns(cells: Floats, columns: Index) -> Floats:
+    """Some sorted columns, without a copy if they are adjacent."""
+    adjacent = columns[-1] - columns[0] + 1 == len(columns)
+    return cells[..., columns[0] : columns[-1] + 1] if adjacent else cells[..., columns]
 
 
 def _about(scatter: Floats, products: Floats, square: Floats) -> Floats:

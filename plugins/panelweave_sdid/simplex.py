@@ -57,9 +57,12 @@ class Simplex(WeightLearner):
             return super().learn_together(problem, counts, of_donors)
         guess, scatter = None if problem.start is None else problem.start > 0, problem.scatter
         if of_donors:
-            (donors, targets), ridge = problem.centred(), len(problem.targets) * problem.penalty**2
-            guess = counts > 0 if guess is None else guess
-            return recount_donors(donors.mT, targets.T, counts, ridge, guess, scatter)
+            donors, targets = problem.donors.mT, problem.targets.T
+            guess, ridge = (
+                counts > 0 if guess is None else guess,
+                targets.shape[1] * problem.penalty**2,
+            )
+            return recount_donors(donors, targets, counts, ridge, guess, problem.intercept, scatter)
         if guess is None and problem.previous is not None:
             earlier = problem.previous.dense()[:, 0] > 0
             guess = earlier if len(earlier) == problem.donors.shape[-1] else None

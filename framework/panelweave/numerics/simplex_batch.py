@@ -6,19 +6,20 @@ with NaN for any program that is ill-conditioned, tied or slow to settle, which 
 careful solver. A matrix may be shared, or have a first axis over the B programs.
 """
 
+import attrs
 import numpy as np
 
-from panelweave.numerics.arrays import Flags, Floats
+from panelweave.numerics.arrays import Flags, Floats, Index
 from panelweave.numerics.pivoting import TIE, Grams, likely_support, pivot
 from panelweave.numerics.stacks import (
     first,
     outer_sums,
     padded,
     recounted_grams,
+    rows_at,
     scatters,
     solve_definite,
     some,
-    sparse_outer_sums,
     times,
 )
 
@@ -29,46 +30,83 @@ _SMALL_POOL = 64
 _MOST_GRAM_ENTRIES = 20_000_000
 
 
+@attrs.frozen(eq=False)
+class _Donors:
+    """(n, m) or (B, n, m) `rows`, seen less their `centre` and, with an intercept, their levels.
+
+    A stack is large, so it is centred only where it is read.
+    """
+
+    rows: Floats
+    centre: Floats
+    intercept: bool
+
+    def centred(self, rows: Floats) -> Floats:
+        return _level(rows - self.centre, self.intercept)
+
+    def extended(self, rows: Floats) -> Floats:
+        """Centred, and with a last column of ones."""
+        return np.concatenate([self.centred(rows), np.ones((*rows.shape[:-1], 1))], axis=-1)
+
+    def times(self, unknowns: Floats, chosen: Index) -> Floats:
+        """(chosen, n): the extended rows times some of the (B, m + 1) unknowns."""
+        slopes = _level(unknowns[:, :-1].copy(), self.intercept)
+        if self.rows.ndim == 2:
+            products = slopes[chosen] @ self.rows.T
+        else:
+            products = times(slopes, self.rows.mT)[chosen]
+        products += (unknowns[:, -1] - slopes @ self.centre)[chosen, None]
+        return products
+
+
+def _level(rows: Floats, intercept: bool) -> Floats:
+    if intercept:
+        rows -= rows @ np.full((rows.shape[-1], 1), 1 / rows.shape[-1])
+    return rows
+
+
 def recount_donors(
     donors: Floats,
     targets: Floats,
     counts: Floats,
     ridge: float,
     guess: Flags,
+    intercept: bool = False,
     scatter: Floats | None = None,
 ) -> Floats:
     """Solve B simplex programs that hold (B, n) copies of the donors, for (B, m) targets.
 
-    `donors` is (n, m) or (B, n, m), and `guess` marks those likely to have weight, and their
+    `donors` is (n, m) or (B, n, m), `guess` marks those likely to have weight, and their
     `scatters` save time if they are at hand. It returns each donor's total weight, (B, n), with
     NaN for the programs that it leaves unsolved.
     """
-    count, length = donors.shape[-2:]
-    centre, extended = first(donors).mean(axis=0), np.empty((*donors.shape[:-1], length + 1))
-    extended[..., -1] = 1.0
-    donors, targets = np.subtract(donors, centre, out=extended[..., :-1]), targets - centre
-    size = float(np.einsum("ij,ij->", first(donors), first(donors))) / count
-    faint = ridge <= _REAL_RIDGE * size
+    (count, length), pool = (
+        donors.shape[-2:],
+        _Donors(donors, first(donors).mean(axis=0), intercept),
+    )
+    sample = pool.centred(first(donors))
+    size = float(np.vdot(sample, sample)) / count
+    faint, support = ridge <= _REAL_RIDGE * size, counts > 0
     if count <= length:
         found = np.full(counts.shape, np.nan)
-    elif scatter is None:
-        support = (counts > 0) & (guess | faint)
-        support |= (counts > 0) & ~support.any(axis=1, keepdims=True)
-        systems = recounted_grams(extended, counts * support)
-        found = _dual(extended, targets, counts, ridge, size, support, systems)
     else:
-        totals = times(counts, extended)
-        systems = (totals / totals[:, -1:])[:, :, None] * totals[:, None]
-        systems[:, :-1, :-1] += scatter
-        found = _dual(extended, targets, counts, ridge, size, counts > 0, systems)
+        if scatter is None:
+            likely = support & (guess | faint)
+            support = likely | (support & ~likely.any(axis=1, keepdims=True))
+            systems = recounted_grams(pool.extended(donors), counts * support)
+        else:
+            heads = counts.sum(axis=1, keepdims=True)
+            means = pool.extended(times(counts, donors) / heads)
+            systems = (heads * means)[:, :, None] * means[:, None]
+            systems[:, :-1, :-1] += scatter
+        found = _dual(pool, pool.extended(targets), counts, ridge, size, support, systems)
     rest = np.isnan(found[:, 0]).nonzero()[0]
     if len(rest) and count**2 * (len(rest) if donors.ndim == 3 else 1) <= _MOST_GRAM_ENTRIES:
-        donors, targets, allowed = some(donors, rest), targets[rest], counts[rest] > 0
+        donors, targets = pool.centred(some(donors, rest)), pool.centred(targets[rest])
         shifts = times(targets, donors.mT) - np.vecdot(targets, targets)[:, None] / 2
-        rank = length + 1 if faint else count
+        rank, allowed = length + 1 if faint else count, counts[rest] > 0
         grams = Grams(donors @ donors.mT, shifts, ridge / counts[rest].clip(1), rank)
-        sample = first(donors) - (middle := first(donors).mean(axis=0))
-        support = likely_support(sample, targets - middle, allowed, 0.0 if faint else ridge)
+        support = likely_support(sample, targets, allowed, 0.0 if faint else ridge)
         found[rest] = pivot(grams, allowed, support)
     return found
 
@@ -119,7 +157,7 @@ def _from_grams(grams: Floats, ridges: Floats, support: Flags) -> Floats:
 
 
 def _dual(
-    donors: Floats,
+    donors: _Donors,
     targets: Floats,
     counts: Floats,
     ridge: float,
@@ -127,34 +165,33 @@ def _dual(
     support: Flags,
     systems: Floats,
 ) -> Floats:
-    """For more donors than observations. `donors` has a last column of ones.
+    """For more donors than observations, with the (B, m + 1) targets extended like them.
 
     The weight of a donor is its row times m + 1 unknowns, or zero if that is negative. `systems`
     are the Gram matrices of the first `support`, and are overwritten.
     """
-    (total, count), length = counts.shape, targets.shape[1]
-    sides, allowed = np.column_stack([targets, np.ones(total)]), counts > 0
-    systems[:, range(length), range(length)] += max(ridge, 1e-14 * size * count)
-    answers, open_ = np.full(sides.shape, np.nan), np.arange(total)
+    (total, count), allowed = counts.shape, counts > 0
+    np.einsum("bii->bi", systems)[:, :-1] += max(ridge, 1e-14 * size * count)
+    unknowns, solved, open_ = np.zeros(targets.shape), np.zeros(total, bool), np.arange(total)
     for _ in range(15):
-        unknowns = solve_definite(systems, sides[open_])
-        following = (times(unknowns, some(donors, open_).mT) > 0) & allowed[open_]
+        unknowns[open_] = solve_definite(systems, targets[open_])
+        following = (donors.times(unknowns, open_) > 0) & allowed[open_]
         sound = following.any(axis=1)
         if ridge <= _REAL_RIDGE * size:
             # The unknowns of a target outside the donors' hull grow until rounding spoils them.
-            sound &= np.linalg.norm(unknowns[:, :-1], axis=1) * size**0.5 * count < 1e3
+            sound &= np.linalg.norm(unknowns[open_, :-1], axis=1) * size**0.5 * count < 1e3
         changed = following != support
-        done = sound & ~changed.any(axis=1)
-        answers[open_[done]] = unknowns[done]
+        solved[open_] = done = sound & ~changed.any(axis=1)
         if not len(going := np.flatnonzero(sound & ~done)):
             break
         open_, support, systems = open_[going], following[going], some(systems, going)
         places, real = padded(changed[going])
-        signs = np.where(np.take_along_axis(support, places, 1), 1.0, -1.0) * real
-        systems += sparse_outer_sums(
-            signs * counts[open_[:, None], places], places, some(donors, open_)
-        )
-    weights = times(answers, donors.mT)
+        copies = counts[open_[:, None], places] * real
+        copies[~support[np.arange(len(going))[:, None], places]] *= -1
+        rows = donors.extended(rows_at(donors.rows, open_, places))
+        systems += (rows * copies[..., None]).mT @ rows
+    unknowns[~solved] = np.nan
+    weights = donors.times(unknowns, np.arange(total))
     np.maximum(weights, 0.0, out=weights)
     weights *= counts
     return weights

@@ -35,23 +35,20 @@ def padded(marks: Flags) -> tuple[Index, Flags]:
     return places, real
 
 
+def rows_at(matrices: Floats, chosen: Index, places: Index) -> Floats:
+    """(B, k, m): the rows at (B, k) places in the matrices of some problems."""
+    return matrices[places] if matrices.ndim == 2 else matrices[chosen[:, None], places]
+
+
 def outer_sums(weights: Floats, matrices: Floats) -> Floats:
     """(B, m, m): the outer products of each matrix's rows, summed with (B, n) weights."""
     (count, width), marks = matrices.shape[-2:], weights != 0
     if np.count_nonzero(marks) <= marks.size / 8:
-        places, real = padded(marks)
-        return sparse_outer_sums(np.take_along_axis(weights, places, 1) * real, places, matrices)
-    if matrices.ndim == 2 and width < len(weights) and count * width**2 < _MOST_PRODUCTS:
+        (places, real), each = padded(marks), np.arange(len(weights))
+        weights, matrices = weights[each[:, None], places] * real, rows_at(matrices, each, places)
+    elif matrices.ndim == 2 and width < len(weights) and count * width**2 < _MOST_PRODUCTS:
         return row_grams(weights, matrices)
     return (matrices * weights[:, :, None]).mT @ matrices
-
-
-def sparse_outer_sums(weights: Floats, places: Index, matrices: Floats) -> Floats:
-    """The same for (B, k) weights on the rows at (B, k) places."""
-    if matrices.ndim == 3:
-        places = places + matrices.shape[1] * np.arange(len(places))[:, None]
-    rows = matrices.reshape(-1, matrices.shape[-1]).take(places, axis=0)
-    return (rows * weights[:, :, None]).mT @ rows
 
 
 def recounted_grams(rows: Floats, counts: Floats) -> Floats:
