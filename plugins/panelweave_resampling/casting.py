@@ -21,6 +21,8 @@ def cast_placebos(fit: pw.Fit, most: int) -> tuple[list[Resample], bool]:
     ]
 
     def cast(chosen: Index) -> Resample:
+        if panel.clusters is None:
+            return Resample(controls.rows, chosen, roles.rows)
         actors, sizes = controls.places(chosen), controls.sizes[chosen]
         # A cluster's members take the parts of the treated cluster's members in turn.
         turn = (actors - controls.starts[chosen].repeat(sizes)) % roles.sizes.repeat(sizes)

@@ -1,5 +1,6 @@
 """What all parts share: frozen options, nested slots and declared capabilities."""
 
+import functools
 import inspect
 import types
 import typing
@@ -111,8 +112,8 @@ class Options(pydantic.BaseModel):
     @classmethod
     def slots(cls) -> dict[str, type["Component"]]:
         """The fields that take another part, each with its interface. Some may also be None."""
-        interfaces = {key: _interface(field.annotation) for key, field in cls.model_fields.items()}
-        return {key: interface for key, interface in interfaces.items() if interface}
+        # Until a class is built, its annotations may be unresolved.
+        return dict((_slots if cls.__pydantic_complete__ else _slots.__wrapped__)(cls))
 
     @classmethod
     def _addresses(cls) -> list[str]:
@@ -150,6 +151,12 @@ class Options(pydantic.BaseModel):
     def to_config(self) -> dict[str, Any]:
         """Every option as plain data, defaults included."""
         return {key: _plain(getattr(self, key)) for key in type(self).model_fields}
+
+
+@functools.lru_cache(maxsize=256)
+def _slots(options: type[Options]) -> dict[str, type["Component"]]:
+    interfaces = {key: _interface(field.annotation) for key, field in options.model_fields.items()}
+    return {key: interface for key, interface in interfaces.items() if interface}
 
 
 def _interface(annotation: Any) -> type["Component"] | None:

@@ -158,12 +158,17 @@ class Recounts:
         """None if a role has two actors, which this layout cannot hold."""
         counts = np.array([np.bincount(each.rows, minlength=units) for each in resamples], float)
         sources = np.tile(np.arange(units), (len(resamples), 1))
-        for copies, source, each in zip(counts, sources, resamples, strict=True):
-            if each.actors is not None and each.roles is not None:
-                source[each.roles] = each.rows[each.actors]
-                copies[each.rows[each.actors]], copies[each.roles] = 0.0, 1.0
-                if copies.sum() != len(each.rows):
-                    return None
+        casts = [
+            (np.full(len(each.roles), number), each.rows[each.actors], each.roles)
+            for number, each in enumerate(resamples)
+            if each.actors is not None and each.roles is not None
+        ]
+        if casts:
+            numbers, actors, roles = map(np.concatenate, zip(*casts, strict=True))
+            total, sources[numbers, roles] = counts.sum(), actors
+            counts[numbers, actors], counts[numbers, roles] = 0.0, 1.0
+            if counts.sum() != total:
+                return None
         return cls(counts, sources)
 
 

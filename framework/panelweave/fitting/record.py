@@ -87,8 +87,9 @@ class Record:
 
     def _overall(self, column: str) -> float:
         rows = self.tidy()
-        if (asked := (rows["estimand"] == "att") & rows["arm"].isna()).any():
-            return float(rows[column][asked].iloc[0])
+        names, arms, values = (rows[key].to_numpy() for key in ("estimand", "arm", column))
+        if (asked := (names == "att") & pd.isna(arms)).any():
+            return float(values[asked][0])
         if column == "estimate" and self.about["att"] is not None:
             return float(self.about["att"])
         # Files of 0.1 hold this row as the table "att".
