@@ -19,6 +19,7 @@ from panelweave.toolkit import (
     treated_patches,
 )
 from panelweave_focus import support
+from panelweave_focus.blend import Blend
 from panelweave_focus.factors import Factors, Shrinking, TooLittleError, fit_factors
 from panelweave_focus.forecasters import Var, no_cycle
 from panelweave_focus.outlook import Outlook, look_ahead, with_own_parts
@@ -194,9 +195,10 @@ class Focus(pw.Method):
                     "`seasonal = true` insists on it"
                 )
             yield from (f"{_title(panel, arm)}: {note.rstrip('.')}." for note in notes)
-        default = Focus.model_validate({})
-        if not request.horizon and (self.forecaster, self.cycle) != (default.forecaster, "auto"):
-            yield "`forecaster` and `cycle` play no part in effects inside the panel."
+        usual = self.forecaster in map(pw.Forecaster.build, (Blend.name, Var.name))
+        usual &= self.cycle == "auto" and self.persistence in ("auto", 0)
+        if not request.horizon and not usual:
+            yield "`forecaster`, `cycle` and `persistence` play no part in effects on the treated."
 
 
 def _title(panel: pw.Panel, arm: int) -> str:

@@ -110,6 +110,15 @@ def test_a_forecaster_that_serves_no_estimand_is_pointed_out():
     assert any("plays no part" in note for note in found.warnings)
 
 
+def test_a_cycle_is_used_or_pointed_out():
+    y = np.random.default_rng(0).normal(size=(UNITS, 1)) * np.array([0, 1, 5, 2.0])[TIME % 4]
+    panel = pw.Panel.of(y[:, :PERIODS])
+    found = forecast(panel, {"name": "did", "cycle": 4, "forecaster": "smoothing"}, check=False)
+    np.testing.assert_allclose(grid(found)[:, 0], y[:, PERIODS:], atol=1e-9)
+    unused = forecast(panel, {"name": "did", "cycle": 30}, check=False)
+    assert any("no use of the cycle" in note for note in unused.warnings)
+
+
 def test_covariates_are_refused():
     y = noisy().y
     with pytest.raises(pw.PanelweaveError, match="future values are unknown"):

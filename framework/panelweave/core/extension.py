@@ -47,6 +47,7 @@ class Extension:
     forecaster: Forecaster
     cycle: int | None
     persistence: float | str
+    cycle_given: bool
 
     def __call__(self, found: Counterfactual) -> Counterfactual:
         """The counterfactual with its `forecasts`, their warnings and their table."""
@@ -100,6 +101,8 @@ class Extension:
             found = self.forecaster(history, int(ages[-1]) + self.horizon, self.cycle)
             future, facts = found.mean[ages[-1] :], facts | dict(found.facts)
             notes += found.notes
+            if self.cycle_given and not facts.get("cycle", True):
+                notes.append(f"the forecaster made no use of the cycle of {self.cycle}")
         if separate:
             return _Outlook(rows, future.T, np.eye(self.horizon), facts, tuple(notes))
         left = np.column_stack([(values - levels) @ series / len(series), levels])

@@ -213,7 +213,7 @@ class Method(Component):
         if found.forecasts:
             return found
         settings = self.forecaster, self.season(panel), self.persistence
-        return Extension(panel, request.horizon, *settings)(found)
+        return Extension(panel, request.horizon, *settings, isinstance(self.cycle, int))(found)
 
     def _fitted(self, panel: Panel, request: Request) -> Counterfactual:
         panel, coefficients, notes, fillings = self.prepared(panel, request.original)

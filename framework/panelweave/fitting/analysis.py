@@ -106,7 +106,12 @@ def infer(fit: Fit, targets: Sequence[Target], variance: VarianceEstimator) -> A
     for place, estimator in enumerate(chosen):
         if place not in found:
             same = [other for other, each in enumerate(chosen) if each == estimator]
-            found.update(zip(same, estimator(fit, [targets[at] for at in same]), strict=True))
+            served = [targets[at] for at in same]
+            # Refits for periods inside the panel are spared the forecasts.
+            ahead = request_for(target.estimand for target in served).horizon
+            request = fit.request if ahead else attrs.evolve(fit.request, horizon=0)
+            asked = attrs.evolve(fit, request=request)
+            found.update(zip(same, estimator(asked, served), strict=True))
     pairs = [rescaled(target, found[place], scales[place]) for place, target in enumerate(targets)]
     return Analysis(fit, tuple(t for t, _ in pairs), tuple(chosen), tuple(i for _, i in pairs))
 

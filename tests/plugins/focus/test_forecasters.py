@@ -132,3 +132,29 @@ def test_last_value_repeats_the_last_row_or_the_last_cycle():
 def test_what_cannot_be_fitted_is_refused_with_a_way_out(name, options, periods, message):
     with pytest.raises(pw.PanelweaveError, match=message):
         forecaster(name, **options)(simulate([MOVE], periods), 1)
+
+
+@pytest.mark.parametrize(("name", "slack"), [("blend", 1e-6), ("smoothing", 0.35)])
+def test_a_straight_line_and_a_season_are_continued(name, slack):
+    """Smoothing holds back a little of the rise of 1.5."""
+    time = np.arange(45)
+    series = (2 + 0.5 * time + np.array([0, 3, 1, -4, 0])[time % 5])[:, None]
+    found = pw.Forecaster.build(name)(series[:42] - series[:42].mean(), 3, 5)
+    np.testing.assert_allclose(found.mean, series[42:] - series[:42].mean(), atol=slack)
+
+
+@pytest.mark.parametrize("name", ["smoothing", "blend"])
+def test_forecasts_follow_a_change_of_units(name):
+    series = np.random.default_rng(0).normal(size=(30, 2)).cumsum(axis=0)
+    series -= series.mean(axis=0)
+    one, other = (pw.Forecaster.build(name)(series * scale, 3) for scale in (1, [-1e6, 1e-3]))
+    np.testing.assert_allclose(one.mean * [-1e6, 1e-3], other.mean, rtol=1e-6)
+
+
+def test_blend_takes_the_autoregression_only_where_series_revert():
+    shocks = np.random.default_rng(0).normal(size=(200, 1))
+    blend, var, smoothing = map(pw.Forecaster.build, ("blend", "var", "smoothing"))
+    np.testing.assert_array_equal(blend(shocks, 3).mean, var(shocks, 3).mean)
+    soaring = 1.15 ** np.arange(20)[:, None] + shocks[:20]
+    assert "explosive" in var(soaring, 3).notes[0]
+    np.testing.assert_array_equal(blend(soaring, 3).mean, smoothing(soaring, 3).mean)
