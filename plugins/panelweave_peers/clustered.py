@@ -24,7 +24,7 @@ class Clustered(pw.VarianceEstimator):
     """
 
     name = "clustered"
-    needs: ClassVar[Mapping[str, str]] = pw.Estimand.needs
+    needs: ClassVar[Mapping[str, str]] = {pw.Trait.PRESET: "weights that ignore the outcomes"}
     offers = frozenset({pw.Trait.CLUSTERS})
 
     around: Literal["estimate", "cohort"] | None = pydantic.Field(
@@ -41,8 +41,8 @@ class Clustered(pw.VarianceEstimator):
         if pw.Trait.EFFECTS not in estimand.needs:
             return "it serves effects on the treated only"
         method = _innermost(method)
-        if not isinstance(method, Imputation) and not _has_preset_weights(method):
-            return f"it needs weights that ignore the outcomes, which {method.name!r} lacks"
+        if not isinstance(method, Imputation) and pw.Trait.DOUBLE_DIFFERENCE not in method.traits():
+            return "it knows the closed forms of a double difference and of `imputation` only"
         if len(panel.covariates) and getattr(method, "adjust", "projected") != "projected":
             return "it accounts for covariates only when they are projected out"
         if method.missing == "impute" and _has_holes_to_fill(panel):
@@ -132,12 +132,6 @@ class Clustered(pw.VarianceEstimator):
 def _innermost(method: pw.Method) -> pw.Method:
     """The method that the user chose, which the framework wraps to fit it in stages."""
     return next(part for part in method.parts() if isinstance(part, pw.Method))
-
-
-def _has_preset_weights(method: pw.Method) -> bool:
-    learners = [part for part in method.parts() if isinstance(part, pw.WeightLearner)]
-    preset = bool(learners) and all(pw.Trait.PRESET in each.traits() for each in learners)
-    return preset and pw.Trait.DOUBLE_DIFFERENCE in method.traits()
 
 
 def _has_holes_to_fill(panel: pw.Panel) -> bool:

@@ -20,7 +20,9 @@ class Imputation(pw.Method):
     """
 
     name = "imputation"
-    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.COVARIATES, pw.Trait.HOLES, pw.Trait.ADDITIVE})
+    offers = frozenset(
+        {pw.Trait.EFFECTS, pw.Trait.COVARIATES, pw.Trait.HOLES, pw.Trait.ADDITIVE, pw.Trait.PRESET}
+    )
     cite = (
         "Borusyak, Jaravel and Spiess (2024). "
         "Revisiting Event-Study Designs: Robust and Efficient Estimation."

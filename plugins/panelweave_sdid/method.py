@@ -80,6 +80,7 @@ class Sdid(pw.Method):
         )
         batched = quick and {pw.Trait.COHORTS, pw.Trait.BY_PATH} & self.reducer.traits()
         inherited = {pw.Trait.HOLES, pw.Trait.LINEAR} & self.unit_weights.traits()
+        inherited |= {pw.Trait.PRESET} & self.unit_weights.traits() & self.time_weights.traits()
         batches = {pw.Trait.STACKS, pw.Trait.BATCHED} if batched else {pw.Trait.STACKS}
         return self.offers | self._models() | inherited | batches
 

@@ -32,7 +32,7 @@ class Trait(StrEnum):
     MIXTURES = "mixtures", "method", "Its model covers units that are weighted averages of donors"
     EXTENDED = "extended", "method", "The framework carries its paths past the end"
 
-    PRESET = "preset", "weight_learner", "The weights ignore the outcomes"
+    PRESET = "preset", "weight_learner method", "The weights ignore the outcomes"
     BY_LABEL = "by_label", "weight_learner", "The weights are looked up by name"
     MINIMISES = "minimises", "weight_learner", "Minimises the problem's objective over a fixed set"
     UNPENALISED = "unpenalised", "weight_learner", "Ignores the problem's penalty"

@@ -21,6 +21,7 @@ from panelweave.numerics.arrays import Index
 # Other traits promise things about a patch's `state`, which knows only its own stage's panel.
 _SURVIVING = frozenset(
     {Trait.EFFECTS, Trait.ARMS, Trait.LAYERS, Trait.HOLES, Trait.DOUBLE_DIFFERENCE, Trait.BATCHED}
+    | {Trait.PRESET}
 )
 
 
