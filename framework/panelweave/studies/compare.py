@@ -21,7 +21,7 @@ from panelweave.fitting.choosing import Auto
 from panelweave.studies import metrics
 from panelweave.studies.backtests import Observed, blinded, choose_backtest
 from panelweave.studies.config import CompareConfig
-from panelweave.studies.entries import DesignEntry, Heading, method_entries
+from panelweave.studies.entries import DesignEntry, Heading, MethodEntry, method_entries
 from panelweave.studies.lineup import default_methods
 from panelweave.studies.power import margins
 from panelweave.studies.result import Comparison
