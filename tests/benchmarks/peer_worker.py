@@ -1,34 +1,55 @@
-"""Times one package on one frame, from frame to standard error. It runs in that package's venv."""
+"""Times one package in its own environment: for each task on standard input, one line of JSON."""
 
+import contextlib
+import functools
 import json
 import resource
+import signal
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from importlib import metadata
 
 import pandas as pd
 
+ROLES = {"unit": "unit", "time": "time", "outcome": "y", "treatment": "d"}
 
-def panelweave(frame, variance):
+
+def panelweave(frame, **options):
     import panelweave as pw
 
-    result = pw.fit(frame, unit="unit", time="time", outcome="y", treatment="d", variance=variance)
+    result = pw.fit(frame, **ROLES, **options)
     return result.att, result.se
 
 
-def diff_diff(frame, variance):
+def command_line(frame, words):
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "panelweave", *words, "--out", f"{folder}/out"]
+        subprocess.run(command, capture_output=True, check=True)
+    return None, None
+
+
+def synthetic_did(frame, variance, covariates=None):
     import diff_diff as peer
 
     assert peer.HAS_RUST_BACKEND
     after = sorted(frame.time[frame.d == 1].unique())
     model = peer.SyntheticDiD(variance_method=variance, n_bootstrap=200, seed=0)
-    result = model.fit(frame, "y", "group", "unit", "time", post_periods=after)
+    result = model.fit(frame, "y", "group", "unit", "time", after, covariates)
     return result.att, result.se
 
 
-def mlsynth(frame, variance):
-    """It has placebo errors only, so it runs those on every workload."""
+def staggered_did(frame, estimator, **options):
+    import diff_diff as peer
+
+    model = getattr(peer, estimator)(**options)
+    result = model.fit(frame, "y", "unit", "time", "first", aggregate="event_study")
+    return result.overall_att, result.overall_se
+
+
+def mlsynth(frame):
     from mlsynth import SDID
 
     roles = {"outcome": "y", "treat": "d", "unitid": "unit", "time": "time"}
@@ -37,19 +58,25 @@ def mlsynth(frame, variance):
     return inference.att, inference.se
 
 
-def main(package, path, variance):
+def clock():
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def main(package, limit):
     warnings.simplefilter("ignore")
-    run, frame = globals()[package.replace("-", "_")], pd.read_csv(path)
-    __import__(package.replace("-", "_"))
-    seconds = []
-    # The best of several runs, so that a first call's lazy imports count against nobody.
-    while len(seconds) < 7 and sum(seconds) < 10:
-        started = time.perf_counter()
-        att, se = run(frame, variance)
-        seconds.append(time.perf_counter() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    facts = {"att": float(att), "se": float(se), "seconds": min(seconds), "megabytes": peak}
-    print(json.dumps({**facts, "version": metadata.version(package)}))
+    read = functools.cache(pd.read_csv)
+    for line in sys.stdin:
+        path, function, options = json.loads(line)
+        frame = read(path)
+        # Past the limit on processor time, the timer ends this process.
+        signal.setitimer(signal.ITIMER_PROF, float(limit))
+        started = clock()
+        with contextlib.redirect_stdout(sys.stderr):
+            att, se = globals()[function](frame, **options)
+        facts = {"seconds": clock() - started, "att": att, "se": se}
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        print(json.dumps({**facts, "version": metadata.version(package)}), flush=True)
 
 
 if __name__ == "__main__":
