@@ -31,7 +31,7 @@ def mixes():
     for name, method in methods.items():
         takes = {f"`{key}`": catalogue.fitting_parts(method, key) for key in method.slots()}
         takes |= {kind: catalogue.served(method, kind) for kind in ("variance", "estimand")}
-        lines += [f"| `{name}` | {slot} | {code(parts)} |" for slot, parts in takes.items()]
+        lines += [f"| `{name}` | {key} | {code(parts)} |" for key, parts in takes.items() if parts]
     return lines
 
 

@@ -36,7 +36,8 @@ def error(process, periods, runs, **options):
         draw = design.draw(np.random.default_rng([process, periods, run]))
         none = pw.VarianceEstimator.build(NONE)
         found = analyse(draw.panel, method, [draw.estimand], none, diagnose=False)
-        squares.append(np.nanmean((found.targets[0].estimates - draw.truth) ** 2))
+        errors = found.targets[0].estimates - draw.truth
+        squares.append(np.mean(errors[np.isfinite(draw.truth)] ** 2))
     return np.mean(squares)
 
 
