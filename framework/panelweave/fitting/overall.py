@@ -26,16 +26,16 @@ def riders(fit: Fit, asked: Sequence[Target], variance: VarianceEstimator) -> li
     """The targets of the answer that were not asked for, if the others' refits can serve them."""
     if not fit.request.effects:
         return []
-    used, found = [variance.delegate(fit, target) for target in asked], []
-    refitting = [each for each in used if "replications" in type(each).model_fields]
     wanted = (Att(), *filter(functools.partial(_stands_alone, fit), _restatements(fit)))
-    for estimand in wanted if refitting else ():
-        if all(estimand != target.estimand for target in asked):
-            with suppress(PanelweaveError):
-                target = Target.of(estimand, fit.panel, fit.counterfactual)
-                chosen = variance.delegate(fit, target)
-                if chosen in refitting and not chosen.refusal(fit.method, fit.panel, estimand):
-                    found.append(target)
+    lacking, found = [each for each in wanted if all(each != t.estimand for t in asked)], []
+    used = [variance.delegate(fit, target) for target in asked] if lacking else []
+    refitting = [each for each in used if "replications" in type(each).model_fields]
+    for estimand in lacking if refitting else ():
+        with suppress(PanelweaveError):
+            target = Target.of(estimand, fit.panel, fit.counterfactual)
+            chosen = variance.delegate(fit, target)
+            if chosen in refitting and not chosen.refusal(fit.method, fit.panel, estimand):
+                found.append(target)
     return found
 
 

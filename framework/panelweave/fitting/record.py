@@ -86,7 +86,8 @@ class Record:
         return self.table("estimates")
 
     def _overall(self, column: str) -> float:
-        rows = self.tidy()
+        held = self._tables["estimates"]
+        rows = held if isinstance(held, pd.DataFrame) else self.tidy()
         names, arms, values = (rows[key].to_numpy() for key in ("estimand", "arm", column))
         if (asked := (names == "att") & pd.isna(arms)).any():
             return float(values[asked][0])

@@ -1,6 +1,5 @@
 """The result rows: estimates with their intervals, and simultaneous bands."""
 
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,22 +18,24 @@ COLUMNS = ("estimand", *LABELS, *NUMBERS)
 
 def estimate_rows(analysis: Analysis) -> pd.DataFrame:
     """One row per estimate. Labels keep their own types, and are None where they do not apply."""
-    parts: dict[str, list[Any]] = {column: [] for column in COLUMNS}
-    for target, found in zip(analysis.targets, analysis.inferences, strict=True):
-        labels = {
-            "estimand": target.estimand.name,
-            **target.estimand.label(analysis.fit.panel, target.keys),
-        }
-        for column in ("estimand", *LABELS):
-            cells = np.empty(len(target.keys), object)
-            cells[:] = labels.get(column)
-            parts[column].append(cells)
-        numbers = (target.estimates, found.se, found.lower, found.upper, found.p_value)
-        for column, values in zip(NUMBERS, numbers, strict=True):
-            parts[column].append(values)
-    whole = {column: np.concatenate(parts.pop(column)) for column in COLUMNS}
-    series = {key: pd.Series(cells, dtype=cells.dtype, copy=False) for key, cells in whole.items()}
-    return pd.DataFrame(series, copy=False)
+    sizes = np.cumsum([0, *(len(target.keys) for target in analysis.targets)])
+    names, numbers = (
+        np.empty((1 + len(LABELS), sizes[-1]), object),
+        np.empty((len(NUMBERS), sizes[-1])),
+    )
+    for at, (target, found) in enumerate(zip(analysis.targets, analysis.inferences, strict=True)):
+        own, labels = (
+            slice(*sizes[at : at + 2]),
+            target.estimand.label(analysis.fit.panel, target.keys),
+        )
+        for cells, values in zip(
+            names, (target.estimand.name, *map(labels.get, LABELS)), strict=True
+        ):
+            cells[own] = values
+        numbers[:, own] = target.estimates, found.se, found.lower, found.upper, found.p_value
+    # Two blocks are built far sooner than nine columns.
+    blocks = [pd.DataFrame(each.T, dtype=each.dtype, copy=False) for each in (names, numbers)]
+    return pd.concat(blocks, axis=1, ignore_index=True).set_axis(list(COLUMNS), axis=1)
 
 
 def band_rows(analysis: Analysis) -> pd.DataFrame:
