@@ -142,7 +142,7 @@ RESAMPLED = {
 @pytest.mark.simulation
 @pytest.mark.parametrize("case", PLUGIN)
 def test_plugin_intervals_cover(case):
-    covered = coverage(*PLUGIN[case], {"name": "focus_plugin"}, 300)
+    covered = coverage(*PLUGIN[case], {"name": "focus_plugin"}, 600 if "paper" in case else 300)
     print(f"\n{case}:", *(100 * covered).round(1))
     assert 0.92 <= covered.min() <= covered.max() <= 0.97
 

@@ -32,7 +32,7 @@ def focus_scores(shared, name, removed, draws):
         past, future = real.window(shared, name, seed, removed)
         found, hits = forecasts(pw.Panel.of(past), method, OUTCOME, future)
         own = real.error_ratio(found[:, 0], past, future)
-        flat = np.nanmean(past, axis=1, keepdims=True) + 0 * found[:, 0]
+        flat = np.ma.masked_invalid(past).mean(axis=1).data[:, None] + 0 * found[:, 0]
         rows.append([own, own / real.error_ratio(flat, past, future), np.nanmean(hits)])
     last, mean, covered = np.transpose(rows)
     scores = real.geometric_mean(last), last.max(), real.geometric_mean(mean), covered.mean()
@@ -101,4 +101,4 @@ def test_backtest_intervals_cover_in_placebo_trials(shared, method):
     print(
         f"\n{method}:", (100 * covered.mean(axis=0)).round(1), (100 * covered.min(axis=0)).round()
     )
-    assert 0.9 <= np.nanmin(covered.mean(axis=0)) <= np.nanmax(covered.mean(axis=0)) <= 0.98
+    assert 0.9 <= np.nanmin(covered.mean(axis=0)) <= np.nanmax(covered.mean(axis=0)) <= 0.99

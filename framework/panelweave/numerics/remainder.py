@@ -40,8 +40,7 @@ class Remainder:
         roughness, pairs = _roughness(*own, np.diff(ages) == -1)
         if isinstance(persistence, str):
             white, wandering = _expected_roughness(design, float(own[1].mean()))
-            clear = pairs and min(white - roughness, white - wandering) > 3 / np.sqrt(pairs)
-            persistence = min((white - roughness) / (white - wandering), 1.0) if clear else 0.0
+            persistence = _estimate(white - roughness, white - wandering, pairs)
         last = residuals[np.arange(len(seen)), places]
         return cls(persistence, 1 - roughness, last, places, ages[places])
 
@@ -57,6 +56,15 @@ class Remainder:
         fading[-horizon:] = self.persistence ** np.arange(horizon)
         first = self.last * self.shares(1)[:, 0]
         return np.column_stack([left, first]), np.column_stack([right, fading])
+
+
+def _estimate(observed: float, walk: float, pairs: int) -> float:
+    """From how much smoother than white noise the residuals are, and a random walk's would be."""
+    chance = 3 / np.sqrt(pairs) if pairs else np.inf
+    if observed <= chance or not walk:
+        return 0.0
+    # Many factors in few cells leave a walk looking like noise: something lasts, but how much?
+    return min(observed / walk, 1.0) if walk > chance else 0.5
 
 
 def _roughness(residuals: Floats, seen: Flags, adjacent: Flags) -> tuple[float, int]:
