@@ -110,7 +110,7 @@ def _judge(
     scales[:, scarce] = np.nan
     scores, scale = errors / scales[1:], scales[0]
     reference = Reference.of(scores, controls - 1, fit.alternative)
-    critical = reference.critical(fit.level)
+    critical, banded = reference.critical(fit.level), pw.Trait.BANDS in target.estimand.traits()
     usual = Reference.of(scores, controls - 1, "two-sided").critical(0.95)
     table = beside_placebos(target.estimand.name, record, scales)
     return pw.Inference(
@@ -121,7 +121,7 @@ def _judge(
         "",
         (*lacking_note(target, scarce, "too few refits gave a value"), *unlike_note(table)),
         scores * scale,
-        widening=reference.joint(scores, fit.level) / critical,
+        widening=reference.joint(scores, fit.level) / critical if banded else None,
         basis=f"Judged against {counted(len(errors), 'placebo')} drawn from "
         f"{counted(controls, f'control {noun(panel)}')}, each rescaled from its own noise before "
         "treatment to that of the treated.",

@@ -1,5 +1,7 @@
 """From placebo errors and each fit's record before treatment, to intervals and p-values."""
 
+import functools
+
 import attrs
 import numpy as np
 from scipy import special
@@ -79,7 +81,7 @@ class Reference:
     def of(cls, scores: Floats, degrees: float, alternative: str) -> "Reference":
         return cls(np.sort(oriented(scores, alternative), axis=0), degrees, alternative)
 
-    @property
+    @functools.cached_property
     def counts(self) -> Index:
         counts: Index = np.isfinite(self.ranked).sum(axis=0)
         return counts

@@ -24,7 +24,7 @@ PREVIOUS = "4e5f4d2"
 
 HERE = Path(__file__).resolve().parent
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"], "1")
-ROUNDS, ENOUGH_SECONDS = 9, 10
+ROUNDS, ENOUGH_SECONDS = 9, 6
 
 
 def fits(diff_diff=None, mlsynth=False, previous=True, **options):
@@ -44,7 +44,7 @@ def workloads():
     adjusted = "synthetic_did", {"variance": "bootstrap", "covariates": ["x"]}
     plain, staggered, event = block(), counties(), {"estimands": ["att", "event"]}
     yield "plain block", plain, fits(bootstrap, mlsynth=True)
-    yield "3,000 x 60", block(2900, 100, 48, 12), fits(placebo, mlsynth=True)
+    yield "3,000 x 60", block(2900, 100, 48, 12), fits(placebo)
     yield "covariate, projected", with_covariate(plain), fits(adjusted, covariates=["x"])
     joint = fits(covariates=["x"], method={"adjust": "joint"})
     yield "covariate, joint", with_covariate(plain), joint

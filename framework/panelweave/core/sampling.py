@@ -45,7 +45,8 @@ class Groups:
     @classmethod
     def of(cls, panel: Panel, among: Index | None = None) -> "Groups":
         rows = content_order(panel)
-        rows = rows if among is None else rows[np.isin(rows, among)]
+        if among is not None:
+            rows = rows[np.bincount(among, minlength=len(rows))[rows] > 0]
         if panel.clusters is None:
             return cls(rows, np.arange(len(rows)), np.ones(len(rows), np.intp))
         _, first, codes = np.unique(panel.clusters[rows], return_index=True, return_inverse=True)

@@ -1,6 +1,5 @@
 """The result rows: estimates with their intervals, and simultaneous bands."""
 
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -14,6 +13,7 @@ from panelweave.fitting.analysis import Analysis
 LABELS = ("group", "time", "arm")
 NUMBERS = ("estimate", "se", "lower", "upper", "p_value")
 COLUMNS = ("estimand", *LABELS, *NUMBERS)
+_HEADER = pd.Index(COLUMNS)
 
 
 def estimate_rows(analysis: Analysis) -> pd.DataFrame:
@@ -35,7 +35,7 @@ def estimate_rows(analysis: Analysis) -> pd.DataFrame:
         numbers[:, own] = target.estimates, found.se, found.lower, found.upper, found.p_value
     # Two blocks are built far sooner than nine columns.
     blocks = [pd.DataFrame(each.T, dtype=each.dtype, copy=False) for each in (names, numbers)]
-    return pd.concat(blocks, axis=1, ignore_index=True).set_axis(list(COLUMNS), axis=1)
+    return pd.concat(blocks, axis=1, ignore_index=True).set_axis(_HEADER.copy(), axis=1)
 
 
 def band_rows(analysis: Analysis) -> pd.DataFrame:

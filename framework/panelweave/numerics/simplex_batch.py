@@ -173,6 +173,9 @@ def _dual(
     (total, count), allowed = counts.shape, counts > 0
     np.einsum("bii->bi", systems)[:, :-1] += max(ridge, 1e-14 * size * count)
     unknowns, solved, open_ = np.zeros(targets.shape), np.zeros(total, bool), np.arange(total)
+    # In a small batch, picking out the rows that change costs more than it saves.
+    few = donors.rows.ndim == 2 and total * donors.rows.size < 50_000
+    small = donors.extended(donors.rows) if few else None
     for _ in range(15):
         unknowns[open_] = solve_definite(systems, targets[open_])
         following = (donors.times(unknowns, open_) > 0) & allowed[open_]
@@ -185,10 +188,13 @@ def _dual(
         if not len(going := np.flatnonzero(sound & ~done)):
             break
         open_, support, systems = open_[going], following[going], some(systems, going)
-        places, real = padded(changed[going])
-        copies = counts[open_[:, None], places] * real
-        copies[~support[np.arange(len(going))[:, None], places]] *= -1
-        rows = donors.extended(rows_at(donors.rows, open_, places))
+        if small is None:
+            places, real = padded(changed[going])
+            at, rows = (np.arange(len(going))[:, None], places), rows_at(donors.rows, open_, places)
+            copies = counts[open_[:, None], places] * np.where(support[at], real, -1 * real)
+            rows = donors.extended(rows)
+        else:
+            copies, rows = counts[open_] * changed[going] * (2 * support - 1), small
         systems += (rows * copies[..., None]).mT @ rows
     unknowns[~solved] = np.nan
     weights = donors.times(unknowns, np.arange(total))
