@@ -101,9 +101,9 @@ def _conjugate_gradients(times: Map, side: Floats, inverse: Map) -> Floats:
     found, rest, direction, last = 0 * side, side, 0 * side, 1.0
     for _ in range(30):
         guess = inverse(rest)
-        direction, last = guess + (rest @ guess / last) * direction, rest @ guess
+        direction, last = guess + (rest @ guess / last) * direction, float(rest @ guess)
         moved = times(direction)
-        length = last / max(direction @ moved, 1e-12 * last)
+        length = last / max(float(direction @ moved), 1e-12 * last)
         found, rest = found + length * direction, rest - length * moved
         if rest @ rest <= 1e-4 * (side @ side):
             break

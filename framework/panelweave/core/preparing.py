@@ -47,7 +47,7 @@ def prepare_together(
             own[resample.rows] = resample.parts()
         counts = np.array([np.bincount(each.rows, minlength=len(panel.y)) for each in resamples])
         seen = np.isfinite(outcomes) & panel.pattern.untreated()[parts]
-        served &= (seen & (counts > 0)[..., None]).any(axis=1).all(axis=1)
+        served &= np.all((seen & (counts > 0)[..., None]).any(axis=1), axis=1)
         outcomes = np.where(seen, outcomes, filling.updated(outcomes, seen, counts * 1.0))
     elif not panel.complete:
         outcomes = np.nan_to_num(outcomes)

@@ -51,10 +51,8 @@ class _Donors:
     def times(self, unknowns: Floats, chosen: Index) -> Floats:
         """(chosen, n): the extended rows times some of the (B, m + 1) unknowns."""
         slopes = _level(unknowns[:, :-1].copy(), self.intercept)
-        if self.rows.ndim == 2:
-            products = slopes[chosen] @ self.rows.T
-        else:
-            products = times(slopes, self.rows.mT)[chosen]
+        rows = self.rows.mT
+        products = times(slopes[chosen], rows) if rows.ndim == 2 else times(slopes, rows)[chosen]
         products += (unknowns[:, -1] - slopes @ self.centre)[chosen, None]
         return products
 
