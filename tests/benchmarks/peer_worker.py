@@ -59,6 +59,7 @@ def mlsynth(frame):
 
 
 def clock():
+    """Processor time, with that of finished subprocesses."""
     children = resource.getrusage(resource.RUSAGE_CHILDREN)
     return time.process_time() + children.ru_utime + children.ru_stime
 

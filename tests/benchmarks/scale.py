@@ -3,24 +3,22 @@
 import compileall
 import subprocess
 import sys
-import time
 import tracemalloc
 
 import numpy as np
+from peer_worker import ROLES, clock
 from workloads import PROP99, frame_of, generated, machine
 
 import panelweave as pw
 from panelweave.core.registry import registry
 
-ROLES = {"unit": "unit", "time": "time", "outcome": "y", "treatment": "d"}
-
 
 def seconds(task, repeats=3):
     times = []
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = clock()
         task()
-        times.append(time.perf_counter() - started)
+        times.append(clock() - started)
     return min(times)
 
 
