@@ -165,6 +165,7 @@ def as_released(folder, version="0.0.9", scale=1.0):
         header, *rows = map(json.loads, path.read_text().splitlines())
         header["versions"]["panelweave"] = version
         del header["alternative"], header["method"]["options"]["min_observed"]
+        header["design"]["options"].pop("match", None)
         rows = [row | {"error": scale * row["error"]} for row in rows]
         path.with_stem(f"old{path.stem}").write_text(
             "".join(json.dumps(each) + "\n" for each in (header, *rows))
@@ -189,3 +190,10 @@ def test_runs_of_another_release_with_other_options_are_left_alone(tmp_path):
     as_released(tmp_path)
     methods = [{"name": "did", "min_observed": 0.9}, {"name": "sdid", "missing": "drop"}]
     assert reused(config(methods=methods), tmp_path) == [0, 0]
+
+
+def test_a_comparison_of_another_release_resumes_from_its_config(tmp_path):
+    table = {"format": 1, "data": ROLES, "methods": "did", "variance": "none", "replications": 7}
+    pw.compare(table, staggered_frame(), out=tmp_path)
+    as_released(tmp_path)
+    assert pw.compare(table, staggered_frame(), out=tmp_path).timing.reused.tolist() == [7]

@@ -4,7 +4,8 @@ import functools
 import itertools
 import math
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -69,6 +70,7 @@ class PlaceboUnits(Backtest):
     """Controls, or whole clusters of them, take the treated units' dates and weights."""
 
     name = "placebo_units"
+    format_1: ClassVar[Mapping[str, Any]] = {"match": False}
 
     match: bool = pydantic.Field(True, description="Cast controls that are like the treated.")
 

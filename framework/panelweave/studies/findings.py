@@ -36,7 +36,7 @@ class Findings(ABC):
         cells: Sequence[Cell],
         inputs: Sequence[str] = (),
     ) -> None:
-        self.summary, self.warnings, self.config = summary, warnings, config
+        self.summary, self.warnings, self.config = summary, list(dict.fromkeys(warnings)), config
         self._cells, self._inputs = cells, inputs
 
     @abstractmethod
