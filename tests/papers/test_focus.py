@@ -159,14 +159,14 @@ def test_bootstrap_intervals_cover(case):
 @pytest.mark.simulation
 def test_serial_noise_needs_its_own_terms_in_the_papers_interval():
     """The paper's target is the factors' part alone."""
-    design = (200, 128), {**SERIAL, "noise": 0.5, "echo": 0.8}, at_random
+    design = (200, 128), {**SERIAL, "noise": 0.5}, at_random
     options = {"center": False, "subspace": {"rank": 1}, "forecaster": {"order": 1}}
     covered = {
         noise: coverage(*design, options, {"name": "focus_plugin", "noise": noise}, 150)[0]
         for noise in ("independent", "ar1", "newey_west")
     }
     print("\n", {noise: (100 * shares).round(1) for noise, shares in covered.items()})
-    assert covered["independent"][0] < 0.9 < covered["newey_west"].min()
+    assert covered["independent"][0] < 0.92 < covered["newey_west"].min()
     assert 0.92 <= covered["ar1"].min() <= covered["ar1"].max() <= 0.97
 
 

@@ -83,7 +83,7 @@ class Extension:
         if len(places) < _FEWEST_PERIODS:
             raise PanelweaveError(f"It takes {_FEWEST_PERIODS} periods without long gaps.")
         columns = columns[-len(places) :]
-        rows = np.isfinite(paths[:, columns]).any(axis=1).nonzero()[0]
+        rows = np.flatnonzero(np.isfinite(paths[:, columns]).any(axis=1))
         values, ages = paths[rows][:, columns], steps[-1] - steps[columns]
         seen = np.isfinite(values)
         if not seen.all():
@@ -96,7 +96,8 @@ class Extension:
         history = np.full((places[-1] + 1, series.shape[1]), np.nan)
         history[places] = series
         facts: dict[str, Any] = {"periods": len(places)}
-        future, notes = np.zeros((self.horizon, 0)), [*_calendar_notes(steps, columns)]
+        future: Floats = np.zeros((self.horizon, 0))
+        notes = [*_calendar_notes(steps, columns)]
         if history.size:
             found = self.forecaster(history, int(ages[-1]) + self.horizon, self.cycle)
             future, facts = found.mean[ages[-1] :], facts | dict(found.facts)

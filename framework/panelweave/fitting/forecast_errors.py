@@ -178,7 +178,7 @@ def _past_errors(
 def _growth(steps: Index, sums: Floats, cells: Index, horizon: int, notes: list[str]) -> Floats:
     """(horizon,): mean squares that never fall, continued as a power of the step."""
     steps, sums, cells = steps[cells > 0], sums[cells > 0], cells[cells > 0]
-    measured = ratio(np.bincount(steps, sums, horizon), np.bincount(steps, cells, horizon))
+    measured = ratio(*(np.bincount(steps, each, horizon).astype(float) for each in (sums, cells)))
     origins = np.bincount(steps, minlength=horizon)
     last = int((2 * origins >= origins.max()).nonzero()[0][-1])
     means = np.fmax.accumulate(np.where(np.isnan(measured), np.nanmin(measured), measured))
