@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import json
 import resource
 import signal
@@ -66,6 +67,7 @@ def clock():
 
 def main(package, limit):
     warnings.simplefilter("ignore")
+    importlib.import_module(package.replace("-", "_"))
     read = functools.cache(pd.read_csv)
     for line in sys.stdin:
         path, function, options = json.loads(line)

@@ -39,8 +39,8 @@ def prepare_together(
     if projected:
         slopes = _coefficients(panel, resamples, recounts)
         served, slopes = np.isfinite(slopes[:, 0]), np.nan_to_num(slopes)
-        outcomes = np.tensordot(-slopes, panel.covariates, 1)
-        outcomes += panel.y
+        layers = np.concatenate([panel.y[None], panel.covariates])
+        outcomes = np.tensordot(np.column_stack([np.ones(len(slopes)), -slopes]), layers, 1)
     if filling is not None:
         parts = np.tile(np.arange(len(panel.y)), (len(resamples), 1))
         for own, resample in zip(parts, resamples, strict=True):

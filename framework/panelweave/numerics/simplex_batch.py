@@ -51,8 +51,10 @@ class _Donors:
     def times(self, unknowns: Floats, chosen: Index) -> Floats:
         """(chosen, n): the extended rows times some of the (B, m + 1) unknowns."""
         slopes = _level(unknowns[:, :-1].copy(), self.intercept)
-        rows = self.rows.mT
-        products = times(slopes[chosen], rows) if rows.ndim == 2 else times(slopes, rows)[chosen]
+        if self.rows.ndim == 2 or 3 * len(chosen) < len(slopes):
+            products = times(slopes[chosen], some(self.rows, chosen).mT)
+        else:
+            products = times(slopes, self.rows.mT).take(chosen, axis=0)
         products += (unknowns[:, -1] - slopes @ self.centre)[chosen, None]
         return products
 

@@ -48,7 +48,11 @@ def outer_sums(weights: Floats, matrices: Floats) -> Floats:
         weights, matrices = weights[each[:, None], places] * real, rows_at(matrices, each, places)
     elif matrices.ndim == 2 and width < len(weights) and count * width**2 < _MOST_PRODUCTS:
         return row_grams(weights, matrices)
-    return (matrices * weights[:, :, None]).mT @ matrices
+    if weights.min(initial=0.0) < 0:
+        return (matrices * weights[:, :, None]).mT @ matrices
+    # The product of a matrix with itself takes half the work.
+    scaled = matrices * np.sqrt(weights)[:, :, None]
+    return scaled.mT @ scaled
 
 
 def recounted_grams(rows: Floats, counts: Floats) -> Floats:
