@@ -30,6 +30,7 @@ nav:
           - bilinear.md
           - other-methods.md
           - baselines.md
+      - real-panels.md
       - study-results.md
       - benchmarks.md
       - changelog.md
