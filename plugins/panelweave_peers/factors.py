@@ -67,13 +67,17 @@ class Controls:
             found = first = self._decompose(rest, rank)
             # With no holes and no covariates the factors are orthogonal to the effects.
             sweeps = 0 if self.seen.all() and not len(coefficients) else _MOST_SWEEPS
+            last, run = rest, 0
             for _ in range(sweeps):
                 low_rank = found.left * found.values @ found.right.T
                 effects, coefficients, residuals = self.regression.fit(self.outcomes - low_rank)
-                last, rest = rest, low_rank + residuals
-                rest -= rest.mean(axis=0) + rest.mean(axis=1, keepdims=True) - rest.mean()
-                if converged := bool(np.linalg.norm(rest - last) <= _TOLERANCE * size):
+                new = low_rank + residuals
+                new -= new.mean(axis=0) + new.mean(axis=1, keepdims=True) - new.mean()
+                if converged := bool(np.linalg.norm(new - rest) <= _TOLERANCE * size):
                     break
+                # Plain sweeps creep, so run ahead of them for as long as they keep a direction.
+                run = run + 1 if np.vdot(new - rest, new - last) > 0 else 0
+                last, rest = new, new + run / (run + 3) * (new - last)
                 found = self._decompose(rest, first.rank)
             found, notes = attrs.evolve(found, rule=first.rule), first.notes
         elif rank != 0:
