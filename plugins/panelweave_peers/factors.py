@@ -67,7 +67,8 @@ class Controls:
             found = first = self._decompose(rest, rank)
             # With no holes and no covariates the factors are orthogonal to the effects.
             sweeps = 0 if self.seen.all() and not len(coefficients) else _MOST_SWEEPS
-            last, run = rest, 0
+            # A subspace that fits the holes itself has no slow filling to hurry along.
+            last, run, fills = rest, 0, pw.Trait.HOLES not in self.subspace.traits()
             for _ in range(sweeps):
                 low_rank = found.left * found.values @ found.right.T
                 effects, coefficients, residuals = self.regression.fit(self.outcomes - low_rank)
@@ -76,7 +77,7 @@ class Controls:
                 if converged := bool(np.linalg.norm(new - rest) <= _TOLERANCE * size):
                     break
                 # Plain sweeps creep, so run ahead of them for as long as they keep a direction.
-                run = run + 1 if np.vdot(new - rest, new - last) > 0 else 0
+                run = run + 1 if fills and np.vdot(new - rest, new - last) > 0 else 0
                 last, rest = new, new + run / (run + 3) * (new - last)
                 found = self._decompose(rest, first.rank)
             found, notes = attrs.evolve(found, rule=first.rule), first.notes

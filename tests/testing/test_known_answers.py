@@ -31,7 +31,8 @@ MODELS = {
 def holds(method):
     """The battery's verdict, but for the limits that the manual states."""
     units = getattr(method, "unit_weights", None) or getattr(method, "weights", method)
-    if "preset" in units.traits() and (units.name != "uniform" or ADDITIVE not in method.traits()):
+    preset = units is not method and "preset" in units.traits()
+    if preset and (units.name != "uniform" or ADDITIVE not in method.traits()):
         # Such weights follow no unit, so all that can be asked is the warning.
         assert "wrong" not in [case.verdict(method)[0] for case in known_answers()]
         return
