@@ -112,9 +112,10 @@ def test_the_default_covers_on_three_further_panels(shared):
 
 
 @pytest.mark.simulation
-@pytest.mark.parametrize("method", ["sc", "bilinear", "mc_nnm"])
-def test_the_default_covers_for_other_methods(shared, method):
-    assert trials(shared, SPREAD, method).coverage.min() >= 0.88
+@pytest.mark.parametrize(("method", "placebos"), [("sc", 200), ("bilinear", 39), ("mc_nnm", 39)])
+def test_the_default_covers_for_other_methods(shared, method, placebos):
+    variances = [{"name": name, "replications": placebos} for name in ("auto", "placebo")]
+    assert trials(shared, SPREAD, method, variances).coverage.min() >= 0.88
 
 
 @pytest.mark.simulation
@@ -144,7 +145,7 @@ def test_si_holds_a_units_realised_mean(shared):
 def test_auto_leaves_the_bootstrap_when_twenty_treated_units_were_picked_by_size(shared):
     cases = [(panel, "random", 20) for panel in ("cps", "county_jobs")]
     cases += [(panel, "large", 20) for panel in ("state_jobless", "county_jobs")]
-    assert trials(shared, cases, variance=["auto", "bootstrap"]).coverage.min() >= 0.88
+    assert trials(shared, cases, variance=["auto", "bootstrap"], draws=150).coverage.min() >= 0.88
 
 
 @pytest.mark.simulation
