@@ -22,7 +22,7 @@ class Filling:
     With `effects`, row and column effects go unpenalised. `most` caps the rank.
 
     The work is done with the long side first, and on the rows with holes alone: the holes are
-    `part[places]`. `last` is that part, centred, with the whole Gram matrix's eigenvalues and
+    `part.take(places)`. `last` is that part, centred, with the whole Gram matrix's eigenvalues and
     vectors at the last step.
     """
 
@@ -37,8 +37,8 @@ class Filling:
         self._rows = np.flatnonzero(~observed.all(axis=0 if self.wide else 1))
         # The holes come in the order of `matrix[~observed]`.
         holes = (~observed[:, self._rows] if self.wide else ~observed[self._rows]).nonzero()
-        self.places, self.height = holes[::-1] if self.wide else holes, len(tall)
-        self._part = tall[self._rows]
+        self._part, self.height = np.ascontiguousarray(tall[self._rows]), len(tall)
+        self.places = np.ravel_multi_index(holes[::-1] if self.wide else holes, self._part.shape)
         self._other_gram = tall.T @ tall - self._part.T @ self._part
         self._other_sum = np.ones(len(tall)) @ tall - self._part.sum(axis=0)
 
@@ -50,7 +50,7 @@ class Filling:
         It has when the holes are within `tolerance * threshold` of the fit, in Euclidean norm.
         `newton` gives a step for the holes from their slope, in place of the quasi-Newton one.
         """
-        values = self._tall[self._rows][self.places]
+        values = self._tall[self._rows].take(self.places)
         loss, slope = self._shrink(values, threshold)
         # The Gram matrix blurs the loss by this much, which must not veto the last small steps.
         slack = 1e-13 * (self._other_gram.trace() + np.vdot(self._part, self._part)) + 1e-9 * loss
@@ -82,7 +82,7 @@ class Filling:
     def _shrink(self, values: Floats, threshold: float) -> tuple[float, Floats]:
         """The objective with these values at the holes counted as observed, and their residuals."""
         part = self._part
-        part[self.places] = values
+        part.put(self.places, values)
         gram = self._other_gram + part.T @ part
         if self.effects:
             means = (self._other_sum + np.ones(len(part)) @ part) / self.height
@@ -90,7 +90,8 @@ class Filling:
             gram -= self.height * means[:, None] * means
             shifts = gram @ even - even @ gram @ even / 2
             gram -= shifts + shifts[:, None]
-            part = part - (means - means @ even) - (part @ even)[:, None]
+            part = part - means
+            part -= (part @ even)[:, None]
         squares, vectors = np.linalg.eigh(gram)
         self.last = part, squares, vectors
         first = int(squares.searchsorted(threshold**2, "right"))
@@ -99,7 +100,7 @@ class Filling:
         strengths, kept = np.sqrt(squares[first:]), vectors[:, first:]
         fitted = (part @ kept * (1 - threshold / strengths)) @ kept.T
         loss = squares[:first].sum() / 2 + threshold * (strengths - threshold / 2).sum()
-        return float(loss), part[self.places] - fitted[self.places]
+        return float(loss), part.take(self.places) - fitted.take(self.places)
 
 
 def _quasi_newton(slope: Floats, history: deque[tuple[Floats, Floats, float]]) -> Floats:

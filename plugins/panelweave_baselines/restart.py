@@ -86,12 +86,12 @@ def _curvature(filling: Filling, threshold: float) -> Map:
 
     def times(change: Floats) -> Floats:
         cells = np.zeros(scores.shape)
-        cells[filling.places] = change
+        cells.put(filling.places, change)
         cells = cells @ centred
         turn = scores.T @ cells
         cells = (cells - cells.sum(axis=0) / filling.height) * (threshold / values)
         moved: Floats = (cells + scores @ (divided * (turn + turn.T))) @ centred.T
-        return moved[filling.places]
+        return moved.take(filling.places)
 
     return times
 
