@@ -62,7 +62,7 @@ def test_a_slot_takes_a_name_a_table_or_an_instance():
         ({"method": {"adjust": "joint", "unit_weights": "pcr"}}, "'pcr' does not"),
         ({"method": {"name": "si", "missing": "keep"}}, "cannot keep holes"),
         ({"estimands": ["subgroup"]}, "estimands.0.column: this option is required"),
-        ({"estimands": ["forecast"]}, "Methods that do: focus, mssa"),
+        ({"estimands": ["arm_mean"]}, "Methods that do: si"),
         ({"variance": "two_sided"}, "not valid for 'att'.*Use bootstrap or jackknife or placebo"),
         ({"outcome": ["y", "x"]}, "uses one outcome.*bilinear"),
         ({"outcome": "yy"}, "Did you mean 'y'"),

@@ -20,7 +20,7 @@ def test_out_holds_the_tables_in_every_format_and_labels_stay_text(tmp_path):
     assert r"50\% \$x\_\$" in (tmp_path / "summary.tex").read_text()
     assert "&lt;b&gt;50%" in (tmp_path / "summary.md").read_text()
     page = (tmp_path / "report.html").read_text()
-    assert page.count("data:image/svg+xml") == 3
+    assert page.count("data:image/svg+xml") == 3 * len(["desktop", "phone"])
     assert "no luck" in page
     assert "<b>50%" not in page
 
