@@ -14,7 +14,7 @@ from panelweave.core.forecaster import interpolated as interpolated
 from panelweave.core.holes import untreated_holes as untreated_holes
 from panelweave.core.panel import Labels as Labels
 from panelweave.core.panel import label_text as label_text
-from panelweave.core.panel import spread as spread
+from panelweave.core.panel import label_vector as label_vector
 from panelweave.core.parallel import replicate as replicate
 from panelweave.core.parallel import stream as stream
 from panelweave.core.reducer import Pools as Pools

@@ -4,7 +4,7 @@ import numpy as np
 import pydantic
 
 from panelweave import PanelweaveError, Trait, WeightLearner, WeightProblem, Weights
-from panelweave.toolkit import ByLabel, Floats, spread
+from panelweave.toolkit import ByLabel, Floats, label_vector
 
 PRESET = frozenset({Trait.PRESET, Trait.MINIMISES})
 
@@ -53,7 +53,7 @@ class Fixed(WeightLearner):
     def learn(self, problem: WeightProblem) -> Weights:
         if problem.names is None or problem.ids is None:
             raise PanelweaveError("`fixed` weights need a method that labels its donors.")
-        weights = spread(self.weights, problem.names, "The `fixed` weights")[problem.ids]
+        weights = label_vector(self.weights, problem.names, "The `fixed` weights")[problem.ids]
         notes = []
         if np.count_nonzero(weights) < np.count_nonzero(list(self.weights.values())):
             notes.append("some labels in the `fixed` weights are not donors here, and were ignored")

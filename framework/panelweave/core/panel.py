@@ -229,7 +229,7 @@ def label_text(label: Any) -> str:
     return str(label)
 
 
-def spread(values: Mapping[str, float], labels: Names, what: str) -> Floats:
+def label_vector(values: Mapping[str, float], labels: Names, what: str) -> Floats:
     """Numbers keyed by label, as a vector over `labels` with zero for the rest."""
     places = {label_text(label): place for place, label in enumerate(labels)}
     vector = np.zeros(len(labels))

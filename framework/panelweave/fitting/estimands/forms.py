@@ -11,7 +11,7 @@ from panelweave.core.component import ByLabel
 from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.estimand import Functional, effect_term
-from panelweave.core.panel import Panel, spread
+from panelweave.core.panel import Panel, label_vector
 from panelweave.core.traits import Trait
 from panelweave.fitting.estimands.averages import Att, attribute
 from panelweave.fitting.estimands.effect import Effect
@@ -107,8 +107,8 @@ class BilinearForm(Effect):
     )
 
     def _vectors(self, panel: Panel) -> tuple[Floats, Floats]:
-        rows = spread(self.rows, panel.labels.units, "The estimand's `rows`")
-        columns = spread(self.columns, panel.labels.periods, "The estimand's `columns`")
+        rows = label_vector(self.rows, panel.labels.units, "The estimand's `rows`")
+        columns = label_vector(self.columns, panel.labels.periods, "The estimand's `columns`")
         return rows[panel.pattern.ids], columns
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
