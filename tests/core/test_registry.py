@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 
+import cloudpickle
 import numpy as np
 import pytest
 
@@ -154,3 +155,14 @@ def test_a_preset_takes_its_base_from_a_plugin_that_loads_later(install):
     assert found == spelt_out
     orphan, typo = fresh.problems()
     assert "No method is named 'absent'" in orphan and "Did you mean 'unit_weights'" in typo
+
+
+def test_a_class_from_a_notebook_does_not_carry_the_registry_to_workers():
+    class Local(pw.Method):
+        name = "local"
+        reducer: pw.MaskReducer = pw.slot("never_treated")
+
+        def fit(self, panel, request):
+            raise NotImplementedError
+
+    assert b"panelweave_bilinear" not in cloudpickle.dumps(Local())

@@ -1,11 +1,11 @@
 """A part that is another part with other defaults, found by name."""
 
-import copy
 import json
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import attrs
+import pydantic
 
 from panelweave.core.errors import PanelweaveError, suggest
 
@@ -42,9 +42,8 @@ class Preset:
             if key not in base.model_fields:
                 hint = suggest(key, base.model_fields)
                 raise PanelweaveError(f"The preset {self.name!r} sets {key!r}, no option. {hint}")
-            body[key] = field = copy.copy(base.model_fields[key])
-            field.default, field.validate_default = default, True
-            body["__annotations__"][key] = field.annotation
+            body[key] = pydantic.Field(default, validate_default=True)
+            body["__annotations__"][key] = base.model_fields[key].rebuild_annotation()
         if (more := self.remarks) is not None:
             body["remarks"] = lambda part, *about: (*base.remarks(part, *about), *more(*about))
         # The class has no module to be found in, so a worker builds it again.

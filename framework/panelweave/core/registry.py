@@ -35,6 +35,10 @@ class Registry:
     _presets: list[tuple[Preset, str]] = attrs.field(factory=list)
     _loaded: bool = False
 
+    def __reduce__(self) -> str:
+        """A notebook's class takes its globals to the workers, which have their own registry."""
+        return "registry"
+
     def _load(self) -> None:
         # Other threads wait for the whole registry; a plugin that is loading may look into it.
         with _LOADING:
