@@ -6,7 +6,7 @@ import numpy as np
 import panelweave as pw
 from panelweave.toolkit import Floats, Index, Remainder, Spread, row_grams
 from panelweave_focus.factors import Factors
-from panelweave_focus.outlook import Outlook
+from panelweave_focus.outlook import Outlook, own_parts
 
 _POOLED_DEGREES = 4
 _HIGHEST_ROOT = 0.995
@@ -28,9 +28,7 @@ class Noise:
 
     @classmethod
     def of(cls, panel: pw.Panel, factors: Factors) -> "Noise":
-        residuals, steps = factors.residuals(panel.y), panel.labels.calendar.steps
-        ages, design = steps[-1] - steps[factors.columns], factors.design(factors.series)
-        lasting = Remainder.of(residuals, factors.seen, factors.pool, design, ages, "auto")
+        residuals, ages, lasting = own_parts(panel, factors, "auto")
         return cls(factors, residuals, _size(residuals, factors), ages, lasting)
 
     def error(self, outlook: Outlook, outcome: bool, serial: bool, lags: int | None) -> Spread:

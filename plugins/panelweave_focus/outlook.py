@@ -82,12 +82,21 @@ def look_ahead(
     return Outlook(factors, history, places, origin, lead, cycle, found)
 
 
-def with_own_parts(outlook: Outlook, panel: pw.Panel, persistence: float | str) -> Outlook:
-    """The outlook with what each unit's last cell says about it, beyond the factors."""
-    factors, steps = outlook.factors, panel.labels.calendar.steps
+def own_parts(
+    panel: pw.Panel, factors: Factors, persistence: float | str
+) -> tuple[Floats, Index, Remainder]:
+    """What the factors leave of each cell, each column's steps to the end, and what lasts."""
+    steps = panel.labels.calendar.steps
     residuals, ages = factors.residuals(panel.y), steps[-1] - steps[factors.columns]
     design = factors.design(factors.series)
     rest = Remainder.of(residuals, factors.seen, factors.pool, design, ages, persistence)
+    return residuals, ages, rest
+
+
+def with_own_parts(outlook: Outlook, panel: pw.Panel, persistence: float | str) -> Outlook:
+    """The outlook with what each unit's last cell says about it, beyond the factors."""
+    factors = outlook.factors
+    residuals, _, rest = own_parts(panel, factors, persistence)
     # A seasonal move is not carried into the forecast, so there is none to take back.
     seasonal = outlook.forecast.facts.get("cycle", outlook.cycle)
     doubted = 0.0 if seasonal else doubtful_moves(factors, residuals)

@@ -39,10 +39,15 @@ def reading_format(version: object) -> Iterator[None]:
         _FORMAT.reset(token)
 
 
+def format_1_defaults(options: type["Options"]) -> Mapping[str, Any]:
+    """A class's `format_1`, together with those that it inherits."""
+    owners = reversed(options.__mro__)
+    return {key: old for each in owners for key, old in vars(each).get("format_1", {}).items()}
+
+
 def _implied(options: type["Options"]) -> Mapping[str, Any]:
     # Not a method, since _FORMAT cannot be pickled along with a notebook's class.
-    owners = reversed(options.__mro__) if _FORMAT.get() == 1 else ()
-    return {key: old for each in owners for key, old in vars(each).get("format_1", {}).items()}
+    return format_1_defaults(options) if _FORMAT.get() == 1 else {}
 
 
 @contextmanager

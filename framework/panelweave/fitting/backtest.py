@@ -14,6 +14,7 @@ from panelweave.core.sampling import content_order
 from panelweave.core.traits import Trait
 from panelweave.fitting.origins import NAIVE, trials
 from panelweave.fitting.stages import unstaged
+from panelweave.numerics.arrays import thinned
 
 _MOST_BY_DEFAULT = 30
 _BRIEF_ORIGINS = 5
@@ -95,7 +96,7 @@ def brief_losses(fit: Fit) -> list[str]:
     panel, scope = fit.panel, ""
     units, periods = panel.y.shape
     if units > (most := max(_BRIEF_CELLS // periods, _BRIEF_UNITS)):
-        panel = panel.take(content_order(panel)[np.linspace(0, units - 1, most).astype(int)])
+        panel = panel.take(thinned(content_order(panel), most))
         scope = f" of {most} units"
     with contextlib.suppress(PanelweaveError):
         brief = attrs.evolve(fit, panel=panel, jobs=1, progress=False)

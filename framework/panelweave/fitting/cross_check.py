@@ -14,7 +14,7 @@ from panelweave.core.errors import PanelweaveError, listing
 from panelweave.core.fit import Fit
 from panelweave.core.holes import fill_holes
 from panelweave.core.panel import Panel
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.numerics.arrays import Floats, Index, thinned
 from panelweave.numerics.spectral import short_side, truncate
 
 _MOST_UNITS = 300
@@ -76,8 +76,7 @@ def _spread(panel: Panel, rows: Index, anchors: Index) -> Index:
     """At most a few hundred of the rows, evenly spaced in their last outcome before the start."""
     if len(rows) <= _MOST_UNITS:
         return rows
-    order = np.argsort(panel.y[rows, anchors[-1]])
-    return rows[order[np.linspace(0, len(rows) - 1, _MOST_UNITS).astype(np.intp)]]
+    return thinned(rows[np.argsort(panel.y[rows, anchors[-1]])], _MOST_UNITS)
 
 
 def _filled(y: Floats, treated: int, start: int) -> Floats | None:

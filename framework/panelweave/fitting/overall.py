@@ -16,7 +16,7 @@ from panelweave.core.variance import Inference, VarianceEstimator
 from panelweave.fitting.analysis import Analysis, rescaled
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.estimands.scaled import Percent, Total
-from panelweave.fitting.refits import NOT_RUN, Refits
+from panelweave.fitting.refits import NOT_RUN, Refitter
 from panelweave.fitting.rows import estimate_rows
 
 _NAMED_AS_LOG = re.compile(r"^(l_|ln|log(?!i))|[_ .](log|ln)$", re.IGNORECASE)
@@ -39,7 +39,7 @@ def riders(fit: Fit, asked: Sequence[Target], variance: VarianceEstimator) -> li
     return found
 
 
-def overall_rows(refits: Refits, *, quick: bool) -> tuple[pd.DataFrame, list[str]]:
+def overall_rows(refits: Refitter, *, quick: bool) -> tuple[pd.DataFrame, list[str]]:
     """The rows of `att` and of any `percent` and `total`, with `how` and `basis`; and warnings."""
     fit, att = refits.with_effects, refits.att
     skipped = attrs.evolve(Inference.absent(1), how=NOT_RUN)

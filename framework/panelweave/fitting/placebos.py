@@ -12,7 +12,7 @@ from panelweave.core.parallel import replicate
 from panelweave.core.sampling import cast, content_order
 from panelweave.fitting.quality import root_mean_square
 from panelweave.fitting.tables import stacked
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.numerics.arrays import Floats, Index, thinned
 
 
 def _gaps(panel: Panel, found: Counterfactual) -> Floats:
@@ -23,12 +23,6 @@ def _gaps(panel: Panel, found: Counterfactual) -> Floats:
         at = np.ix_(patch.block.rows, columns)
         gaps[at] = panel.y[at] - patch.cells(panel, columns)
     return gaps
-
-
-def thinned(rows: Index, most: int) -> Index:
-    """At most `most` of the rows, evenly spread."""
-    places: Index = np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(np.intp)
-    return rows[places]
 
 
 def placebo_in_space(fit: Fit, most: int = 200) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -20,7 +20,7 @@ from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.overall import overall_rows
 from panelweave.fitting.placebos import placebo_in_space
 from panelweave.fitting.quality import fit_quality, negative_counterfactuals
-from panelweave.fitting.refits import NOT_RUN, Refits
+from panelweave.fitting.refits import NOT_RUN, Refitter
 from panelweave.fitting.rows import band_rows, estimate_rows
 from panelweave.fitting.stages import unstaged
 from panelweave.fitting.trust import trust_rows
@@ -40,7 +40,7 @@ class Record:
     warnings: list[str]
     about: dict[str, Any]
     _tables: dict[str, Table]
-    _refits: Refits | None = None
+    _refits: Refitter | None = None
 
     @classmethod
     def of(cls, config: Config, analysis: Analysis) -> Self:
@@ -69,7 +69,7 @@ class Record:
         table = config.model_copy(update=resolved).to_config()
         warnings = [*registry.problems(), *analysis.warnings(), *notes]
         warnings += [*cross_check(fit), *negative_counterfactuals(fit)]
-        result = cls(table, warnings, _about(analysis, own), held, Refits.of(config, analysis))
+        result = cls(table, warnings, _about(analysis, own), held, Refitter.of(config, analysis))
         checks: dict[str, Callable[[], pd.DataFrame]] = {
             "placebo_time": result.placebo_in_time,
             "placebo_space": result.placebo_in_space,
@@ -187,7 +187,7 @@ class Record:
         """False for a loaded result, which holds tables but no fit."""
         return self._refits is not None
 
-    def _refitter(self) -> Refits:
+    def _refitter(self) -> Refitter:
         if self._refits is None:
             raise PanelweaveError(
                 "A loaded result holds its tables but not the fit. Run `pw.run(result.config)` "

@@ -25,11 +25,10 @@ from panelweave.fitting.backtest import backtest
 from panelweave.fitting.choosing import Auto
 from panelweave.fitting.config import Config
 from panelweave.fitting.estimands.averages import Att
-from panelweave.fitting.placebos import thinned
 from panelweave.fitting.rows import NUMBERS, estimate_rows
 from panelweave.fitting.stages import spells_for, unstaged
 from panelweave.fitting.tables import donor_table, stacked
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.numerics.arrays import Floats, Index, thinned
 
 NOT_RUN = "not run"
 REPLICATIONS = 200
@@ -54,7 +53,7 @@ class _Opening(Att):
 
 
 @attrs.define(eq=False, slots=False)
-class Refits:
+class Refitter:
     """A live fit, the `variance` that was asked for, and `auto` as the config's format means it.
 
     `means` holds analyses by estimand and variance, `earlier` the rows of fake start

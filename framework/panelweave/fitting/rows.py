@@ -19,18 +19,13 @@ _HEADER = pd.Index(COLUMNS)
 def estimate_rows(analysis: Analysis) -> pd.DataFrame:
     """One row per estimate. Labels keep their own types, and are None where they do not apply."""
     sizes = np.cumsum([0, *(len(target.keys) for target in analysis.targets)])
-    names, numbers = (
-        np.empty((1 + len(LABELS), sizes[-1]), object),
-        np.empty((len(NUMBERS), sizes[-1])),
-    )
+    names = np.empty((1 + len(LABELS), sizes[-1]), object)
+    numbers = np.empty((len(NUMBERS), sizes[-1]))
     for at, (target, found) in enumerate(zip(analysis.targets, analysis.inferences, strict=True)):
-        own, labels = (
-            slice(*sizes[at : at + 2]),
-            target.estimand.label(analysis.fit.panel, target.keys),
-        )
-        for cells, values in zip(
-            names, (target.estimand.name, *map(labels.get, LABELS)), strict=True
-        ):
+        own = slice(*sizes[at : at + 2])
+        labels = target.estimand.label(analysis.fit.panel, target.keys)
+        given = target.estimand.name, *map(labels.get, LABELS)
+        for cells, values in zip(names, given, strict=True):
             cells[own] = values
         numbers[:, own] = target.estimates, found.se, found.lower, found.upper, found.p_value
     # Two blocks are built far sooner than nine columns.

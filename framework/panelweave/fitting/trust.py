@@ -17,7 +17,7 @@ from panelweave.fitting.choosing import NoVariance, valid_variances
 from panelweave.fitting.estimands.averages import Att
 from panelweave.fitting.precision import Writer, precision, span
 from panelweave.fitting.quality import fit_quality, standing
-from panelweave.fitting.refits import NOT_RUN, REPLICATIONS, Refits
+from panelweave.fitting.refits import NOT_RUN, REPLICATIONS, Refitter
 from panelweave.fitting.tables import stacked
 
 _MOST_DONORS = 50
@@ -34,10 +34,10 @@ class Check(NamedTuple):
     detail: str
 
 
-def trust_rows(refits: Refits, *, quick: bool) -> pd.DataFrame:
+def trust_rows(refits: Refitter, *, quick: bool) -> pd.DataFrame:
     """One row for each check that applies. One that cannot be run says why."""
     fit = refits.fit
-    checks: dict[str, Callable[[Refits, bool], Check]] = {}
+    checks: dict[str, Callable[[Refitter, bool], Check]] = {}
     if (fit.request.effects or fit.request.arms) and len(fit.panel.pattern.treated):
         checks |= {
             "fit_before": _fit_before,
@@ -58,7 +58,7 @@ def trust_rows(refits: Refits, *, quick: bool) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _refuse_if_slow(refits: Refits, quick: bool) -> None:
+def _refuse_if_slow(refits: Refitter, quick: bool) -> None:
     """For checks that cost as much as an interval."""
     if quick and isinstance(refits.variance, NoVariance):
         raise PanelweaveError(f"It needs an interval, and none was asked for. {_ASK}")
@@ -66,7 +66,7 @@ def _refuse_if_slow(refits: Refits, quick: bool) -> None:
         raise PanelweaveError(_SLOW)
 
 
-def _writer(refits: Refits, values: Sequence[float], error: float) -> Writer:
+def _writer(refits: Refitter, values: Sequence[float], error: float) -> Writer:
     """Writes effects in the user's units: a difference of logs as a percent."""
     if refits.fit.panel.labels.transform is None:
         return precision(values, [error])
@@ -74,14 +74,14 @@ def _writer(refits: Refits, values: Sequence[float], error: float) -> Writer:
     return lambda value: f"{write(100 * math.expm1(min(value, 700)))}%"
 
 
-def _placebos(refits: Refits) -> pd.DataFrame:
+def _placebos(refits: Refitter) -> pd.DataFrame:
     """The real fit's measures beside the placebos', if a variance that was run gave them."""
     means = (each for each in refits.means.values() if each.targets[0].estimand == Att())
     tables = (table for mean in means for table in mean.inferences[0].tables)
     return stacked([rows for name, rows in tables if name == "placebos"][:1])
 
 
-def _fit_before(refits: Refits, quick: bool) -> Check:
+def _fit_before(refits: Refitter, quick: bool) -> Check:
     """The error before treatment over the median placebo's. A caution if it tops them all."""
     refits.mean(refits.variance, quick=quick)
     if _placebos(refits).empty:
@@ -111,7 +111,7 @@ def _fit_before(refits: Refits, quick: bool) -> Check:
     )
 
 
-def _earlier_start(refits: Refits, quick: bool) -> Check:
+def _earlier_start(refits: Refitter, quick: bool) -> Check:
     """The effect found a third of the history early. A caution if its interval excludes zero."""
     if (shift := refits.shifts()[1]) not in refits.earlier:
         _refuse_if_slow(refits, quick)
@@ -134,7 +134,7 @@ def _earlier_start(refits: Refits, quick: bool) -> Check:
     return Check(False, row.estimate, said)
 
 
-def _one_donor(refits: Refits, quick: bool) -> Check:
+def _one_donor(refits: Refitter, quick: bool) -> Check:
     """The most that dropping a donor changes the effect. A caution past one standard error."""
     fit, effect = refits.with_effects, refits.att.estimates[0]
     if (most := min(refits.quick() - 1 if quick else _MOST_DONORS, _MOST_DONORS)) < 2:
@@ -158,7 +158,7 @@ def _one_donor(refits: Refits, quick: bool) -> Check:
     return Check(abs(change) > se, change, f"{said}, or {abs(change) / se:.1f} standard errors.")
 
 
-def _resemblance(refits: Refits, quick: bool) -> Check:
+def _resemblance(refits: Refitter, quick: bool) -> Check:
     """The treated's noise over the median donor's. A caution if most lie beyond every donor."""
     fit = refits.with_effects
     if not len(placed := standing(fit)):
@@ -178,7 +178,7 @@ def _resemblance(refits: Refits, quick: bool) -> Check:
     return Check(unlike or 2 * max(outside, noisiest) > units, noise, said)
 
 
-def _backtest(refits: Refits, quick: bool) -> Check:
+def _backtest(refits: Refitter, quick: bool) -> Check:
     """The forecasts' error over the better naive forecast's. A caution if it is larger."""
     if quick and None not in refits.backtests and refits.quick(batched=False) < REPLICATIONS:
         raise PanelweaveError(_SLOW)
@@ -195,7 +195,7 @@ def _backtest(refits: Refits, quick: bool) -> Check:
     return Check(None if math.isnan(times) else times > 1, times, said)
 
 
-def _filled(refits: Refits, quick: bool) -> Check:
+def _filled(refits: Refitter, quick: bool) -> Check:
     """The missing share of untreated cells. A caution past a tenth, overall or treated."""
     panel = refits.fit.panel
     if panel.complete or not (holes := untreated_holes(panel)[0]).any():

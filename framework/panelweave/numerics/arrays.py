@@ -17,3 +17,9 @@ def rectangle(matrix: Floats, rows: Index, columns: Index) -> Floats:
         return matrix[..., rows[:, None], columns]
     span = matrix[..., columns[0] : columns[-1] + 1]
     return span[rows] if matrix.ndim == 2 else span[np.arange(len(span))[:, None], rows]
+
+
+def thinned(rows: Index, most: int) -> Index:
+    """At most `most` of the rows, evenly spread."""
+    places: Index = np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(np.intp)
+    return rows[places]

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from panelweave.core.component import Component, Options
+from panelweave.core.component import Component, Options, format_1_defaults
 from panelweave.core.parallel import single_threaded
 from panelweave.studies import identity
 from panelweave.studies.entries import DesignEntry, MethodEntry
@@ -86,9 +86,7 @@ def _same(stored: Any, value: Any) -> bool:
 
 
 def _same_options(stored: Mapping[str, Any], options: Options) -> bool:
-    implied: dict[str, Any] = {}
-    for owner in reversed(type(options).__mro__):
-        implied |= vars(owner).get("format_1", {})
+    implied = format_1_defaults(type(options))
     for key, field in type(options).model_fields.items():
         value = getattr(options, key)
         if key == "path" and key in stored:

@@ -119,7 +119,8 @@ class Arms(Chart):
         return first_named(result, "arm_mean" if levels else "arm_effect")
 
     def rows(self, result: Record) -> pd.DataFrame:
-        levels, rows = self.shows(result).is_level, self.shows(result).rows()
+        shown = self.shows(result)
+        levels, rows = shown.is_level, shown.rows()
         rows = rows.rename(columns={"group": "unit"}).drop_duplicates(["unit", "arm"])
         rows = rows[["unit", "arm", "estimate", "lower", "upper"]]
         base = (
