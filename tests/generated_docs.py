@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 import panelweave as pw
-from panelweave.core.registry import registry
-from panelweave.fitting import catalogue
+from panelweave.parts import catalogue
+from panelweave.parts.registry import registry
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 MODULES = (pw, pw.toolkit, pw.testing)

@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 from generated_docs import DOCS
-from panelweave.core.registry import registry
+from panelweave.parts.registry import registry
 from shell import run_shell
 
 MANUAL = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]

@@ -1,7 +1,7 @@
 """Every method with every part in each of its slots."""
 
 import panelweave as pw
-from panelweave.core.registry import registry
+from panelweave.parts.registry import registry
 
 DONORS = {"weights": {"8": 0.5, "9": 0.5}}
 FIXED = {"time_weights": {"weights": {"2": 0.5, "3": 0.5}}}

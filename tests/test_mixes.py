@@ -10,9 +10,9 @@ import pytest
 
 import mixes
 import panelweave as pw
-from panelweave.core.registry import registry
-from panelweave.fitting.analysis import analyse, infer
-from panelweave.fitting.screening import screen
+from panelweave.parts.registry import registry
+from panelweave.pipeline.analysis import analyse, infer
+from panelweave.pipeline.screening import screen
 
 UNITS, PERIODS, EFFECT = 30, 24, 5.0
 STAGGERED, ALONE = (19, 19, 19, 21, 21, 21), (20,)

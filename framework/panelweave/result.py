@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import pandas as pd
 
-from panelweave.fitting.record import Record
 from panelweave.report import storage
+from panelweave.report.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

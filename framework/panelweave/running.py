@@ -5,18 +5,18 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from panelweave.core.component import refusing
-from panelweave.core.estimand import Estimand
-from panelweave.core.fit import Alternative
-from panelweave.core.method import Method
 from panelweave.core.panel import Panel
-from panelweave.core.variance import VarianceEstimator
 from panelweave.data.reading import read_panel
 from panelweave.data.spec import DataConfig
-from panelweave.fitting.analysis import analyse
-from panelweave.fitting.config import Config, read_config
-from panelweave.fitting.overall import riders
+from panelweave.estimands.interface import Estimand
+from panelweave.methods.interface import Method
+from panelweave.parts.component import refusing
+from panelweave.pipeline.analysis import analyse
+from panelweave.pipeline.config import Config, read_config
+from panelweave.report.headline import headline_targets
+from panelweave.resampling.fit import Alternative
 from panelweave.result import Result
+from panelweave.variances.interface import VarianceEstimator
 
 Spec = str | Mapping[str, Any]
 
@@ -73,7 +73,7 @@ def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
         seed=parsed.seed,
         jobs=parsed.jobs,
         progress=True,
-        riders=riders,
+        extra_targets=headline_targets,
     )
     if data is not None:
         parsed = parsed.model_copy(update={"data": parsed.data.model_copy(update={"path": None})})

@@ -64,7 +64,13 @@ class McNnm(pw.Method):
 
     name = "mc_nnm"
     offers = frozenset(
-        {pw.Trait.EFFECTS, pw.Trait.HOLES, pw.Trait.REVERSAL, pw.Trait.ADDITIVE, pw.Trait.LOW_RANK}
+        {
+            pw.MethodTrait.EFFECTS,
+            pw.MethodTrait.HOLES,
+            pw.MethodTrait.REVERSAL,
+            pw.MethodTrait.ADDITIVE,
+            pw.MethodTrait.LOW_RANK,
+        }
     )
     cite = (
         "Athey, Bayati, Doudchenko, Imbens and Khosravi (2021). "
@@ -97,10 +103,10 @@ class McNnm(pw.Method):
     @pydantic.model_validator(mode="after")
     def _options_take_effect(self) -> "McNnm":
         name = self.subspace.name
-        if pw.Trait.HOLES not in self.subspace.traits():
+        if pw.SubspaceTrait.HOLES not in self.subspace.traits():
             raise ValueError(
                 f"the subspace {name!r} needs complete data, and treated cells are holes here. "
-                f"Use one that accepts holes: {offering('subspace', pw.Trait.HOLES)}."
+                f"Use one that accepts holes: {offering('subspace', pw.SubspaceTrait.HOLES)}."
             )
         if not isinstance(self.subspace, SoftImpute) and (self.penalty or self.folds != _FOLDS):
             raise ValueError(

@@ -22,7 +22,7 @@ class Mssa(pw.Method):
     """
 
     name = "mssa"
-    offers = frozenset({pw.Trait.FORECASTS, pw.Trait.HOLES, pw.Trait.REVERSAL})
+    offers = frozenset({pw.MethodTrait.FORECASTS, pw.MethodTrait.HOLES, pw.MethodTrait.REVERSAL})
     cite = "Agarwal, Alomar and Shah (2022). On Multivariate Singular Spectrum Analysis."
 
     subspace: pw.SubspaceEstimator = pw.slot(
@@ -93,7 +93,7 @@ class Mssa(pw.Method):
         np.copyto(values, 0.0, where=~seen)
         if not (seen[-1] & seen[:-1].any(axis=0)).any():
             raise pw.PanelweaveError("No window is observed at its end and before. Raise `window`.")
-        if pw.Trait.HOLES in self.subspace.traits():
+        if pw.SubspaceTrait.HOLES in self.subspace.traits():
             found = self.subspace(values[:-1], seen[:-1])
         else:
             found = self.subspace(values[:-1] / seen[:-1].mean())

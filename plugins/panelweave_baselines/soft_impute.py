@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from panelweave import Subspace, SubspaceEstimator, Trait, choose_rank
+from panelweave import Subspace, SubspaceEstimator, SubspaceTrait, choose_rank
 from panelweave.toolkit import Flags, Floats, rule_name, short_side, truncate
 from panelweave_baselines.nuclear import Filling
 
@@ -17,7 +17,7 @@ class SoftImpute(SubspaceEstimator):
     """
 
     name = "soft_impute"
-    offers = frozenset({Trait.HOLES, Trait.TRUNCATES})
+    offers = frozenset({SubspaceTrait.HOLES, SubspaceTrait.TRUNCATES})
     cite = (
         "Mazumder, Hastie and Tibshirani (2010). "
         "Spectral Regularization Algorithms for Learning Large Incomplete Matrices."

@@ -25,7 +25,14 @@ class Bilinear(pw.Method):
     """
 
     name = "bilinear"
-    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.LAYERS, pw.Trait.HOLES, pw.Trait.LOW_RANK})
+    offers = frozenset(
+        {
+            pw.MethodTrait.EFFECTS,
+            pw.MethodTrait.LAYERS,
+            pw.MethodTrait.HOLES,
+            pw.MethodTrait.LOW_RANK,
+        }
+    )
     cite = CITE
 
     subspace: pw.SubspaceEstimator = pw.slot("svd", "How the pooled matrices are decomposed.")

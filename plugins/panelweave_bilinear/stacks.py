@@ -69,14 +69,14 @@ class Decompositions:
         if (
             observed is not None
             and not observed.all()
-            and pw.Trait.HOLES not in self.subspace.traits()
+            and pw.SubspaceTrait.HOLES not in self.subspace.traits()
         ):
             pattern = self.panel.pattern
             holed = (np.isnan(self.panel.outcomes) & (pattern.arms == 0)).any(axis=(0, 2))
             raise pw.PanelweaveError(
                 f"method.subspace: {self.subspace.name!r} needs complete anchors, and there are "
                 f"holes for {pattern.name(holed)}. Use a subspace that accepts holes "
-                f"({offering('subspace', pw.Trait.HOLES)}), or set `method.missing` to "
+                f"({offering('subspace', pw.SubspaceTrait.HOLES)}), or set `method.missing` to "
                 '"impute" or "drop".'
             )
         return self.subspace(matrix, observed, rank)

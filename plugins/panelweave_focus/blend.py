@@ -25,13 +25,15 @@ class Blend(pw.Forecaster):
     """
 
     name = "blend"
-    offers = frozenset({pw.Trait.GAPS, pw.Trait.LINEARISED})
+    offers = frozenset({pw.ForecasterTrait.GAPS, pw.ForecasterTrait.LINEARISED})
 
     forecaster: pw.Forecaster = pw.slot("var", "Gets the weight that its errors earn.")
     fallback: pw.Forecaster = pw.slot("smoothing", "Gets the rest, or all if the first refuses.")
 
     def traits(self) -> frozenset[str]:
-        return self.offers & (self.forecaster.traits() & self.fallback.traits() | {pw.Trait.GAPS})
+        return self.offers & (
+            self.forecaster.traits() & self.fallback.traits() | {pw.ForecasterTrait.GAPS}
+        )
 
     def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
         safe = self.fallback(series, horizon, cycle)

@@ -32,7 +32,7 @@ class World:
     def of(cls, outlook: Outlook, forecaster: pw.Forecaster) -> "World":
         rest, length = outlook.history, len(outlook.forecast.mean)
         trend: Floats = np.zeros((len(rest) + length, rest.shape[1]))
-        if pw.Trait.TREND in forecaster.traits():
+        if pw.ForecasterTrait.TREND in forecaster.traits():
             spline = SplineTrend.model_validate({})
             trend = np.concatenate(spline.trend(interpolated(rest), length, _STIFFEST))
             rest = rest - trend[: len(rest)]

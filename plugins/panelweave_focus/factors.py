@@ -176,7 +176,7 @@ def _decompose(
         values = (values - levels[:, None] - common) * mask
         if np.abs(values).max() <= 1e-12 * (np.abs(means).max() + np.abs(common).max()):
             values[:] = 0.0
-    if center and not mask.all() and pw.Trait.HOLES in estimator.traits():
+    if center and not mask.all() and pw.SubspaceTrait.HOLES in estimator.traits():
         # A mean over observed cells holds some of the factors, so means are fitted with them.
         rule = rank or estimator.rank
         joint, fit = refine(values, mask.astype(float), rule, levels=True, effects=period_effects)

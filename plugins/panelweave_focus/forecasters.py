@@ -59,7 +59,7 @@ class Var(pw.Forecaster):
     """A vector autoregression, with an intercept for each place in the cycle if that helps."""
 
     name = "var"
-    offers = frozenset({pw.Trait.GAPS, pw.Trait.LINEARISED})
+    offers = frozenset({pw.ForecasterTrait.GAPS, pw.ForecasterTrait.LINEARISED})
 
     order: Order | Literal["aic", "bic"] = pydantic.Field(
         "bic", description="The number of lags, or the criterion that chooses among 1 to 8."
@@ -107,7 +107,7 @@ class Var(pw.Forecaster):
         return fitted(*shapes[best]), [pair for pair in rivals if pair[1].radius() <= 1]
 
     def traits(self) -> frozenset[str]:
-        return self.offers | ({pw.Trait.SEASONAL} if self.seasonal is True else set())
+        return self.offers | ({pw.ForecasterTrait.SEASONAL} if self.seasonal is True else set())
 
     def _candidates(self, series: Floats, cycle: int | None) -> list[tuple[int, int]]:
         """Orders with their numbers of intercepts. Each extra needs ample rows to be judged on."""
@@ -139,7 +139,7 @@ class PeriodicVar(pw.Forecaster):
     """A vector autoregression with its own coefficients for each place in the cycle."""
 
     name = "periodic_var"
-    offers = frozenset({pw.Trait.GAPS, pw.Trait.LINEARISED})
+    offers = frozenset({pw.ForecasterTrait.GAPS, pw.ForecasterTrait.LINEARISED})
 
     period: int | None = pydantic.Field(
         None, ge=1, description="The length of the cycle, if not the method's."
@@ -148,7 +148,7 @@ class PeriodicVar(pw.Forecaster):
     intercept: bool | Literal["auto"] = _intercept()
 
     def traits(self) -> frozenset[str]:
-        return self.offers | (set() if self.period else {pw.Trait.SEASONAL})
+        return self.offers | (set() if self.period else {pw.ForecasterTrait.SEASONAL})
 
     def choose(self, series: Floats, cycle: int | None) -> Autoregression:
         if (period := self.period or cycle) is None:
@@ -169,12 +169,12 @@ class LastValue(pw.Forecaster):
     """The last value, carried forward."""
 
     name = "last_value"
-    offers = frozenset({pw.Trait.SEPARATE})
+    offers = frozenset({pw.ForecasterTrait.SEPARATE})
 
     seasonal: bool = pydantic.Field(False, description="Repeat the last whole cycle instead.")
 
     def traits(self) -> frozenset[str]:
-        return self.offers | ({pw.Trait.SEASONAL} if self.seasonal else set())
+        return self.offers | ({pw.ForecasterTrait.SEASONAL} if self.seasonal else set())
 
     def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
         if self.seasonal and not cycle:

@@ -64,7 +64,7 @@ class ForecastVariance(pw.VarianceEstimator):
         """How the variance is obtained, in a phrase."""
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
-        if pw.Trait.FORECASTS not in estimand.needs:
+        if pw.MethodTrait.FORECASTS not in estimand.needs:
             return "it serves the estimand `forecast` only"
         if method.missing == "impute" and untreated_holes(panel).any():
             return 'it would take filled cells for data; set `method.missing` to "keep"'

@@ -38,12 +38,12 @@ class Focus(pw.Method):
     name = "focus"
     offers = frozenset(
         {
-            pw.Trait.EFFECTS,
-            pw.Trait.FORECASTS,
-            pw.Trait.HOLES,
-            pw.Trait.REVERSAL,
-            pw.Trait.ADDITIVE,
-            pw.Trait.LOW_RANK,
+            pw.MethodTrait.EFFECTS,
+            pw.MethodTrait.FORECASTS,
+            pw.MethodTrait.HOLES,
+            pw.MethodTrait.REVERSAL,
+            pw.MethodTrait.ADDITIVE,
+            pw.MethodTrait.LOW_RANK,
         }
     )
     cite = "Deb, Dwivedi and Basu. Counterfactual Forecasting for Panel Data."
@@ -86,9 +86,10 @@ class Focus(pw.Method):
         known = isinstance(self.subspace, PairwisePca | RefinedPca)
         reached = (
             known
-            or self.subspace.traits() & {pw.Trait.HOLES, pw.Trait.TRUNCATES} == {pw.Trait.TRUNCATES}
-        ) and (pw.Trait.LINEARISED in self.forecaster.traits())
-        optional = {"linearised_forecasts": reached, pw.Trait.ADDITIVE: self._common_shocks}
+            or self.subspace.traits() & {pw.SubspaceTrait.HOLES, pw.SubspaceTrait.TRUNCATES}
+            == {pw.SubspaceTrait.TRUNCATES}
+        ) and (pw.ForecasterTrait.LINEARISED in self.forecaster.traits())
+        optional = {"linearised_forecasts": reached, pw.MethodTrait.ADDITIVE: self._common_shocks}
         own = {trait for trait, holds in optional.items() if holds}
         return self.offers - optional.keys() | {"factor_forecasts"} | own
 
@@ -99,13 +100,17 @@ class Focus(pw.Method):
                 "Remove them, or ask only for effects inside the panel, such as `att`."
             )
         holed = not panel.complete and self.missing == "keep"
-        if (holed or len(panel.pattern.treated)) and pw.Trait.HOLES not in self.subspace.traits():
+        if (
+            holed or len(panel.pattern.treated)
+        ) and pw.SubspaceTrait.HOLES not in self.subspace.traits():
             return (
                 f"method.subspace: {self.subspace.name!r} needs complete data, and cells that are "
                 "missing or in another arm are holes here. Use a subspace that accepts holes: "
-                f"{offering('subspace', pw.Trait.HOLES)}."
+                f"{offering('subspace', pw.SubspaceTrait.HOLES)}."
             )
-        seasonal = [part for part in self.forecaster.parts() if pw.Trait.SEASONAL in part.traits()]
+        seasonal = [
+            part for part in self.forecaster.parts() if pw.ForecasterTrait.SEASONAL in part.traits()
+        ]
         if request.horizon and seasonal and self.season(panel) is None:
             return str(no_cycle(f"The forecaster {seasonal[0].name!r}, as configured,"))
         return None

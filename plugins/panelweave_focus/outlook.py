@@ -43,7 +43,7 @@ class Outlook:
     def remarks(self, forecaster: pw.Forecaster) -> list[str]:
         notes = list(self.forecast.notes)
         if gaps := len(self.history) - len(self.places):
-            how = "skipped" if pw.Trait.GAPS in forecaster.traits() else "interpolated"
+            how = "skipped" if pw.ForecasterTrait.GAPS in forecaster.traits() else "interpolated"
             notes.append(
                 f"the factors have a gap of {counted(gaps, 'calendar step')} in all, {how} in "
                 "fitting their dynamics"

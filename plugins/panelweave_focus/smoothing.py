@@ -37,7 +37,7 @@ class Smoothing(pw.Forecaster):
     """
 
     name = "smoothing"
-    offers = frozenset({pw.Trait.LINEARISED})
+    offers = frozenset({pw.ForecasterTrait.LINEARISED})
 
     trend: bool = pydantic.Field(True, description="Include the rules that continue a slope.")
     seasonal: bool | Literal["auto"] = pydantic.Field(
@@ -48,7 +48,7 @@ class Smoothing(pw.Forecaster):
     )
 
     def traits(self) -> frozenset[str]:
-        return self.offers | ({pw.Trait.SEASONAL} if self.seasonal is True else set())
+        return self.offers | ({pw.ForecasterTrait.SEASONAL} if self.seasonal is True else set())
 
     def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
         if len(series) < 3:

@@ -30,7 +30,7 @@ class SplineTrend(pw.Forecaster):
     """A penalised spline for each series' trend, and another forecaster for the rest."""
 
     name = "spline_trend"
-    offers = frozenset({pw.Trait.TREND})
+    offers = frozenset({pw.ForecasterTrait.TREND})
 
     forecaster: pw.Forecaster = pw.slot("var", "Forecasts what the trend leaves.")
     penalty: float | None = pydantic.Field(

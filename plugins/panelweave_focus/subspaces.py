@@ -22,7 +22,7 @@ class PairwisePca(pw.SubspaceEstimator):
     """Principal components of the moments over the cells that each pair of periods shares."""
 
     name = "pairwise_pca"
-    offers = frozenset({pw.Trait.HOLES, pw.Trait.TRUNCATES})
+    offers = frozenset({pw.SubspaceTrait.HOLES, pw.SubspaceTrait.TRUNCATES})
     cite = (
         "Xiong and Pelger (2023). Large Dimensional Latent Factor Modeling with Missing "
         "Observations and Applications to Causal Inference."
@@ -51,7 +51,7 @@ class RefinedPca(pw.SubspaceEstimator):
     """Pairwise principal components, refined by alternating least squares on the observed cells."""
 
     name = "refined_pca"
-    offers = frozenset({pw.Trait.HOLES, pw.Trait.TRUNCATES})
+    offers = frozenset({pw.SubspaceTrait.HOLES, pw.SubspaceTrait.TRUNCATES})
 
     def estimate(self, matrix: Floats, observed: Flags | None, rank: int | str) -> pw.Subspace:
         if observed is None:

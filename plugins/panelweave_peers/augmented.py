@@ -31,7 +31,7 @@ class Augmented(pw.WeightLearner):
     )
 
     def traits(self) -> frozenset[str]:
-        inner, trait = self.base.traits(), pw.Trait
+        inner, trait = self.base.traits(), pw.LearnerTrait
         kept = inner & {trait.UNNORMALISED, trait.UNPENALISED, trait.BY_LABEL, trait.BATCHED}
         return kept | ({trait.UNPENALISED} if trait.PRESET in inner else set())
 

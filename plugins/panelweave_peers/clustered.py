@@ -24,8 +24,8 @@ class Clustered(pw.VarianceEstimator):
     """
 
     name = "clustered"
-    needs: ClassVar[Mapping[str, str]] = {pw.Trait.PRESET: "weights that ignore the outcomes"}
-    offers = frozenset({pw.Trait.CLUSTERS})
+    needs: ClassVar[Mapping[str, str]] = {pw.MethodTrait.PRESET: "weights that ignore the outcomes"}
+    offers = frozenset({pw.VarianceTrait.CLUSTERS})
 
     around: Literal["estimate", "cohort"] | None = pydantic.Field(
         None,
@@ -38,16 +38,19 @@ class Clustered(pw.VarianceEstimator):
     )
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
-        if pw.Trait.EFFECTS not in estimand.needs:
+        if pw.MethodTrait.EFFECTS not in estimand.needs:
             return "it serves effects on the treated only"
         method = _innermost(method)
-        if not isinstance(method, Imputation) and pw.Trait.DOUBLE_DIFFERENCE not in method.traits():
+        if (
+            not isinstance(method, Imputation)
+            and pw.MethodTrait.DOUBLE_DIFFERENCE not in method.traits()
+        ):
             return "it knows the closed forms of a double difference and of `imputation` only"
         if len(panel.covariates) and getattr(method, "adjust", "projected") != "projected":
             return "it accounts for covariates only when they are projected out"
         if method.missing == "impute" and _has_holes_to_fill(panel):
             return "it cannot account for filled holes; choose another `method.missing`"
-        if pw.Trait.PER_UNIT in estimand.traits():
+        if pw.EstimandTrait.PER_UNIT in estimand.traits():
             return "each row is about one unit, whose own noise it cannot show"
         if len(np.unique(_groups(panel)[panel.pattern.treated])) < 2:
             return f"it needs at least two treated {_noun(panel)}s, and there is one"

@@ -68,7 +68,7 @@ class Controls:
             # With no holes and no covariates the factors are orthogonal to the effects.
             sweeps = 0 if self.seen.all() and not len(coefficients) else _MOST_SWEEPS
             # A subspace that fits the holes itself has no slow filling to hurry along.
-            last, run, fills = rest, 0, pw.Trait.HOLES not in self.subspace.traits()
+            last, run, fills = rest, 0, pw.SubspaceTrait.HOLES not in self.subspace.traits()
             for _ in range(sweeps):
                 low_rank = found.left * found.values @ found.right.T
                 effects, coefficients, residuals = self.regression.fit(self.outcomes - low_rank)
@@ -92,5 +92,5 @@ class Controls:
 
     def _decompose(self, rest: Floats, rank: int | None) -> pw.Subspace:
         """A subspace that cannot take holes sees them filled by the last sweep's factors."""
-        seen = self.seen if pw.Trait.HOLES in self.subspace.traits() else None
+        seen = self.seen if pw.SubspaceTrait.HOLES in self.subspace.traits() else None
         return self.subspace(rest, seen, rank)

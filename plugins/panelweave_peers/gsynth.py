@@ -26,11 +26,11 @@ class Gsynth(pw.Method):
     name = "gsynth"
     offers = frozenset(
         {
-            pw.Trait.EFFECTS,
-            pw.Trait.COVARIATES,
-            pw.Trait.HOLES,
-            pw.Trait.ADDITIVE,
-            pw.Trait.LOW_RANK,
+            pw.MethodTrait.EFFECTS,
+            pw.MethodTrait.COVARIATES,
+            pw.MethodTrait.HOLES,
+            pw.MethodTrait.ADDITIVE,
+            pw.MethodTrait.LOW_RANK,
         }
     )
     cite = "Xu (2017). Generalized Synthetic Control Method."

@@ -21,7 +21,13 @@ class Imputation(pw.Method):
 
     name = "imputation"
     offers = frozenset(
-        {pw.Trait.EFFECTS, pw.Trait.COVARIATES, pw.Trait.HOLES, pw.Trait.ADDITIVE, pw.Trait.PRESET}
+        {
+            pw.MethodTrait.EFFECTS,
+            pw.MethodTrait.COVARIATES,
+            pw.MethodTrait.HOLES,
+            pw.MethodTrait.ADDITIVE,
+            pw.MethodTrait.PRESET,
+        }
     )
     cite = (
         "Borusyak, Jaravel and Spiess (2024). "

@@ -17,7 +17,13 @@ class Last(pw.WeightLearner):
 
     name = "last"
     offers = frozenset(
-        {pw.Trait.PRESET, pw.Trait.MINIMISES, pw.Trait.CONVEX, pw.Trait.BATCHED, pw.Trait.STACKS}
+        {
+            pw.LearnerTrait.PRESET,
+            pw.LearnerTrait.MINIMISES,
+            pw.LearnerTrait.CONVEX,
+            pw.LearnerTrait.BATCHED,
+            pw.LearnerTrait.STACKS,
+        }
     )
 
     def learn(self, problem: pw.WeightProblem) -> pw.Weights:

@@ -38,7 +38,7 @@ class Bootstrap(Resampling):
         if reason := super().objection(method, panel, estimand):
             return reason
         if self.layers == "target" and (
-            pw.Trait.LAYERS not in method.traits() or panel.clusters is not None
+            pw.MethodTrait.LAYERS not in method.traits() or panel.clusters is not None
         ):
             return '`layers = "target"` is for methods that pool outcomes, without clusters'
         if len(controls := panel.pattern.controls) and count_groups(panel, controls) < 2:

@@ -34,9 +34,12 @@ class Conformal(Resampling):
         treated = panel.pattern.arms[0, panel.pattern.treated] != 0
         if (treated != treated[0]).any():
             return "it is for units that are treated together, in the same periods"
-        if pw.Trait.DERIVED in estimand.traits() or pw.Trait.WEIGHTED in estimand.traits():
+        if (
+            pw.EstimandTrait.DERIVED in estimand.traits()
+            or pw.EstimandTrait.WEIGHTED in estimand.traits()
+        ):
             return "it tests plain means of effects only"
-        if any(pw.Trait.BY_LABEL in part.traits() for part in method.parts()):
+        if any(pw.LearnerTrait.BY_LABEL in part.traits() for part in method.parts()):
             return "it refits on all periods, which weights given by label do not cover"
         return None
 

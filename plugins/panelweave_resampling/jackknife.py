@@ -34,7 +34,11 @@ class Jackknife(Resampling):
     refit: bool = pydantic.Field(False, description="Learn the weights again without each unit.")
 
     def _has_closed_form(self, method: pw.Method, panel: pw.Panel) -> bool:
-        return pw.Trait.DOUBLE_DIFFERENCE in method.traits() and panel.complete and not self.refit
+        return (
+            pw.MethodTrait.DOUBLE_DIFFERENCE in method.traits()
+            and panel.complete
+            and not self.refit
+        )
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         pattern = panel.pattern
@@ -42,7 +46,7 @@ class Jackknife(Resampling):
             return reason
         if len(pattern.controls) and count_groups(panel, pattern.controls) < 2:
             return f"it needs at least two control {noun(panel)}s"
-        if pw.Trait.DOUBLE_DIFFERENCE in method.traits():
+        if pw.MethodTrait.DOUBLE_DIFFERENCE in method.traits():
             dates = pattern.adoption[pattern.treated]
             for cohort in (pattern.treated[dates == date] for date in np.unique(dates)):
                 if count_groups(panel, cohort) < 2:

@@ -30,7 +30,7 @@ class Placebo(Resampling):
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         pattern = panel.pattern
         treated, controls = (count_groups(panel, r) for r in (pattern.treated, pattern.controls))
-        if pw.Trait.ARMS in estimand.needs and pw.Trait.PER_UNIT in estimand.traits():
+        if pw.MethodTrait.ARMS in estimand.needs and pw.EstimandTrait.PER_UNIT in estimand.traits():
             return None if panel.clusters is None else "within arms it cannot account for `cluster`"
         if reason := super().objection(method, panel, estimand):
             return reason
@@ -48,7 +48,7 @@ class Placebo(Resampling):
         return 3.0
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
-        effects = [target for target in targets if pw.Trait.EFFECTS in target.estimand.needs]
+        effects = [target for target in targets if pw.MethodTrait.EFFECTS in target.estimand.needs]
         found = iter(self._for_effects(fit, effects) if effects else ())
         return [next(found) if each in effects else self._for_arms(fit, each) for each in targets]
 

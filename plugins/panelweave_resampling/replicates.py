@@ -18,11 +18,13 @@ class Resampling(pw.VarianceEstimator):
     """A variance for averages of effects."""
 
     needs: ClassVar[Mapping[str, str]] = pw.Estimand.needs
-    offers: ClassVar[frozenset[str]] = frozenset({pw.Trait.CLUSTERS})
+    offers: ClassVar[frozenset[str]] = frozenset({pw.VarianceTrait.CLUSTERS})
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         return (
-            None if pw.Trait.EFFECTS in estimand.needs else "it serves effects on the treated only"
+            None
+            if pw.MethodTrait.EFFECTS in estimand.needs
+            else "it serves effects on the treated only"
         )
 
 
@@ -78,7 +80,7 @@ def too_few_treated(panel: pw.Panel, estimand: pw.Estimand | None) -> str | None
     """The objection that the bootstrap and the jackknife share."""
     if count_groups(panel, panel.pattern.treated) < 2:
         return f"it needs at least two treated {noun(panel)}s, and there is one"
-    if estimand is not None and pw.Trait.PER_UNIT in estimand.traits():
+    if estimand is not None and pw.EstimandTrait.PER_UNIT in estimand.traits():
         return "each row is about one unit, whose own noise resampling cannot show"
     return None
 

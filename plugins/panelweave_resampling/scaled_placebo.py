@@ -38,7 +38,7 @@ class ScaledPlacebo(Placebo):
     """
 
     name = "scaled_placebo"
-    offers = Placebo.offers | {pw.Trait.ONE_SIDED, pw.Trait.SCALED}
+    offers = Placebo.offers | {pw.VarianceTrait.ONE_SIDED, pw.VarianceTrait.SCALED}
 
     interval: Literal["outcome", "mean"] = pydantic.Field(
         "outcome",
@@ -49,14 +49,16 @@ class ScaledPlacebo(Placebo):
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         if panel.labels.simultaneous:
             return "it needs periods before treatment"
-        if self.interval == "mean" and pw.Trait.ARMS not in estimand.needs:
+        if self.interval == "mean" and pw.MethodTrait.ARMS not in estimand.needs:
             return '`interval = "mean"` is for outcomes under each arm'
         return super().objection(method, panel, estimand)
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
         """Above a regression's formulas, and above the bootstrap unless that is safe."""
-        cheap = pw.Trait.ARMS in target.estimand.needs or fit.panel.y.size <= MOST_CELLS_TO_REFIT
-        if cheap and pw.Trait.LINEAR in fit.method.traits():
+        cheap = (
+            pw.MethodTrait.ARMS in target.estimand.needs or fit.panel.y.size <= MOST_CELLS_TO_REFIT
+        )
+        if cheap and pw.MethodTrait.LINEAR in fit.method.traits():
             return 6.5
         return 3.9 if many_like_the_controls(fit, target) else 4.5
 
@@ -110,7 +112,10 @@ def _judge(
     scales[:, scarce] = np.nan
     scores, scale = errors / scales[1:], scales[0]
     reference = Reference.of(scores, controls - 1, fit.alternative)
-    critical, banded = reference.critical(fit.level), pw.Trait.BANDS in target.estimand.traits()
+    critical, banded = (
+        reference.critical(fit.level),
+        pw.EstimandTrait.BANDS in target.estimand.traits(),
+    )
     usual = Reference.of(scores, controls - 1, "two-sided").critical(0.95)
     table = beside_placebos(target.estimand.name, record, scales)
     return pw.Inference(

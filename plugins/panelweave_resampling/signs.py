@@ -166,7 +166,7 @@ class Shares:
     def splits(self, panel: pw.Panel, kind: Gaps) -> bool:
         """Whether some row is far from any mix of whole groups. A few holes do not make it so."""
         groups, shares = kind.members(panel)
-        if pw.Trait.PER_UNIT in self.target.estimand.traits():
+        if pw.EstimandTrait.PER_UNIT in self.target.estimand.traits():
             return len(kind.lengths) < len(groups)
         whole = self.units @ _grouping(groups, 1 + 0 * shares) @ _grouping(groups, shares).T
         return bool(abs(whole - self.units).sum(axis=1).max() > _NEAR)

@@ -77,4 +77,4 @@ class Resampled:
 
 
 def _reads_stacks(traits: frozenset[str]) -> bool:
-    return pw.Trait.STACKS in traits and pw.Trait.PRESET not in traits
+    return pw.LearnerTrait.STACKS in traits and pw.LearnerTrait.PRESET not in traits

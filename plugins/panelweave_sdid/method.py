@@ -36,7 +36,7 @@ class Sdid(pw.Method):
     """
 
     name = "sdid"
-    offers = frozenset({pw.Trait.EFFECTS, pw.Trait.DOUBLE_DIFFERENCE})
+    offers = frozenset({pw.MethodTrait.EFFECTS, pw.MethodTrait.DOUBLE_DIFFERENCE})
     cite = (
         "Arkhangelsky, Athey, Hirshberg, Imbens and Wager (2021). "
         "Synthetic Difference-in-Differences."
@@ -59,15 +59,15 @@ class Sdid(pw.Method):
     def _options_take_effect(self) -> "Sdid":
         traits = self.unit_weights.traits()
         ignored = {
-            "penalty": {pw.Trait.PRESET, pw.Trait.UNPENALISED} & traits,
-            "intercept": {pw.Trait.PRESET} & traits,
+            "penalty": {pw.LearnerTrait.PRESET, pw.LearnerTrait.UNPENALISED} & traits,
+            "intercept": {pw.LearnerTrait.PRESET} & traits,
         }
         for key in (key for key in ignored if ignored[key] and self.changed(key)):
             raise ValueError(
                 f"`{key}` has no effect on {self.unit_weights.name!r} weights. Remove it."
             )
         for learner in (self.unit_weights, self.time_weights):
-            if self.adjust == "joint" and pw.Trait.MINIMISES not in learner.traits():
+            if self.adjust == "joint" and pw.LearnerTrait.MINIMISES not in learner.traits():
                 raise ValueError(
                     f'`adjust = "joint"` needs weights that minimise the SDID objective, and '
                     f'{learner.name!r} does not. Use `adjust = "projected"`.'
@@ -76,25 +76,34 @@ class Sdid(pw.Method):
 
     def traits(self) -> frozenset[str]:
         quick = all(
-            pw.Trait.BATCHED in side.traits() for side in (self.unit_weights, self.time_weights)
+            pw.LearnerTrait.BATCHED in side.traits()
+            for side in (self.unit_weights, self.time_weights)
         )
-        batched = quick and {pw.Trait.COHORTS, pw.Trait.BY_PATH} & self.reducer.traits()
-        inherited = {pw.Trait.HOLES, pw.Trait.LINEAR} & self.unit_weights.traits()
-        inherited |= {pw.Trait.PRESET} & self.unit_weights.traits() & self.time_weights.traits()
-        batches = {pw.Trait.STACKS, pw.Trait.BATCHED} if batched else {pw.Trait.STACKS}
+        batched = (
+            quick and {pw.ReducerTrait.COHORTS, pw.ReducerTrait.BY_PATH} & self.reducer.traits()
+        )
+        inherited = {pw.LearnerTrait.HOLES, pw.LearnerTrait.LINEAR} & self.unit_weights.traits()
+        inherited |= (
+            {pw.LearnerTrait.PRESET} & self.unit_weights.traits() & self.time_weights.traits()
+        )
+        batches = (
+            {pw.MethodTrait.STACKS, pw.MethodTrait.BATCHED} if batched else {pw.MethodTrait.STACKS}
+        )
         return self.offers | self._models() | inherited | batches
 
     def _models(self) -> set[str]:
         """The kinds of untreated outcomes for which these weights leave no bias."""
-        trait, units = pw.Trait, self.unit_weights.traits()
-        differenced = trait.UNNORMALISED not in self.time_weights.traits()
+        units = self.unit_weights.traits()
+        differenced = pw.LearnerTrait.UNNORMALISED not in self.time_weights.traits()
         # The unit weights' intercept reaches the counterfactual only through the time weights.
         matched = differenced or not self.intercept
         unshrunk = self.penalty is not None and self.penalty <= VANISHING
         covered = {
-            trait.ADDITIVE: differenced and trait.UNNORMALISED not in units,
-            trait.LOW_RANK: matched and trait.LINEAR in units,
-            trait.MIXTURES: matched and unshrunk and not {trait.PRESET, trait.UNPENALISED} & units,
+            pw.MethodTrait.ADDITIVE: differenced and pw.LearnerTrait.UNNORMALISED not in units,
+            pw.MethodTrait.LOW_RANK: matched and pw.LearnerTrait.LINEAR in units,
+            pw.MethodTrait.MIXTURES: matched
+            and unshrunk
+            and not {pw.LearnerTrait.PRESET, pw.LearnerTrait.UNPENALISED} & units,
         }
         return {model for model, holds in covered.items() if holds}
 
@@ -113,7 +122,7 @@ class Sdid(pw.Method):
             tuning = first.state if first else self._tune(panel.y, block)
             weigh = functools.partial(self._weigh, panel, block, tuning, first)
             if self.adjust == "joint":
-                batched = request.original is not None and pw.Trait.BATCHED in self.traits()
+                batched = request.original is not None and pw.MethodTrait.BATCHED in self.traits()
                 patch, settled = fit_jointly(panel, block, self.intercept, weigh, batched=batched)
             else:
                 patch, settled = weigh(Cells.of(panel.y, block)), True
@@ -129,13 +138,13 @@ class Sdid(pw.Method):
         self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
     ) -> list[Refits] | None:
         traits, learners = self.reducer.traits(), (self.unit_weights, self.time_weights)
-        if self.adjust == "joint" and pw.Trait.BATCHED not in self.traits():
+        if self.adjust == "joint" and pw.MethodTrait.BATCHED not in self.traits():
             return None
         unlike = np.zeros(len(recounts.counts), bool)
-        if pw.Trait.COHORTS not in traits:
+        if pw.ReducerTrait.COHORTS not in traits:
             # Such a resample has other blocks than the panel.
             unlike = lacking_a_path(panel.pattern, recounts.counts)
-            if pw.Trait.BY_PATH not in traits or unlike.all():
+            if pw.ReducerTrait.BY_PATH not in traits or unlike.all():
                 return None
             recounts = attrs.evolve(recounts, counts=recounts.counts + unlike[:, None])
         sharing: dict[bytes, list[pw.Patch]] = {}
@@ -216,7 +225,7 @@ class Sdid(pw.Method):
 
     def _require_history(self, panel: pw.Panel, reduction: pw.Reduction) -> None:
         short = all(len(block.anchors) < 2 for block in reduction.blocks)
-        if short and pw.Trait.PRESET not in self.unit_weights.traits():
+        if short and pw.LearnerTrait.PRESET not in self.unit_weights.traits():
             raise pw.PanelweaveError(
                 f"The history of {panel.pattern.name(reduction.blocks[0].rows)} is too short: "
                 "weights cannot be learned from one period before treatment. Add earlier "

@@ -31,7 +31,7 @@ class Pool:
     ) -> "Pool":
         """The learner of unit weights must be exact, and blind to labels, to see donors moved."""
         donors, traits = blocks[0].donors, learner.traits()
-        in_place = pw.Trait.BATCHED in traits and pw.Trait.BY_LABEL not in traits
+        in_place = pw.LearnerTrait.BATCHED in traits and pw.LearnerTrait.BY_LABEL not in traits
         in_place |= bool((recounts.sources[:, donors] == donors).all())
         counted = recounts.pool(donors) if in_place else (donors, recounts.counts[:, donors])
         outcomes = panel.y if recounts.outcomes is None else recounts.outcomes

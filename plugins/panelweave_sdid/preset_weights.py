@@ -3,10 +3,10 @@
 import numpy as np
 import pydantic
 
-from panelweave import PanelweaveError, Trait, WeightLearner, WeightProblem, Weights
+from panelweave import LearnerTrait, PanelweaveError, WeightLearner, WeightProblem, Weights
 from panelweave.toolkit import ByLabel, Floats, label_vector
 
-PRESET = frozenset({Trait.PRESET, Trait.MINIMISES})
+PRESET = frozenset({LearnerTrait.PRESET, LearnerTrait.MINIMISES})
 
 
 def _for_all(weights: Floats, problem: WeightProblem, notes: tuple[str, ...] = ()) -> Weights:
@@ -17,7 +17,7 @@ class Uniform(WeightLearner):
     """The same weight on every donor."""
 
     name = "uniform"
-    offers = PRESET | {Trait.CONVEX, Trait.BATCHED, Trait.STACKS}
+    offers = PRESET | {LearnerTrait.CONVEX, LearnerTrait.BATCHED, LearnerTrait.STACKS}
 
     def learn(self, problem: WeightProblem) -> Weights:
         count = problem.donors.shape[1]
@@ -33,7 +33,7 @@ class Zero(WeightLearner):
     """No weight on any donor, which switches one side of the double difference off."""
 
     name = "zero"
-    offers = PRESET | {Trait.UNNORMALISED, Trait.BATCHED, Trait.STACKS}
+    offers = PRESET | {LearnerTrait.UNNORMALISED, LearnerTrait.BATCHED, LearnerTrait.STACKS}
 
     def learn(self, problem: WeightProblem) -> Weights:
         return _for_all(np.zeros(problem.donors.shape[1]), problem)
@@ -46,7 +46,7 @@ class Fixed(WeightLearner):
     """Your own weights, by unit or period label. Those not named get zero."""
 
     name = "fixed"
-    offers = PRESET | {Trait.BY_LABEL}
+    offers = PRESET | {LearnerTrait.BY_LABEL}
 
     weights: ByLabel = pydantic.Field(min_length=1, description="A weight for each label.")
 

@@ -19,11 +19,13 @@ class ScReg(Sdid):
     def remarks(self, panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:
         yield from super().remarks(panel, estimands)
         dates = panel.pattern.adoption[panel.pattern.treated].tolist()
-        if pw.Trait.UNNORMALISED not in self.time_weights.traits() or len(set(dates)) == len(dates):
+        if pw.LearnerTrait.UNNORMALISED not in self.time_weights.traits() or len(set(dates)) == len(
+            dates
+        ):
             return
         for each in estimands:
             grouped = isinstance(each, pw.Estimand) and each.unit_columns()
-            if grouped or each.traits() & {pw.Trait.PER_UNIT, pw.Trait.WEIGHTED}:
+            if grouped or each.traits() & {pw.EstimandTrait.PER_UNIT, pw.EstimandTrait.WEIGHTED}:
                 yield (
                     f"{self.name!r} builds one control for all the units that adopt together, so "
                     f"{each.name!r} counts each one's own difference in level from them as an "

@@ -1,6 +1,6 @@
 """Blocks by adoption date."""
 
-from panelweave import MaskReducer, Pattern, Reduction, Trait
+from panelweave import MaskReducer, Pattern, ReducerTrait, Reduction
 from panelweave.toolkit import cohort_blocks
 
 
@@ -8,7 +8,7 @@ class NeverTreated(MaskReducer):
     """One block per adoption date, with the never-treated units as donors."""
 
     name = "never_treated"
-    offers = frozenset({Trait.COHORTS})
+    offers = frozenset({ReducerTrait.COHORTS})
 
     def reduce(self, pattern: Pattern) -> Reduction:
         return cohort_blocks(pattern, later_donors=False)
@@ -18,7 +18,7 @@ class NotYetTreated(MaskReducer):
     """Blocks between adoption dates, with every unit that is still untreated as a donor."""
 
     name = "not_yet_treated"
-    offers = frozenset({Trait.BY_PATH})
+    offers = frozenset({ReducerTrait.BY_PATH})
 
     def reduce(self, pattern: Pattern) -> Reduction:
         return cohort_blocks(pattern, later_donors=True)

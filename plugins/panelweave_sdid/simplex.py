@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import pydantic
 
-from panelweave import Trait, WeightLearner, WeightProblem, Weights
+from panelweave import LearnerTrait, WeightLearner, WeightProblem, Weights
 from panelweave.toolkit import (
     Floats,
     Minimum,
@@ -24,12 +24,12 @@ class Simplex(WeightLearner):
     """
 
     name = "simplex"
-    offers = frozenset({Trait.CONVEX, Trait.MINIMISES, Trait.STACKS})
+    offers = frozenset({LearnerTrait.CONVEX, LearnerTrait.MINIMISES, LearnerTrait.STACKS})
 
     solver: Literal["exact", "frank_wolfe"] = pydantic.Field("exact", description="How to solve.")
 
     def traits(self) -> frozenset[str]:
-        return self.offers | ({Trait.BATCHED} if self.solver == "exact" else set())
+        return self.offers | ({LearnerTrait.BATCHED} if self.solver == "exact" else set())
 
     def learn(self, problem: WeightProblem) -> Weights:
         length = len(problem.donors)

@@ -20,7 +20,7 @@ class ByArm(pw.MaskReducer):
     """
 
     name = "by_arm"
-    offers = frozenset({pw.Trait.ARMS, pw.Trait.COHORTS})
+    offers = frozenset({pw.ReducerTrait.ARMS, pw.ReducerTrait.COHORTS})
     format_1: ClassVar[Mapping[str, Any]] = {"split": False}
 
     split: bool = pydantic.Field(

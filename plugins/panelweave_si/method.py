@@ -25,13 +25,13 @@ class SyntheticInterventions(pw.Method):
     name = "si"
     offers = frozenset(
         {
-            pw.Trait.EFFECTS,
-            pw.Trait.ARMS,
-            pw.Trait.COVARIATES,
-            pw.Trait.SIMULTANEOUS,
+            pw.MethodTrait.EFFECTS,
+            pw.MethodTrait.ARMS,
+            pw.MethodTrait.COVARIATES,
+            pw.MethodTrait.SIMULTANEOUS,
             "regression",
-            pw.Trait.LINEAR,
-            pw.Trait.LOW_RANK,
+            pw.MethodTrait.LINEAR,
+            pw.MethodTrait.LOW_RANK,
         }
     )
     cite = "Agarwal, Shah and Shen. Synthetic Interventions."
@@ -47,19 +47,20 @@ class SyntheticInterventions(pw.Method):
     )
 
     def traits(self) -> frozenset[str]:
-        trait, weights = pw.Trait, self.weights.traits()
+        weights = self.weights.traits()
         depending = {
-            trait.ARMS: trait.ARMS in self.reducer.traits(),
-            trait.LINEAR: trait.LINEAR in weights,
-            trait.HOLES: trait.HOLES in weights,
-            trait.LOW_RANK: trait.LINEAR in weights,
-            trait.MIXTURES: trait.MINIMISES in weights and trait.PRESET not in weights,
+            pw.MethodTrait.ARMS: pw.ReducerTrait.ARMS in self.reducer.traits(),
+            pw.MethodTrait.LINEAR: pw.LearnerTrait.LINEAR in weights,
+            pw.MethodTrait.HOLES: pw.LearnerTrait.HOLES in weights,
+            pw.MethodTrait.LOW_RANK: pw.LearnerTrait.LINEAR in weights,
+            pw.MethodTrait.MIXTURES: pw.LearnerTrait.MINIMISES in weights
+            and pw.LearnerTrait.PRESET not in weights,
         }
         held = {name for name, holds in depending.items() if holds}
         return self.offers.difference(depending) | held
 
     def default_estimands(self) -> tuple[str, ...]:
-        return ("arm_mean",) if pw.Trait.ARMS in self.traits() else ("att",)
+        return ("arm_mean",) if pw.MethodTrait.ARMS in self.traits() else ("att",)
 
     def filled(self, panel: pw.Panel) -> tuple[pw.Panel, tuple[str, ...]]:
         return self.weights.filled(panel) if self.missing == "keep" else super().filled(panel)
@@ -143,10 +144,16 @@ class SyntheticInterventions(pw.Method):
         assert weights is not None
         before, after = patch.state.donors, rectangle(panel.y, block.donors, block.columns)
         members, guesses = np.isin(block.rows, block.donors), None
-        cheap = pw.Trait.LINEAR in self.traits() or len(block.donors) <= _MOST_REFITS_TO_VALIDATE
+        cheap = (
+            pw.MethodTrait.LINEAR in self.traits() or len(block.donors) <= _MOST_REFITS_TO_VALIDATE
+        )
         if members.any():
             guesses = (patch.left @ patch.right[block.columns].mean(axis=0))[members]
-        elif len(block.donors) > 1 and cheap and pw.Trait.BY_LABEL not in self.weights.traits():
+        elif (
+            len(block.donors) > 1
+            and cheap
+            and pw.LearnerTrait.BY_LABEL not in self.weights.traits()
+        ):
             pool = self.left_out(panel, patch)
             guesses = pool.left @ pool.right[block.columns].mean(axis=0)
         subspace = weights.subspace or checks.plain_subspace(before.T)

@@ -17,12 +17,12 @@ class Pcr(pw.WeightLearner):
     """Least squares on the donors' leading principal components (equation 5)."""
 
     name = "pcr"
-    offers = frozenset({pw.Trait.LINEAR, pw.Trait.UNPENALISED})
+    offers = frozenset({pw.LearnerTrait.LINEAR, pw.LearnerTrait.UNPENALISED})
 
     subspace: pw.SubspaceEstimator = pw.slot("svd", "How the components are found.")
 
     def traits(self) -> frozenset[str]:
-        return self.offers | ({pw.Trait.HOLES} & self.subspace.traits())
+        return self.offers | ({pw.SubspaceTrait.HOLES} & self.subspace.traits())
 
     def filled(self, panel: pw.Panel, offsets: int = 0) -> tuple[pw.Panel, tuple[str, ...]]:
         return projected(panel, self.subspace, offsets)
@@ -50,7 +50,7 @@ class Pcr(pw.WeightLearner):
     def learn_leaving_out(self, problem: pw.WeightProblem) -> pw.Weights:
         """Downdate the pool's decomposition for each member instead of starting again."""
         assert problem.own is not None
-        if problem.sum_to_one or pw.Trait.TRUNCATES not in self.subspace.traits():
+        if problem.sum_to_one or pw.SubspaceTrait.TRUNCATES not in self.subspace.traits():
             return super().learn_leaving_out(problem)
         whole = self.learn(attrs.evolve(problem, own=None))
         found, donors = whole.subspace, problem.centred()[0]

@@ -28,7 +28,7 @@ class Ridge(pw.WeightLearner):
     """
 
     name = "ridge"
-    offers = frozenset({pw.Trait.MINIMISES})
+    offers = frozenset({pw.LearnerTrait.MINIMISES})
 
     penalty: float | None = pydantic.Field(
         None, ge=0, description="Zeta in noise levels; by default the method's, or the data's."
@@ -54,7 +54,7 @@ class L1Ball(pw.WeightLearner):
     """Least squares with the weights' absolute values summing to at most a radius."""
 
     name = "l1_ball"
-    offers = frozenset({pw.Trait.MINIMISES})
+    offers = frozenset({pw.LearnerTrait.MINIMISES})
 
     radius: float = pydantic.Field(
         2.0, gt=0, description="The bound. At 1, weights that sum to one are the simplex."

@@ -1,6 +1,6 @@
 """The truncated singular value decomposition."""
 
-from panelweave import Subspace, SubspaceEstimator, Trait, choose_rank
+from panelweave import Subspace, SubspaceEstimator, SubspaceTrait, choose_rank
 from panelweave.toolkit import Flags, Floats, rule_name, short_side, truncate
 
 
@@ -8,7 +8,7 @@ class Svd(SubspaceEstimator):
     """The truncated singular value decomposition of a complete matrix."""
 
     name = "svd"
-    offers = frozenset({Trait.TRUNCATES})
+    offers = frozenset({SubspaceTrait.TRUNCATES})
 
     def estimate(self, matrix: Floats, observed: Flags | None, rank: int | str) -> Subspace:
         spectrum, vectors = short_side(matrix)

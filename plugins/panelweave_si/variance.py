@@ -54,9 +54,13 @@ class SiPlugin(pw.VarianceEstimator):
     )
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
-        if pw.Trait.FORECASTS in estimand.needs:
+        if pw.MethodTrait.FORECASTS in estimand.needs:
             return "it serves periods inside the panel only"
-        return "it serves weighted means only" if pw.Trait.DERIVED in estimand.traits() else None
+        return (
+            "it serves weighted means only"
+            if pw.EstimandTrait.DERIVED in estimand.traits()
+            else None
+        )
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         return [self._infer(fit, target) for target in targets]
@@ -146,13 +150,13 @@ class TwoSided(SiPlugin):
 
     name = "two_sided"
     needs: ClassVar[Mapping[str, str]] = {
-        pw.Trait.LINEAR: "weights from an unshrunk regression, such as `pcr`"
+        pw.MethodTrait.LINEAR: "weights from an unshrunk regression, such as `pcr`"
     }
     learned_weights: ClassVar[bool] = True
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         if "regression" not in method.traits():
-            if pw.Trait.DOUBLE_DIFFERENCE not in method.traits():
+            if pw.MethodTrait.DOUBLE_DIFFERENCE not in method.traits():
                 return f"it needs {REGRESSION['regression']}, or a double difference"
             if self.interval == "outcome":
                 return '`interval = "outcome"` is for outcomes under each arm'
@@ -162,12 +166,16 @@ class TwoSided(SiPlugin):
         """High for each unit's own regression, except for effects when it fails on the donors."""
         if "regression" not in fit.method.traits():
             return 0.0
-        doubted = pw.Trait.EFFECTS in target.estimand.needs and self._audits(fit, effects=True)
+        doubted = pw.MethodTrait.EFFECTS in target.estimand.needs and self._audits(
+            fit, effects=True
+        )
         return 2.5 if doubted else 6.0
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         kinds = {
-            pw.Trait.EFFECTS in target.estimand.needs for target in targets if fit.request.diagnose
+            pw.MethodTrait.EFFECTS in target.estimand.needs
+            for target in targets
+            if fit.request.diagnose
         }
         notes = [note for effects in sorted(kinds) for note in self._audits(fit, effects)]
         if "regression" not in fit.method.traits():
@@ -244,7 +252,7 @@ def _splitting(panel: pw.Panel, each: _Loadings) -> Flags:
 
 def _unit_by_unit(loadings: list[_Loadings], target: pw.Target) -> Floats | None:
     """The squared length of the coefficients, if each key is one unit's and no donor is shared."""
-    if pw.Trait.PER_UNIT not in target.estimand.traits():
+    if pw.EstimandTrait.PER_UNIT not in target.estimand.traits():
         return None
     size = target.functional.size
     total = np.zeros(size)

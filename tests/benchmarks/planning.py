@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import panelweave as pw
-from panelweave.fitting.analysis import analyse
-from panelweave.fitting.estimands.averages import Att
+from panelweave.estimands.averages import Att
+from panelweave.pipeline.analysis import analyse
 from panelweave.studies.backtests import Trial
 from panelweave.studies.config import PlanConfig
 from panelweave.studies.planning.limits import Limits

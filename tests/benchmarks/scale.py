@@ -10,7 +10,7 @@ from peer_worker import ROLES, clock
 from workloads import PROP99, frame_of, generated, machine
 
 import panelweave as pw
-from panelweave.core.registry import registry
+from panelweave.parts.registry import registry
 
 
 def seconds(task, repeats=3):

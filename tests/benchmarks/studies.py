@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 import panelweave as pw
-from panelweave.fitting.analysis import analyse
-from panelweave.fitting.estimands.averages import Att
+from panelweave.estimands.averages import Att
+from panelweave.pipeline.analysis import analyse
 
 SIX = ["sdid", "sc", "did", "difp", "sc_reg", "difp_reg"]
 

@@ -9,7 +9,7 @@ import pytest
 
 import panelweave as pw
 from panelweave.cli.scaffold import scaffold
-from panelweave.core.hooks import HOOKS
+from panelweave.parts.hooks import HOOKS
 from shell import run_shell
 
 STUDY = """

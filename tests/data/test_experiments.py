@@ -11,7 +11,7 @@ import panelweave as pw
 from data.small_tables import ARMS, ROLES, VALUES, read, saved, table, warned
 from panelweave.cli.main import app
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 
 
 def series(periods, **options):

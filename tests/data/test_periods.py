@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from data.small_tables import VALUES, read, table, warned
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 
 EVEN = [0, 1, 2, 3]
 # Four periods in order, then the next one; their steps; their season.

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import panelweave as pw
 from data.small_tables import ROLES, saved
 from panelweave.cli.main import app
-from panelweave.fitting.config import read_config
+from panelweave.pipeline.config import read_config
 
 UNITS = ["1_01", "101", "1.1", "1.10", "Łódź"]
 MONTHS = [f"2020.{month}" for month in range(1, 13)]

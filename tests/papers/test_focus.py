@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import panelweave as pw
-from panelweave.fitting.analysis import analyse, infer
+from panelweave.pipeline.analysis import analyse, infer
 from papers.real_forecasts import PANELS
 from plugins.focus.worlds import ONE, TWO, at_random, daily, staggered, world
 

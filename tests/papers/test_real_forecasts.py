@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import panelweave as pw
-from panelweave.fitting.analysis import analyse
+from panelweave.pipeline.analysis import analyse
 from papers import real_forecasts as real
 
 OUTCOME = {"name": "auto", "interval": "outcome"}

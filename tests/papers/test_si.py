@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import panelweave as pw
-from panelweave.fitting.analysis import analyse, infer
+from panelweave.pipeline.analysis import analyse, infer
 from panelweave_si.by_arm import ByArm
 from panelweave_si.pcr import Pcr, SubsetPcr
 

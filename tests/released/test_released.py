@@ -75,7 +75,8 @@ def test_a_saved_result_opens_with_every_table_and_view(path, tmp_path):
     outcome = stored["config"]["data"]["outcome"]
     assert result.table_names() == list(stored["tables"])
     assert result.warnings == stored["warnings"]
-    assert result.tidy()["estimate"].tolist() == [row["estimate"] for row in stored["estimates"]]
+    estimates = np.array([row["estimate"] for row in stored["estimates"]], float)
+    np.testing.assert_array_equal(result.tidy()["estimate"], estimates)
     assert outcome in result.summary() and result.plot().axes
     assert outcome in result.report(tmp_path / "report.html").read_text("utf-8")
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import panelweave as pw
-from panelweave.fitting.demo import ROLES
+from panelweave.data.demo import ROLES
 
 AWKWARD = [
     "<script>alert(1)</script>",

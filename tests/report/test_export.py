@@ -2,11 +2,11 @@ import pandas as pd
 import pytest
 
 import panelweave as pw
-from panelweave.fitting import tables
-from panelweave.fitting.demo import ROLES
+from panelweave.data.demo import ROLES
 from panelweave.report import export as exporting
 from panelweave.report import page
 from panelweave.report.export import FILES, export
+from panelweave.tables import fitted as tables
 
 
 @pytest.fixture

@@ -14,11 +14,11 @@ from matplotlib.text import Text
 
 import panelweave as pw
 from panelweave.core.counterfactual import treated_patches
-from panelweave.fitting import tables
 from panelweave.report import style
 from panelweave.report.pictures import wide_and_narrow
 from panelweave.report.plots import KINDS, kinds
 from panelweave.report.plots.clock import Clock
+from panelweave.tables import fitted as tables
 
 
 def line(figure, label, panel=0):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from panelweave.fitting.precision import precision, span
+from panelweave.core.precision import precision, span
 from panelweave.report.text import readable, text_table
 
 

@@ -14,11 +14,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelweave as pw
-from panelweave.fitting import tables
 from panelweave.report import holdings
 from panelweave.report.columns import pack, unpack
 from panelweave.report.plots import kinds
 from panelweave.report.storage import records, to_json
+from panelweave.tables import fitted as tables
 
 FORMAT_1 = Path(__file__).parents[1] / "released/0.1.0/result.json"
 COLUMNS = ["estimand", "group", "time", "arm", "estimate", "se", "lower", "upper", "p_value"]

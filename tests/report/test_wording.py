@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import panelweave as pw
-from panelweave.fitting.demo import ROLES
+from panelweave.data.demo import ROLES
 from panelweave.report.page import report_text
 from panelweave_sdid.simplex import Simplex
 

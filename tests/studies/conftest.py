@@ -1,6 +1,6 @@
 import pytest
 
-from panelweave.core.registry import registry
+from panelweave.parts.registry import registry
 from panelweave.studies.result import Study
 from studies.toys import PARTS
 

@@ -8,7 +8,7 @@ import pytest
 
 import panelweave as pw
 from panels import PROP99, ROLES, adopting, factor_outcomes, long_frame, staggered_frame
-from panelweave.core.registry import registry
+from panelweave.parts.registry import registry
 from panelweave.studies.backtests import blinded, choose_backtest
 from panelweave.studies.lineup import default_methods
 from panelweave_sdid.method import Sdid

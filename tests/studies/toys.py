@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import panelweave as pw
-from panelweave.fitting.estimands.averages import Att, Unit
+from panelweave.estimands.averages import Att, Unit
 from panelweave_sdid.presets import Did
 
 

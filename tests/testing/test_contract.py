@@ -9,7 +9,7 @@ import pytest
 
 import panelweave as pw
 from panelweave import testing
-from panelweave.core.registry import registry
+from panelweave.parts.registry import registry
 from panelweave.testing import checks
 
 OPTIONS = {

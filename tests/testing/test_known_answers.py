@@ -7,7 +7,7 @@ import pytest
 
 import mixes
 import panelweave as pw
-from panelweave.core.registry import registry
+from panelweave.parts.registry import registry
 from panelweave.testing import check_known_answers, checks_for, known_answers
 
 ADDITIVE, LOW_RANK, MIXTURES = "additive", "low_rank", "mixtures"
@@ -101,7 +101,7 @@ def test_a_warning_on_every_panel_does_not_pass():
 
 
 def test_a_wrong_number_without_a_warning_does_not_pass(monkeypatch):
-    monkeypatch.setattr("panelweave.fitting.record.cross_check", lambda fit: [])
+    monkeypatch.setattr("panelweave.report.record.cross_check", lambda fit: [])
     with pytest.raises(AssertionError, match=r"low_rank: .* There is no warning"):
         check_known_answers("did")
 

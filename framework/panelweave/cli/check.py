@@ -6,13 +6,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from panelweave.core.errors import counted, listing
-from panelweave.core.panel import Panel, label_text
+from panelweave.core.labels import label_text
+from panelweave.core.panel import Panel
 from panelweave.data.spec import DataConfig
 
 
 def check_text(panel: Panel, spec: DataConfig) -> str:
     """A description of the panel as it was read."""
-    from panelweave.fitting.screening import applicable
+    from panelweave.pipeline.screening import applicable
 
     methods = [
         (name, "applies" if reason is None else f"no: {reason}")

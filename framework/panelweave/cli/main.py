@@ -62,7 +62,7 @@ def _configured(
     source: Path | dict[str, Any], settings: tuple[str, ...], **given: Any
 ) -> dict[str, Any]:
     """The config, then the flags that were given, then each `--set`."""
-    from panelweave.fitting.config import read_config
+    from panelweave.pipeline.config import read_config
 
     present = {key: value for key, value in given.items() if value is not None}
     return overridden({**read_config(source), **present}, settings)
@@ -73,8 +73,8 @@ def _configured(
 def demo(out: Path | None) -> None:
     """Estimate a known effect in a generated panel."""
     from panelweave.cli.output import show_result
+    from panelweave.data.demo import ROLES, demo_data
     from panelweave.data.writing import csv_text, write_atomically
-    from panelweave.fitting.demo import ROLES, demo_data
     from panelweave.running import run
 
     frame = demo_data()
@@ -146,9 +146,9 @@ def run_config(
 def check(data: str, settings: tuple[str, ...], **roles: Any) -> None:
     """Show what a data file holds, and which methods apply to it."""
     from panelweave.cli.check import check_text, preview_text
-    from panelweave.core.component import refusing
     from panelweave.data.reading import read_panel
     from panelweave.data.spec import DataConfig
+    from panelweave.parts.component import refusing
 
     config = overridden({"data": flags.data_table(data, roles)}, settings)
     if set(config) != {"data"}:
@@ -190,8 +190,8 @@ _add_study_command("study", "Run a simulation study. With --out it resumes where
 def list_parts() -> None:
     """List every part: its kind, provider and purpose."""
     from panelweave.cli.output import warn
-    from panelweave.core.registry import registry
-    from panelweave.fitting.catalogue import overview
+    from panelweave.parts.catalogue import overview
+    from panelweave.parts.registry import registry
     from panelweave.report.text import text_table
 
     click.echo(text_table(overview()))
@@ -202,7 +202,7 @@ def list_parts() -> None:
 @click.argument("name")
 def describe(name: str) -> None:
     """Show a part's options, its slots and what fits them."""
-    from panelweave.fitting.catalogue import describe
+    from panelweave.parts.catalogue import describe
 
     click.echo(describe(name))
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from string import Template
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.hooks import HOOKS
-from panelweave.core.registry import registry
 from panelweave.data.writing import write_atomically
+from panelweave.parts.hooks import HOOKS
+from panelweave.parts.registry import registry
 
 _PROJECT = """\
 [build-system]

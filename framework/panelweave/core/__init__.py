@@ -1,1 +1,1 @@
-"""Values, interfaces and the registry. NumPy only: pandas stops before here."""
+"""The values that flow between parts. All are frozen, and NumPy only."""

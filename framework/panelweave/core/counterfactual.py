@@ -6,11 +6,11 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from panelweave.core.holes import Filling
+from panelweave.core.block import Block
 from panelweave.core.panel import Panel
-from panelweave.core.reducer import Block
 from panelweave.core.weights import Weights
 from panelweave.numerics.arrays import Floats, Index
+from panelweave.numerics.refilling import Filling
 
 Rows = Mapping[str, Any]
 """Rows of a table: column names to equally long arrays, or to single values that repeat."""
@@ -55,7 +55,8 @@ class Counterfactual:
     `patches` give treated cells under control; `arms` give units under each arm after the start;
     `forecasts` give them in columns T and later. `tables` pairs a table's name with some of its
     rows. `panel` and `fillings` are set for the method: the data as it saw them, adjusted and
-    filled, and the models that filled each layer.
+    filled, and the models that filled each layer. `margins` are set by the framework: patches for
+    the periods of anticipation, and for those after a treatment has ended.
     """
 
     patches: tuple[Patch, ...] = ()
@@ -66,13 +67,16 @@ class Counterfactual:
     converged: bool = True
     panel: Panel | None = None
     fillings: Mapping[int, Filling] = attrs.field(factory=dict)
+    margins: tuple[Patch, ...] = ()
 
     def __iter__(self) -> Iterator[Patch]:
         return iter((*self.patches, *self.arms, *self.forecasts))
 
     def changed(self, change: Callable[[Patch], Patch | None]) -> Self:
-        """This with each patch of treated cells changed, or dropped."""
-        return attrs.evolve(self, patches=tuple(filter(None, map(change, self.patches))))
+        """This with each patch of the treated units changed, or dropped."""
+        patches = tuple(filter(None, map(change, self.patches)))
+        margins = tuple(filter(None, map(change, self.margins)))
+        return attrs.evolve(self, patches=patches, margins=margins)
 
     def counterpart(self, block: Block) -> Patch | None:
         """The patch of this fit that a block of a resampled panel repeats."""

@@ -1,14 +1,14 @@
 """The data as frozen arrays: N units, T periods, K outcome layers, P covariates."""
 
-import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from panelweave.core.calendar import Calendar
-from panelweave.core.errors import PanelweaveError, listing, suggest
+from panelweave.core.errors import listing
+from panelweave.core.labels import Labels
 from panelweave.numerics.arrays import Flags, Floats, Index, Names
 
 
@@ -16,40 +16,6 @@ def _frozen(array: Any) -> Any:
     view = array.view()
     view.setflags(write=False)
     return view
-
-
-@attrs.frozen(eq=False)
-class Labels:
-    """Names, shared by a panel and all its resamples. Unit arrays are indexed by unit id.
-
-    `attributes` holds the unit-level columns that estimands asked for. With `simultaneous`,
-    the first half of the columns are the periods under control, and the second half the same
-    periods under each unit's other arm. `transform` names the function that the outcomes went
-    through, and `anticipation` counts the periods before adoption in which units already react.
-    Under a transform, `sizes` are the units' typical untreated outcomes in the user's units.
-    """
-
-    units: Names
-    calendar: Calendar
-    arms: tuple[Any, ...] = ("control", "treated")
-    outcomes: tuple[str, ...] = ("outcome",)
-    covariates: tuple[str, ...] = ()
-    attributes: Mapping[str, Names] = attrs.field(factory=dict)
-    simultaneous: bool = False
-    transform: str | None = None
-    anticipation: int = 0
-    sizes: Floats | None = None
-
-    @property
-    def periods(self) -> Names:
-        return self.calendar.labels
-
-    def natural(self, outcomes: Floats) -> Floats:
-        """Outcomes in the user's units: the inverse of `transform`."""
-        if self.transform is None:
-            return outcomes
-        with np.errstate(over="ignore"):
-            return np.exp(outcomes) if self.transform == "log" else np.expm1(outcomes)
 
 
 @attrs.frozen(eq=False)
@@ -118,7 +84,9 @@ class Panel:
 
     `covariates` is (P, N, T). `weights` (N,) weigh the treated units in every average.
     `clusters` (N,) are integer codes. `complete` promises that there is no NaN anywhere, and
-    `notes` are the warnings from reading.
+    `notes` are the warnings from reading. The other roles are None unless they were given:
+    `baseline` and `predictors` describe each unit before treatment, (N, number of columns), and
+    `spend` and `denominator` are (N, T). All of them follow their rows through every resample.
     """
 
     outcomes: Floats = attrs.field(converter=_frozen)
@@ -128,6 +96,10 @@ class Panel:
     clusters: Index | None
     complete: bool
     notes: tuple[str, ...] = ()
+    baseline: Floats | None = None
+    predictors: Floats | None = None
+    spend: Floats | None = None
+    denominator: Floats | None = None
 
     @classmethod
     def of(
@@ -193,6 +165,10 @@ class Panel:
             self.weights[rows],
             None if self.clusters is None else self.clusters[rows],
             self.complete,
+            baseline=None if self.baseline is None else self.baseline[rows],
+            predictors=None if self.predictors is None else self.predictors[rows],
+            spend=None if self.spend is None else self.spend[rows],
+            denominator=None if self.denominator is None else self.denominator[rows],
         )
 
     def during(self, columns: Index) -> "Panel":
@@ -204,6 +180,8 @@ class Panel:
             outcomes=self.outcomes[:, :, columns],
             pattern=Pattern.of(old.arms[:, :, columns], old.eligible, old.ids, labels),
             covariates=self.covariates[:, :, columns],
+            spend=None if self.spend is None else self.spend[:, columns],
+            denominator=None if self.denominator is None else self.denominator[:, columns],
         )
 
     def with_outcomes(self, outcomes: Floats) -> "Panel":
@@ -218,23 +196,3 @@ class Panel:
         codes: Any = arms.view(np.int8) if arms.dtype == bool else arms
         pattern = Pattern.of(codes.reshape(-1, *self.y.shape), old.eligible, old.ids, old.labels)
         return attrs.evolve(self, pattern=pattern)
-
-
-def label_text(label: Any) -> str:
-    """A label as a config key spells it: 1989.0 is '1989', and midnight is left off a date."""
-    if isinstance(label, float | np.floating) and float(label).is_integer():
-        return str(int(label))
-    if isinstance(label, datetime.datetime):
-        return label.isoformat(sep=" ").removesuffix(" 00:00:00")
-    return str(label)
-
-
-def label_vector(values: Mapping[str, float], labels: Names, what: str) -> Floats:
-    """Numbers keyed by label, as a vector over `labels` with zero for the rest."""
-    places = {label_text(label): place for place, label in enumerate(labels)}
-    vector = np.zeros(len(labels))
-    for label, value in values.items():
-        if label not in places:
-            raise PanelweaveError(f"{what}: {label!r} is not in the data. {suggest(label, places)}")
-        vector[places[label]] = value
-    return vector

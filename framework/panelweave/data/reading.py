@@ -9,7 +9,8 @@ import numpy as np
 
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError, counted, listing
-from panelweave.core.panel import Labels, Panel
+from panelweave.core.labels import Labels
+from panelweave.core.panel import Panel
 from panelweave.data.calendars.periods import order_periods, without_gaps
 from panelweave.data.calendars.timeline import Timeline
 from panelweave.data.layouts.footers import summaries

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, WrapValidator, model_validator
 
-from panelweave.core.component import Options
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.identifiers import plain_labels
 from panelweave.data.literals import as_typed
+from panelweave.parts.component import Options
 
 
 def _label(value: Any) -> Any:

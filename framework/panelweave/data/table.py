@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, listing, suggest
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.numerics.arrays import Flags
 
 Series: TypeAlias = "pd.Series[Any]"

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,11 +1,13 @@
 """Moves a completion to B resamples of its matrix at once, by alternating least squares."""
 
+import attrs
 import numpy as np
 
 from panelweave.numerics.arrays import Flags, Floats
 from panelweave.numerics.completion import Completion
 from panelweave.numerics.stacks import some
 
+FILL_TOLERANCE = 0.01
 _MOST_SWEEPS = 300
 
 
@@ -60,3 +62,15 @@ def _regress(values: Floats, seen: Floats, other: Floats, copies: Floats, shares
     np.einsum("bnii->bni", grams)[:] += ridges[:, None]
     moments = values @ weighted.mT - seen @ (weighted * other[:, None, :, -1]).mT
     return np.linalg.solve(grams, moments[..., None])[..., 0]
+
+
+@attrs.frozen(eq=False)
+class Filling:
+    """The model that filled a layer, and the mean square of its residuals."""
+
+    model: Completion
+    noise: float
+
+    def updated(self, outcomes: Floats, seen: Flags, counts: Floats) -> Floats:
+        """(B, N, T): the model's values in B resamples, which hold (B, N) copies of the rows."""
+        return refill(outcomes, seen, counts, self.model, self.noise, FILL_TOLERANCE)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.fitting.record import Record
-from panelweave.fitting.refits import NOT_RUN
+from panelweave.diagnostics.refits import NOT_RUN
 from panelweave.report.estimands import modelled_outcome
+from panelweave.report.record import Record
 from panelweave.report.text import heading
 
 TRUST = "Can I trust this?"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 
 _INFINITIES = {"Infinity": math.inf, "-Infinity": -math.inf}
 

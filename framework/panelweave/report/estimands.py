@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, suggest
-from panelweave.fitting.record import Record
 from panelweave.report.holdings import held
+from panelweave.report.record import Record
 from panelweave.report.text import heading
 
 _LEVELS = ("arm_mean", "arm_path", "forecast")

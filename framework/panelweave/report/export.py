@@ -9,9 +9,9 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.data.writing import csv_text, write_atomically
-from panelweave.fitting.record import Record
 from panelweave.report.holdings import data_path
 from panelweave.report.page import report_text
+from panelweave.report.record import Record
 from panelweave.report.storage import HEADERS, saved_text
 
 FILES = ("report.html", "estimates.csv", "weights.csv", "counterfactual.csv", "result.json")

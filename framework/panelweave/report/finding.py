@@ -7,12 +7,9 @@ from typing import Any
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, listing
-from panelweave.core.panel import label_text
-from panelweave.fitting.overall import named_as_log
-from panelweave.fitting.precision import Writer, p_text, precision, span
-from panelweave.fitting.record import Record
-from panelweave.fitting.refits import NOT_RUN
-from panelweave.fitting.rows import NUMBERS
+from panelweave.core.labels import label_text
+from panelweave.core.precision import Writer, p_text, precision, span
+from panelweave.diagnostics.refits import NOT_RUN
 from panelweave.report.estimands import (
     Reported,
     basis,
@@ -20,8 +17,11 @@ from panelweave.report.estimands import (
     modelled_outcome,
     reported,
 )
+from panelweave.report.headline import named_as_log
 from panelweave.report.holdings import held
+from panelweave.report.record import Record
 from panelweave.report.text import row_precision
+from panelweave.tables.estimates import NUMBERS
 
 Row = dict[Any, Any]
 _OVERALL = ("att", "percent", "total")

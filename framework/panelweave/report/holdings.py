@@ -5,7 +5,7 @@ from contextlib import suppress
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.fitting.record import Record
+from panelweave.report.record import Record
 
 MOST_ROWS = 2_000_000
 _CHEAP_PLACEBO_CELLS = 4_000_000

@@ -15,7 +15,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from panelweave.data.writing import write_atomically
-from panelweave.fitting.record import Record
 from panelweave.report import plots
 from panelweave.report.checks import TRUST, Verdict, evidence, verdicts
 from panelweave.report.columns import plain_value
@@ -23,6 +22,7 @@ from panelweave.report.estimands import Reported
 from panelweave.report.finding import Finding
 from panelweave.report.holdings import add_quick_checks, data_path
 from panelweave.report.pictures import address, wide_and_narrow
+from panelweave.report.record import Record
 from panelweave.report.summary import caption, setup
 from panelweave.report.text import cells, printable, readable
 

@@ -8,13 +8,13 @@ from typing import Any, Literal, overload
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, suggest
-from panelweave.core.panel import label_text
-from panelweave.fitting.precision import Writer
-from panelweave.fitting.record import Record
-from panelweave.fitting.rows import LABELS
+from panelweave.core.labels import label_text
+from panelweave.core.precision import Writer
 from panelweave.report.estimands import modelled_outcome, percent
 from panelweave.report.markup import latex, markdown
+from panelweave.report.record import Record
 from panelweave.report.text import row_precision
+from panelweave.tables.estimates import LABELS
 
 Results = Mapping[Any, Record] | Sequence[Record]
 

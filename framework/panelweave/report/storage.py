@@ -11,10 +11,10 @@ import pydantic
 
 from panelweave.core.errors import PanelweaveError, listing
 from panelweave.data.writing import write_atomically
-from panelweave.fitting.record import Record, Table
-from panelweave.fitting.rows import COLUMNS, NUMBERS
 from panelweave.report.columns import floats, pack, plain_value, unpack
 from panelweave.report.holdings import add_quick_checks, bounded, data_path
+from panelweave.report.record import Record, Table
+from panelweave.tables.estimates import COLUMNS, NUMBERS
 
 Restored = TypeVar("Restored", bound=Record)
 

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from panelweave.core.errors import counted
-from panelweave.fitting.record import Record
 from panelweave.report.checks import TRUST, evidence, verdicts
 from panelweave.report.estimands import Reported, interval_name, modelled_outcome
 from panelweave.report.finding import Finding
+from panelweave.report.record import Record
 from panelweave.report.text import printable, text_table
 
 _MOST_ROWS = 36

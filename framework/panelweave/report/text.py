@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelweave.core.panel import label_text
-from panelweave.fitting.precision import Writer, p_text, precision
+from panelweave.core.labels import label_text
+from panelweave.core.precision import Writer, p_text, precision
 
 _NUMBER = r"-?([0-9]+(,[0-9]{3})*(\.[0-9]+)?(e[-+][0-9]+)?|inf)%?"
 NUMERIC = re.compile(

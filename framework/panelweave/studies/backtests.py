@@ -11,14 +11,14 @@ import attrs
 import numpy as np
 import pydantic
 
-from panelweave.core.design import Design, Draw
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import stream
-from panelweave.core.sampling import Groups, cast
-from panelweave.fitting.estimands.averages import Att
-from panelweave.fitting.spells import Spells
+from panelweave.core.resample import Groups, cast
+from panelweave.estimands.averages import Att
 from panelweave.numerics.arrays import Index
+from panelweave.pipeline.spells import Spells
+from panelweave.studies.design import Design, Draw
 from panelweave.studies.likeness import Likeness
 
 Rows = tuple[int, ...]

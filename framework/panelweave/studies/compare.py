@@ -10,17 +10,16 @@ import pandas as pd
 import pydantic
 from scipy import special
 
-from panelweave.core.component import reading_format
-from panelweave.core.design import Design
 from panelweave.core.errors import counted
-from panelweave.core.fit import Fit, Target
 from panelweave.core.panel import Panel
-from panelweave.core.variance import VarianceEstimator
 from panelweave.data.reading import read_panel
-from panelweave.fitting.choosing import Auto
+from panelweave.estimands.target import Target
+from panelweave.parts.component import reading_format
+from panelweave.resampling.fit import Fit
 from panelweave.studies import metrics
 from panelweave.studies.backtests import Observed, blinded, choose_backtest
 from panelweave.studies.config import CompareConfig
+from panelweave.studies.design import Design
 from panelweave.studies.entries import DesignEntry, Heading, MethodEntry, method_entries
 from panelweave.studies.lineup import default_methods
 from panelweave.studies.power import margins
@@ -28,6 +27,8 @@ from panelweave.studies.result import Comparison
 from panelweave.studies.runner import Cell, run_cells
 from panelweave.studies.store import open_folder
 from panelweave.studies.study import Source, note_inputs, read_settings, resolved
+from panelweave.variances.auto import Auto
+from panelweave.variances.interface import VarianceEstimator
 
 _FEW_BACKTESTS = 20
 _REAL = ("estimate", "se", "lower", "upper")

@@ -6,12 +6,12 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 import pydantic
 
-from panelweave.core.component import Component, slot
-from panelweave.core.fit import Alternative
-from panelweave.core.method import Method
-from panelweave.core.variance import VarianceEstimator
 from panelweave.data.spec import Column, DataConfig, LabelList
-from panelweave.fitting.config import Settings
+from panelweave.methods.interface import Method
+from panelweave.parts.component import Component, slot
+from panelweave.pipeline.config import Settings
+from panelweave.resampling.fit import Alternative
+from panelweave.variances.interface import VarianceEstimator
 
 
 def _one_or_many(value: Any) -> Any:

@@ -9,8 +9,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from panelweave.core.component import Component, Options, format_1_defaults
 from panelweave.core.parallel import single_threaded
+from panelweave.parts.component import Component, Options, format_1_defaults
 from panelweave.studies import identity
 from panelweave.studies.entries import DesignEntry, MethodEntry
 from panelweave.studies.scoring import NUMBERS, Run, run_replication

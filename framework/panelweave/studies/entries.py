@@ -11,13 +11,13 @@ import attrs
 import numpy as np
 import pydantic
 
-from panelweave.core.component import Component, Options, refusing
-from panelweave.core.design import Design
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.fit import Alternative
-from panelweave.core.method import Method
-from panelweave.core.variance import VarianceEstimator
-from panelweave.fitting.config import anchored
+from panelweave.methods.interface import Method
+from panelweave.parts.component import Component, Options, refusing
+from panelweave.pipeline.config import anchored
+from panelweave.resampling.fit import Alternative
+from panelweave.studies.design import Design
+from panelweave.variances.interface import VarianceEstimator
 
 MOST_GRID_POINTS = 10_000
 

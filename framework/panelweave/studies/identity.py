@@ -15,14 +15,14 @@ import attrs
 import numpy as np
 from pydantic_core import to_jsonable_python
 
-from panelweave.core.component import Component, Options
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import Panel
-from panelweave.core.registry import registry
-from panelweave.core.variance import VarianceEstimator
 from panelweave.data.spec import DataConfig
-from panelweave.fitting.choosing import candidates
+from panelweave.parts.component import Component, Options
+from panelweave.parts.registry import registry
 from panelweave.studies.entries import DesignEntry, MethodEntry, options_of
+from panelweave.variances.auto import candidates
+from panelweave.variances.interface import VarianceEstimator
 
 _STORES = ("STORE_GLOBAL", "STORE_ATTR", "STORE_DEREF")
 

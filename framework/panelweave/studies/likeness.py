@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import counted
-from panelweave.core.estimand import ratio
 from panelweave.core.panel import Panel
-from panelweave.fitting.spells import Spells
+from panelweave.estimands.interface import ratio
 from panelweave.numerics.arrays import Floats, Index
+from panelweave.pipeline.spells import Spells
 
 _FEWEST_IN_POOL = 12
 _CHANCE = 2.0

@@ -4,14 +4,14 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.method import Method
 from panelweave.core.panel import Panel
-from panelweave.core.registry import registry
-from panelweave.core.traits import Trait
-from panelweave.core.weights import WeightLearner
-from panelweave.fitting.catalogue import needs_options
-from panelweave.fitting.estimands.averages import Att
-from panelweave.fitting.screening import require_applicable
+from panelweave.estimands.averages import Att
+from panelweave.methods.interface import Method
+from panelweave.methods.traits import MethodTrait
+from panelweave.parts.catalogue import needs_options
+from panelweave.parts.registry import registry
+from panelweave.parts.weight_learner import LearnerTrait, WeightLearner
+from panelweave.pipeline.screening import require_applicable
 
 
 def default_methods(panel: Panel) -> tuple[list[dict[str, Any]], list[str]]:
@@ -26,7 +26,7 @@ def default_methods(panel: Panel) -> tuple[list[dict[str, Any]], list[str]]:
             label = "+".join([name, *(_word(key, value) for key, value in options.items())])
             try:
                 method = Method.build({"name": name, **options})
-                if Trait.EFFECTS in method.traits():
+                if MethodTrait.EFFECTS in method.traits():
                     require_applicable(panel, method, [Att()])
                     entries.append({"label": label, "name": name, **options})
             except PanelweaveError as refusal:
@@ -47,7 +47,7 @@ def _swaps(part: Any) -> Iterator[dict[str, Any]]:
         for name, learner in registry.of(WeightLearner.kind).items():
             if (
                 name != default
-                and Trait.PRESET not in learner.offers
+                and LearnerTrait.PRESET not in learner.offers
                 and not needs_options(learner)
             ):
                 yield {key: name}

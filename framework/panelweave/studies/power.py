@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 from scipy import special
 
-from panelweave.core.fit import Alternative
 from panelweave.numerics.arrays import Floats
+from panelweave.resampling.fit import Alternative
 
 
 def margins(rows: Any, alternative: Alternative) -> Floats:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, suggest
+from panelweave.core.precision import p_text, precision, span
 from panelweave.data.writing import csv_text
-from panelweave.fitting.precision import p_text, precision, span
 from panelweave.studies import metrics
 from panelweave.studies.findings import Findings
 

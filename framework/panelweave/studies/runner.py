@@ -11,8 +11,8 @@ import numpy as np
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.parallel import progress_bar, single_threaded
-from panelweave.core.registry import registry
 from panelweave.numerics.arrays import Flags, Floats
+from panelweave.parts.registry import registry
 from panelweave.studies import identity
 from panelweave.studies.backends import execute
 from panelweave.studies.config import TrialSettings

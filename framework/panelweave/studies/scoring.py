@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from panelweave.core.design import Design, Draw
 from panelweave.core.errors import PanelweaveError, counted
-from panelweave.core.fit import Target
-from panelweave.core.method import Method
 from panelweave.core.parallel import stream
-from panelweave.fitting.analysis import Analysis, analyse, infer
-from panelweave.fitting.choosing import NoVariance
-from panelweave.fitting.screening import screen
+from panelweave.estimands.target import Target
+from panelweave.methods.interface import Method
+from panelweave.pipeline.analysis import Analysis, analyse, infer
+from panelweave.pipeline.screening import screen
+from panelweave.studies.design import Design, Draw
 from panelweave.studies.entries import DesignEntry, MethodEntry
+from panelweave.variances.auto import NoVariance
 
 NUMBERS = (
     *("estimate", "truth", "error", "squared_error", "absolute_error"),

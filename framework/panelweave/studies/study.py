@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import attrs
 
-from panelweave.core.component import reading_format, refusing
 from panelweave.core.errors import PanelweaveError, suggest
-from panelweave.fitting.config import Settings, read_config
+from panelweave.parts.component import reading_format, refusing
+from panelweave.pipeline.config import Settings, read_config
 from panelweave.studies import metrics
 from panelweave.studies.config import StudyConfig
 from panelweave.studies.entries import DesignEntry, MethodEntry, design_entries, method_entries

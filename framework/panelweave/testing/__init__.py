@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from panelweave.core.component import Component
-from panelweave.core.preset import Preset
-from panelweave.core.registry import registry
+from panelweave.parts.component import Component
+from panelweave.parts.preset import Preset
+from panelweave.parts.registry import registry
 from panelweave.testing.checks import checks_for
 from panelweave.testing.known_answers import KnownAnswer, check_known_answers, known_answers
 from panelweave.testing.probes import sample_panel

@@ -7,8 +7,10 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from panelweave.core.component import Component
-from panelweave.core.traits import Trait, misspelt
+from panelweave.methods.traits import MethodTrait
+from panelweave.parts.component import Component
+from panelweave.parts.subspace_estimator import SubspaceTrait
+from panelweave.parts.weight_learner import LearnerTrait
 from panelweave.testing.known_answers import MODELS, check_known_answers
 from panelweave.testing.probes import (
     SHUFFLED,
@@ -19,6 +21,8 @@ from panelweave.testing.probes import (
     sample_panel,
     weight_problem,
 )
+from panelweave.traits import misspelt
+from panelweave.variances.interface import VarianceTrait
 
 Check = Callable[[Any], None]
 _CHECKS: list[tuple[Check, str | None, set[str], str | None]] = []
@@ -97,7 +101,7 @@ def ignores_the_order_of_units(part: Any) -> None:
     _same(probe(part, SHUFFLED).answer, probe(part).answer, "Reordering units changed it.", 1e-6)
 
 
-@_applies("weight_learner", unless=Trait.UNNORMALISED)
+@_applies("weight_learner", unless=LearnerTrait.UNNORMALISED)
 def sums_to_one_when_asked(part: Any) -> None:
     for intercept in (False, True):
         totals = part(weight_problem(sum_to_one=True, intercept=intercept)).dense().sum(axis=0)
@@ -111,7 +115,7 @@ def ignores_levels_when_asked_for_an_intercept(part: Any) -> None:
     _same(part(shifted).dense(), part(plain).dense(), "Donors' levels changed its weights.", 1e-6)
 
 
-@_applies("weight_learner", Trait.CONVEX)
+@_applies("weight_learner", LearnerTrait.CONVEX)
 def stays_on_the_simplex(part: Any) -> None:
     weights = part(weight_problem()).dense()
     _require(weights.min() >= 0, "It gave a negative weight.")
@@ -125,7 +129,7 @@ def has_orthonormal_factors(part: Any) -> None:
         _same(factor.T @ factor, np.eye(found.rank), "Its factors are not orthonormal.", 1e-7)
 
 
-@_applies("subspace", Trait.TRUNCATES)
+@_applies("subspace", SubspaceTrait.TRUNCATES)
 def equals_the_truncated_svd(part: Any) -> None:
     found = part(matrix := sample_panel(()).y, rank=3)
     left, values, right = np.linalg.svd(matrix)
@@ -133,7 +137,7 @@ def equals_the_truncated_svd(part: Any) -> None:
     _same(found.left * found.values @ found.right.T, expected, "It is not the SVD.", 1e-7)
 
 
-@_applies("subspace", Trait.HOLES)
+@_applies("subspace", SubspaceTrait.HOLES)
 def looks_past_holes(part: Any) -> None:
     matrix = sample_panel(()).y
     seen = np.random.default_rng(0).random(matrix.shape) > 0.2
@@ -157,7 +161,7 @@ def keeps_treated_cells_out_of_its_anchors(part: Any) -> None:
     _require((covered <= ~untreated).all(), "A cell is in two blocks, or is not treated.")
 
 
-@_applies("method", Trait.EFFECTS)
+@_applies("method", MethodTrait.EFFECTS)
 def keeps_treated_outcomes_out_of_the_counterfactual(part: Any) -> None:
     panel = method_panel(part)
     noise = np.random.default_rng(0).normal(50, 20, panel.outcomes.shape)
@@ -174,7 +178,7 @@ def gives_the_known_answers(part: Any) -> None:
     check_known_answers(part)
 
 
-@_applies("variance", unless=Trait.DECLINES)
+@_applies("variance", unless=VarianceTrait.DECLINES)
 def has_intervals_that_agree_with_its_p_values(part: Any) -> None:
     analysis = host(part)
     found = analysis.inferences[0]

@@ -6,15 +6,15 @@ import attrs
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.method import Method
 from panelweave.core.panel import Panel
-from panelweave.core.traits import Trait
+from panelweave.methods.interface import Method
+from panelweave.methods.traits import MethodTrait
 from panelweave.numerics.arrays import Floats
 from panelweave.running import Spec, fit
 
 UNITS, PERIODS, EFFECT = 40, 20, 2.0
 _TOGETHER, _STAGGERED, _EARLY = (15,) * 5, (12, 12, 14, 14, 16, 16), (4,) * 5
-MODELS = (Trait.ADDITIVE, Trait.LOW_RANK, Trait.MIXTURES)
+MODELS = (MethodTrait.ADDITIVE, MethodTrait.LOW_RANK, MethodTrait.MIXTURES)
 
 Verdict = Literal["right", "refused", "warned", "wrong"]
 
@@ -71,18 +71,18 @@ def known_answers(seed: int = 0) -> list[KnownAnswer]:
         tolerance = 0.25 if noisy else 0.1
         return KnownAnswer(name, Panel.of(y, treated), frozenset(models), tolerance, excuse)
 
-    either = Trait.ADDITIVE, Trait.LOW_RANK
+    either = MethodTrait.ADDITIVE, MethodTrait.LOW_RANK
     return [
         case("additive", additive, _TOGETHER, *either, noisy=True),
         case("additive_staggered", additive, _STAGGERED, *either, noisy=True),
         case("additive_holes", additive, _TOGETHER, *either, noisy=True),
-        case("additive_short", additive, _EARLY, Trait.ADDITIVE, noisy=True),
+        case("additive_short", additive, _EARLY, MethodTrait.ADDITIVE, noisy=True),
         # No earlier period shows this shock, so a model that learns its factors there may miss it.
-        case("common_shock", levels + (time >= 15), _TOGETHER, Trait.ADDITIVE, noisy=True),
-        case("mixture", mixed, _TOGETHER, Trait.MIXTURES, Trait.LOW_RANK),
-        case("low_rank", low_rank, _TOGETHER, Trait.LOW_RANK),
-        case("low_rank_staggered", low_rank, _STAGGERED, Trait.LOW_RANK),
-        case("low_rank_holes", low_rank, _TOGETHER, Trait.LOW_RANK),
+        case("common_shock", levels + (time >= 15), _TOGETHER, MethodTrait.ADDITIVE, noisy=True),
+        case("mixture", mixed, _TOGETHER, MethodTrait.MIXTURES, MethodTrait.LOW_RANK),
+        case("low_rank", low_rank, _TOGETHER, MethodTrait.LOW_RANK),
+        case("low_rank_staggered", low_rank, _STAGGERED, MethodTrait.LOW_RANK),
+        case("low_rank_holes", low_rank, _TOGETHER, MethodTrait.LOW_RANK),
         case("low_rank_short", low_rank, _EARLY),
     ]
 

@@ -8,19 +8,20 @@ import attrs
 import numpy as np
 
 from panelweave.core.calendar import Calendar
-from panelweave.core.component import Component
 from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.estimand import Estimand
-from panelweave.core.method import Method, Request
-from panelweave.core.panel import Labels, Panel
-from panelweave.core.registry import registry
-from panelweave.core.traits import Trait
-from panelweave.core.variance import VarianceEstimator
+from panelweave.core.labels import Labels
+from panelweave.core.panel import Panel
 from panelweave.core.weights import WeightProblem
-from panelweave.fitting.analysis import Analysis, analyse
-from panelweave.fitting.catalogue import needs_options
+from panelweave.estimands.interface import Estimand
+from panelweave.methods.interface import Method, Request
+from panelweave.methods.traits import MethodTrait
 from panelweave.numerics.arrays import Floats, Index
+from panelweave.parts.catalogue import needs_options
+from panelweave.parts.component import Component
+from panelweave.parts.registry import registry
+from panelweave.pipeline.analysis import Analysis, analyse
+from panelweave.variances.interface import VarianceEstimator
 
 UNITS, PERIODS = 24, 30
 ORDER = np.arange(UNITS)
@@ -56,12 +57,16 @@ def fit_method(method: Method, panel: Panel) -> Counterfactual:
     traits = method.traits()
     return method(
         panel,
-        Request(Trait.EFFECTS in traits, Trait.ARMS in traits, 2 * (Trait.FORECASTS in traits)),
+        Request(
+            MethodTrait.EFFECTS in traits,
+            MethodTrait.ARMS in traits,
+            2 * (MethodTrait.FORECASTS in traits),
+        ),
     )
 
 
 def method_panel(method: Method) -> Panel:
-    return sample_panel(layers=2 if Trait.LAYERS in method.traits() else 1)
+    return sample_panel(layers=2 if MethodTrait.LAYERS in method.traits() else 1)
 
 
 def _defaults(kind: str) -> Iterator[Any]:

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import panelweave as pw
-from panelweave.fitting.analysis import analyse
+from panelweave.pipeline.analysis import analyse
 from panelweave_focus.noise import Noise
 from plugins.focus.worlds import ONE, TWO, at_random, forecast, holey, numbers, world
 

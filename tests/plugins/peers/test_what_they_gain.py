@@ -7,7 +7,7 @@ import pytest
 
 import panelweave as pw
 from panels import ROLES, rows, staggered_frame
-from panelweave.core.registry import registry
+from panelweave.parts.registry import registry
 from panelweave.report.plots import kinds
 
 WEIGHTED = ["ascm", "callaway_santanna"]

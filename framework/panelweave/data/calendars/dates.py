@@ -12,7 +12,7 @@ import pandas as pd
 
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.calendars.months import MONTHS, full_years
 from panelweave.data.values.labels import objects
 from panelweave.numerics.arrays import Index

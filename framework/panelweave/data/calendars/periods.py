@@ -13,7 +13,7 @@ import pandas as pd
 
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError, listing
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.calendars import dates
 from panelweave.data.calendars.months import MONTHS, WORD
 from panelweave.data.calendars.numbered import number_calendar, plus, written

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.calendars.dates import as_date, count_steps
 from panelweave.data.calendars.months import MONTHS, WORD, full_years, month_names
 

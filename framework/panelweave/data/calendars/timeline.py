@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.calendar import Calendar
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.calendars.dates import as_date, instants
 from panelweave.data.calendars.seasons import read_styled
 from panelweave.data.values.labels import find, lookup

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError, listing
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.calendars.timeline import Timeline, as_number
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import fold

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table
 from panelweave.numerics.arrays import Flags, Floats, Index, Names

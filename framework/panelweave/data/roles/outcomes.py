@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError, counted, listing
-from panelweave.core.panel import Labels, label_text
+from panelweave.core.labels import Labels, label_text
 from panelweave.data.roles.grid import Grid
 from panelweave.data.spec import DataConfig
 from panelweave.data.values.numbers import read_numbers

@@ -9,7 +9,8 @@ import pandas as pd
 
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.panel import Labels, Panel
+from panelweave.core.labels import Labels
+from panelweave.core.panel import Panel
 from panelweave.data.calendars.timeline import Timeline
 from panelweave.data.roles import adoption, treatment
 from panelweave.data.roles.outcomes import transformed

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError, counted, listing, suggest
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.roles.grid import Grid, clash
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, fold

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, listing
-from panelweave.core.panel import Labels, label_text
+from panelweave.core.labels import Labels, label_text
 from panelweave.data.roles.grid import Grid, clash
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import fold

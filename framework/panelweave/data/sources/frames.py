@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.sources.unpacking import check_rows
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table, header_key

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table, header_key, trim
 from panelweave.data.values.labels import blank_rows, is_blank

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, suggest
-from panelweave.core.panel import label_text
+from panelweave.core.labels import label_text
 from panelweave.data.identifiers import STORED, hexadecimal, plain_labels
 from panelweave.data.table import Series, arrow_text, fold, is_text, stored_type, trim
 from panelweave.numerics.arrays import Flags, Index, Names

@@ -6,7 +6,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from panelweave.core.errors import PanelweaveError, suggest
-from panelweave.fitting.record import Record
 from panelweave.report.estimands import reported
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart
@@ -16,6 +15,7 @@ from panelweave.report.plots.maps import Arms, Pattern
 from panelweave.report.plots.paths import Effects, Paths, Placebo
 from panelweave.report.plots.spectrum import Spectrum
 from panelweave.report.plots.weights import Weights
+from panelweave.report.record import Record
 from panelweave.report.style import WIDTH
 
 _CHARTS: tuple[type[Chart], ...] = (

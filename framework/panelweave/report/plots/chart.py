@@ -13,12 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from pydantic import model_validator
 
-from panelweave.core.component import Options
 from panelweave.core.errors import PanelweaveError, suggest
-from panelweave.core.panel import label_text
-from panelweave.fitting.record import Record
+from panelweave.core.labels import label_text
 from panelweave.numerics.arrays import Flags, Index
+from panelweave.parts.component import Options
 from panelweave.report.estimands import Reported
+from panelweave.report.record import Record
 from panelweave.report.style import GREY, PALETTE, new_figure, plain
 
 MARKERS = "osD^vP<X>"

@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from pydantic import Field
 
-from panelweave.core.panel import label_text
-from panelweave.fitting.record import Record
-from panelweave.fitting.rows import LABELS
+from panelweave.core.labels import label_text
 from panelweave.numerics.arrays import Floats
 from panelweave.report.estimands import Reported, first_named, interval_name, percent, reported
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart, label_values, noted, wrapped, zero_line
 from panelweave.report.plots.clock import Clock
+from panelweave.report.record import Record
 from panelweave.report.style import GREY, PALETTE, new_figure, plain
+from panelweave.tables.estimates import LABELS
 
 MOST_NAMED = 60
 _MOST_BARS = 60

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from pydantic import Field
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.panel import label_text
-from panelweave.fitting.record import Record
+from panelweave.core.labels import label_text
 from panelweave.report.estimands import Reported, first_named
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import (
@@ -26,6 +25,7 @@ from panelweave.report.plots.chart import (
 )
 from panelweave.report.plots.clock import Clock
 from panelweave.report.plots.estimates import bounded_ends, interval_label
+from panelweave.report.record import Record
 from panelweave.report.style import GREY, INK, plain
 
 _MOST_UNITS = 60

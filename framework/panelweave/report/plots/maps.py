@@ -11,13 +11,13 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
 from panelweave.core.errors import counted
-from panelweave.core.panel import label_text
-from panelweave.fitting.record import Record
+from panelweave.core.labels import label_text
 from panelweave.report.estimands import Reported, first_named, percent_of
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart, arm_codes, arm_colours, noted, wrapped
 from panelweave.report.plots.clock import Clock
 from panelweave.report.plots.estimates import MOST_NAMED
+from panelweave.report.record import Record
 from panelweave.report.style import GREY, INK, PALE, new_figure, plain
 
 _MOST_BLANK = 12

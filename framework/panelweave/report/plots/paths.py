@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from pydantic import Field
 
 from panelweave.core.errors import counted
-from panelweave.core.panel import label_text
-from panelweave.fitting.record import Record
+from panelweave.core.labels import label_text
 from panelweave.report.estimands import Reported, first_named, in_percent, percent_of
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import (
@@ -28,6 +27,7 @@ from panelweave.report.plots.chart import (
 )
 from panelweave.report.plots.clock import Clock
 from panelweave.report.plots.estimates import series_figure, series_rows
+from panelweave.report.record import Record
 from panelweave.report.style import GREY, INK, PALE, PALETTE, plain
 
 

@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from pydantic import Field
 
-from panelweave.fitting.record import Record
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart, label_values, name_panel, named, noted, panels
+from panelweave.report.record import Record
 from panelweave.report.style import GREY, PALETTE, plain
 
 _LEADING = 40

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from pydantic import Field
 
 from panelweave.core.errors import PanelweaveError, counted
-from panelweave.core.panel import label_text
-from panelweave.fitting.record import Record
+from panelweave.core.labels import label_text
 from panelweave.report.holdings import held
 from panelweave.report.plots.chart import Chart, arm_codes, name_panel, named, noted, panels
+from panelweave.report.record import Record
 from panelweave.report.style import GREY, PALETTE, plain
 
 

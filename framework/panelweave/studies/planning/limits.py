@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.panel import Panel
-from panelweave.core.sampling import Groups
+from panelweave.core.resample import Groups
 from panelweave.data.values.labels import select
 from panelweave.numerics.arrays import Flags, Floats, Index
 from panelweave.studies.config import PlanConfig

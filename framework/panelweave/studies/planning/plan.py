@@ -12,12 +12,10 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.panel import Panel
-from panelweave.core.traits import Trait
 from panelweave.data.reading import read_panel
 from panelweave.data.spec import DataConfig
-from panelweave.fitting.choosing import Auto
-from panelweave.fitting.estimands.averages import Att
-from panelweave.fitting.screening import screen
+from panelweave.estimands.averages import Att
+from panelweave.pipeline.screening import screen
 from panelweave.studies.backtests import Trial
 from panelweave.studies.config import PlanConfig
 from panelweave.studies.metrics import run_warnings
@@ -27,6 +25,8 @@ from panelweave.studies.planning.rehearsals import LEAST_HISTORY, Rehearsals, wi
 from panelweave.studies.planning.result import Plan
 from panelweave.studies.store import open_folder
 from panelweave.studies.study import Source, note_inputs, read_settings
+from panelweave.variances.auto import Auto
+from panelweave.variances.interface import VarianceTrait
 
 _FEW_WINDOWS = 3
 
@@ -81,7 +81,7 @@ def plan(
 
 def _history(config: PlanConfig, data: Any) -> Panel:
     """The untreated panel, with a label for the arm that trials will add."""
-    if Trait.DECLINES in config.variance.traits() and not isinstance(config.variance, Auto):
+    if VarianceTrait.DECLINES in config.variance.traits() and not isinstance(config.variance, Auto):
         raise PanelweaveError(
             f"variance: {config.variance.name!r} gives no test to plan for. Use auto."
         )

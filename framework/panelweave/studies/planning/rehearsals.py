@@ -14,11 +14,9 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.estimand import ratio
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import progress_bar, single_threaded, stream
-from panelweave.core.variance import VarianceEstimator
-from panelweave.fitting.choosing import NoVariance
+from panelweave.estimands.interface import ratio
 from panelweave.numerics.arrays import Floats, Index
 from panelweave.studies.backtests import Rows, Trial, Trials
 from panelweave.studies.config import PlanConfig
@@ -28,6 +26,8 @@ from panelweave.studies.planning.outlook import Outlook
 from panelweave.studies.planning.search import Tracking, best_sets, in_percent
 from panelweave.studies.power import margins
 from panelweave.studies.runner import Cell, run_cells
+from panelweave.variances.auto import NoVariance
+from panelweave.variances.interface import VarianceEstimator
 
 LEAST_HISTORY = 3
 _WINDOWS_TO_CHOOSE = 4

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, listing, suggest
-from panelweave.core.panel import Panel, label_text
+from panelweave.core.labels import label_text
+from panelweave.core.panel import Panel
+from panelweave.core.precision import precision
 from panelweave.data.values.labels import find, lookup
 from panelweave.data.writing import csv_text
-from panelweave.fitting.precision import precision
 from panelweave.report.columns import plain_value
 from panelweave.studies.findings import Findings
 from panelweave.studies.planning.outlook import Outlook

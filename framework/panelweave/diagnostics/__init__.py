@@ -1,0 +1,1 @@
+"""The Diagnostic interface, and the refits that checks share."""

@@ -1,0 +1,1 @@
+"""What to estimate: the Estimand interface and the standard estimands."""

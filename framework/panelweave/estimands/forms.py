@@ -1,0 +1,137 @@
+"""Bilinear forms of the effects: contrasts, trends and the user's own weights."""
+
+import functools
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+import pydantic
+
+from panelweave.core.counterfactual import Counterfactual
+from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.labels import label_vector
+from panelweave.core.panel import Panel
+from panelweave.estimands.averages import Att, attribute
+from panelweave.estimands.effect import Effect
+from panelweave.estimands.interface import EstimandTrait, Functional, effect_term
+from panelweave.numerics.arrays import Flags, Floats, Index
+from panelweave.parts.component import ByLabel
+
+
+class Contrast(Effect):
+    """The mean over treated cells of the effect times a unit-level score, such as +1 and -1."""
+
+    name = "contrast"
+    offers = frozenset({EstimandTrait.WEIGHTED})
+
+    column: str = pydantic.Field(description="A numeric column, constant within each unit.")
+
+    def unit_columns(self) -> tuple[str, ...]:
+        return (self.column,)
+
+    def _scores(self, panel: Panel) -> Floats:
+        values = attribute(panel, self.column)
+        try:
+            return np.asarray(values, dtype=float)[panel.pattern.ids]
+        except (TypeError, ValueError):
+            raise PanelweaveError(
+                f"A contrast needs numbers such as +1 and -1 in {self.column!r}. For the effect "
+                "in each of its groups use the estimand `subgroup`."
+            ) from None
+
+    def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
+        scores, terms = self._scores(panel), Att().define(panel, counterfactual).terms
+        return Functional(
+            1, tuple(attrs.evolve(t, signs=scores[t.patch.block.rows]) for t in terms)
+        )
+
+    def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
+        scores = self._scores(panel)[panel.pattern.treated]
+        if not scores.min() < 0 < scores.max():
+            yield (
+                f"The treated units' scores in {self.column!r} all have one sign, so the contrast "
+                "compares no groups. Code them +1 and -1, or use `subgroup`."
+            )
+
+
+class Trend(Effect):
+    """The effect's slope per calendar step, averaged over the blocks of the adoption staircase."""
+
+    name = "trend"
+    offers = frozenset({EstimandTrait.DERIVED})
+
+    def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
+        pattern, periods = panel.pattern, panel.pattern.periods
+        terms = tuple(
+            effect_term(
+                panel,
+                patch,
+                pattern.adoption[patch.block.rows, None] * periods + patch.block.columns,
+                by_column=True,
+            )
+            for patch in counterfactual.patches
+        )
+        keys = np.unique(np.concatenate([term.keys[term.mass() > 0] for term in terms]))
+        cohorts, columns = np.divmod(keys, periods)
+        stairs = np.searchsorted(np.unique(pattern.adoption), columns, side="right")
+        blocks = np.unique(cohorts * (periods + 1) + stairs, return_inverse=True)[1]
+        steps = panel.labels.calendar.steps[columns]
+        centred = steps - (np.bincount(blocks, steps) / np.bincount(blocks))[blocks]
+        spreads = np.bincount(blocks, centred**2)
+        if not spreads.any():
+            raise PanelweaveError(
+                "A trend needs two treated periods between one adoption date and the next, and "
+                "this panel has none. Use the estimand `event` instead."
+            )
+        members = ((blocks == block, spreads[block]) for block in spreads.nonzero()[0])
+        slopes = [(keys[own], centred[own] / size) for own, size in members]
+        return Functional(periods * periods, terms, finish=functools.partial(_mean_slope, slopes))
+
+
+def _mean_slope(blocks: list[tuple[Index, Floats]], means: Floats) -> Floats:
+    slopes = np.array([means[..., keys] @ weights for keys, weights in blocks])
+    # A resample can lose a cohort, and then averages the blocks that it still has.
+    known = np.isfinite(slopes).sum(axis=0)
+    return np.asarray(np.nansum(slopes, axis=0) / np.where(known, known, np.nan))[..., None]
+
+
+class BilinearForm(Effect):
+    """The sum over treated cells of row weight times effect times column weight."""
+
+    name = "bilinear"
+    offers = frozenset({EstimandTrait.WEIGHTED})
+
+    rows: ByLabel = pydantic.Field(min_length=1, description="A weight for each unit, by label.")
+    columns: ByLabel = pydantic.Field(
+        min_length=1, description="A weight for each period, by label."
+    )
+
+    def _vectors(self, panel: Panel) -> tuple[Floats, Floats]:
+        rows = label_vector(self.rows, panel.labels.units, "The estimand's `rows`")
+        columns = label_vector(self.columns, panel.labels.periods, "The estimand's `columns`")
+        return rows[panel.pattern.ids], columns
+
+    def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
+        rows, columns = self._vectors(panel)
+        terms = (
+            attrs.evolve(
+                term,
+                row_weights=np.abs(rows[term.patch.block.rows]),
+                signs=np.sign(rows[term.patch.block.rows]),
+                column_weights=columns[term.columns],
+            )
+            for term in Att().define(panel, counterfactual).terms
+        )
+        return Functional(1, tuple(terms), total=True)
+
+    def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
+        rows, columns = self._vectors(panel)
+        left: Flags = np.outer(rows != 0, columns != 0)
+        for term in self.define(panel, counterfactual).terms:
+            cells = np.ix_(term.patch.block.rows, term.columns)
+            left[cells] &= False if term.counted is None else ~term.counted
+        if left.any():
+            yield (
+                f"The bilinear form leaves out {counted(int(left.sum()), 'weighted cell')} of "
+                f"{panel.pattern.name(left.nonzero()[0])}: untreated, missing or not identified."
+            )

@@ -1,0 +1,80 @@
+"""The SubspaceEstimator interface: a low-rank summary of a matrix that may have holes."""
+
+from abc import abstractmethod
+from typing import Annotated, ClassVar, Literal
+
+import attrs
+import numpy as np
+import pydantic
+
+from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.subspace import Subspace
+from panelweave.numerics.arrays import Flags, Floats
+from panelweave.numerics.spectral import ENERGY, EnergyRule, too_short_to_judge
+from panelweave.parts.component import Capability, Component, offering
+
+Rank = Annotated[int, pydantic.Field(ge=1)] | Literal["gavish_donoho", "cv", "elbow", "energy"]
+
+
+class SubspaceTrait(Capability):
+    """What a subspace can declare in `offers`."""
+
+    HOLES = "holes", "Takes missing cells"
+    TRUNCATES = "truncates", "On complete data it is the truncated SVD"
+
+
+class SubspaceEstimator(Component):
+    """Estimates the leading singular structure of a matrix."""
+
+    kind: ClassVar[str] = "subspace"
+
+    rank: Rank = pydantic.Field("gavish_donoho", description="A number, or the rule to choose it.")
+    share: float = pydantic.Field(
+        ENERGY, gt=0, le=1, description="The share of the sum of squares that `energy` keeps."
+    )
+
+    @pydantic.model_validator(mode="after")
+    def _share_applies(self) -> "SubspaceEstimator":
+        if self.rank != "energy" and self.changed("share"):
+            raise ValueError('`share` belongs to `rank = "energy"`. Set that, or remove it.')
+        return self
+
+    @abstractmethod
+    def estimate(self, matrix: Floats, observed: Flags | None, rank: int | str) -> Subspace:
+        """Decompose at `rank`. `observed` is None for complete data; other cells are zero."""
+
+    def __call__(
+        self, matrix: Floats, observed: Flags | None = None, rank: int | None = None
+    ) -> Subspace:
+        """Estimate and check. `rank` overrides the option, so that replications keep theirs."""
+        if observed is not None and observed.all():
+            observed = None
+        if observed is not None:
+            if SubspaceTrait.HOLES not in self.traits():
+                raise PanelweaveError(
+                    f"The subspace {self.name!r} needs complete data, but its matrix has "
+                    f"{counted(int((~observed).sum()), 'hole')}. Use a subspace that accepts "
+                    f"holes: {offering('subspace', SubspaceTrait.HOLES)}."
+                )
+            matrix = np.where(observed, matrix, 0.0)
+        asked: int | str = self.rank if rank is None else max(rank, 1)
+        if asked == "energy":
+            asked = EnergyRule.keeping(self.share)
+        capped = min(asked, *matrix.shape) if isinstance(asked, int) else asked
+        found = self.estimate(matrix, observed, capped)
+        wanted = tuple((size, found.rank) for size in matrix.shape)
+        if (shapes := (found.left.shape, found.right.shape)) != wanted:
+            raise self.fault(f"factors of shapes {shapes} where {wanted} were due")
+        if not np.isfinite(found.left.sum() + found.values.sum() + found.right.sum()):
+            raise self.fault("NaN or infinite factors")
+        if isinstance(asked, int) and found.rank < asked:
+            note = f"the rank was lowered from {asked} to {found.rank}, all that the data supports"
+        elif isinstance(asked, str) and too_short_to_judge(found.spectrum, found.rank):
+            note = (
+                "the history is too short, or the units too few, to find the rank: the rule "
+                f"{asked!r} kept {found.rank} of {len(found.spectrum)} components and may have "
+                "dropped real ones, so the estimate is unreliable. Set `rank` to a number"
+            )
+        else:
+            return found
+        return attrs.evolve(found, notes=(*found.notes, note))

@@ -1,0 +1,1 @@
+"""The config, and the steps of a fit."""

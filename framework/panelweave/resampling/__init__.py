@@ -1,0 +1,1 @@
+"""Repeats a fit on placebos, resamples and earlier starts."""

@@ -1,0 +1,35 @@
+"""The Design interface: a simulation's data-generating process."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from panelweave.core.panel import Panel
+from panelweave.estimands.interface import Estimand
+from panelweave.numerics.arrays import Floats
+from panelweave.parts.component import Component
+
+
+@attrs.frozen(eq=False)
+class Draw:
+    """A simulated panel, the estimand to score, and its true value by key (NaN: not scored)."""
+
+    panel: Panel
+    estimand: Estimand
+    truth: Floats
+
+
+class Design(Component):
+    """Draws panels whose truth is known."""
+
+    kind: ClassVar[str] = "design"
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Draw:
+        """One replication. All randomness comes from `rng`."""
+
+    def draw_numbered(self, rng: np.random.Generator, replication: int) -> Draw:
+        """What a study calls. Override it to work through a list of cases without repeats."""
+        return self.draw(rng)

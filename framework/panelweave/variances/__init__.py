@@ -1,0 +1,1 @@
+"""The VarianceEstimator interface, and the variances that belong to no method."""

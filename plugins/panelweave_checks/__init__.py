@@ -1,0 +1,1 @@
+"""The checks under "Can I trust this?", and the analyses behind them."""

@@ -1,0 +1,1 @@
+"""Public data sets by name, pinned to the files that their sources publish."""

@@ -1,0 +1,1 @@
+"""Methods and weight learners that are made of others."""
