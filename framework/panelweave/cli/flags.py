@@ -27,7 +27,7 @@ _SINGLES = {
     "start": "The first treated period of the --treated units.",
     "end": "Their last treated period, if treatment stops.",
     "anticipation": "How many periods early units may react.",
-    "transform": "Fit the outcome's log or log1p.",
+    "transform": "Fit the outcome's log or log1p; logged if it is a log already.",
     "weight": "A column of unit weights.",
     "cluster": "A column of clusters to resample.",
     "layout": "long, wide, periods_across or periods_down.",

@@ -89,8 +89,8 @@ class DataConfig(Options):
     anticipation: int = _option(
         0, "How many periods before their treatment units may already react to it.", ge=0
     )
-    transform: Literal["log", "log1p"] | None = _option(
-        None, "Fit the logarithm of the outcomes, or of one plus the outcomes."
+    transform: Literal["log", "log1p", "logged"] | None = _option(
+        None, "Fit log(outcome) or log(1 + outcome); logged: the outcome is a natural log already."
     )
     covariates: Annotated[Columns, WrapValidator(_columns_or_array)] = _option(
         [], "Numeric columns to adjust for."

@@ -104,7 +104,7 @@ def _layers(
 
 def transformed(outcomes: Floats, labels: Labels) -> Floats:
     """The outcomes under `labels.transform`, as a new array if there is one."""
-    if labels.transform is None:
+    if labels.transform in (None, "logged"):
         return outcomes
     plain = labels.transform == "log"
     for name, layer in zip(labels.outcomes, outcomes, strict=True):
