@@ -47,6 +47,10 @@ from panelweave.parts.reducer import cohort_blocks as cohort_blocks
 from panelweave.resampling.earlier_starts import earlier_start as earlier_start
 from panelweave.resampling.leaving_out import leave_out as leave_out
 from panelweave.resampling.leaving_out import without_donors as without_donors
+from panelweave.resampling.noise import known_mean as known_mean
+from panelweave.resampling.noise import root_mean_square as root_mean_square
+from panelweave.resampling.noise import unit_changes as unit_changes
+from panelweave.resampling.noise import unit_noise as unit_noise
 from panelweave.resampling.placebos import Placebos as Placebos
 from panelweave.resampling.refitting import refit_all as refit_all
 from panelweave.variances.spread import Spread as Spread
