@@ -1,6 +1,5 @@
 """Any weights, corrected by a ridge regression for what they fail to match."""
 
-import attrs
 import numpy as np
 import pydantic
 
@@ -33,6 +32,7 @@ class Augmented(pw.WeightLearner):
     def traits(self) -> frozenset[str]:
         inner, trait = self.base.traits(), pw.LearnerTrait
         kept = inner & {trait.UNNORMALISED, trait.UNPENALISED, trait.BY_LABEL, trait.BATCHED}
+        kept |= inner & {trait.BASELINE, trait.PREDICTORS}
         return kept | ({trait.UNPENALISED} if trait.PRESET in inner else set())
 
     def learn(self, problem: pw.WeightProblem) -> pw.Weights:
@@ -98,7 +98,7 @@ class Augmented(pw.WeightLearner):
         order = np.argsort((problem.targets**2).sum(axis=0))
         errors = np.zeros(own.shape)
         for target in order[:: -(-len(order) // _MOST_TARGETS_TO_TUNE)]:
-            one = attrs.evolve(problem, targets=problem.targets[:, [target]])
+            one = problem.for_targets(np.array([target]))
             gaps = one.targets.T - self.base.relearn(one, observations=folds)[0] @ one.donors.T
             fitted = (left[:-1] * (gaps @ left)) @ shrinkage.T
             errors += (((makers * gaps).sum(axis=1)[:, None] - fitted) / own) ** 2

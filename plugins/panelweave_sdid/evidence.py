@@ -34,8 +34,9 @@ def warnings(panel: pw.Panel, patches: list[pw.Patch], converged: bool) -> Itera
 
 def tables(panel: pw.Panel, patches: list[pw.Patch]) -> Iterator[tuple[str, Rows]]:
     for patch in patches:
-        start = panel.labels.periods[patch.block.columns[0]]
-        cohort = panel.labels.periods[patch.block.anchors[-1] + 1]
+        anchors, first = patch.block.anchors, patch.block.columns[0]
+        start = panel.labels.periods[first]
+        cohort = panel.labels.periods[anchors[-1] + 1 if anchors[-1] < first else first]
         where = {"cohort": cohort, **({} if start == cohort else {"start": start})}
         for side, weights in sides(patch):
             if weights.gap is not None:
@@ -46,6 +47,7 @@ def tables(panel: pw.Panel, patches: list[pw.Patch]) -> Iterator[tuple[str, Rows
             if weights.subspace is not None:
                 title = f"{side} weights, {' '.join(map(label_text, where.values()))}"
                 yield "spectrum", weights.subspace.table(title)
+            yield from ((name, {**where, **rows}) for name, rows in weights.tables)
         if patch.coefficients is not None:
             change = {"covariate": panel.labels.covariates, "change": patch.coefficients}
             yield "joint_covariates", {**where, **change}

@@ -16,6 +16,7 @@ from panelweave_sdid.joint import fit_jointly
 from panelweave_sdid.pools import Pool, lacking_a_path
 
 VANISHING = 1e-6
+_UNIT_ROLES = frozenset({pw.LearnerTrait.BASELINE, pw.LearnerTrait.PREDICTORS})
 
 
 @attrs.frozen(eq=False)
@@ -66,6 +67,11 @@ class Sdid(pw.Method):
             raise ValueError(
                 f"`{key}` has no effect on {self.unit_weights.name!r} weights. Remove it."
             )
+        if roles := _UNIT_ROLES & self.time_weights.traits():
+            raise ValueError(
+                f"{self.time_weights.name!r} weights read the units' `{min(roles)}`, so they "
+                "cannot weigh periods. Use them as `unit_weights`."
+            )
         for learner in (self.unit_weights, self.time_weights):
             if self.adjust == "joint" and pw.LearnerTrait.MINIMISES not in learner.traits():
                 raise ValueError(
@@ -75,21 +81,18 @@ class Sdid(pw.Method):
         return self
 
     def traits(self) -> frozenset[str]:
-        quick = all(
-            pw.LearnerTrait.BATCHED in side.traits()
-            for side in (self.unit_weights, self.time_weights)
+        units, periods = self.unit_weights.traits(), self.time_weights.traits()
+        reducer = self.reducer.traits()
+        inherited = (
+            (_UNIT_ROLES | {pw.LearnerTrait.HOLES, pw.LearnerTrait.LINEAR}) & units
+            | {pw.LearnerTrait.PRESET} & units & periods
+            | {pw.ReducerTrait.REVERSAL} & reducer
         )
-        batched = (
-            quick and {pw.ReducerTrait.COHORTS, pw.ReducerTrait.BY_PATH} & self.reducer.traits()
-        )
-        inherited = {pw.LearnerTrait.HOLES, pw.LearnerTrait.LINEAR} & self.unit_weights.traits()
-        inherited |= (
-            {pw.LearnerTrait.PRESET} & self.unit_weights.traits() & self.time_weights.traits()
-        )
-        batches = (
-            {pw.MethodTrait.STACKS, pw.MethodTrait.BATCHED} if batched else {pw.MethodTrait.STACKS}
-        )
-        return self.offers | self._models() | inherited | batches
+        traits = self.offers | self._models() | inherited | {pw.MethodTrait.STACKS}
+        same_blocks = {pw.ReducerTrait.COHORTS, pw.ReducerTrait.BY_PATH} & reducer
+        if same_blocks and pw.LearnerTrait.BATCHED in units & periods:
+            return traits | {pw.MethodTrait.BATCHED}
+        return traits
 
     def _models(self) -> set[str]:
         """The kinds of untreated outcomes for which these weights leave no bias."""
@@ -140,6 +143,8 @@ class Sdid(pw.Method):
         traits, learners = self.reducer.traits(), (self.unit_weights, self.time_weights)
         if self.adjust == "joint" and pw.MethodTrait.BATCHED not in self.traits():
             return None
+        if panel.pattern.reverses or _UNIT_ROLES & self.unit_weights.traits():
+            return None
         unlike = np.zeros(len(recounts.counts), bool)
         if pw.ReducerTrait.COHORTS not in traits:
             # Such a resample has other blocks than the panel.
@@ -185,6 +190,7 @@ class Sdid(pw.Method):
             ids=ids,
             previous=first.unit_weights if first else None,
             start=start if start is not None and start.any() else None,
+            periods=block.anchors,
         ), pose(
             cells.before,
             np.atleast_2d(cells.later()).T,
@@ -193,6 +199,7 @@ class Sdid(pw.Method):
             names=labels.periods,
             ids=block.anchors,
             previous=first.time_weights if first else None,
+            weighs_periods=True,
         )
 
     def _weigh(
@@ -200,6 +207,7 @@ class Sdid(pw.Method):
     ) -> pw.Patch:
         shares = treated_shares(panel.weights[None, block.rows])
         units, periods = self.problems(panel, block, tuning, first, block.donors, cells, shares)
+        units = units.with_characteristics(panel, block, shares[0])
         omega, lam = self.unit_weights(units), self.time_weights(periods)
         weights = omega.dense()[:, 0]
         left, right = cells.factors(block, panel.pattern.periods, weights, lam.dense()[:, 0])
@@ -212,7 +220,7 @@ class Sdid(pw.Method):
     def _tune(self, y: Floats, block: pw.Block) -> Tuning:
         # With one period before treatment the donors' later changes are the only ones there are.
         columns = (
-            block.anchors if len(block.anchors) > 1 else np.append(block.anchors, block.columns)
+            block.anchors if len(block.anchors) > 1 else np.union1d(block.anchors, block.columns)
         )
         noise = _noise_level(y, block.donors, columns)
         cells = len(block.rows) * len(block.columns)
@@ -221,7 +229,7 @@ class Sdid(pw.Method):
     def objection(self, panel: pw.Panel, request: pw.Request) -> str | None:
         if self.adjust == "joint" and not len(panel.covariates):
             return '`adjust = "joint"` needs `covariates`; none were given.'
-        return None
+        return self.unit_weights.objection(panel)
 
     def _require_history(self, panel: pw.Panel, reduction: pw.Reduction) -> None:
         short = all(len(block.anchors) < 2 for block in reduction.blocks)

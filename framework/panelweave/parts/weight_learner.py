@@ -25,16 +25,40 @@ class LearnerTrait(Capability):
     HOLES = "holes", "Fills missing cells from its own model"
     BATCHED = "batched", "Solves many resamples at once"
     STACKS = "stacks", "Takes batches whose resamples have their own data"
+    BASELINE = "baseline", "Reads the problem's `baseline`, and needs one"
+    PREDICTORS = "predictors", "Reads the problem's `predictors`, and needs them"
 
 
 class WeightLearner(Component):
-    """Learns weights on donors."""
+    """Learns weights on donors: the slot for unit weights and for time weights.
+
+    Define `learn`; the other methods are optional. Calling a learner checks its answer.
+
+    Examples
+    --------
+    >>> import numpy as np, panelweave as pw
+    >>> class Nearest(pw.WeightLearner):
+    ...     name = "nearest"
+    ...     def learn(self, problem):
+    ...         gaps = problem.donors[:, :, None] - problem.targets[:, None]
+    ...         distances = (gaps**2).sum(axis=0)
+    ...         return pw.Weights(np.eye(len(distances))[:, distances.argmin(axis=0)])
+    >>> Nearest()(pw.WeightProblem(np.eye(2), np.array([[0.1], [0.9]]))).dense().tolist()
+    [[0.0], [1.0]]
+    """
 
     kind: ClassVar[str] = "weight_learner"
 
     @abstractmethod
     def learn(self, problem: WeightProblem) -> Weights:
         """Weights for targets that are not among the donors."""
+
+    def objection(self, panel: Panel) -> str | None:
+        """Why these weights cannot be learned on this panel, if so. Methods ask before fitting."""
+        for role in (LearnerTrait.BASELINE, LearnerTrait.PREDICTORS):
+            if role in self.traits() and getattr(panel, role) is None:
+                return f"{self.name!r} weights need `{role}`. Give that role, or use other weights."
+        return None
 
     def filled(self, panel: Panel, offsets: int = 0) -> tuple[Panel, tuple[str, ...]]:
         """Override this, and offer "holes", to supply missing untreated cells from your model.
@@ -50,17 +74,17 @@ class WeightLearner(Component):
         outside = problem.own < 0
         # The first target stands in when all are members, so that the pool's fit is reported.
         shared = outside if outside.any() else np.arange(len(outside)) == 0
-        whole = self(attrs.evolve(problem, targets=problem.targets[:, shared], own=None))
+        whole = self(problem.for_targets(shared))
         matrix = np.zeros((count, len(outside)))
         matrix[:, shared] = whole.dense()
         converged, notes = whole.converged, dict.fromkeys(whole.notes)
         for target in (~outside).nonzero()[0]:
             rest = np.delete(np.arange(count), problem.own[target])
-            found = self(attrs.evolve(problem.among(rest, target), previous=whole))
+            member = self(attrs.evolve(problem.among(rest, target), previous=whole))
             matrix[:, target] = 0.0
-            matrix[rest, target] = found.dense()[:, 0]
-            converged &= found.converged
-            notes.update(dict.fromkeys(found.notes))
+            matrix[rest, target] = member.dense()[:, 0]
+            converged &= member.converged
+            notes.update(dict.fromkeys(member.notes))
         return attrs.evolve(
             whole, basis=matrix, coefficients=None, converged=converged, notes=tuple(notes)
         )
@@ -84,21 +108,23 @@ class WeightLearner(Component):
         )
         problem = problem if stacks else attrs.evolve(problem, scatter=None)
         if (stacks or problem.donors.ndim == 2) and self.keeps_shortcut("learn_together", "learn"):
-            found = self.learn_together(problem, counts, donors is not None)
+            weights = self.learn_together(problem, counts, donors is not None)
         else:
-            found = WeightLearner.learn_together(self, problem, counts, donors is not None)
+            weights = WeightLearner.learn_together(self, problem, counts, donors is not None)
         converged = np.ones(len(counts), bool)
-        for number in np.isnan(found[:, 0]).nonzero()[0].tolist():
+        for number in np.isnan(weights[:, 0]).nonzero()[0].tolist():
             kept = np.arange(counts.shape[1]).repeat(counts[number].astype(np.intp))
-            own = problem.unstacked(number)
+            single = problem.unstacked(number)
             if donors is None:
-                one = self(attrs.evolve(own, donors=own.donors[kept], targets=own.targets[kept]))
-                found[number] = one.dense()[:, 0]
+                periods = None if single.periods is None else single.periods[kept]
+                rows, targets = single.donors[kept], single.targets[kept]
+                refit = self(attrs.evolve(single, donors=rows, targets=targets, periods=periods))
+                weights[number] = refit.dense()[:, 0]
             else:
-                one = self(own.among(kept, 0))
-                found[number] = np.bincount(kept, one.dense()[:, 0], found.shape[1])
-            converged[number] = one.converged
-        return found, converged
+                refit = self(single.among(kept, 0))
+                weights[number] = np.bincount(kept, refit.dense()[:, 0], weights.shape[1])
+            converged[number] = refit.converged
+        return weights, converged
 
     def learn_together(self, problem: WeightProblem, counts: Floats, of_donors: bool) -> Floats:
         """Override this, and offer "batched", to solve the resamples of `relearn` at once.
@@ -110,14 +136,14 @@ class WeightLearner(Component):
     def __call__(self, problem: WeightProblem) -> Weights:
         """Learn, check, and add the intercept."""
         if problem.own is None:
-            found = self.learn(problem)
+            weights = self.learn(problem)
         elif self.keeps_shortcut("learn_leaving_out", "learn"):
-            found = self.learn_leaving_out(problem)
+            weights = self.learn_leaving_out(problem)
         else:
-            found = WeightLearner.learn_leaving_out(self, problem)
-        if not isinstance(found, Weights):
+            weights = WeightLearner.learn_leaving_out(self, problem)
+        if not isinstance(weights, Weights):
             raise self.fault("something other than Weights")
-        basis, factor = found.basis, found.coefficients
+        basis, factor = weights.basis, weights.coefficients
         wanted = (problem.donors.shape[1], problem.targets.shape[1])
         shape = basis.shape if factor is None else basis.shape[:1] + factor.shape[1:]
         if shape != wanted:
@@ -125,7 +151,7 @@ class WeightLearner(Component):
         if not np.isfinite(basis.sum() + (0.0 if factor is None else factor.sum())):
             raise self.fault("NaN or infinite weights")
         if not problem.intercept:
-            return found
+            return weights
         mean = np.full(len(problem.donors), 1 / len(problem.donors))
-        levels = found.apply((mean @ problem.donors)[:, None])[:, 0]
-        return attrs.evolve(found, intercept=mean @ problem.targets - levels)
+        levels = weights.apply((mean @ problem.donors)[:, None])[:, 0]
+        return attrs.evolve(weights, intercept=mean @ problem.targets - levels)
