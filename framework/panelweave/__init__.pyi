@@ -10,6 +10,7 @@ from .core.notes import Note as Note
 from .core.panel import Panel as Panel
 from .core.panel import Pattern as Pattern
 from .core.subspace import Subspace as Subspace
+from .core.weights import Characteristics as Characteristics
 from .core.weights import WeightProblem as WeightProblem
 from .core.weights import Weights as Weights
 from .data.demo import demo_data as demo_data
