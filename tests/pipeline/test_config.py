@@ -31,7 +31,7 @@ def test_every_config_format_and_the_resolved_config_give_the_same_rows(tmp_path
     (tmp_path / "a.toml").write_text(TOML)
     first = pw.run(tmp_path / "a.toml")
     assert first.config["method"]["time_weights"] == {"name": "simplex", "solver": "exact"}
-    assert first.config["format"] == 2
+    assert first.config["format"] == 3
     (tmp_path / "a.json").write_text(json.dumps(first.config))
     (tmp_path / "a.yaml").write_text(yaml.safe_dump(first.config))
     for source in (tmp_path / "a.json", str(tmp_path / "a.yaml"), first.config):

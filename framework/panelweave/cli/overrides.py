@@ -5,6 +5,7 @@ from typing import Any
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.data.literals import load_json, load_toml
+from panelweave.parts.addresses import with_option
 
 
 def _value(text: str) -> Any:
@@ -19,23 +20,6 @@ def _value(text: str) -> Any:
     return text
 
 
-def _assign(table: Any, keys: list[str], value: Any, address: str) -> Any:
-    if not keys:
-        return value
-    key, rest = keys[0], keys[1:]
-    if isinstance(table, list):
-        if not key.isdecimal() or int(key) >= len(table):
-            raise PanelweaveError(
-                f"--set {address}: {key!r} is not a place in a list of {len(table)}. Count from "
-                "0, as in `estimands.0.horizon`, or set the whole list."
-            )
-        place = int(key)
-        return [*table[:place], _assign(table[place], rest, value, address), *table[place + 1 :]]
-    # A bare name stands for the table that holds only that name.
-    table = {"name": table} if isinstance(table, str) else table if isinstance(table, dict) else {}
-    return {**table, key: _assign(table.get(key), rest, value, address)}
-
-
 def overridden(config: dict[str, Any], settings: Iterable[str]) -> dict[str, Any]:
     """The config with each setting applied, in order."""
     for setting in settings:
@@ -44,5 +28,8 @@ def overridden(config: dict[str, Any], settings: Iterable[str]) -> dict[str, Any
             raise PanelweaveError(
                 f"--set needs key=value, as in `--set method.unit_weights=pcr`; got {setting!r}."
             )
-        config = _assign(config, address.split("."), _value(text), address)
+        try:
+            config = with_option(config, address, _value(text))
+        except PanelweaveError as refusal:
+            raise PanelweaveError(f"--set {address}: {refusal}") from None
     return config

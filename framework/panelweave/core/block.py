@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from panelweave.core.labels import label_text
+from panelweave.core.notes import Note
 from panelweave.core.panel import Pattern
 from panelweave.numerics.arrays import Index
 
@@ -84,7 +85,8 @@ class Unidentified:
     def message(self, pattern: Pattern, *alike: "Unidentified") -> str:
         """The warning, for these cells and any others that share their reason."""
         places = [cells._place(pattern) for cells in (self, *alike)]
-        return f"Not identified, and left out: {'; '.join(places)}. {self.reason}"
+        text = f"Not identified, and left out: {'; '.join(places)}. {self.reason}"
+        return Note("not_identified", text)
 
 
 @attrs.frozen(eq=False)

@@ -56,7 +56,8 @@ class Counterfactual:
     `forecasts` give them in columns T and later. `tables` pairs a table's name with some of its
     rows. `panel` and `fillings` are set for the method: the data as it saw them, adjusted and
     filled, and the models that filled each layer. `margins` are set by the framework: patches for
-    the periods of anticipation, and for those after a treatment has ended.
+    the periods of anticipation, and for those after a treatment has ended. A method that holds
+    other methods keeps their answers in `members`, for its refits and its checks.
     """
 
     patches: tuple[Patch, ...] = ()
@@ -68,6 +69,7 @@ class Counterfactual:
     panel: Panel | None = None
     fillings: Mapping[int, Filling] = attrs.field(factory=dict)
     margins: tuple[Patch, ...] = ()
+    members: tuple["Counterfactual", ...] = ()
 
     def __iter__(self) -> Iterator[Patch]:
         return iter((*self.patches, *self.arms, *self.forecasts))

@@ -21,14 +21,14 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def suggest(wrong: object, valid: Iterable[Any]) -> str:
-    """Name the closest valid choices, then the rest."""
+def suggest(wrong: object, valid: Iterable[Any], most: int = 3) -> str:
+    """Name the `most` closest valid choices, then the rest."""
     names = [str(name) for name in valid]
     if not names:
         return "There are none to choose from."
     folded = {name.casefold(): name for name in names[:10_000]}
     text = str(wrong).casefold()
     close = [name for key, name in folded.items() if key.endswith(f".{text}")]
-    close = close or [folded[key] for key in difflib.get_close_matches(text, folded, n=3)]
+    close = close or [folded[key] for key in difflib.get_close_matches(text, folded, n=most)]
     hint = f"Did you mean {' or '.join(repr(name) for name in close)}? " if close else ""
     return f"{hint}Choose from: {listing(names, 25)}."

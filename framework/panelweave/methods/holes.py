@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError, counted, listing
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.numerics import spectral
 from panelweave.numerics.arrays import Flags, Floats
@@ -53,12 +54,13 @@ def fill_holes(
         dense = (fit := _complete(values, seen * 1.0)).dense()
         np.copyto(outcomes[layer], dense, where=holes)
         fillings[layer] = Filling(fit, float(np.mean((values - dense)[seen] ** 2)))
-        notes.append(
+        text = (
             f"Filled {counted(int(holes.sum()), 'missing untreated cell')} of "
             f"{panel.labels.outcomes[layer]!r} ({panel.pattern.name(holes.any(axis=1))}) from "
             f"unit and period effects and {counted(len(fit.values), 'factor')}"
             + ("." if fit.converged else "; that fit did not converge.")
         )
+        notes.append(Note("holes_filled", text))
     return panel.with_outcomes(outcomes), tuple(notes), fillings
 
 

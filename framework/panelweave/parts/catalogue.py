@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from panelweave.core.errors import PanelweaveError, suggest
+from panelweave.core.errors import PanelweaveError
 from panelweave.parts.component import Component
-from panelweave.parts.registry import registry
+from panelweave.parts.registry import registry, suggest_part
 
 
 def overview() -> pd.DataFrame:
@@ -51,7 +51,7 @@ def _type_name(annotation: Any) -> str:
     if origin in (list, tuple, dict):
         return "table" if origin is dict else "list"
     if origin is not None:
-        return " | ".join(_type_name(each) for each in inner if each is not type(None))
+        return " | ".join(_type_name(choice) for choice in inner if choice is not type(None))
     return str(getattr(annotation, "__name__", annotation))
 
 
@@ -61,7 +61,10 @@ def options(part: type[Component]) -> Iterator[tuple[str, str, str, str]]:
     for key, field in sorted(part.model_fields.items(), key=lambda item: item[0] not in slots):
         default = field.get_default(call_default_factory=True)
         shown = "required" if field.is_required() else json.dumps(default, default=str)
-        kind = f"slot for a {slots[key].kind}" if key in slots else _type_name(field.annotation)
+        kind = _type_name(field.annotation)
+        if key in slots:
+            held = f"list of {slots[key].kind}s" if part.takes_list(key) else slots[key].kind
+            kind = f"slot for a {held}"
         yield key, kind, shown, field.description or ""
 
 
@@ -70,7 +73,7 @@ def describe(name: str) -> str:
     entries = registry.entries()
     blocks = [_describe(entry.part, entry.provider) for entry in entries if entry.part.name == name]
     if not blocks:
-        hint = suggest(name, sorted({entry.part.name for entry in entries}))
+        hint = suggest_part(name, (entry.part for entry in entries))
         raise PanelweaveError(" ".join([f"No part is named {name!r}.", hint, *registry.problems()]))
     return "\n\n".join(blocks)
 
@@ -86,6 +89,7 @@ def _describe(part: type[Component], provider: str) -> str:
     facts = {"Offers": sorted(part.offers), "Needs": list(part.needs.values())}
     if part.kind == "method":
         facts |= {"Variances": served(part, "variance"), "Estimands": served(part, "estimand")}
+    facts["Elsewhere called"] = list(vars(part).get("known_as", ()))
     facts["Source"] = [part.cite] * bool(part.cite)
     lines += ["", *(f"{title}: {', '.join(items)}" for title, items in facts.items() if items)]
     return re.sub(r"\n{3,}", "\n\n", "\n".join(lines)).rstrip()

@@ -1,14 +1,13 @@
 """What all parts share: frozen options, nested slots and declared capabilities."""
 
-import functools
 import inspect
 import types
 import typing
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from enum import StrEnum
-from typing import Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 import pydantic
 from pydantic_core import core_schema, to_jsonable_python
@@ -27,6 +26,7 @@ def _text_keys(value: Any) -> Any:
 ByLabel = Annotated[dict[str, float], pydantic.BeforeValidator(_text_keys)]
 
 
+CONFIG_FORMAT = 3
 _FORMAT: ContextVar[object] = ContextVar("format", default=None)
 
 
@@ -40,15 +40,19 @@ def reading_format(version: object) -> Iterator[None]:
         _FORMAT.reset(token)
 
 
-def format_1_defaults(options: type["Options"]) -> Mapping[str, Any]:
-    """A class's `format_1`, together with those that it inherits."""
-    owners = reversed(options.__mro__)
-    return {key: old for each in owners for key, old in vars(each).get("format_1", {}).items()}
+def earlier_defaults(options: type["Options"], version: object) -> dict[str, Any]:
+    """The values that a config of an earlier format means by the options that it leaves out."""
+    defaults: dict[str, Any] = {}
+    if version in range(1, CONFIG_FORMAT):
+        for earlier in range(CONFIG_FORMAT - 1, int(str(version)) - 1, -1):
+            for owner in reversed(options.__mro__):
+                defaults |= vars(owner).get(f"format_{earlier}", {})
+    return defaults
 
 
-def _implied(options: type["Options"]) -> Mapping[str, Any]:
+def _implied_by_format(options: type["Options"]) -> dict[str, Any]:
     # Not a method, since _FORMAT cannot be pickled along with a notebook's class.
-    return format_1_defaults(options) if _FORMAT.get() == 1 else {}
+    return earlier_defaults(options, _FORMAT.get())
 
 
 @contextmanager
@@ -58,17 +62,16 @@ def refusing(*path: str) -> Iterator[None]:
         yield
     except pydantic.ValidationError as error:
         problems = error.errors()
-        where = [_address(problem) for problem in problems]
+        first = _address(problems[0])
         # A union reports once per alternative; together they say what is allowed.
-        same = [each for each, at in zip(problems, where, strict=True) if at == where[0]]
-        text = ", or ".join(
-            dict.fromkeys(each["msg"].removeprefix("Value error, ") for each in same)
-        ).replace(", or Input should be", ", or")
-        if same[0]["type"] == "missing":
+        messages = [problem["msg"] for problem in problems if _address(problem) == first]
+        text = ", or ".join(dict.fromkeys(text.removeprefix("Value error, ") for text in messages))
+        text = text.replace(", or Input should be", ", or")
+        if problems[0]["type"] == "missing":
             text = "this option is required."
-        elif same[0]["type"] != "value_error":
-            text = f"{text}; got {repr(same[0]['input'])[:80]}."
-        address = ".".join((*path, *where[0]))
+        elif problems[0]["type"] != "value_error":
+            text = f"{text}; got {repr(problems[0]['input'])[:80]}."
+        address = ".".join((*path, *first))
         raise PanelweaveError(f"{address}: {text}" if address else text) from None
 
 
@@ -81,18 +84,51 @@ def _address(problem: Any) -> tuple[str, ...]:
     )
 
 
-def slot(default: str | Mapping[str, Any], description: str = "") -> Any:
-    """The default of a field typed as an interface: a name, or a table with `name`."""
+def slot(
+    default: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]], description: str = ""
+) -> Any:
+    """Declare an option that takes another part, or a list of parts.
+
+    Parameters
+    ----------
+    default
+        A part's name, or a table with `name` and options. For a field typed as
+        `tuple[Interface, ...]`, a list of those.
+    description
+        The option's help.
+
+    Examples
+    --------
+    >>> import panelweave as pw
+    >>> class Mixed(pw.Component):
+    ...     members: tuple[pw.WeightLearner, ...] = pw.slot(["simplex", "pcr"])
+    >>> [member.name for member in Mixed().members]
+    ['simplex', 'pcr']
+    """
     return pydantic.Field(default, validate_default=True, description=description or None)
 
 
-class Options(pydantic.BaseModel):
+if TYPE_CHECKING:
+    _Refusing = type
+else:
+
+    class _Refusing(type(pydantic.BaseModel)):
+        """Calling a class refuses bad options. Nested parts bypass this, and keep their path."""
+
+        def __call__(cls, /, *arguments: Any, **options: Any) -> Any:
+            with refusing():
+                return super().__call__(*arguments, **options)
+
+
+class Options(pydantic.BaseModel, metaclass=_Refusing):  # type: ignore[metaclass]
     """A frozen table of options that refuses unknown keys.
 
-    `format_1` holds the values that a config of format 1 means by the options that it leaves out.
+    A saved config must keep its numbers when an option is added. So `format_1` and `format_2`
+    hold the values that configs of that format, or an earlier one, mean by options they leave out.
     """
 
     format_1: ClassVar[Mapping[str, Any]] = {}
+    format_2: ClassVar[Mapping[str, Any]] = {}
 
     model_config = pydantic.ConfigDict(
         frozen=True,
@@ -100,13 +136,6 @@ class Options(pydantic.BaseModel):
         allow_inf_nan=False,
         defer_build=True,
     )
-
-    def __init__(self, /, **options: Any) -> None:
-        with refusing():
-            super().__init__(**options)
-
-    # Nested validation must bypass the wrapper above, or errors would lose their path.
-    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -117,25 +146,40 @@ class Options(pydantic.BaseModel):
 
     @classmethod
     def slots(cls) -> dict[str, type["Component"]]:
-        """The fields that take another part, each with its interface. Some may also be None."""
-        # Until a class is built, its annotations may be unresolved.
-        return dict((_slots if cls.__pydantic_complete__ else _slots.__wrapped__)(cls))
+        """The options that take a part or a list of parts, each with its interface."""
+        interfaces = {key: _interface(field.annotation) for key, field in cls.model_fields.items()}
+        return {key: interface for key, interface in interfaces.items() if interface}
+
+    @classmethod
+    def takes_list(cls, key: str) -> bool:
+        """Whether a slot holds a list of parts."""
+        return typing.get_origin(_without_none(cls.model_fields[key].annotation)) in (tuple, list)
+
+    def held(self) -> Iterator[tuple[str, "Component"]]:
+        """The parts in this one's own slots, each with its address, such as `members.0`."""
+        for key in self.slots():
+            value = getattr(self, key)
+            if isinstance(value, list | tuple):
+                yield from ((f"{key}.{place}", part) for place, part in enumerate(value))
+            elif value is not None:
+                yield key, value
 
     @classmethod
     def _addresses(cls) -> list[str]:
-        found = list(cls.model_fields)
+        """The dotted keys of every option, those of the default parts in the slots included."""
+        addresses = list(cls.model_fields)
         for key, interface in cls.slots().items():
             default = cls.model_fields[key].default
             if isinstance(default, str) and default in (known := registry.of(interface.kind)):
-                found += [f"{key}.{inner}" for inner in known[default]._addresses()]
-        return found
+                addresses += [f"{key}.{inner}" for inner in known[default]._addresses()]
+        return addresses
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _read_table(cls, table: Any) -> Any:
         if not isinstance(table, Mapping):
             return table
-        table, name = {**_implied(cls), **table}, getattr(cls, "name", None)
+        table, name = {**_implied_by_format(cls), **table}, getattr(cls, "name", None)
         if name and table.get("name") == name:
             del table["name"]
         for key in table.keys() - cls.model_fields.keys():
@@ -144,10 +188,8 @@ class Options(pydantic.BaseModel):
                 f"{key!r} is not an option{owner}. {suggest(key, cls._addresses())}"
             )
         for key in cls.slots().keys() & table.keys():
-            default = cls.model_fields[key].default
-            if isinstance(table[key], Mapping) and "name" not in table[key]:
-                base = {"name": default} if isinstance(default, str) else default
-                table[key] = {**(base if isinstance(base, Mapping) else {}), **table[key]}
+            complete = _completed_list if cls.takes_list(key) else _completed
+            table[key] = complete(table[key], cls.model_fields[key].default)
         return table
 
     def changed(self, key: str) -> bool:
@@ -159,16 +201,47 @@ class Options(pydantic.BaseModel):
         return {key: _plain(getattr(self, key)) for key in type(self).model_fields}
 
 
-@functools.lru_cache(maxsize=256)
-def _slots(options: type[Options]) -> dict[str, type["Component"]]:
-    interfaces = {key: _interface(field.annotation) for key, field in options.model_fields.items()}
-    return {key: interface for key, interface in interfaces.items() if interface}
+def _completed(spec: Any, default: Any) -> Any:
+    """A table without a name sets options of the slot's default part."""
+    if not isinstance(spec, Mapping) or "name" in spec:
+        return spec
+    base = {"name": default} if isinstance(default, str) else default
+    return {**(base if isinstance(base, Mapping) else {}), **spec}
+
+
+def _completed_list(spec: Any, default: Any) -> Any:
+    """One part stands for a list of one. A table keyed by places changes the default list."""
+    if isinstance(spec, Mapping) and spec and all(str(place).isdecimal() for place in spec):
+        parts = list(default) if isinstance(default, list | tuple) else []
+        for place, change in spec.items():
+            index = place_in(parts, str(place))
+            parts[index] = _completed(change, parts[index])
+        return parts
+    return [spec] if isinstance(spec, str | Mapping | Component | type) else spec
+
+
+def place_in(items: Sequence[Any], key: str) -> int:
+    """The index that one step of a dotted key stands for in a list."""
+    if not key.isdecimal() or int(key) >= len(items):
+        raise PanelweaveError(
+            f"{key!r} is not a place in a list of {len(items)}. Count from 0, as in "
+            "`estimands.0.horizon`, or set the whole list."
+        )
+    return int(key)
+
+
+def _without_none(annotation: Any) -> Any:
+    if typing.get_origin(annotation) in (types.UnionType, typing.Union):
+        choices = [choice for choice in typing.get_args(annotation) if choice is not type(None)]
+        annotation = choices[0] if len(choices) == 1 else None
+    is_annotated = typing.get_origin(annotation) is Annotated
+    return typing.get_args(annotation)[0] if is_annotated else annotation
 
 
 def _interface(annotation: Any) -> type["Component"] | None:
-    if typing.get_origin(annotation) in (types.UnionType, typing.Union):
-        named = [each for each in typing.get_args(annotation) if each is not type(None)]
-        annotation = named[0] if len(named) == 1 else None
+    annotation = _without_none(annotation)
+    if typing.get_origin(annotation) in (tuple, list):
+        annotation = next(iter(typing.get_args(annotation)), None)
     return annotation if inspect.isclass(annotation) and issubclass(annotation, Component) else None
 
 
@@ -197,7 +270,8 @@ class Component(Options):
     """A replaceable part. Its fields are its options and its docstring is its help.
 
     `offers` lists the traits of the part. `needs` maps those that it requires of the method to a
-    phrase for the refusal. `cite` is the source to credit in reports.
+    phrase for the refusal. `cite` is the source to credit in reports. `known_as` lists what other
+    software calls it, so that a refusal of such a name can point here.
     """
 
     kind: ClassVar[str]
@@ -205,6 +279,7 @@ class Component(Options):
     offers: ClassVar[frozenset[str]] = frozenset()
     needs: ClassVar[Mapping[str, str]] = {}
     cite: ClassVar[str] = ""
+    known_as: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> core_schema.CoreSchema:
@@ -252,16 +327,18 @@ class Component(Options):
     def parts(self) -> Iterator["Component"]:
         """This part and all those nested in its slots."""
         yield self
-        for key in self.slots():
-            if (part := getattr(self, key)) is not None:
-                yield from part.parts()
+        for _, part in self.held():
+            yield from part.parts()
 
     def to_config(self) -> dict[str, Any]:
         return {"name": self.name, **super().to_config()}
 
     def keeps_shortcut(self, shortcut: str, plain: str) -> bool:
-        """False if a subclass has changed a method and merely inherited its faster twin."""
-        owner = next(each for each in type(self).__mro__ if vars(each).keys() & {shortcut, plain})
+        """Whether a faster method, `shortcut`, still stands for the method `plain`.
+
+        It does not if a subclass overrides `plain` and merely inherits `shortcut`.
+        """
+        owner = next(base for base in type(self).__mro__ if vars(base).keys() & {shortcut, plain})
         return shortcut in vars(owner)
 
     def fault(self, what: str) -> PanelweaveError:
@@ -275,4 +352,11 @@ class Component(Options):
 
 def offering(kind: str, trait: str) -> str:
     """The registered parts of one kind that declare a trait, for a message."""
-    return ", ".join(name for name, part in registry.of(kind).items() if trait in part.offers)
+
+    def offers(part: type[Component]) -> bool:
+        # What a preset offers may depend on the parts in its slots.
+        with suppress(PanelweaveError):
+            return trait in part.offers or trait in part().traits()
+        return False
+
+    return ", ".join(name for name, part in registry.of(kind).items() if offers(part))

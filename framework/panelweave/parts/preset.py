@@ -18,7 +18,8 @@ class Preset:
 
     Return it from a hook, or `register` it, in place of a class. The base may come from any
     plugin, since it is looked up once all have loaded. `help` stands for the docstring, and
-    `remarks(panel, estimands)` adds warnings to those of a base method.
+    `remarks(panel, estimands)` adds warnings to those of a base method. `cite` and `known_as`
+    are as on a Component.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Preset:
     cite: str = ""
     kind: str = "method"
     remarks: Callable[..., Iterable[str]] | None = None
+    known_as: tuple[str, ...] = ()
 
     def over(self, base: type[Any]) -> type[Any]:
         """The subclass of `base` that this stands for; the same class on every call."""
@@ -37,7 +39,8 @@ class Preset:
         return _CLASSES[key]
 
     def _subclass(self, base: type[Any]) -> type[Any]:
-        body: dict[str, Any] = {"name": self.name, "cite": self.cite, "__annotations__": {}}
+        body: dict[str, Any] = {"name": self.name, "cite": self.cite, "known_as": self.known_as}
+        body["__annotations__"] = {}
         for key, default in self.defaults.items():
             if key not in base.model_fields:
                 hint = suggest(key, base.model_fields)

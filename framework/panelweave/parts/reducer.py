@@ -16,6 +16,7 @@ class ReducerTrait(Capability):
 
     ARMS = "arms", "Gives blocks for every unit under every arm"
     REVERSAL = "reversal", "Takes treatments that switch off"
+    HOLES = "holes", "Cuts its blocks around missing cells"
     COHORTS = "cohorts", "A cohort's blocks use its date and the never treated alone"
     BY_PATH = "by_path", "Its blocks depend only on which treatment paths occur"
 

@@ -3,6 +3,7 @@
 import inspect
 import os
 import threading
+from collections.abc import Iterable
 from importlib import metadata
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ import attrs
 import pluggy
 
 from panelweave.core.errors import PanelweaveError, suggest
+from panelweave.core.notes import Note
 from panelweave.parts import hooks
 from panelweave.parts.preset import Preset
 
@@ -83,13 +85,13 @@ class Registry:
         manager.add_hookspecs(hooks)
         manager.register(plugin)
         manager.check_pending()
-        found = [
+        given = [
             part if isinstance(part, Preset) and part.kind == kind else _checked(part, kind)
             for kind, hook in hooks.HOOKS.items()
             for parts in getattr(manager.hook, hook)()
             for part in parts
         ]
-        for part in found:
+        for part in given:
             if isinstance(part, Preset):
                 self._presets.append((part, provider))
             else:
@@ -101,7 +103,24 @@ class Registry:
             claims.append(Entry(part, provider))
 
     def register(self, part: Part) -> Part:
-        """Add a class or preset from a script or notebook. Defining it again replaces it."""
+        """Add a class or preset from a script or notebook. Defining it again replaces it.
+
+        Parameters
+        ----------
+        part
+            A subclass of an interface, with a `name` of its own, or a `Preset`.
+
+        Returns
+        -------
+        The same part, so that this can be used as a class decorator.
+
+        Examples
+        --------
+        >>> import panelweave as pw
+        >>> pcr = pw.Preset("my_sdid", "sdid", "SDID with PCR.", {"unit_weights": "pcr"})
+        >>> pw.Method.build(pw.register(pcr).name).unit_weights.name
+        'pcr'
+        """
         self._load()
         new = _checked(self.expanded(part), getattr(part, "kind", "component"))
         entry, key = Entry(new, f"module {new.__module__}"), (new.kind, new.name)
@@ -116,7 +135,9 @@ class Registry:
     def unregister(self, part: type[Any]) -> None:
         """Forget a class."""
         key = (part.kind, part.name)
-        self._entries[key] = [each for each in self._entries.get(key, []) if each.part is not part]
+        self._entries[key] = [
+            claim for claim in self._entries.get(key, []) if claim.part is not part
+        ]
 
     def entries(self) -> list[Entry]:
         """Everything registered, by kind and then name."""
@@ -130,8 +151,8 @@ class Registry:
         self._load()
         return {
             name: claims[0].part
-            for (each, name), claims in sorted(self._entries.items())
-            if each == kind and len(claims) == 1
+            for (own_kind, name), claims in sorted(self._entries.items())
+            if own_kind == kind and len(claims) == 1
         }
 
     def find(self, kind: str, name: str) -> type[Any]:
@@ -140,8 +161,9 @@ class Registry:
         if len(claims) > 1:
             raise _clash(claims)
         if not claims:
-            words = [f"No {kind.replace('_', ' ')} is named {name!r}."]
-            raise PanelweaveError(" ".join([*words, suggest(name, self.of(kind)), *self._failures]))
+            refusal = f"No {kind.replace('_', ' ')} is named {name!r}."
+            hint = suggest_part(name, self.of(kind).values())
+            raise PanelweaveError(" ".join([refusal, hint, *self._failures]))
         return claims[0].part
 
     def provider(self, part: type[Any]) -> str:
@@ -153,7 +175,19 @@ class Registry:
         """Plugins that failed to load, and names that two providers claim."""
         self._load()
         clashes = [str(_clash(claims)) for claims in self._entries.values() if len(claims) > 1]
-        return self._failures + clashes
+        return [Note("plugin_problem", text) for text in self._failures + clashes]
+
+
+def suggest_part(wrong: str, parts: Iterable[type[Any]]) -> str:
+    """Name the part that other software calls `wrong`, or else those that are spelt most alike."""
+
+    def letters(name: str) -> str:
+        return "".join(filter(str.isalnum, name.casefold()))
+
+    # A subclass is another estimator, so it does not inherit its base's other names.
+    known_as = {part.name: vars(part).get("known_as", ()) for part in parts}
+    meant = [name for name, others in known_as.items() if letters(wrong) in map(letters, others)]
+    return suggest(meant[0] if meant else wrong, sorted(known_as), most=1 if meant else 3)
 
 
 def _checked(part: Any, kind: str) -> type[Any]:

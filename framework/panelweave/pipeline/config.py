@@ -11,7 +11,7 @@ from panelweave.core.errors import PanelweaveError
 from panelweave.data.spec import DataConfig
 from panelweave.estimands.interface import Estimand
 from panelweave.methods.interface import Method
-from panelweave.parts.component import Options, reading_format, slot
+from panelweave.parts.component import CONFIG_FORMAT, Options, reading_format, slot
 from panelweave.resampling.fit import Alternative
 from panelweave.variances.interface import VarianceEstimator
 
@@ -21,8 +21,8 @@ Diagnostic = Literal["placebo_time", "placebo_space", "leave_one_out", "backtest
 class Settings(Options):
     """The keys that every kind of config has."""
 
-    format: Literal[1, 2] = pydantic.Field(
-        2, description="The version of the config format. Format 1 has the defaults of 0.1."
+    format: Literal[1, 2, 3] = pydantic.Field(
+        3, description="The config's version. Format 1 has the defaults of 0.1, and 2 those of 0.2."
     )
     seed: int = pydantic.Field(0, ge=0, description="The source of all random numbers.")
     level: float = pydantic.Field(0.95, gt=0, lt=1, description="The intervals' coverage.")
@@ -43,7 +43,7 @@ class Settings(Options):
 
     def to_config(self) -> dict[str, Any]:
         """The resolved config. `jobs` is left out, since it changes no number."""
-        table = {**super().to_config(), "format": 2}
+        table = {**super().to_config(), "format": CONFIG_FORMAT}
         return {key: value for key, value in table.items() if key != "jobs"}
 
 

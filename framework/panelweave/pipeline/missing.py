@@ -5,6 +5,7 @@ import numpy as np
 
 from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.labels import label_text
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.methods.holes import untreated_holes
 from panelweave.methods.interface import Method, Request
@@ -18,7 +19,7 @@ _SUSPECT = 0.5
 def apply_hole_policy(panel: Panel, method: Method, request: Request, notes: list[str]) -> Panel:
     """The panel to fit. What is dropped or left out is added to `notes`."""
     holes, untreated = _holes(panel)
-    if method.missing == "error" and (cells := holes.any(axis=0) | _lost(panel)).any():
+    if method.missing == "error" and (cells := holes.any(axis=0) | _missing_treated(panel)).any():
         raise PanelweaveError(
             f"{_describe(panel, cells)}. Complete the data, or set `method.missing` to "
             '"impute" or "drop".'
@@ -35,8 +36,9 @@ def apply_hole_policy(panel: Panel, method: Method, request: Request, notes: lis
         _limit_filling(panel, method)
     elif not (request.arms or request.horizon):
         panel = _without_sparse_donors(panel, method, notes)
-    if request.effects and (lost := _lost(panel)).any():
-        notes.append(f"Left out of the averages, as treated cells: {_describe(panel, lost)}.")
+    if request.effects and (lost := _missing_treated(panel)).any():
+        text = f"Left out of the averages, as treated cells: {_describe(panel, lost)}."
+        notes.append(Note("treated_cells_missing", text))
     return panel
 
 
@@ -45,7 +47,7 @@ def _holes(panel: Panel) -> tuple[Flags, Flags]:
     return holes, np.broadcast_to(panel.pattern.arms == 0, holes.shape)
 
 
-def _lost(panel: Panel) -> Flags:
+def _missing_treated(panel: Panel) -> Flags:
     lost: Flags = ~panel.pattern.untreated() & np.isnan(panel.y + panel.covariates.sum(axis=0))
     return lost
 
@@ -55,16 +57,13 @@ def _without(panel: Panel, dropped: Flags, why: str, notes: list[str], way_out: 
         return panel
     pattern = panel.pattern
     what = f"{counted(int(dropped.sum()), 'unit')} with {why}: {pattern.name(dropped)}"
-    layers = [*panel.outcomes, *panel.covariates]
-    named = zip((*panel.labels.outcomes, *panel.labels.covariates), layers, strict=True)
-    if len(layers) > 1:
-        lacking = [repr(name) for name, layer in named if np.isnan(layer[dropped]).any()]
-        what += f" (missing: {listing(lacking)})"
+    if len(panel.outcomes) + len(panel.covariates) > 1:
+        what += f" (missing: {_missing_columns(panel, dropped)})"
     if dropped.all() or (len(pattern.treated) and dropped[pattern.treated].all()):
         raise PanelweaveError(
             f"No treated unit is left after dropping {what}. Complete their data{way_out}."
         )
-    notes.append(f"Dropped {what}.")
+    notes.append(Note("units_dropped", f"Dropped {what}."))
     panel = panel.take((~dropped).nonzero()[0])
     return panel.with_outcomes(panel.outcomes)
 
@@ -79,15 +78,17 @@ def _without_sparse_donors(panel: Panel, method: Method, notes: list[str]) -> Pa
     share = seen / max(typical, 1e-9) if throughout else seen
     sparse, never = share < method.min_observed, pattern.adoption == pattern.periods
     if not method.min_observed and (suspect := (share < _SUSPECT) & pattern.eligible).any():
-        notes.append(
+        text = (
             f"Mostly missing, yet used as donors: {pattern.name(suspect)}. The estimate may be "
             f"unreliable; `method.min_observed = {_SUSPECT}` leaves them out."
         )
+        notes.append(Note("unreliable_sparse_donors", text))
     if (sparse & ~never).any():
-        notes.append(
+        text = (
             f"Mostly missing before treatment, so they are no donors and their own effects are "
             f"unreliable: {pattern.name(sparse & ~never)}."
         )
+        notes.append(Note("unreliable_sparse_treated", text))
         barred = attrs.evolve(pattern, eligible=pattern.eligible & ~sparse)
         panel = attrs.evolve(panel, pattern=barred)
     why = "too few observed periods to be a donor (a mistyped label? see `method.min_observed`)"
@@ -112,4 +113,17 @@ def _describe(panel: Panel, cells: Flags) -> str:
     places = zip(panel.units[rows[:3]], panel.labels.periods[columns[:3]], strict=True)
     first = ", ".join(f"{unit} in {label_text(period)}" for unit, period in places)
     more = " and others" if len(rows) > 3 else ""
-    return f"{counted(len(rows), 'missing cell')} ({first}{more})"
+    several = len(panel.outcomes) + len(panel.covariates) > 1
+    columns_named = f" of {_missing_columns(panel, cells)}" if several else ""
+    return f"{counted(len(rows), 'missing cell')}{columns_named} ({first}{more})"
+
+
+def _missing_columns(panel: Panel, where: Flags) -> str:
+    """The outcomes and covariates that lack a value in some rows or cells, for a message."""
+    labels = panel.labels
+    names = [
+        *map(repr, labels.outcomes),
+        *(f"the covariate {name!r}" for name in labels.covariates),
+    ]
+    layers = zip(names, (*panel.outcomes, *panel.covariates), strict=True)
+    return listing(name for name, layer in layers if np.isnan(layer[where]).any())

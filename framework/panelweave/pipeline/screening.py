@@ -81,7 +81,7 @@ def _check_variance(
         _check_reducers(panel, method, estimand)  # If nothing can be fitted, that is the cause.
     if variance.needs.keys() & (unstaged(method).traits() - method.traits()):
         reason = "it needs a single fit, and spells or anticipation here take several"
-    valid = [each.name for each in valid_variances(method, panel, estimand)]
+    valid = [other.name for other in valid_variances(method, panel, estimand)]
     raise PanelweaveError(
         f"variance: {variance.name!r} is not valid for {estimand.name!r} here: {reason}. "
         f"Use {' or '.join([*valid, 'none'])}."
@@ -131,6 +131,14 @@ def _check_roles(panel: Panel, method: Method, needs_treated: bool) -> None:
             f"{method.name!r} needs periods before treatment, so it cannot use `simultaneous` "
             f"data. Use: {offering('method', MethodTrait.SIMULTANEOUS)}."
         )
+    roles = {MethodTrait.BASELINE: panel.baseline, MethodTrait.PREDICTORS: panel.predictors}
+    for role, values in roles.items():
+        if values is not None and role not in traits:
+            raise PanelweaveError(
+                f"{method.name!r}, as configured, would ignore `{role}`. Remove that, or use: "
+                f"{offering('method', role)}; or as unit weights: "
+                f"{offering('weight_learner', role)}."
+            )
     if needs_treated and not len(panel.pattern.treated):
         raise PanelweaveError(
             "No unit is treated. Give `treatment`, `adoption`, or `treated` with `start`; to "
@@ -152,13 +160,14 @@ def _unused(panel: Panel, estimands: Sequence[Estimand]) -> list[str]:
 
 
 def require_applicable(panel: Panel, method: Method, estimands: Sequence[Estimand]) -> None:
-    """Raise what screening or the method's reducers would, without fitting."""
+    """Raise the refusal that fitting these estimands would meet first, if any, without fitting."""
     kept = screen(panel, method, estimands, VarianceEstimator.build("none"))
     _check_reducers(kept, method, estimands[0])
 
 
 def _check_reducers(panel: Panel, method: Method, estimand: Estimand) -> None:
-    pattern = spells_for(unstaged(method), panel).absorbing(panel).pattern
+    spells = spells_for(unstaged(method), panel)
+    pattern = panel.pattern if spells.plain else spells.absorbing(panel).pattern
     for part in method.parts():
         if isinstance(part, MaskReducer):
             part(pattern, every_arm=MethodTrait.ARMS in estimand.needs)
@@ -170,7 +179,7 @@ def applicable(panel: Panel) -> dict[str, str | None]:
     for name in registry.of("method"):
         try:
             method = Method.build(name)
-            estimands = [Estimand.build(each) for each in method.default_estimands()]
+            estimands = [Estimand.build(default) for default in method.default_estimands()]
             require_applicable(panel, method, estimands)
             verdicts[name] = None
         except PanelweaveError as refusal:

@@ -11,6 +11,7 @@ import numpy as np
 
 from panelweave.core.errors import counted, listing
 from panelweave.core.labels import label_text
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel, Pattern
 from panelweave.numerics.arrays import Flags, Index
 
@@ -35,26 +36,26 @@ class Spells:
     """Four columns for each unit, in order, and T where there is none.
 
     A unit may react from `onset`, is treated from `start` to just before `stop`, and is treated
-    again from `relapse`.
+    again from `restart`.
     """
 
     pattern: Pattern
     onset: Index
     start: Index
     stop: Index
-    relapse: Index
+    restart: Index
 
     @classmethod
     def of(cls, pattern: Pattern, *, ending: bool = True) -> "Spells":
         """Without `ending`, a spell runs to the last period whatever happens in it."""
         periods, start, steps = pattern.periods, pattern.adoption, pattern.labels.calendar.steps
         early = np.searchsorted(steps, steps - pattern.labels.anticipation)
-        stop = relapse = np.full(len(start), periods)
+        stop = restart = np.full(len(start), periods)
         if ending and pattern.reverses:
             untreated, columns = pattern.untreated(), np.arange(periods)
             stop = np.where(untreated & (columns > start[:, None]), columns, periods).min(axis=1)
-            relapse = np.where(~untreated & (columns > stop[:, None]), columns, periods).min(axis=1)
-        return cls(pattern, np.append(early, periods)[start], start, stop, relapse)
+            restart = np.where(~untreated & (columns > stop[:, None]), columns, periods).min(axis=1)
+        return cls(pattern, np.append(early, periods)[start], start, stop, restart)
 
     @property
     def plain(self) -> bool:
@@ -73,10 +74,10 @@ class Spells:
                 first = wanted.argmax()
                 columns = np.r_[: self.onset[first], self.start[first] : stop]
             yield Stage((stop,), wanted, self._with(wanted, stop), columns, False)
-        around = treated & margins & ((self.onset < self.start) | (self.stop < self.relapse))
-        for key in np.unique((self.stop * (periods + 1) + self.relapse)[around]).tolist():
+        around = treated & margins & ((self.onset < self.start) | (self.stop < self.restart))
+        for key in np.unique((self.stop * (periods + 1) + self.restart)[around]).tolist():
             stop, end = divmod(key, periods + 1)
-            wanted = treated & (self.stop == stop) & (self.relapse == end)
+            wanted = treated & (self.stop == stop) & (self.restart == end)
             yield Stage((stop, end), wanted, self._with(wanted, end), np.arange(end), True)
 
     def _with(self, wanted: Flags, end: int) -> Index:
@@ -96,22 +97,25 @@ class Spells:
         pattern = self.pattern
         if (ended := self.stop < pattern.periods).any():
             ends = listing(map(label_text, pattern.labels.periods[np.unique(self.stop[ended]) - 1]))
-            yield (
+            yield Note(
+                "treatment_ends",
                 f"Treatment ends for {pattern.name(ended)}, after {ends}. Their later periods are "
                 "left out of the averages, and they are no donors from their start on; `event` "
-                "and `period` show whether the effect lasts."
+                "and `period` show whether the effect lasts.",
             )
-        if (again := self.relapse < pattern.periods).any():
-            later = ~pattern.untreated() & (np.arange(pattern.periods) >= self.relapse[:, None])
-            yield (
+        if (again := self.restart < pattern.periods).any():
+            later = ~pattern.untreated() & (np.arange(pattern.periods) >= self.restart[:, None])
+            yield Note(
+                "later_spells_left_out",
                 f"Only each unit's first spell of treatment is estimated. Left out: "
-                f"{counted(int(later.sum()), 'later treated cell')} of {pattern.name(again)}."
+                f"{counted(int(later.sum()), 'later treated cell')} of {pattern.name(again)}.",
             )
         if (self.onset < self.start).any():
-            yield (
+            yield Note(
+                "anticipation_left_out",
                 f"Left out of the fit and the averages, for anticipation: "
                 f"{counted(pattern.labels.anticipation, 'period')} before each adoption. `event` "
-                "shows what happened then."
+                "shows what happened then.",
             )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from panelweave.core.counterfactual import Counterfactual, Patch, Rows
 from panelweave.core.errors import PanelweaveError
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.core.resample import Recounts, Resample
 from panelweave.estimands.interface import Estimand, EstimandTrait
@@ -28,7 +29,7 @@ _SURVIVING = frozenset(
         MethodTrait.DOUBLE_DIFFERENCE,
         MethodTrait.BATCHED,
     }
-    | {MethodTrait.PRESET}
+    | {MethodTrait.PRESET, MethodTrait.BASELINE, MethodTrait.PREDICTORS, MethodTrait.READS_TREATED}
 )
 
 
@@ -87,11 +88,11 @@ class InStages(Method):
                 done.append((stage, self.method(cut(absorbing, stage), asked)))
         if all(stage.margins for stage, _ in done):
             raise refusals[0][1] if refusals else PanelweaveError("No unit is treated.")
-        notes = [
-            f"Left out: {panel.pattern.name(stage.wanted)}{' around the spell' * stage.margins}. "
-            + str(refusal)
-            for stage, refusal in refusals
-        ]
+        notes: list[str] = []
+        for stage, error in refusals:
+            where = " around the spell" if stage.margins else ""
+            text = f"Left out: {panel.pattern.name(stage.wanted)}{where}. {error}"
+            notes.append(Note("not_identified", text))
         return _joined(spells, done, notes)
 
     def joined_batch(
@@ -105,18 +106,18 @@ class InStages(Method):
         wholes = {id(patch.left): patch for patch in (*original.patches, *original.margins)}
         refits, served, absorbing = {}, np.ones(len(resamples), bool), spells.absorbing(panel)
         for stage in (
-            each for each in spells.stages(self.with_margins) if each.key in original.stages
+            stage for stage in spells.stages(self.with_margins) if stage.key in original.stages
         ):
-            own = [each.among(stage.rows) for each in resamples]
+            own = [resample.among(stage.rows) for resample in resamples]
             batch = Batch.of(self.method, cut(absorbing, stage), original.stages[stage.key][1], own)
             if batch is None:
                 return None
             served &= batch.served
-            for patch, each in batch.refits.items():
-                right = np.zeros((len(own), panel.pattern.periods, each.right.shape[2]))
-                right[:, stage.columns] = each.right
+            for patch, stage_refits in batch.refits.items():
+                right = np.zeros((len(own), panel.pattern.periods, stage_refits.right.shape[2]))
+                right[:, stage.columns] = stage_refits.right
                 if whole := wholes.get(id(patch.left)):
-                    refits[whole] = each._replace(right=right)
+                    refits[whole] = stage_refits._replace(right=right)
         return Batch(panel, original, resamples, recounts, refits, served) if served.any() else None
 
     def _first_fit(self, panel: Panel, request: Request) -> Counterfactual:
@@ -142,10 +143,10 @@ def _joined(spells: Spells, done: list[tuple[Stage, Counterfactual]], notes: lis
     around: list[Patch] = []
     arms: list[Patch] = []
     tables: list[tuple[str, Rows]] = []
-    for stage, found in done:
-        assert found.panel is not None
-        seen = found.panel, stage.rows, stage.columns
-        for patch in found.patches:
+    for stage, fitted in done:
+        assert fitted.panel is not None
+        seen = fitted.panel, stage.rows, stage.columns
+        for patch in fitted.patches:
             whole = attrs.evolve(_in_whole(patch, stage, spells.pattern.periods), stage=seen)
             rows, columns = whole.block.rows, whole.block.columns
             start, stop = spells.start[rows].min(), spells.stop[rows].max()
@@ -153,19 +154,19 @@ def _joined(spells: Spells, done: list[tuple[Stage, Counterfactual]], notes: lis
             if len(kept):
                 block = attrs.evolve(whole.block, columns=kept)
                 (around if stage.margins else patches).append(attrs.evolve(whole, block=block))
-        arms += [_in_whole(patch, stage, spells.pattern.periods) for patch in found.arms]
+        arms += [_in_whole(patch, stage, spells.pattern.periods) for patch in fitted.arms]
         if not stage.margins:
-            tables += found.tables
+            tables += fitted.tables
         prefix = "In the fit for the periods around the spell: " * stage.margins
-        notes += [prefix + note for note in found.notes if note not in notes]
+        notes += [Note.of(note, prefix + note) for note in fitted.notes if note not in notes]
     return Staged(
         tuple(patches),
         tuple(arms),
         notes=tuple(notes),
         tables=tuple(tables),
-        converged=all(found.converged for _, found in done),
+        converged=all(fitted.converged for _, fitted in done),
         margins=tuple(around),
-        stages={stage.key: (stage.columns, found) for stage, found in done},
+        stages={stage.key: (stage.columns, fitted) for stage, fitted in done},
     )
 
 

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from panelweave.core.parallel import single_threaded
-from panelweave.parts.component import Component, Options, format_1_defaults
+from panelweave.parts.component import CONFIG_FORMAT, Component, Options, earlier_defaults
 from panelweave.studies import identity
 from panelweave.studies.entries import DesignEntry, MethodEntry
 from panelweave.studies.scoring import NUMBERS, Run, run_replication
@@ -56,7 +56,7 @@ class Earlier:
                     return runs, f"{by} were reused, after a sample of them came out the same."
                 note = (
                     f"{by} were made again, as this release gives other numbers. If a default "
-                    "changed, `format = 1` in the config restores that of 0.1."
+                    "changed, `format = 2` in the config restores that of 0.2, and 1 that of 0.1."
                 )
         return {}, note
 
@@ -86,7 +86,7 @@ def _same(stored: Any, value: Any) -> bool:
 
 
 def _same_options(stored: Mapping[str, Any], options: Options) -> bool:
-    implied = format_1_defaults(type(options))
+    implied = [earlier_defaults(type(options), version) for version in range(1, CONFIG_FORMAT)]
     for key, field in type(options).model_fields.items():
         value = getattr(options, key)
         if key == "path" and key in stored:
@@ -96,7 +96,7 @@ def _same_options(stored: Mapping[str, Any], options: Options) -> bool:
         else:
             same = isinstance(value, Options) or value in (
                 field.default,
-                implied.get(key, field.default),
+                *(defaults[key] for defaults in implied if key in defaults),
             )
         if not same:
             return False

@@ -13,6 +13,7 @@ import pydantic
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.methods.interface import Method
+from panelweave.parts.addresses import options_of, with_option
 from panelweave.parts.component import Component, Options, refusing
 from panelweave.pipeline.config import anchored
 from panelweave.resampling.fit import Alternative
@@ -103,11 +104,6 @@ def _build(interface: Any, table: dict[str, Any]) -> Any:
     return pydantic.TypeAdapter(interface).validate_python(spec)
 
 
-def options_of(part: Options) -> dict[str, Any]:
-    """A part's fields as they are, without what it has cached."""
-    return {key: getattr(part, key) for key in type(part).model_fields}
-
-
 def _table(spec: Any) -> dict[str, Any]:
     """A name, an instance or a table, as a table. An instance may also be a table's `name`."""
     if isinstance(spec, str | Component):
@@ -144,7 +140,7 @@ def _points(table: dict[str, Any]) -> Iterator[tuple[Heading, dict[str, Any]]]:
         point, chosen = dict(table), dict(zip(axes, values, strict=True))
         # A slot is chosen before the options inside it are set.
         for key in sorted(chosen, key=lambda key: key.count(".")):
-            point = _with(point, key.split("."), chosen[key])
+            point = with_option(point, key, chosen[key])
         own = {key: point.pop(key) for key in Heading.model_fields if key in point}
         if not isinstance(name := point.get("name"), str | Component):
             raise PanelweaveError("give the `name` of what to run.")
@@ -161,18 +157,6 @@ def grid_label(base: str, tags: Mapping[str, Any]) -> str:
     return f"{base}[{', '.join(f'{key}={tag}' for key, tag in tags.items())}]" if tags else base
 
 
-def _with(table: Any, path: list[str], value: Any) -> Any:
-    if not path:
-        return value
-    if isinstance(table, Options):
-        return type(table)(**_with(options_of(table), path, value))
-    if isinstance(table, str):
-        table = {"name": table}
-    copy = dict(table) if isinstance(table, Mapping) else {}
-    copy[path[0]] = _with(copy.get(path[0]), path[1:], value)
-    return copy
-
-
 def _tag(value: Any) -> Any:
     """A grid value as one cell of a table. It holds no folder, since seeds derive from it."""
     if isinstance(value, np.generic):
@@ -186,6 +170,8 @@ def _tag(value: Any) -> Any:
             if key != "name"
         )
         return f"{value.get('name', '')}({inner})" if inner else str(value.get("name", ""))
+    if isinstance(value, list | tuple) and any(isinstance(v, Mapping | Component) for v in value):
+        return str([_tag(item) for item in value])
     return value if isinstance(value, bool | int | float | str) else str(value)
 
 

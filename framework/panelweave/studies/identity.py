@@ -18,9 +18,10 @@ from pydantic_core import to_jsonable_python
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import Panel
 from panelweave.data.spec import DataConfig
+from panelweave.parts.addresses import options_of
 from panelweave.parts.component import Component, Options
 from panelweave.parts.registry import registry
-from panelweave.studies.entries import DesignEntry, MethodEntry, options_of
+from panelweave.studies.entries import DesignEntry, MethodEntry
 from panelweave.variances.auto import candidates
 from panelweave.variances.interface import VarianceEstimator
 
