@@ -40,6 +40,7 @@ from panelweave.numerics.spectral import rule_name as rule_name
 from panelweave.numerics.spectral import short_side as short_side
 from panelweave.numerics.spectral import truncate as truncate
 from panelweave.numerics.stacks import scatters as scatters
+from panelweave.parts.addresses import with_option as with_option
 from panelweave.parts.component import ByLabel as ByLabel
 from panelweave.parts.component import offering as offering
 from panelweave.parts.forecaster import interpolated as interpolated
