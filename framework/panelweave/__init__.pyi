@@ -16,6 +16,9 @@ from .core.weights import Weights as Weights
 from .data.demo import demo_data as demo_data
 from .data.reading import read_panel as read_panel
 from .data.spec import DataConfig as DataConfig
+from .diagnostics.interface import Caption as Caption
+from .diagnostics.interface import Diagnosis as Diagnosis
+from .diagnostics.interface import Diagnostic as Diagnostic
 from .estimands.interface import Estimand as Estimand
 from .estimands.interface import EstimandTrait as EstimandTrait
 from .estimands.interface import Functional as Functional
