@@ -19,6 +19,7 @@ from .data.spec import DataConfig as DataConfig
 from .diagnostics.interface import Caption as Caption
 from .diagnostics.interface import Diagnosis as Diagnosis
 from .diagnostics.interface import Diagnostic as Diagnostic
+from .diagnostics.refits import Refitter as Refitter
 from .estimands.interface import Estimand as Estimand
 from .estimands.interface import EstimandTrait as EstimandTrait
 from .estimands.interface import Functional as Functional
