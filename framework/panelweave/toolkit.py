@@ -21,6 +21,7 @@ from panelweave.core.resample import Resample as Resample
 from panelweave.core.resample import content_order as content_order
 from panelweave.estimands.interface import Rescaling as Rescaling
 from panelweave.estimands.interface import ratio as ratio
+from panelweave.methods.holes import fill_holes as fill_holes
 from panelweave.methods.holes import untreated_holes as untreated_holes
 from panelweave.numerics.arrays import Flags as Flags
 from panelweave.numerics.arrays import Floats as Floats
