@@ -57,6 +57,7 @@ from panelweave.resampling.noise import known_mean as known_mean
 from panelweave.resampling.noise import root_mean_square as root_mean_square
 from panelweave.resampling.noise import unit_changes as unit_changes
 from panelweave.resampling.noise import unit_noise as unit_noise
+from panelweave.resampling.origins import trials as trials
 from panelweave.resampling.placebos import Placebos as Placebos
 from panelweave.resampling.refitting import refit_all as refit_all
 from panelweave.tables.fitted import donor_table as donor_table
