@@ -43,6 +43,10 @@ class Bilinear(pw.Method):
     standardize: bool = pydantic.Field(False, description="Scale each layer to the target's size.")
     missing: Literal["impute", "drop", "error", "keep"] = "keep"
 
+    def traits(self) -> frozenset[str]:
+        reverses = pw.ReducerTrait.REVERSAL in self.reducer.traits()
+        return self.offers | {pw.MethodTrait.REVERSAL} if reverses else self.offers
+
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         reduction = self.reducer(panel.pattern)
         layers = len(panel.outcomes) if self.pool else 1

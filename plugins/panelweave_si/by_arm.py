@@ -12,7 +12,7 @@ from panelweave.toolkit import cohort_blocks, label_text
 
 
 class ByArm(pw.MaskReducer):
-    """One block per arm, with its members as donors for every unit.
+    """One block per arm, in which the units that got it are donors for every unit.
 
     Weights are learned before the first unit is treated, and arms are compared from the time
     the last one is. For effects on the treated, each arm's part of a cohort faces the control
@@ -57,13 +57,18 @@ class ByArm(pw.MaskReducer):
         everyone, blocks, notes = np.arange(len(cells)), [], []
         if first < last:
             notes.append(
-                f"Adoption is staggered, so arms are compared from {label_text(periods[last])}, "
-                f"when all have begun, with weights learned before {label_text(periods[first])}."
+                pw.Note(
+                    "arms_compared_late",
+                    "Adoption is staggered, so arms are compared from "
+                    f"{label_text(periods[last])}, when all have begun, with weights learned "
+                    f"before {label_text(periods[first])}.",
+                )
             )
         for arm, name in enumerate(pattern.labels.arms):
-            members = ((cells[:, 0] == arm) & pattern.eligible).nonzero()[0]
-            if len(members):
-                blocks.append(pw.Block(everyone, columns, members, anchors, arm))
+            donors = ((cells[:, 0] == arm) & pattern.eligible).nonzero()[0]
+            if len(donors):
+                blocks.append(pw.Block(everyone, columns, donors, anchors, arm))
             elif arm or not pattern.labels.simultaneous:
-                notes.append(f"Arm {name!r} has no donor after the start, so it has no estimates.")
+                text = f"Arm {name!r} has no donor after the start, so it has no estimates."
+                notes.append(pw.Note("arm_without_donors", text))
         return pw.Reduction(tuple(blocks), notes=tuple(notes))

@@ -1,7 +1,7 @@
 """The leading eigenpairs of `diag(d) - z z'`, for many z at once.
 
 Taking one donor out of a pool changes its Gram matrix by this rank-one term, so the pool's one
-decomposition serves every member.
+decomposition serves every donor.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ def downdate(squares: Floats, removed: Floats, rank: int) -> tuple[Floats, Float
     """
     count, size = removed.shape
     values, vectors = np.empty((count, rank)), np.empty((count, rank, size))
-    weights, settled = removed**2, np.ones(count, bool)
+    weights, converged = removed**2, np.ones(count, bool)
     with np.errstate(all="ignore"):
         for place in range(rank):
             gaps = squares - squares[place]
@@ -35,16 +35,16 @@ def downdate(squares: Floats, removed: Floats, rank: int) -> tuple[Floats, Float
                     break
                 drop -= step
             floor = squares[place + 1] if place + 1 < size else 0.0
-            settled &= done & (drop >= 0) & (drop < 0.999 * (squares[place] - floor))
+            converged &= done & (drop >= 0) & (drop < 0.999 * (squares[place] - floor))
             lead = removed[:, place] / rest
             norm = np.sqrt(1 + lead**2 * length)
             vectors[:, place] = vector * (lead / norm)[:, None]
             vectors[:, place, place] = 1 / norm
             values[:, place] = squares[place] - drop
-    hard = (~settled).nonzero()[0]
-    for rows in np.array_split(hard, 1 + len(hard) * size**2 // 2_000_000):
+    unconverged = (~converged).nonzero()[0]
+    for rows in np.array_split(unconverged, 1 + len(unconverged) * size**2 // 2_000_000):
         grams = np.diag(squares) - removed[rows, :, None] * removed[rows, None, :]
-        every, columns = np.linalg.eigh(grams)
-        values[rows] = every[:, ::-1][:, :rank]
+        all_values, columns = np.linalg.eigh(grams)
+        values[rows] = all_values[:, ::-1][:, :rank]
         vectors[rows] = columns[:, :, ::-1][:, :, :rank].transpose(0, 2, 1)
     return values, vectors

@@ -10,7 +10,7 @@ import panelweave as pw
 from panelweave.toolkit import Flags, Floats, counted, listing, regress_rows
 
 
-def projected(
+def fill_from_subspace(
     panel: pw.Panel, estimator: pw.SubspaceEstimator, offsets: int
 ) -> tuple[pw.Panel, tuple[str, ...]]:
     """The panel with its missing untreated cells on the subspace, and what to tell the user."""
@@ -28,29 +28,39 @@ def projected(
             f"No untreated outcome is observed for {where}, so no subspace can place them. "
             "Remove them from the data."
         )
-    inner = np.ix_(rows, columns)
-    values, known = np.where(seen, panel.y, 0.0)[inner], seen[inner]
-    found = _subspace(estimator, values, known, offsets)
-    factors = regress_rows(values.T, known.T.astype(float), found.left)
+    observed_part = np.ix_(rows, columns)
+    values, known = np.where(seen, panel.y, 0.0)[observed_part], seen[observed_part]
+    subspace = _subspace(estimator, values, known, offsets)
+    factors = regress_rows(values.T, known.T.astype(float), subspace.left)
     outcomes = panel.outcomes.copy()
-    outcomes[0][inner] = np.where(holes[inner], found.left @ factors.T, panel.y[inner])
+    outcomes[0][observed_part] = np.where(
+        holes[observed_part], subspace.left @ factors.T, panel.y[observed_part]
+    )
     notes = [
-        f"Kept {counted(int(holes.sum()), 'missing untreated cell')} ({name(holed)}): "
-        f"{estimator.name!r} found {counted(found.rank, 'factor')} in the observed cells, and the "
-        "regressions take the missing ones to lie on them.",
-        *(f"For the holes, {note}." for note in found.notes),
+        pw.Note(
+            "holes_kept",
+            f"Kept {counted(int(holes.sum()), 'missing untreated cell')} ({name(holed)}): "
+            f"{estimator.name!r} found {counted(subspace.rank, 'factor')} in the observed cells, "
+            "and the regressions take the missing ones to lie on them.",
+        ),
+        *(pw.Note.of(note, f"For the holes, {note}.") for note in subspace.notes),
     ]
-    if (loose := holed & (seen.sum(axis=1) < found.rank)).any():
-        notes.append(f"Seen in fewer periods than there are factors, so unreliable: {name(loose)}.")
+    if (scarce := holed & (seen.sum(axis=1) < subspace.rank)).any():
+        text = f"Seen in fewer periods than there are factors, so unreliable: {name(scarce)}."
+        notes.append(pw.Note("unreliable_few_periods", text))
     return panel.with_outcomes(outcomes), tuple(notes)
 
 
 def _subspace(
     estimator: pw.SubspaceEstimator, values: Floats, known: Flags, offsets: int
 ) -> pw.Subspace:
-    """A given rank leaves out the unit and period effects, so it grows by those that show."""
+    """The subspace of the observed cells.
+
+    A numeric rank is meant for data without the `offsets` (unit and period effects) that the method
+    takes out later, so it grows by as many of them as show in the spectrum.
+    """
     if not offsets or not isinstance(rank := estimator.rank, int):
         return estimator(values, known)
-    ruled = estimator.model_copy(update={"rank": "gavish_donoho"})(values, known)
-    wanted = min(max(ruled.rank, rank), rank + offsets)
-    return ruled if wanted == ruled.rank else estimator(values, known, wanted)
+    by_rule = estimator.model_copy(update={"rank": "gavish_donoho"})(values, known)
+    wanted = min(max(by_rule.rank, rank), rank + offsets)
+    return by_rule if wanted == by_rule.rank else estimator(values, known, wanted)

@@ -6,7 +6,7 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Floats, minimise_on_simplex, numerical_rank, short_side, truncate
-from panelweave_si.affine import constrained, free_form
+from panelweave_si.constraints import constrained, unconstrained
 
 
 def _ridge(donors: Floats, targets: Floats, zeta: float | None) -> pw.Weights:
@@ -38,15 +38,17 @@ class Ridge(pw.WeightLearner):
         zeta = problem.penalty if self.penalty is None else self.penalty * problem.noise
         if zeta is None and problem.previous is not None:
             zeta = problem.previous.penalty
-        return constrained(problem, _ridge(*free_form(problem), zeta))
+        return constrained(problem, _ridge(*unconstrained(problem), zeta))
 
     def learn_leaving_out(self, problem: pw.WeightProblem) -> pw.Weights:
-        """By Sherman and Morrison, leaving a member out only rescales its weights."""
+        """By Sherman and Morrison, leaving a donor out only rescales its weights."""
         whole = self.learn(attrs.evolve(problem, own=None))
         if not problem.sum_to_one and whole.coefficients is not None:
-            rest = 1 - attrs.evolve(whole, own=problem.own).self_weights
-            if rest.min() > 1e-6:
-                return attrs.evolve(whole, coefficients=whole.coefficients / rest, own=problem.own)
+            scales = 1 - attrs.evolve(whole, own=problem.own).self_weights
+            if scales.min() > 1e-6:
+                return attrs.evolve(
+                    whole, coefficients=whole.coefficients / scales, own=problem.own
+                )
         return super().learn_leaving_out(problem)
 
 
@@ -67,13 +69,13 @@ class L1Ball(pw.WeightLearner):
                 f"{self.radius:g}. Use a radius of at least 1."
             )
         zeta = 1e-6 * problem.noise if problem.penalty is None else problem.penalty
-        donors, targets = free_form(problem)
+        donors, targets = unconstrained(problem)
         weights, converged = constrained(problem, _ridge(donors, targets, zeta)).dense(), True
         for place in (np.abs(weights).sum(axis=0) > self.radius).nonzero()[0]:
-            weights[:, place], settled = self._on_boundary(
+            weights[:, place], reached = self._on_boundary(
                 donors, targets[:, place], len(donors) * zeta**2, problem.sum_to_one
             )
-            converged &= settled
+            converged &= reached
         return pw.Weights(weights, converged=converged, penalty=zeta)
 
     def _on_boundary(
@@ -90,12 +92,12 @@ class L1Ball(pw.WeightLearner):
         stiffness, shift = 5 * np.linalg.norm(points) / len(points) ** 0.5 / radius, 0.0
         for _ in range(100):
             row = stiffness * (excess + shift)
-            found = minimise_on_simplex(np.column_stack([points, row]), ridge * radius**2)
-            violation = found.weights @ excess
+            minimum = minimise_on_simplex(np.column_stack([points, row]), ridge * radius**2)
+            violation = minimum.weights @ excess
             if abs(violation) < 1e-9:
                 break
             shift += violation
-        weights = radius * (found.weights[:count] - found.weights[count:])
+        weights = radius * (minimum.weights[:count] - minimum.weights[count:])
         if sum_to_one:
             weights /= weights.sum()
-        return weights, found.converged and abs(violation) < 1e-6
+        return weights, minimum.converged and abs(violation) < 1e-6

@@ -17,19 +17,25 @@ from scipy import special
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, ratio, rectangle, untreated_holes
-from panelweave_si.method import SyntheticInterventions
-from panelweave_si.state import State
+from panelweave_si.method import REGRESSION
+from panelweave_si.regression import Residuals
 
-REGRESSION = {"regression": "each unit's own regression on donors"}
+_OWN_REGRESSION = "each unit's own regression on donors"
 _FEW_HOLES = 0.1
+_MOST_IMBALANCE = 0.2
+"""How far a row's weights on a cohort's units may lie from those of the mean that was fitted."""
 
 
 @attrs.frozen(eq=False)
-class _Loadings:
-    """A term's coefficients along time, (key columns, slots): on its own rows, and on donors."""
+class _NoiseCoefficients:
+    """How one term's error depends on the noise in each period: on its `own` rows, and on `donors`.
+
+    Both are (key columns, slots). The slots are the panel's columns, then the covariates, then each
+    arm's unobserved outcomes.
+    """
 
     term: pw.Term
-    state: State
+    residuals: Residuals
     own: Floats
     donors: Floats
 
@@ -46,7 +52,7 @@ class SiPlugin(pw.VarianceEstimator):
     """The paper's interval (equations 3 and 4), which ignores the error in the weights."""
 
     name = "si_plugin"
-    needs: ClassVar[Mapping[str, str]] = REGRESSION
+    needs: ClassVar[Mapping[str, str]] = {REGRESSION: _OWN_REGRESSION}
     learned_weights: ClassVar[bool] = False
 
     interval: Literal["mean", "outcome"] = pydantic.Field(
@@ -67,47 +73,36 @@ class SiPlugin(pw.VarianceEstimator):
 
     def _infer(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
         functional, size = target.functional, target.functional.size
-        loadings = [self._loadings(fit, term) for term in functional.terms]
-        noise, weight, fourth, blind, split = np.zeros((5, size))
-        for each in loadings:
-            patch, keys, squares = each.term.patch, each.term.keys.ravel(), each.rows**2
-            sums, spent = each.state.residuals
-            free = each.state.features.shape[1] - (spent if self.learned_weights else 0.0)
+        coefficients = [self._coefficients(fit, term) for term in functional.terms]
+        noise, weight, uncertainty, unmeasured, split = np.zeros((5, size))
+        for part in coefficients:
+            patch, keys, squares = part.term.patch, part.term.keys.ravel(), part.rows**2
+            residual_squares = part.residuals.squares
+            residual_degrees = (
+                part.residuals.count - part.residuals.parameters * self.learned_weights
+            )
             totals = np.bincount(keys, squares.ravel(), size)
-            blind += totals * (free < 1)
-            split += np.bincount(keys, _splitting(fit.panel, each).ravel(), size)
-            if each.term.weighed and free >= 1:
-                noise += np.bincount(keys, (squares * sums[:, None]).ravel(), size) / free
+            unmeasured += totals * (residual_degrees < 1)
+            split += np.bincount(keys, _splits_cohort(fit.panel, part).ravel(), size)
+            if part.term.weighed and residual_degrees >= 1:
+                noise += (
+                    np.bincount(keys, (squares * residual_squares[:, None]).ravel(), size)
+                    / residual_degrees
+                )
                 weight += totals
-                apart = np.bincount(keys, (squares**2).ravel(), size)
-                fourth += (totals**2 if _pooled(patch) else apart) / free
-        spread = _unit_by_unit(loadings, target)
-        if spread is None:
-            spread = _key_by_key(loadings, target, len(fit.panel.y))
-        se = np.where(blind + split > 0, np.nan, np.sqrt(ratio(noise, weight) * spread.clip(0)))
+                fourth_powers = np.bincount(keys, (squares**2).ravel(), size)
+                uncertainty += (
+                    totals**2 if _is_double_difference(patch) else fourth_powers
+                ) / residual_degrees
+        lengths = _unit_by_unit(coefficients, target)
+        if lengths is None:
+            lengths = _key_by_key(coefficients, target, len(fit.panel.y))
+        se = np.where(
+            unmeasured + split > 0, np.nan, np.sqrt(ratio(noise, weight) * lengths.clip(0))
+        )
         se = (se if functional.total else ratio(se, target.mass))[target.keys]
-        notes = []
-        if blind.any():
-            notes.append(
-                "Some rows have no interval: their rank leaves no period before the start from "
-                "which to estimate the noise. Lower the rank."
-            )
-        if split.any():
-            notes.append(
-                "Some rows have no interval: they take only part of a cohort, and the weights fit "
-                "its mean alone. Use the variance `scaled_placebo`."
-            )
-        if not fit.panel.complete and untreated_holes(fit.panel).mean() > _FEW_HOLES:
-            notes.append(
-                f"{self.name} takes filled cells for data, so with this many holes its intervals "
-                "are too narrow. Use the variance `scaled_placebo`."
-            )
-        if not self.learned_weights:
-            notes.append(
-                "si_plugin ignores the error in the weights and covers far less than it claims. "
-                "Prefer two_sided."
-            )
-        degrees = np.nan_to_num(ratio(weight**2, fourth)[target.keys].round(6), nan=1.0)
+        notes = list(self._warnings(fit.panel, unmeasured.any(), split.any()))
+        degrees = np.nan_to_num(ratio(weight**2, uncertainty)[target.keys].round(6), nan=1.0)
         covered = "expected" if self.interval == "mean" else "realised"
         return pw.Inference.from_se(
             target.estimates,
@@ -120,29 +115,73 @@ class SiPlugin(pw.VarianceEstimator):
             "outcomes to be a few shared factors plus independent noise.",
         )
 
-    def _loadings(self, fit: pw.Fit, term: pw.Term) -> _Loadings:
-        """Slots are the panel's columns, then the covariates, then each arm's unseen outcomes."""
+    def _warnings(self, panel: pw.Panel, unmeasured: np.bool_, split: np.bool_) -> Iterator[str]:
+        if unmeasured:
+            yield pw.Note(
+                "no_interval_rank",
+                "Some rows have no interval: their rank leaves no period before the start from "
+                "which to estimate the noise. Lower the rank.",
+            )
+        if split:
+            yield pw.Note(
+                "no_interval_part_of_cohort",
+                "Some rows have no interval: they take only part of a cohort, and the weights fit "
+                "its mean alone. Use the variance `scaled_placebo`.",
+            )
+        if not panel.complete and untreated_holes(panel).mean() > _FEW_HOLES:
+            yield pw.Note(
+                "interval_ignores_filling",
+                f"{self.name} takes filled cells for data, so with this many holes its intervals "
+                "are too narrow. Use the variance `scaled_placebo`.",
+            )
+        if not self.learned_weights:
+            yield pw.Note(
+                "interval_ignores_weights",
+                "si_plugin ignores the error in the weights and covers far less than it claims. "
+                "Prefer two_sided.",
+            )
+
+    def _coefficients(self, fit: pw.Fit, term: pw.Term) -> _NoiseCoefficients:
+        """The coefficients of the module's formula, for one term."""
         panel, patch, block = fit.counterfactual.panel or fit.panel, term.patch, term.patch.block
-        state = _pooled_state(panel, patch) if _pooled(patch) else patch.state
-        periods, extra = panel.pattern.periods, 0 if _pooled(patch) else len(panel.covariates)
-        along = term.collapse(np.eye(len(term.columns))).T
-        chosen, learned = np.zeros((2, len(along), periods * (1 + len(panel.labels.arms)) + extra))
-        chosen[:, term.columns] = along
+        residuals = (
+            _mean_path_residuals(panel, patch)
+            if _is_double_difference(patch)
+            else patch.state.residuals
+        )
+        periods, covariates = (
+            panel.pattern.periods,
+            0 if _is_double_difference(patch) else len(panel.covariates),
+        )
+        column_weights = (
+            np.eye(len(term.columns)) if term.column_weights is None else term.column_weights[None]
+        )
+        direct, through_weights = np.zeros(
+            (2, len(column_weights), periods * (1 + len(panel.labels.arms)) + covariates)
+        )
+        direct[:, term.columns] = column_weights
         if (weights := patch.unit_weights) is None:
-            learned[:, term.columns % len(block.anchors)] = along
+            through_weights[:, term.columns % len(block.anchors)] = column_weights
         elif self.learned_weights and weights.inverse is not None:
             outcomes = term.collapse(rectangle(panel.y, block.donors, term.columns))
-            slots, donors = np.append(block.anchors, periods + np.arange(extra)), state.donors
+            slots = np.append(block.anchors, periods + np.arange(covariates))
+            donors = (
+                rectangle(panel.y, block.donors, block.anchors)
+                if _is_double_difference(patch)
+                else patch.state.donors
+            )
             if patch.time_weights is not None:
-                learned[:, slots] = along.sum(axis=1)[:, None] * patch.time_weights.dense().T
-                outcomes = outcomes - donors @ learned[:, slots].T
+                through_weights[:, slots] = (
+                    column_weights.sum(axis=1)[:, None] * patch.time_weights.dense().T
+                )
+                outcomes = outcomes - donors @ through_weights[:, slots].T
                 # The weights sum to one, so only differences between donors can move the estimate.
                 outcomes -= outcomes.mean(axis=0)
-            learned[:, slots] += outcomes.T @ donors @ weights.inverse
-        own = term.observed * chosen + term.modelled * learned
+            through_weights[:, slots] += outcomes.T @ donors @ weights.inverse
+        own = term.observed * direct + term.modelled * through_weights
         if self.interval == "outcome" and not term.observed:
-            own[:, periods * (1 + block.arm) + extra + term.columns] = along
-        return _Loadings(term, state, own, term.modelled * (chosen - learned))
+            own[:, periods * (1 + block.arm) + covariates + term.columns] = column_weights
+        return _NoiseCoefficients(term, residuals, own, term.modelled * (direct - through_weights))
 
 
 class TwoSided(SiPlugin):
@@ -155,18 +194,18 @@ class TwoSided(SiPlugin):
     learned_weights: ClassVar[bool] = True
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
-        if "regression" not in method.traits():
+        if REGRESSION not in method.traits():
             if pw.MethodTrait.DOUBLE_DIFFERENCE not in method.traits():
-                return f"it needs {REGRESSION['regression']}, or a double difference"
+                return f"it needs {_OWN_REGRESSION}, or a double difference"
             if self.interval == "outcome":
                 return '`interval = "outcome"` is for outcomes under each arm'
         return super().objection(method, panel, estimand)
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
         """High for each unit's own regression, except for effects when it fails on the donors."""
-        if "regression" not in fit.method.traits():
+        if REGRESSION not in fit.method.traits():
             return 0.0
-        doubted = pw.MethodTrait.EFFECTS in target.estimand.needs and self._audits(
+        doubted = pw.MethodTrait.EFFECTS in target.estimand.needs and self._undercoverage(
             fit, effects=True
         )
         return 2.5 if doubted else 6.0
@@ -177,91 +216,103 @@ class TwoSided(SiPlugin):
             for target in targets
             if fit.request.diagnose
         }
-        notes = [note for effects in sorted(kinds) for note in self._audits(fit, effects)]
-        if "regression" not in fit.method.traits():
+        notes = [note for effects in sorted(kinds) for note in self._undercoverage(fit, effects)]
+        if REGRESSION not in fit.method.traits():
             notes.append(
-                "two_sided assumes independent noise. Real units drift, and its intervals are then "
-                "far too narrow; `scaled_placebo` uses the controls' real errors instead."
+                pw.Note(
+                    "interval_assumes_independence",
+                    "two_sided assumes independent noise. Real units drift, and its intervals "
+                    "are then far too narrow; `scaled_placebo` uses the controls' real errors "
+                    "instead.",
+                )
             )
-        found = super().infer(fit, targets)
-        return [attrs.evolve(each, notes=(*each.notes, *notes)) for each in found]
+        return [
+            attrs.evolve(inference, notes=(*inference.notes, *notes))
+            for inference in super().infer(fit, targets)
+        ]
 
-    def _audits(self, fit: pw.Fit, effects: bool) -> list[str]:
-        """A warning for each arm whose members, predicted from each other, are not covered."""
-        found, method = fit.counterfactual, fit.method
-        patches = found.arms
-        if effects and isinstance(method, SyntheticInterventions):
-            longest = max(found.patches, key=lambda patch: len(patch.block.columns))
+    def _undercoverage(self, fit: pw.Fit, effects: bool) -> list[str]:
+        """A warning for each arm whose donors, predicted from each other, are not covered."""
+        counterfactual = fit.counterfactual
+        patches, panel = counterfactual.arms, counterfactual.panel or fit.panel
+        if effects and REGRESSION in fit.method.traits():
+            longest = max(counterfactual.patches, key=lambda patch: len(patch.block.columns))
             enough = len(longest.block.donors) > 1
-            patches = (method.left_out(found.panel or fit.panel, longest),) if enough else ()
-        return [note for patch in patches for note in self._audit(fit, patch)]
+            patches = (longest.state.leave_one_out(panel).patch(panel),) if enough else ()
+        return [note for patch in patches for note in self._arm_undercoverage(fit, patch)]
 
-    def _audit(self, fit: pw.Fit, patch: pw.Patch) -> Iterator[str]:
-        (sums, spent), block = patch.state.residuals, patch.block
-        members, free = np.isin(block.rows, block.donors), patch.state.features.shape[1] - spent
-        if patch.unit_weights is None or free < 1 or not members.any():
+    def _arm_undercoverage(self, fit: pw.Fit, patch: pw.Patch) -> Iterator[str]:
+        residuals, block = patch.state.residuals, patch.block
+        is_donor, degrees = (
+            np.isin(block.rows, block.donors),
+            residuals.count - residuals.parameters,
+        )
+        if patch.unit_weights is None or degrees < 1 or not is_donor.any():
             return
         ones, mean = np.ones(len(block.rows)), np.full(len(block.columns), 1 / len(block.columns))
         term = pw.Term(patch, block.columns, np.zeros((len(ones), 1), np.intp), ones, mean)
-        length = float((self._loadings(fit, term).own ** 2).sum())
-        variances = sums / free * (1 + patch.unit_weights.squared_norms) * length
-        limits = special.stdtrit(free, (1 + fit.level) / 2) * np.sqrt(variances)
+        length = float((self._coefficients(fit, term).own ** 2).sum())
+        variances = residuals.squares / degrees * (1 + patch.unit_weights.squared_norms) * length
+        limits = special.stdtrit(degrees, (1 + fit.level) / 2) * np.sqrt(variances)
         errors = np.abs(term.values(fit.counterfactual.panel or fit.panel)[:, 0])
-        covered = (errors <= limits + 1e-9 * np.abs(patch.state.features[block.donors[0]]).max())[
-            members
-        ]
+        rounding = 1e-9 * np.abs(patch.state.features.take(block.donors[:1])).max()
+        covered = (errors <= limits + rounding)[is_donor]
         unlikely = special.bdtr(covered.sum(), len(covered), fit.level) < 0.001
         if unlikely and covered.mean() < fit.level - 0.1:
-            yield (
+            yield pw.Note(
+                "interval_undercovers",
                 f"{block.title(fit.panel.pattern)}: the prediction intervals hold the observed "
                 f"mean for only {covered.sum():,} of its {len(covered):,} members, so the "
                 "intervals are too narrow here. They assume low rank plus independent noise; "
-                "`scaled_placebo` uses the members' real errors instead."
+                "`scaled_placebo` uses the members' real errors instead.",
             )
 
 
-def _pooled(patch: pw.Patch) -> bool:
+def _is_double_difference(patch: pw.Patch) -> bool:
     """Whether a patch is a double difference, with one regression for all its rows."""
     return patch.time_weights is not None
 
 
-def _shares(panel: pw.Panel, block: pw.Block) -> Floats:
+def _row_shares(panel: pw.Panel, block: pw.Block) -> Floats:
+    """Each row's share in the block's mean."""
     weights = panel.weights[block.rows]
     return weights / weights.sum() if weights.any() else np.full(len(weights), 1 / len(weights))
 
 
-def _pooled_state(panel: pw.Panel, patch: pw.Patch) -> State:
-    """The regression of the rows' mean path, with its residuals on the scale of one unit."""
+def _mean_path_residuals(panel: pw.Panel, patch: pw.Patch) -> Residuals:
+    """The residuals of a double difference's regression, on the scale of one unit."""
     block, weights, features = patch.block, patch.unit_weights, panel.y[:, patch.block.anchors]
     assert weights is not None
-    shares, free = _shares(panel, block), weights.intercept is not None
+    shares, intercept = _row_shares(panel, block), weights.intercept is not None
     gaps = shares @ features[block.rows] - weights.apply(features[block.donors])[0]
-    squares = ((gaps - free * gaps.mean()) ** 2).sum() / (shares @ shares + weights.squared_norms)
-    return State(features, block, None, (squares.repeat(len(shares)), weights.degrees + free))
+    squares = ((gaps - intercept * gaps.mean()) ** 2).sum() / (
+        shares @ shares + weights.squared_norms
+    )
+    return Residuals(squares.repeat(len(shares)), len(block.anchors), weights.degrees + intercept)
 
 
-def _splitting(panel: pw.Panel, each: _Loadings) -> Flags:
-    """(n, b): the entries whose key is far from the mean that a double difference has fitted."""
-    keys, rows = each.term.keys, each.rows
-    if not _pooled(each.term.patch):
+def _splits_cohort(panel: pw.Panel, part: _NoiseCoefficients) -> Flags:
+    """(n, b): the entries whose key averages only part of a double difference's cohort."""
+    keys, rows = part.term.keys, part.rows
+    if not _is_double_difference(part.term.patch):
         return np.zeros(keys.shape, bool)
-    whole = _shares(panel, each.term.patch.block)[:, None] * rows.sum(axis=0)
-    apart = np.abs(rows - whole).sum(axis=0) > _FEW_HOLES * 2 * np.abs(rows).sum(axis=0)
+    whole = _row_shares(panel, part.term.patch.block)[:, None] * rows.sum(axis=0)
+    apart = np.abs(rows - whole).sum(axis=0) > _MOST_IMBALANCE * np.abs(rows).sum(axis=0)
     return np.broadcast_to(apart | (keys != keys[0]).any(axis=0), keys.shape)
 
 
-def _unit_by_unit(loadings: list[_Loadings], target: pw.Target) -> Floats | None:
+def _unit_by_unit(coefficients: list[_NoiseCoefficients], target: pw.Target) -> Floats | None:
     """The squared length of the coefficients, if each key is one unit's and no donor is shared."""
     if pw.EstimandTrait.PER_UNIT not in target.estimand.traits():
         return None
     size = target.functional.size
     total = np.zeros(size)
-    for each in loadings:
-        weights = each.term.patch.unit_weights
+    for part in coefficients:
+        weights = part.term.patch.unit_weights
         norms = np.zeros(1) if weights is None else weights.squared_norms
-        lengths = (each.own**2).sum(axis=1) + norms[:, None] * (each.donors**2).sum(axis=1)
-        total += np.bincount(each.term.keys.ravel(), (each.rows**2 * lengths).ravel(), size)
-    entries = [(each, each.term.keys.ravel(), each.rows.ravel()) for each in loadings]
+        lengths = (part.own**2).sum(axis=1) + norms[:, None] * (part.donors**2).sum(axis=1)
+        total += np.bincount(part.term.keys.ravel(), (part.rows**2 * lengths).ravel(), size)
+    entries = [(part, part.term.keys.ravel(), part.rows.ravel()) for part in coefficients]
     by_key = np.zeros(size)
     for (one, keys, rows), (other, its_keys, its_rows) in itertools.combinations(entries, 2):
         by_key[keys] = rows
@@ -275,23 +326,23 @@ def _unit_by_unit(loadings: list[_Loadings], target: pw.Target) -> Floats | None
     return total
 
 
-def _key_by_key(loadings: list[_Loadings], target: pw.Target, units: int) -> Floats:
-    """The squared length of the coefficients, from their rank-one pieces."""
-    pieces: dict[int, list[tuple[_Loadings, int, Floats]]] = {}
-    for each in loadings:
-        for column, (keys, rows) in enumerate(zip(each.term.keys.T, each.rows.T, strict=True)):
+def _key_by_key(coefficients: list[_NoiseCoefficients], target: pw.Target, units: int) -> Floats:
+    """The squared length of each key's coefficients, which are sums of rank-one pieces."""
+    pieces: dict[int, list[tuple[_NoiseCoefficients, int, Floats]]] = {}
+    for part in coefficients:
+        for column, (keys, rows) in enumerate(zip(part.term.keys.T, part.rows.T, strict=True)):
             for key in np.unique(keys).tolist():
-                pieces.setdefault(key, []).append((each, column, rows * (keys == key)))
+                pieces.setdefault(key, []).append((part, column, rows * (keys == key)))
     total = np.zeros(target.functional.size)
-    for key, parts in pieces.items():
-        across, along = np.zeros((2 * len(parts), units)), []
-        for place, (each, column, rows) in enumerate(parts):
-            block, weights = each.term.patch.block, each.term.patch.unit_weights
-            across[2 * place, block.rows] = rows
+    for key, of_key in pieces.items():
+        by_unit, by_slot = np.zeros((2 * len(of_key), units)), []
+        for place, (part, column, rows) in enumerate(of_key):
+            block, weights = part.term.patch.block, part.term.patch.unit_weights
+            by_unit[2 * place, block.rows] = rows
             if weights is not None:
-                shares = rows.sum(keepdims=True) if _pooled(each.term.patch) else rows
-                across[2 * place + 1, block.donors] = weights.mix(shares)
-            along += [each.own[column], each.donors[column]]
-        times = np.array(along)
-        total[key] = np.vdot(across @ across.T, times @ times.T)
+                shares = rows.sum(keepdims=True) if _is_double_difference(part.term.patch) else rows
+                by_unit[2 * place + 1, block.donors] = weights.mix(shares)
+            by_slot += [part.own[column], part.donors[column]]
+        slots = np.array(by_slot)
+        total[key] = np.vdot(by_unit @ by_unit.T, slots @ slots.T)
     return total

@@ -143,7 +143,9 @@ class TargetsOnly(ByArm):
 def denoising(patch):
     """The appendix's noise level, from residuals on denoised donors, over that of equation 4."""
     paths, basis = patch.state.targets, patch.unit_weights.subspace.left
-    return np.sqrt(((paths - paths @ basis @ basis.T) ** 2).sum(axis=1) / patch.state.residuals[0])
+    return np.sqrt(
+        ((paths - paths @ basis @ basis.T) ** 2).sum(axis=1) / patch.state.residuals.squares
+    )
 
 
 def appendix_study(before, runs, learner, variances=("si_plugin",), denoised=False):

@@ -7,7 +7,7 @@ from panelweave import WeightProblem, Weights
 from panelweave.toolkit import Floats
 
 
-def free_form(problem: WeightProblem) -> tuple[Floats, Floats]:
+def unconstrained(problem: WeightProblem) -> tuple[Floats, Floats]:
     """Donors and targets of the unconstrained regression that the problem reduces to."""
     donors, targets = problem.centred()
     if not problem.sum_to_one:
@@ -17,7 +17,7 @@ def free_form(problem: WeightProblem) -> tuple[Floats, Floats]:
 
 
 def constrained(problem: WeightProblem, weights: Weights) -> Weights:
-    """The free regression's weights, with what they lack of one spread over all donors."""
+    """The unconstrained weights, with what they lack of one spread evenly over the donors."""
     if not problem.sum_to_one:
         return weights
     basis, coefficients = weights.basis, weights.coefficients
