@@ -10,11 +10,27 @@ from panelweave.numerics.arrays import Floats
 
 @attrs.frozen(eq=False)
 class Subspace:
-    """`left * values @ right.T` approximates an (n, m) matrix at rank r.
+    """A rank-r approximation of an (n, m) matrix: `left * values @ right.T`.
 
-    `left` (n, r) and `right` (m, r) have orthonormal columns, and `values` descend. `spectrum`
-    holds all the singular values that the choice saw, and `rule` says how r was chosen. `basis`
-    optionally keeps all the singular vectors of the shorter side, for downdating.
+    Parameters
+    ----------
+    left, values, right
+        (n, r) and (m, r) orthonormal columns, and (r,) descending singular values.
+    spectrum
+        All the singular values from which r was chosen.
+    rule
+        How r was chosen: a rule's name, or "given".
+    notes
+        Warnings, as clauses that the method puts into a sentence.
+    basis
+        Optionally, all singular vectors of the shorter side. They make leaving one out cheap.
+
+    Examples
+    --------
+    >>> import numpy as np, panelweave as pw
+    >>> subspace = pw.SubspaceEstimator.build({"name": "svd", "rank": 1})(np.diag([3.0, 1.0]))
+    >>> subspace.values.tolist(), subspace.spectrum.tolist(), subspace.rule
+    ([3.0], [3.0, 1.0], 'given')
     """
 
     left: Floats

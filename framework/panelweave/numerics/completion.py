@@ -37,12 +37,12 @@ def _solve_rows(moments: Floats, seen: Floats, design: Floats, ridge: Floats | f
     width = design.shape[1]
     # The floor gives rows with too few cells the smallest solution instead of an error.
     penalty = np.diag(ridge + 1e-13 * (design**2).sum(axis=0) + 1e-300)
-    found, size = np.empty(moments.shape), max(_GRAM_ENTRIES // max(width, 1) ** 2, 1)
+    coefficients, size = np.empty(moments.shape), max(_GRAM_ENTRIES // max(width, 1) ** 2, 1)
     for start in range(0, len(seen), size):
         batch = slice(start, start + size)
         grams = row_grams(seen[batch], design) + penalty
-        found[batch] = np.linalg.solve(grams, moments[batch, :, None])[:, :, 0]
-    return found
+        coefficients[batch] = np.linalg.solve(grams, moments[batch, :, None])[:, :, 0]
+    return coefficients
 
 
 def two_way_effects(values: Floats, seen: Floats) -> tuple[Floats, Floats]:
@@ -66,9 +66,9 @@ def two_way_effects(values: Floats, seen: Floats) -> tuple[Floats, Floats]:
 
 @attrs.frozen(eq=False)
 class Completion:
-    """Effects and r factors: `rows[:, None] + columns + left * values @ right.T`.
+    """A fit to an (N, T) matrix with holes: `rows[:, None] + columns + left * values @ right.T`.
 
-    `left` (N, r) and `right` (T, r) are orthonormal.
+    `rows` and `columns` are additive effects. `left` (N, r) and `right` (T, r) are orthonormal.
     """
 
     left: Floats
@@ -104,10 +104,10 @@ def alternate(
     """
     (height, width), rank, levels = values.shape, len(start.values), levels or effects
     cells, total = seen.sum(), float(np.einsum("ij,ij->", values, values))
-    freedom = max(cells - (rank + effects) * (height + width - rank - effects), 0.1 * cells)
-    fit, squares = start, _squares(values, seen, start)
+    degrees = max(cells - (rank + effects) * (height + width - rank - effects), 0.1 * cells)
+    fit, squares = start, _residual_squares(values, seen, start)
     for _ in range(sweeps):
-        noise = squares / freedom
+        noise = squares / degrees
         floor = noise * max(height, width) * values.size / cells + 1e-300
         ridge = height * noise / (fit.values**2 + floor)
         offsets = fit.columns if effects else None
@@ -121,17 +121,21 @@ def alternate(
         factors, columns, gain = _half_sweep(values.T, seen.T, left, ridge, offsets, effects)
         if levels:
             rows, factors = rows + left @ factors.mean(axis=0), factors - factors.mean(axis=0)
-        right, strengths, turn = np.linalg.svd(factors, full_matrices=False)
-        last, fit = fit, Completion(left @ turn.T, strengths, right, rows, columns)
+        right, strengths, rotation = np.linalg.svd(factors, full_matrices=False)
+        previous, fit = fit, Completion(left @ rotation.T, strengths, right, rows, columns)
         # The shortcut is a difference of large sums, which rounding spoils near a perfect fit.
-        squares = total - gain if total - gain > 1e-6 * total else _squares(values, seen, fit)
-        moved = (last.left * last.values) @ (last.right.T @ right) - fit.left * strengths
+        squares = (
+            total - gain if total - gain > 1e-6 * total else _residual_squares(values, seen, fit)
+        )
+        moved = (previous.left * previous.values) @ (
+            previous.right.T @ right
+        ) - fit.left * strengths
         if np.linalg.norm(moved) <= tolerance * squares**0.5 + 1e-11 * total**0.5:
             return attrs.evolve(fit, converged=True)
     return fit
 
 
-def _squares(values: Floats, seen: Floats, fit: Completion) -> float:
+def _residual_squares(values: Floats, seen: Floats, fit: Completion) -> float:
     residual = fit.dense()
     residual *= seen
     residual -= values
@@ -141,16 +145,23 @@ def _squares(values: Floats, seen: Floats, fit: Completion) -> float:
 def _half_sweep(
     values: Floats, seen: Floats, basis: Floats, ridge: Floats, offsets: Floats | None, level: bool
 ) -> tuple[Floats, Floats, float]:
-    """Each row's coefficients and level, and how far they and the offsets cut the squares."""
+    """Regress each row on the basis: its coefficients, its level, and the fall in the squares."""
     design, gain = basis, 0.0
     if level:
         design, ridge = np.column_stack([basis, np.ones(len(basis))]), np.append(ridge, 0.0)
     if offsets is None:
         moments = values @ design
     else:
-        own = values @ np.column_stack([design, offsets])
-        taken = seen @ (np.column_stack([design, offsets]) * offsets[:, None])
-        moments, gain = (own - taken)[:, :-1], float((2 * own - taken)[:, -1].sum())
-    found = _solve_rows(moments, seen, design, ridge)
-    gain += float((found * (moments + ridge * found)).sum())
-    return found[:, : basis.shape[1]], found[:, -1] if level else np.zeros(len(values)), gain
+        observed_moments = values @ np.column_stack([design, offsets])
+        offset_moments = seen @ (np.column_stack([design, offsets]) * offsets[:, None])
+        moments, gain = (
+            (observed_moments - offset_moments)[:, :-1],
+            float((2 * observed_moments - offset_moments)[:, -1].sum()),
+        )
+    coefficients = _solve_rows(moments, seen, design, ridge)
+    gain += float((coefficients * (moments + ridge * coefficients)).sum())
+    return (
+        coefficients[:, : basis.shape[1]],
+        coefficients[:, -1] if level else np.zeros(len(values)),
+        gain,
+    )

@@ -8,10 +8,11 @@ from panelweave.numerics.arrays import Flags, Floats, Index
 
 @attrs.frozen(eq=False)
 class Remainder:
-    """Each row's `last` residual, of which a share `persistence` is left after every step.
+    """The residual that factors leave in each unit, carried into its forecast as an AR(1).
 
-    That residual lies in column `places`, which is `waits` steps before the panel's end.
-    `correlation` is that of neighbouring residuals, which a fit makes less than `persistence`.
+    `persistence` is the root, shared by all units. Each unit's `last` residual lies in the column
+    `places`, which is `waits` steps before the panel's end. `correlation` is the lag-one
+    correlation of the residuals, which fitting makes less than `persistence`.
     """
 
     persistence: float
@@ -36,11 +37,11 @@ class Remainder:
         estimated from the rows in the `pool`.
         """
         places = seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
-        own = (residuals, seen) if pool.all() else (residuals[pool], seen[pool])
-        roughness, pairs = _roughness(*own, np.diff(ages) == -1)
+        pooled = (residuals, seen) if pool.all() else (residuals[pool], seen[pool])
+        roughness, pairs = _roughness(*pooled, np.diff(ages) == -1)
         if isinstance(persistence, str):
-            white, wandering = _expected_roughness(design, float(own[1].mean()))
-            persistence = _estimate(white - roughness, white - wandering, pairs)
+            white, random_walk = _expected_roughness(design, float(pooled[1].mean()))
+            persistence = _persistence(white - roughness, white - random_walk, pairs)
         last = residuals[np.arange(len(seen)), places]
         return cls(persistence, 1 - roughness, last, places, ages[places])
 
@@ -49,7 +50,7 @@ class Remainder:
         return self.persistence ** (self.waits[:, None] + np.arange(1.0, horizon + 1))
 
     def added(self, left: Floats, right: Floats, horizon: int) -> tuple[Floats, Floats]:
-        """Two factors with one more column, for the last `horizon` rows of `right`."""
+        """A patch's two factors with one more, which adds the fading residual to the forecasts."""
         if not self.persistence:
             return left, right
         fading = np.zeros(len(right))
@@ -58,8 +59,8 @@ class Remainder:
         return np.column_stack([left, first]), np.column_stack([right, fading])
 
 
-def _estimate(observed: float, walk: float, pairs: int) -> float:
-    """From how much smoother than white noise the residuals are, and a random walk's would be."""
+def _persistence(observed: float, walk: float, pairs: int) -> float:
+    """The root, from the residuals' excess smoothness over white noise and a random walk's."""
     chance = 3 / np.sqrt(pairs) if pairs else np.inf
     if observed <= chance or not walk:
         return 0.0

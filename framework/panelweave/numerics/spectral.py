@@ -62,7 +62,27 @@ def truncate(
 def choose_rank(
     rule: int | str, spectrum: Floats, matrix: Floats, observed: Flags | None = None
 ) -> int:
-    """Apply a rank rule, capped at what the data supports. Holes in `matrix` must be zero."""
+    """The rank that a rule keeps, capped at what the data supports.
+
+    Parameters
+    ----------
+    rule
+        A number, or "gavish_donoho", "cv", "elbow" or "energy".
+    spectrum
+        The matrix's singular values, descending.
+    matrix, observed
+        The matrix, with zeros in any holes, and the mask of its other cells.
+
+    Returns
+    -------
+    int
+        The number of components to keep.
+
+    Examples
+    --------
+    >>> choose_rank("energy", np.array([30.0, 20.0, 1.0]), np.diag([30.0, 20.0, 1.0]))
+    2
+    """
     most = numerical_rank(spectrum)
     if isinstance(rule, int) or most <= 1:
         return min(rule, most) if isinstance(rule, int) else most
@@ -139,6 +159,6 @@ def _cross_validated(matrix: Floats, observed: Flags | None, most: int) -> int:
             given = values[:, kept], known[:, kept]
             for rank in range(len(errors)):
                 basis = factors[:, : rank + 1]
-                guess = regress_rows(*given, basis[kept]) @ basis[held].T
-                errors[rank] += (((guess - values[:, held]) * known[:, held]) ** 2).sum()
+                predicted = regress_rows(*given, basis[kept]) @ basis[held].T
+                errors[rank] += (((predicted - values[:, held]) * known[:, held]) ** 2).sum()
     return int(np.argmax(errors <= 1.01 * errors.min() + 1e-20 * (matrix**2).sum())) + 1

@@ -13,13 +13,24 @@ from panelweave.parts.component import Capability, Component
 
 @attrs.frozen(eq=False)
 class Forecast:
-    """The (h, r) point forecasts. All else is optional.
+    """A forecaster's answer for r series, h steps ahead. Only `mean` is required.
 
-    `covariance` (h, r, r) is that of the future around its conditional mean. `estimation`
-    (h, r, r) is that of the forecasts' error from estimated parameters, on `degrees` of freedom,
-    and `sensitivity` (h, r, p, r) is their derivative in the last p rows, the latest first.
-    `facts` are single values that describe the fit; a `cycle` of None says that it was not used.
-    `misses` (T, r) are the errors of forecasting each row one step ahead without it, or NaN.
+    Parameters
+    ----------
+    mean
+        (h, r) point forecasts.
+    covariance
+        (h, r, r): that of the future around its conditional mean.
+    notes
+        Warnings, as clauses that the method puts into a sentence.
+    estimation, degrees
+        (h, r, r): the covariance of the error from estimated parameters; its degrees of freedom.
+    sensitivity
+        (h, r, p, r): the forecasts' derivative in the last p rows, the latest first.
+    facts
+        Single values that describe the fit. A `cycle` of None says that none was used.
+    misses
+        (T, r): the error of forecasting each row one step ahead without it, or NaN.
     """
 
     mean: Floats
@@ -33,12 +44,12 @@ class Forecast:
 
 
 def interpolated(series: Floats) -> Floats:
-    """The series with straight lines across its rows of NaN."""
+    """A (T, r) series with straight lines across its rows of NaN."""
     known = ~np.isnan(series).any(axis=1)
     if known.all():
         return series
     steps = np.arange(len(series))
-    return np.column_stack([np.interp(steps, steps[known], each[known]) for each in series.T])
+    return np.column_stack([np.interp(steps, steps[known], column[known]) for column in series.T])
 
 
 class ForecasterTrait(Capability):
@@ -52,7 +63,20 @@ class ForecasterTrait(Capability):
 
 
 class Forecaster(Component):
-    """Forecasts a (T, r) series whose rows are one calendar step apart."""
+    """Forecasts a (T, r) series whose rows are one calendar step apart: the slot `forecaster`.
+
+    Define `forecast`. Calling a forecaster checks its answer.
+
+    Examples
+    --------
+    >>> import numpy as np, panelweave as pw
+    >>> class Mean(pw.Forecaster):
+    ...     name = "mean"
+    ...     def forecast(self, series, horizon, cycle):
+    ...         return pw.Forecast(np.tile(series.mean(axis=0), (horizon, 1)))
+    >>> Mean()(np.array([[1.0], [3.0]]), 2).mean.tolist()
+    [[2.0], [2.0]]
+    """
 
     kind: ClassVar[str] = "forecaster"
 
@@ -63,21 +87,21 @@ class Forecaster(Component):
     def __call__(self, series: Floats, horizon: int, cycle: int | None = None) -> Forecast:
         """Forecast and check."""
         given = series if ForecasterTrait.GAPS in self.traits() else interpolated(series)
-        found = self.forecast(given.copy(), horizon, cycle)
-        if not isinstance(found, Forecast):
+        forecast = self.forecast(given.copy(), horizon, cycle)
+        if not isinstance(forecast, Forecast):
             raise self.fault("something other than a Forecast")
         width = series.shape[1]
-        if (shape := np.shape(found.mean)) != (horizon, width):
+        if (shape := np.shape(forecast.mean)) != (horizon, width):
             raise self.fault(f"forecasts of shape {shape} where {(horizon, width)} was due")
-        if not np.isfinite(found.mean).all():
+        if not np.isfinite(forecast.mean).all():
             raise self.fault("NaN or infinite forecasts")
-        matrices = found.covariance, found.estimation
-        if any(each is not None and each.shape != (*shape, width) for each in matrices):
+        matrices = forecast.covariance, forecast.estimation
+        if any(matrix is not None and matrix.shape != (*shape, width) for matrix in matrices):
             raise self.fault(f"a covariance whose shape is not {(*shape, width)}")
-        if found.misses is not None and found.misses.shape != series.shape:
+        if forecast.misses is not None and forecast.misses.shape != series.shape:
             raise self.fault(f"`misses` whose shape is not {series.shape}")
         if ForecasterTrait.LINEARISED in self.traits() and any(
-            m is None for m in (*matrices, found.sensitivity)
+            term is None for term in (*matrices, forecast.sensitivity)
         ):
             raise self.fault('no `covariance`, `estimation` or `sensitivity`, though "linearised"')
-        return found
+        return forecast

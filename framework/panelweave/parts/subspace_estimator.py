@@ -8,9 +8,18 @@ import numpy as np
 import pydantic
 
 from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.notes import Note
 from panelweave.core.subspace import Subspace
 from panelweave.numerics.arrays import Flags, Floats
-from panelweave.numerics.spectral import ENERGY, EnergyRule, too_short_to_judge
+from panelweave.numerics.spectral import (
+    ENERGY,
+    EnergyRule,
+    choose_rank,
+    rule_name,
+    short_side,
+    too_short_to_judge,
+    truncate,
+)
 from panelweave.parts.component import Capability, Component, offering
 
 Rank = Annotated[int, pydantic.Field(ge=1)] | Literal["gavish_donoho", "cv", "elbow", "energy"]
@@ -24,7 +33,16 @@ class SubspaceTrait(Capability):
 
 
 class SubspaceEstimator(Component):
-    """Estimates the leading singular structure of a matrix."""
+    """Estimates the leading singular structure of a matrix: the slot `subspace`.
+
+    Define `estimate`. Calling an estimator checks its answer.
+
+    Examples
+    --------
+    >>> import numpy as np, panelweave as pw
+    >>> pw.SubspaceEstimator.build("svd")(np.outer([1.0, 2, 3], [1.0, 0, 2, 5])).rank
+    1
+    """
 
     kind: ClassVar[str] = "subspace"
 
@@ -61,20 +79,37 @@ class SubspaceEstimator(Component):
         if asked == "energy":
             asked = EnergyRule.keeping(self.share)
         capped = min(asked, *matrix.shape) if isinstance(asked, int) else asked
-        found = self.estimate(matrix, observed, capped)
-        wanted = tuple((size, found.rank) for size in matrix.shape)
-        if (shapes := (found.left.shape, found.right.shape)) != wanted:
+        subspace = self.estimate(matrix, observed, capped)
+        wanted = tuple((size, subspace.rank) for size in matrix.shape)
+        if (shapes := (subspace.left.shape, subspace.right.shape)) != wanted:
             raise self.fault(f"factors of shapes {shapes} where {wanted} were due")
-        if not np.isfinite(found.left.sum() + found.values.sum() + found.right.sum()):
+        if not np.isfinite(subspace.left.sum() + subspace.values.sum() + subspace.right.sum()):
             raise self.fault("NaN or infinite factors")
-        if isinstance(asked, int) and found.rank < asked:
-            note = f"the rank was lowered from {asked} to {found.rank}, all that the data supports"
-        elif isinstance(asked, str) and too_short_to_judge(found.spectrum, found.rank):
-            note = (
+        if isinstance(asked, int) and subspace.rank < asked:
+            text = (
+                f"the rank was lowered from {asked} to {subspace.rank}, all that the data supports"
+            )
+            note = Note("rank_lowered", text)
+        elif isinstance(asked, str) and too_short_to_judge(subspace.spectrum, subspace.rank):
+            note = Note(
+                "unreliable_rank",
                 "the history is too short, or the units too few, to find the rank: the rule "
-                f"{asked!r} kept {found.rank} of {len(found.spectrum)} components and may have "
-                "dropped real ones, so the estimate is unreliable. Set `rank` to a number"
+                f"{asked!r} kept {subspace.rank} of {len(subspace.spectrum)} components and may "
+                "have dropped real ones, so the estimate is unreliable. Set `rank` to a number",
             )
         else:
-            return found
-        return attrs.evolve(found, notes=(*found.notes, note))
+            return subspace
+        return attrs.evolve(subspace, notes=(*subspace.notes, note))
+
+
+def truncated_svd(matrix: Floats, rank: int | str) -> Subspace:
+    """The SVD of a complete matrix, cut at a rank or by a rule: what "truncates" promises.
+
+    Examples
+    --------
+    >>> truncated_svd(np.diag([3.0, 2.0, 1.0]), 2).values.tolist()
+    [3.0, 2.0]
+    """
+    spectrum, vectors = short_side(matrix)
+    factors = truncate(matrix, spectrum, vectors, choose_rank(rank, spectrum, matrix))
+    return Subspace(*factors, spectrum, rule_name(rank), basis=vectors)

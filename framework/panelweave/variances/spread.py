@@ -1,4 +1,4 @@
-"""Variances that are known only roughly, and the intervals that they give to forecasts."""
+"""Estimated variances with their degrees of freedom, and the intervals that they give."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,7 +13,7 @@ from panelweave.variances.interface import Inference
 
 @attrs.frozen(eq=False)
 class Spread:
-    """Variances, and the degrees of freedom with which they are known."""
+    """Estimated variances, and the degrees of freedom of those estimates."""
 
     variance: Floats
     degrees: Floats | float = np.inf
@@ -22,8 +22,8 @@ class Spread:
         """The sum of independent errors, on Satterthwaite's degrees of freedom."""
         total = self.variance + other.variance
         share = self.variance / np.where(total > 0, total, 1.0)
-        doubt = share**2 / self.degrees + (1 - share) ** 2 / other.degrees
-        return Spread(total, 1 / np.maximum(doubt, 1e-4))
+        inverse_degrees = share**2 / self.degrees + (1 - share) ** 2 / other.degrees
+        return Spread(total, 1 / np.maximum(inverse_degrees, 1e-4))
 
 
 def cell_intervals(
