@@ -49,6 +49,7 @@ from panelweave.parts.component import ByLabel as ByLabel
 from panelweave.parts.component import offering as offering
 from panelweave.parts.forecaster import interpolated as interpolated
 from panelweave.parts.reducer import cohort_blocks as cohort_blocks
+from panelweave.parts.subspace_estimator import truncated_svd as truncated_svd
 from panelweave.pipeline.screening import require_applicable as require_applicable
 from panelweave.resampling.earlier_starts import earlier_start as earlier_start
 from panelweave.resampling.leaving_out import leave_out as leave_out
