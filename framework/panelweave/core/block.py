@@ -44,7 +44,8 @@ class Block:
 
     `donors` are under that arm in `columns`; donors and rows are all untreated in `anchors`.
     Every index is sorted. A row that is also a donor must be left out of its own pool.
-    `received` is the rows' own arm, where a reducer splits a cohort by it.
+    `received` is the rows' own arm, where a reducer splits a cohort by it. `variant` tells apart
+    blocks that share their first column and their last anchor.
     """
 
     rows: Index
@@ -54,12 +55,13 @@ class Block:
     arm: int = 0
     pools: Pools | None = None
     received: int = 0
+    variant: int = 0
 
     @property
     def key(self) -> tuple[int, ...]:
         """The same for a block and its counterpart in a resampled panel."""
         last = int(self.anchors[-1]) if len(self.anchors) else -1
-        return self.arm, last, int(self.columns[0]), self.received
+        return self.arm, last, int(self.columns[0]), self.received, self.variant
 
     def title(self, pattern: Pattern) -> str:
         """The block, for a message."""

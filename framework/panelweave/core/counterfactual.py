@@ -52,12 +52,24 @@ class Patch:
 class Counterfactual:
     """The patches that were asked for, with the method's warnings and diagnostic tables.
 
-    `patches` give treated cells under control; `arms` give units under each arm after the start;
-    `forecasts` give them in columns T and later. `tables` pairs a table's name with some of its
-    rows. `panel` and `fillings` are set for the method: the data as it saw them, adjusted and
-    filled, and the models that filled each layer. `margins` are set by the framework: patches for
-    the periods of anticipation, and for those after a treatment has ended. A method that holds
-    other methods keeps their answers in `members`, for its refits and its checks.
+    Attributes
+    ----------
+    patches
+        The treated cells under control.
+    arms
+        Every unit under each arm, after the start.
+    forecasts
+        Every unit under each arm, in columns T and later.
+    notes, tables, converged
+        Warnings; pairs of a table's name and some of its rows; and whether every solver converged.
+    panel, fillings
+        Set by the framework: the data as the method saw them, and the models that filled holes.
+    margins
+        Set by the framework: the periods of anticipation, and those after a treatment has ended.
+    leads
+        Set by the framework: periods before adoption, from fits that did not see them.
+    members
+        The answers of the methods that this one holds, for its refits and its checks.
     """
 
     patches: tuple[Patch, ...] = ()
@@ -69,6 +81,7 @@ class Counterfactual:
     panel: Panel | None = None
     fillings: Mapping[int, Filling] = attrs.field(factory=dict)
     margins: tuple[Patch, ...] = ()
+    leads: tuple[Patch, ...] = ()
     members: tuple["Counterfactual", ...] = ()
 
     def __iter__(self) -> Iterator[Patch]:
@@ -78,7 +91,8 @@ class Counterfactual:
         """This with each patch of the treated units changed, or dropped."""
         patches = tuple(filter(None, map(change, self.patches)))
         margins = tuple(filter(None, map(change, self.margins)))
-        return attrs.evolve(self, patches=patches, margins=margins)
+        leads = tuple(filter(None, map(change, self.leads)))
+        return attrs.evolve(self, patches=patches, margins=margins, leads=leads)
 
     def counterpart(self, block: Block) -> Patch | None:
         """The patch of this fit that a block of a resampled panel repeats."""
