@@ -27,6 +27,7 @@ class Bootstrap(Resampling):
     """
 
     name = "bootstrap"
+    offers = Resampling.offers | {pw.VarianceTrait.REFITS}
 
     replications: int = pydantic.Field(200, ge=2, description="How many refits to run.")
     layers: Literal["all", "target"] = pydantic.Field(

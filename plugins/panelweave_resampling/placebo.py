@@ -24,6 +24,7 @@ class Placebo(Resampling):
     """
 
     name = "placebo"
+    offers = Resampling.offers | {pw.VarianceTrait.REFITS}
 
     replications: int = pydantic.Field(200, ge=2, description="The most refits to run.")
 

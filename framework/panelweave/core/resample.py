@@ -84,6 +84,8 @@ def cast(panel: Panel, controls: Index, actors: Index, roles: Index) -> Panel:
         arms = np.concatenate([arms[:1], panel.pattern.arms[1:, controls]])
     pattern = Pattern(arms, taken.adoption, taken.eligible, taken.ids, taken.labels, taken.reverses)
     staged = attrs.evolve(panel.take(controls, pattern), weights=panel.weights[source])
+    if panel.denominator is not None:
+        staged = attrs.evolve(staged, denominator=panel.denominator[source])
     if panel.complete:
         return staged
     outcomes = staged.outcomes.copy()

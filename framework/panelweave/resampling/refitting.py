@@ -14,6 +14,8 @@ from panelweave.numerics.arrays import Floats
 from panelweave.resampling.batching import is_plain
 from panelweave.resampling.fit import Fit
 
+MOST_REFITS = 100_000
+"""The limit on every option that counts refits."""
 _SHARED_CELLS = 20_000_000
 _STACKED_CELLS = 4_000_000
 

@@ -7,15 +7,12 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
-import pydantic
 from scipy import special
 
 from panelweave.core.errors import counted
 from panelweave.core.panel import Panel
 from panelweave.data.reading import read_panel
-from panelweave.estimands.target import Target
 from panelweave.parts.component import reading_format
-from panelweave.resampling.fit import Fit
 from panelweave.studies import metrics
 from panelweave.studies.backtests import Observed, blinded, choose_backtest
 from panelweave.studies.config import CompareConfig
@@ -27,8 +24,7 @@ from panelweave.studies.result import Comparison
 from panelweave.studies.runner import Cell, run_cells
 from panelweave.studies.store import open_folder
 from panelweave.studies.study import Source, note_inputs, read_settings, resolved
-from panelweave.variances.auto import Auto
-from panelweave.variances.interface import VarianceEstimator
+from panelweave.variances.interface import VarianceTrait
 
 _FEW_BACKTESTS = 20
 _REAL = ("estimate", "se", "lower", "upper")
@@ -36,18 +32,6 @@ _CLEARLY = 0.01
 # Intervals inside backtests are nearly all the work, so the wide default set gets fewer.
 _SURVEY = {"intervals": 20, "refits": 20}
 _SHORTLIST = {"refits": 50}
-
-
-class Thrifty(Auto):
-    """The choice of `auto`, with fewer refits."""
-
-    refits: int = pydantic.Field(exclude=True, description="The most refits for one interval.")
-
-    def delegate(self, fit: Fit, target: Target) -> VarianceEstimator:
-        chosen = super().delegate(fit, target)
-        if (getattr(chosen, "replications", None) or 0) > self.refits:
-            return chosen.model_copy(update={"replications": self.refits})
-        return chosen
 
 
 def compare(
@@ -102,8 +86,8 @@ def _entry(design: Design, seed: int | None = None) -> DesignEntry:
 
 def _for_backtests(entry: MethodEntry, config: CompareConfig) -> MethodEntry:
     variance = entry.variance
-    if type(variance) is Auto and variance.replications is None:
-        variance = Thrifty.model_validate({**variance.model_dump(), "refits": config.refits})
+    if config.refits and VarianceTrait.CHOOSES in variance.traits():
+        variance = variance.limited_to(config.refits)
     return attrs.evolve(entry, variance=variance, intervals=config.intervals)
 
 

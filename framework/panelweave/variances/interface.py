@@ -1,15 +1,15 @@
-"""The VarianceEstimator interface: standard errors, intervals and p-values that agree."""
+"""The VarianceEstimator interface, and the checks that every variance's answer goes through."""
 
+import enum
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import attrs
 import numpy as np
-from scipy import special
 
-from panelweave.core.counterfactual import Rows
 from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.estimands.interface import Estimand
 from panelweave.estimands.target import Target
@@ -17,58 +17,8 @@ from panelweave.methods.interface import Method
 from panelweave.numerics.arrays import Floats
 from panelweave.parts.component import Capability, Component
 from panelweave.resampling.fit import Alternative, Fit
-
-
-@attrs.frozen(eq=False)
-class Inference:
-    """One value per row of a target, NaN where there is none, and `how` in a phrase.
-
-    `deviations` (replications, rows) carry the correlation between rows, for simultaneous bands.
-    Or `widening` says outright how many times as wide as its interval each row's band is. `basis`
-    is a sentence on what the estimate was judged against, and `tables` are named diagnostics.
-    """
-
-    se: Floats
-    lower: Floats
-    upper: Floats
-    p_value: Floats
-    how: str
-    notes: tuple[str, ...] = ()
-    deviations: Floats | None = None
-    widening: Floats | None = None
-    basis: str = ""
-    tables: tuple[tuple[str, Rows], ...] = ()
-
-    @classmethod
-    def from_se(
-        cls,
-        estimates: Floats,
-        se: Floats,
-        level: float,
-        how: str,
-        *,
-        degrees: Floats | float | None = None,
-        notes: Sequence[str] = (),
-        deviations: Floats | None = None,
-        basis: str = "",
-    ) -> "Inference":
-        """Normal intervals and p-values, or Student's with `degrees` of freedom."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            score = np.where((estimates == 0) & (se == 0), 0.0, -np.abs(estimates) / se)
-        if degrees is None:
-            half, tail = special.ndtri((1 + level) / 2) * se, special.ndtr(score)
-        else:
-            distinct, back = np.unique(degrees, return_inverse=True)
-            half = special.stdtrit(distinct, (1 + level) / 2)[back] * se
-            tail = special.stdtr(degrees, score)
-        ends = estimates - half, estimates + half
-        return cls(se, *ends, 2 * tail, how, tuple(notes), deviations, basis=basis)
-
-    @classmethod
-    def absent(cls, rows: int, notes: Sequence[str] = ()) -> "Inference":
-        """No interval."""
-        nothing = np.full(rows, np.nan)
-        return cls(nothing, nothing, nothing, nothing, "no interval", tuple(notes))
+from panelweave.variances.inference import Inference as Inference
+from panelweave.variances.rare_changes import rare_change, with_floor
 
 
 class VarianceTrait(Capability):
@@ -76,12 +26,48 @@ class VarianceTrait(Capability):
 
     CLUSTERS = "clusters", "Accounts for `cluster`"
     DECLINES = "declines", "May give no interval on purpose"
+    CHOOSES = "chooses", "Only chooses another variance, in `delegate`"
+    REFITS = "refits", "Repeats the fit up to `replications` times, once for all estimands"
     ONE_SIDED = "one_sided", "Honours `fit.alternative` itself"
     SCALED = "scaled", "Rescales its errors to each fit's own noise"
 
 
+class Preference(float, enum.Enum):
+    """How well a variance suits an estimand, from worst to best. `auto` takes the best.
+
+    The levels are numbers, so `preference` may also return one in between.
+    """
+
+    NEVER = 0.0
+    """Used only when it is named."""
+    LAST_RESORT = 1.0
+    ROUGH = 2.0
+    """Known to cover too seldom here, as a bootstrap of few treated units does."""
+    DOUBTED = 2.5
+    """A formula that failed its own check on these data."""
+    ASSUMES_ALIKE = 3.0
+    """Sound if the treated are as noisy as the controls."""
+    FEW_CONTROLS = 3.5
+    """Needs no supply of controls, where there is none."""
+    SOUND = 3.9
+    MANY_TREATED = 4.0
+    """Rests on there being many treated units, and there are."""
+    ALLOWS_UNLIKE = 4.5
+    """Allows for treated units that are few, or unlike the controls."""
+    FORMULA = 5.0
+    """A closed form whose conditions hold."""
+    CHECKED_FORMULA = 6.0
+    """The method's own formula, which passed its check on these data."""
+    BEATS_FORMULAS = 6.5
+    """Measured to cover better than the method's own formula."""
+
+
 class VarianceEstimator(Component):
-    """Quantifies the uncertainty of a fit's estimands."""
+    """Quantifies the uncertainty of a fit's estimands.
+
+    A subclass gives `infer`. It may say where it is not valid, in `objection`, and where `auto`
+    should choose it, in `preference`.
+    """
 
     kind: ClassVar[str] = "variance"
 
@@ -98,12 +84,23 @@ class VarianceEstimator(Component):
         return None
 
     def preference(self, fit: Fit, target: Target) -> float:
-        """How well this suits a target. `auto` takes the highest above zero."""
-        return 0.0
+        """How well this suits a target, as a `Preference`."""
+        return Preference.NEVER
 
     def delegate(self, fit: Fit, target: Target) -> "VarianceEstimator":
         """The estimator that will do the work for a target: this one, unless it only chooses."""
         return self
+
+    def limited_to(self, refits: int) -> Self:
+        """This variance with at most so many refits. Override it to allow for a small count."""
+        if VarianceTrait.REFITS not in self.traits():
+            return self
+        return self.model_copy(update={"replications": min(refits, dict(self)["replications"])})
+
+    @property
+    def gives_intervals(self) -> bool:
+        """False for a variance that stands for asking for none."""
+        return VarianceTrait.DECLINES not in self.traits() or VarianceTrait.CHOOSES in self.traits()
 
     def refusal(self, method: Method, panel: Panel, estimand: Estimand) -> str | None:
         """The first unmet declared need, or else the objection."""
@@ -115,7 +112,7 @@ class VarianceEstimator(Component):
         return self.objection(method, panel, estimand)
 
     def __call__(self, fit: Fit, targets: Sequence[Target]) -> list[Inference]:
-        """Infer, check, and keep the side that `fit.alternative` asks for."""
+        """Infer, check the answer, and keep the side that `fit.alternative` asks for."""
         one_sided, asked = fit.alternative != "two-sided", fit
         if one_sided and fit.level <= 0.5:
             raise PanelweaveError(
@@ -123,47 +120,55 @@ class VarianceEstimator(Component):
             )
         if one_sided and VarianceTrait.ONE_SIDED not in self.traits():
             asked = attrs.evolve(fit, level=2 * fit.level - 1, alternative="two-sided")
-        found = self.infer(asked, targets)
-        if len(found) != len(targets):
-            raise self.fault(f"{len(found)} results for {len(targets)} estimands")
-        for each, target in zip(found, targets, strict=True):
-            columns = (each.se, each.lower, each.upper, each.p_value)
-            if any(np.shape(column) != target.estimates.shape for column in columns):
-                raise self.fault(f"the wrong number of rows for {target.estimand.name!r}")
-            unexplained = np.isnan(each.se) & np.isfinite(target.estimates)
-            if unexplained.any() and not each.notes and VarianceTrait.DECLINES not in self.traits():
-                raise self.fault("NaN standard errors without a note that says why")
-        pairs = list(zip(found, targets, strict=True))
-        if asked is not fit:
-            pairs = [(_halved(each, t.estimates, fit.alternative), t) for each, t in pairs]
-        return [_noting_strays(_opened(each, fit.alternative), target) for each, target in pairs]
+        inferences = self.infer(asked, targets)
+        if len(inferences) != len(targets):
+            raise self.fault(f"{len(inferences)} results for {len(targets)} estimands")
+        change = None if VarianceTrait.DECLINES in self.traits() else rare_change(fit.panel)
+        finished = []
+        for inference, target in zip(inferences, targets, strict=True):
+            self._check(inference, target)
+            if change is not None:
+                inference = with_floor(inference, asked, target, change)
+            if asked is not fit:
+                inference = _one_tail(inference, target.estimates, fit.alternative)
+            finished.append(_warn_if_outside(_one_bound(inference, fit.alternative), target))
+        return finished
+
+    def _check(self, inference: Inference, target: Target) -> None:
+        columns = (inference.se, inference.lower, inference.upper, inference.p_value)
+        if any(np.shape(column) != target.estimates.shape for column in columns):
+            raise self.fault(f"the wrong number of rows for {target.estimand.name!r}")
+        lacking = (np.isnan(inference.se) & np.isfinite(target.estimates)).any()
+        if lacking and not inference.notes and VarianceTrait.DECLINES not in self.traits():
+            raise self.fault("NaN standard errors without a note that says why")
 
 
-def _halved(found: Inference, estimates: Floats, alternative: Alternative) -> Inference:
+def _one_tail(inference: Inference, estimates: Floats, alternative: Alternative) -> Inference:
     """One tail of a two-sided p-value. An interval that excludes zero says on which side."""
-    below = (found.upper < 0) | ((found.lower <= 0) & (estimates < 0))
-    tail = found.p_value / 2
-    return attrs.evolve(found, p_value=np.where(below == (alternative == "less"), tail, 1 - tail))
+    below = (inference.upper < 0) | ((inference.lower <= 0) & (estimates < 0))
+    tail = inference.p_value / 2
+    p_value = np.where(below == (alternative == "less"), tail, 1 - tail)
+    return attrs.evolve(inference, p_value=p_value)
 
 
-def _opened(found: Inference, alternative: Alternative) -> Inference:
+def _one_bound(inference: Inference, alternative: Alternative) -> Inference:
     """The interval without the end that a one-sided test has no use for."""
     if alternative == "less":
-        return attrs.evolve(found, lower=np.where(np.isnan(found.upper), np.nan, -np.inf))
+        return attrs.evolve(inference, lower=np.where(np.isnan(inference.upper), np.nan, -np.inf))
     if alternative == "greater":
-        return attrs.evolve(found, upper=np.where(np.isnan(found.lower), np.nan, np.inf))
-    return found
+        return attrs.evolve(inference, upper=np.where(np.isnan(inference.lower), np.nan, np.inf))
+    return inference
 
 
-def _noting_strays(found: Inference, target: Target) -> Inference:
-    slack = 1e-9 * np.abs(target.estimates)
-    outside = (target.estimates < found.lower - slack) | (target.estimates > found.upper + slack)
+def _warn_if_outside(inference: Inference, target: Target) -> Inference:
+    estimates, slack = target.estimates, 1e-9 * np.abs(target.estimates)
+    outside = (estimates < inference.lower - slack) | (estimates > inference.upper + slack)
     if not outside.any():
-        return found
-    note = (
+        return inference
+    text = (
         f"The estimate lies outside its own interval in {counted(int(outside.sum()), 'row')} of "
-        f"{target.estimand.name!r}. The interval ({found.how}) is not built around the estimate, "
-        "and the two disagree when the model fits badly. Trust neither: check the fit before "
-        "treatment, add donors, or try another variance."
+        f"{target.estimand.name!r}. The interval ({inference.how}) is not built around the "
+        "estimate, and the two disagree when the model fits badly. Trust neither: check the fit "
+        "before treatment, add donors, or try another variance."
     )
-    return attrs.evolve(found, notes=tuple(dict.fromkeys((*found.notes, note))))
+    return inference.noting(Note("outside_interval", text))
