@@ -58,7 +58,7 @@ from .studies.planning.plan import plan as plan
 from .studies.planning.result import Plan as Plan
 from .studies.study import study as study
 from .traits import Trait as Trait
-from .variances.interface import Inference as Inference
+from .variances.inference import Inference as Inference
 from .variances.interface import VarianceEstimator as VarianceEstimator
 from .variances.interface import VarianceTrait as VarianceTrait
 
