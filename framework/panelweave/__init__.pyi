@@ -59,6 +59,7 @@ from .studies.planning.result import Plan as Plan
 from .studies.study import study as study
 from .traits import Trait as Trait
 from .variances.inference import Inference as Inference
+from .variances.interface import Preference as Preference
 from .variances.interface import VarianceEstimator as VarianceEstimator
 from .variances.interface import VarianceTrait as VarianceTrait
 
