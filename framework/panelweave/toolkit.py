@@ -61,6 +61,7 @@ from panelweave.resampling.noise import unit_changes as unit_changes
 from panelweave.resampling.noise import unit_noise as unit_noise
 from panelweave.resampling.origins import trials as trials
 from panelweave.resampling.placebos import Placebos as Placebos
+from panelweave.resampling.refitting import MOST_REFITS as MOST_REFITS
 from panelweave.resampling.refitting import refit_all as refit_all
 from panelweave.tables.fitted import donor_table as donor_table
 from panelweave.tables.fitted import mean_unit_weights as mean_unit_weights
