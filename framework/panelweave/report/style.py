@@ -1,27 +1,40 @@
-"""The look of every figure, and labels that stay text in it."""
+"""The look of every figure, and labels that stay text in it. Matplotlib loads on first use."""
 
-import functools
-import io
-from contextlib import suppress
-from typing import Any
-
-import matplotlib as mpl
-from matplotlib import font_manager
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.text import Text
+import textwrap
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any
 
 from panelweave.core.labels import label_text
 from panelweave.report.text import printable
 
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#000000")
-"""Okabe and Ito's colours, which stay apart under the common kinds of colour blindness."""
-INK, GREY, PALE = "#222222", "#767676", "#D9D9D9"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Colour(StrEnum):
+    """Okabe and Ito's eight colours, which colour-blind readers can tell apart, and three greys."""
+
+    BLUE = "#0072B2"
+    VERMILION = "#D55E00"
+    GREEN = "#009E73"
+    PURPLE = "#CC79A7"
+    ORANGE = "#E69F00"
+    SKY = "#56B4E9"
+    YELLOW = "#F0E442"
+    BLACK = "#000000"
+    INK = "#222222"
+    GREY = "#767676"
+    PALE = "#D9D9D9"
+
+
+PALETTE = tuple(Colour)[:8]
+GREY = Colour.GREY
 WIDTH, NARROW = 7.2, 4.0
 """A figure's inches across, on a desktop and on a phone."""
 
 
-def plain(label: Any, most: int | None = None) -> str:
+def plain_label(label: Any, most: int | None = None) -> str:
     """A label that matplotlib draws as it is, cut in the middle to `most` characters."""
     text = printable(label_text(label))
     if most is not None and len(text) > most:
@@ -30,56 +43,10 @@ def plain(label: Any, most: int | None = None) -> str:
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-@functools.cache
-def _glyphs(path: str) -> frozenset[int]:
-    with suppress(OSError, RuntimeError):
-        return frozenset(font_manager.get_font(path).get_charmap())
-    return frozenset()
-
-
-@functools.cache
-def _add_new_fonts() -> None:
-    """Matplotlib's cache misses the fonts that were installed after it was built."""
-    known = {font.fname for font in font_manager.fontManager.ttflist}
-    for path in sorted(set(font_manager.findSystemFonts()) - known):
-        with suppress(OSError, RuntimeError, ValueError):
-            font_manager.fontManager.addfont(path)
-
-
-@functools.cache
-def _family_with(char: str) -> str | None:
-    """An installed upright font that has the character, sans-serif if there is one."""
-    _add_new_fonts()
-    fonts = [
-        font
-        for font in font_manager.fontManager.ttflist
-        if font.style == "normal" and font.weight in (400, "normal") and "Last" not in font.name
-    ]
-    fonts.sort(key=lambda font: ("Sans" not in font.name, "Mono" in font.name, font.name))
-    return next((font.name for font in fonts if ord(char) in _glyphs(font.fname)), None)
-
-
-def _add_fallback_fonts(text: Text) -> None:
-    if not text.get_text().isascii():
-        own = _glyphs(font_manager.findfont(text.get_fontproperties()))
-        lacking = (char for char in text.get_text() if ord(char) not in own and char != "\n")
-        families = [*text.get_fontfamily(), *filter(None, map(_family_with, lacking))]
-        text.set_fontfamily(list(dict.fromkeys(families)))
-
-
-class _Figure(Figure):
-    """A figure that finds fonts for other scripts, and shows in a notebook without pyplot."""
-
-    def draw(self, renderer: Any) -> None:
-        # A browser finds its own fonts.
-        if mpl.rcParams["svg.fonttype"] != "none":
-            for text in self.findobj(Text):
-                _add_fallback_fonts(text)
-        super().draw(renderer)
-
-    def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png")
-        return image.getvalue()
+def wrapped_label(text: str, inches: float) -> str:
+    """A `plain_label` of at most three lines, none longer than `inches`."""
+    lines = textwrap.wrap(text, max(int(inches * 12), 8), max_lines=3, placeholder=" …")
+    return "\n".join(map(plain_label, lines))
 
 
 def new_figure(
@@ -88,17 +55,21 @@ def new_figure(
     *,
     width: float = WIDTH,
     height: float = 3.8,
-    sharex: bool = False,
     sharey: bool = False,
-) -> tuple[Figure, list[Axes]]:
+) -> "tuple[Figure, list[Axes]]":
     """A figure of `width` by `height` inches that pyplot does not track, and its axes by row."""
-    figure = _Figure(figsize=(width, height), layout="constrained")
-    axes = list(figure.subplots(rows, columns, sharex=sharex, sharey=sharey, squeeze=False).flat)
-    for each in axes:
-        each.set_prop_cycle(color=PALETTE)
-        each.spines[["top", "right"]].set_visible(False)
-        each.spines[["left", "bottom"]].set_color(GREY)
-        each.tick_params(which="both", color=GREY, labelsize="small")
-        for axis in each.xaxis, each.yaxis:
+    from panelweave.report.figure import MultilingualFigure
+
+    figure = MultilingualFigure(figsize=(width, height), layout="constrained")
+    panels = list(figure.subplots(rows, columns, sharey=sharey, squeeze=False).flat)
+    for axes in panels:
+        axes.set_prop_cycle(color=PALETTE)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color(Colour.GREY)
+        axes.tick_params(which="both", color=Colour.GREY, labelsize="small")
+        for axis in axes.xaxis, axes.yaxis:
             axis.get_offset_text().set_fontsize("small")
-    return figure, axes
+    return figure, panels
+
+
+plain, INK, PALE = plain_label, Colour.INK, Colour.PALE
