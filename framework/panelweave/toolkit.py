@@ -52,6 +52,9 @@ from panelweave.parts.forecaster import interpolated as interpolated
 from panelweave.parts.reducer import cohort_blocks as cohort_blocks
 from panelweave.parts.subspace_estimator import truncated_svd as truncated_svd
 from panelweave.pipeline.screening import require_applicable as require_applicable
+from panelweave.report.style import Colour as Colour
+from panelweave.report.style import plain_label as plain_label
+from panelweave.report.style import wrapped_label as wrapped_label
 from panelweave.resampling.earlier_starts import earlier_start as earlier_start
 from panelweave.resampling.leaving_out import leave_out as leave_out
 from panelweave.resampling.leaving_out import without_donors as without_donors
