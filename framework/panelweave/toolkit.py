@@ -7,6 +7,7 @@ from panelweave.core.counterfactual import Rows as Rows
 from panelweave.core.counterfactual import treated_patches as treated_patches
 from panelweave.core.errors import counted as counted
 from panelweave.core.errors import listing as listing
+from panelweave.core.errors import suggest as suggest
 from panelweave.core.labels import Labels as Labels
 from panelweave.core.labels import label_text as label_text
 from panelweave.core.labels import label_vector as label_vector
