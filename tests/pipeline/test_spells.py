@@ -10,7 +10,7 @@ from panelweave.parts.registry import registry
 
 UNITS, PERIODS = 22, 24
 GIVE_EFFECTS = {n: m for n, m in registry.of("method").items() if "effects" in m().traits()}
-STAYING_ON = [name for name, method in GIVE_EFFECTS.items() if "reversal" not in method.offers]
+STAYING_ON = [name for name, method in GIVE_EFFECTS.items() if "reversal" not in method().traits()]
 
 
 def campaigns(*spells, seed=0, noise=0.3):

@@ -14,7 +14,6 @@ from panelweave.pipeline.inference import rescaled as rescaled
 from panelweave.pipeline.screening import recalling, screen
 from panelweave.pipeline.stages import staged
 from panelweave.resampling.fit import Alternative, Fit
-from panelweave.variances.auto import Auto
 from panelweave.variances.interface import VarianceEstimator, VarianceTrait
 
 _CELLS_WORTH_THREADS = 1_000_000
@@ -44,7 +43,7 @@ def analyse(
     panel = screen(panel, method, estimands, variance)
 
     # Prepare: settle how refits fill holes, and fit in stages if treatment ends or is anticipated.
-    method = staged(_with_refill(method, panel, variance), panel, estimands)
+    method = staged(with_refill(method, panel, variance), panel, estimands)
 
     threads = single_threaded() if panel.outcomes.size < _CELLS_WORTH_THREADS else nullcontext()
     with threads, recalling(panel.notes):
@@ -60,11 +59,12 @@ def analyse(
         return infer(fit, targets, variance).asked_for(len(estimands))
 
 
-def _with_refill(method: Method, panel: Panel, variance: VarianceEstimator) -> Method:
-    """Published tables rest on the classical variances, so those fill each refit afresh."""
-    quick = (
-        variance.scaled if isinstance(variance, Auto) else VarianceTrait.SCALED in variance.traits()
-    )
-    if not quick or panel.complete or method.missing != "impute" or method.refill:
-        return method
-    return method.model_copy(update={"refill": "updated"})
+def with_refill(method: Method, panel: Panel, variance: VarianceEstimator) -> Method:
+    """The method, with the way of filling holes in refits that suits the variance.
+
+    Published tables rest on the classical variances, so those fill each refit afresh.
+    """
+    undecided = not panel.complete and method.missing == "impute" and method.refill is None
+    if undecided and VarianceTrait.SCALED in variance.traits():
+        return method.model_copy(update={"refill": "updated"})
+    return method

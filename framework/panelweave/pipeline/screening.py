@@ -106,7 +106,8 @@ def _apply_spells(
         )
     first, *others = spells.stages(margins=False)
     anticipated = np.isin(first.columns, spells.onset[spells.onset < spells.start]).any()
-    exact = not others and not anticipated
+    repeated = panel.pattern.reverses and MethodTrait.REVERSAL in method.traits()
+    exact = not (others or anticipated or repeated)
     if request.arms and not exact:
         raise PanelweaveError(
             "Outcomes under each arm need one window of treatment, but the treated units' spells "

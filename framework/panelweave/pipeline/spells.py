@@ -14,6 +14,9 @@ from panelweave.core.labels import label_text
 from panelweave.core.notes import Note
 from panelweave.core.panel import Panel, Pattern
 from panelweave.numerics.arrays import Flags, Index
+from panelweave.parts.component import offering
+from panelweave.parts.reducer import ReducerTrait
+from panelweave.resampling.earlier_starts import onsets
 
 
 @attrs.frozen(eq=False)
@@ -48,14 +51,13 @@ class Spells:
     @classmethod
     def of(cls, pattern: Pattern, *, ending: bool = True) -> "Spells":
         """Without `ending`, a spell runs to the last period whatever happens in it."""
-        periods, start, steps = pattern.periods, pattern.adoption, pattern.labels.calendar.steps
-        early = np.searchsorted(steps, steps - pattern.labels.anticipation)
+        periods, start = pattern.periods, pattern.adoption
         stop = restart = np.full(len(start), periods)
         if ending and pattern.reverses:
             untreated, columns = pattern.untreated(), np.arange(periods)
             stop = np.where(untreated & (columns > start[:, None]), columns, periods).min(axis=1)
             restart = np.where(~untreated & (columns > stop[:, None]), columns, periods).min(axis=1)
-        return cls(pattern, np.append(early, periods)[start], start, stop, restart)
+        return cls(pattern, onsets(pattern), start, stop, restart)
 
     @property
     def plain(self) -> bool:
@@ -84,11 +86,18 @@ class Spells:
         return (wanted | (self.onset >= end)).nonzero()[0]
 
     def absorbing(self, panel: Panel) -> Panel:
-        """The panel in which each unit is treated from its onset on."""
+        """The panel in which anticipation counts as treatment, and a first spell never ends."""
         old, columns = self.pattern, np.arange(self.pattern.periods)
         nearest = np.minimum(np.maximum(columns, self.start[:, None]), self.stop[:, None] - 1)
         arms = old.arms.copy()
         arms[0] = np.take_along_axis(arms[0], nearest, 1) * (columns >= self.onset[:, None])
+        if old.reverses and old.labels.anticipation:
+            # Later spells are left in for a method that takes them, and are anticipated too.
+            steps = old.labels.calendar.steps
+            for column in columns:
+                soon = (steps > steps[column]) & (steps <= steps[column] + old.labels.anticipation)
+                coming = old.arms[0][:, soon].max(axis=1, initial=0)
+                arms[0, :, column] = np.where(arms[0, :, column], arms[0, :, column], coming)
         labels = attrs.evolve(old.labels, anticipation=0)
         return attrs.evolve(panel, pattern=Pattern.of(arms, old.eligible, old.ids, labels))
 
@@ -108,7 +117,9 @@ class Spells:
             yield Note(
                 "later_spells_left_out",
                 f"Only each unit's first spell of treatment is estimated. Left out: "
-                f"{counted(int(later.sum()), 'later treated cell')} of {pattern.name(again)}.",
+                f"{counted(int(later.sum()), 'later treated cell')} of {pattern.name(again)}. "
+                "For every spell, set `reducer` to: "
+                f"{offering('reducer', ReducerTrait.REVERSAL)}.",
             )
         if (self.onset < self.start).any():
             yield Note(
