@@ -1,1 +1,26 @@
-"""The figures of a result."""
+"""The figures of a result. Each is drawn from tables alone, so it works for any method."""
+
+from panelweave import hookimpl
+from panelweave_plots.estimates import EstimatesPlot, EventPlot
+from panelweave_plots.forecast import ForecastPlot
+from panelweave_plots.maps import ArmsPlot, PatternPlot
+from panelweave_plots.paths import EffectsPlot, PathsPlot
+from panelweave_plots.placebos import PlaceboPlot
+from panelweave_plots.spectrum import SpectrumPlot
+from panelweave_plots.weights import WeightsPlot
+
+
+@hookimpl
+def panelweave_plots() -> list[type]:
+    return [
+        PathsPlot,
+        ArmsPlot,
+        ForecastPlot,
+        EventPlot,
+        EffectsPlot,
+        EstimatesPlot,
+        WeightsPlot,
+        PlaceboPlot,
+        SpectrumPlot,
+        PatternPlot,
+    ]

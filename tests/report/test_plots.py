@@ -14,11 +14,12 @@ from matplotlib.text import Text
 
 import panelweave as pw
 from panelweave.core.counterfactual import treated_patches
+from panelweave.parts.registry import registry
 from panelweave.report import style
 from panelweave.report.pictures import wide_and_narrow
-from panelweave.report.plots import KINDS, kinds
-from panelweave.report.plots.clock import Clock
+from panelweave.report.plots import kinds
 from panelweave.tables import fitted as tables
+from panelweave.toolkit import TimeAxis
 
 
 def line(figure, label, panel=0):
@@ -198,7 +199,7 @@ def test_a_plot_that_cannot_be_drawn_is_refused(demo, kind, options, message):
         demo.plot(kind, **options)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", registry.of("plot"))
 def test_no_text_overlaps_at_phone_width(demo, arms, forecasts, kind):
     result = next(each for each in (demo, forecasts, arms) if kind in kinds(each))
     assert_readable(result.plot(kind, width=4))
@@ -232,10 +233,10 @@ def test_staggered_real_data_is_readable(shared):
 
 def test_no_line_crosses_a_gap_in_the_calendar():
     years = [*range(1980, 1989), 1999, 2000]
-    x, _ = Clock(years).broken(years, years)
+    x, _ = TimeAxis(years).broken(years, years)
     assert np.isnan(x).nonzero()[0].tolist() == [9]
     codes = [202410, 202411, 202412, 202501]
-    assert Clock(codes).at(codes).tolist() == [0, 1, 2, 3]
+    assert TimeAxis(codes).at(codes).tolist() == [0, 1, 2, 3]
 
 
 def test_a_label_is_no_formula_whatever_the_settings(awkward):

@@ -16,12 +16,14 @@ from matplotlib.figure import Figure
 
 from panelweave.data.writing import write_atomically
 from panelweave.report import plots
+from panelweave.report.canvas import Canvas
 from panelweave.report.checks import TRUST, Verdict, evidence, verdicts
 from panelweave.report.columns import plain_value
 from panelweave.report.estimands import Reported
 from panelweave.report.finding import Finding
 from panelweave.report.holdings import add_quick_checks, data_path
-from panelweave.report.pictures import address, wide_and_narrow
+from panelweave.report.pictures import address, svg, wide_and_narrow
+from panelweave.report.plot_interface import Plot
 from panelweave.report.record import Record
 from panelweave.report.summary import caption, setup
 from panelweave.report.text import cells, printable, readable
@@ -117,21 +119,32 @@ def _tabled(finding: Finding, each: Reported, section: Section) -> Section:
     return attrs.evolve(section, title=each.title(), text=said, table=rows)
 
 
-def _body(finding: Finding) -> list[Section]:
+def _figure_section(part: Plot, result: Record) -> Section:
+    rows = plots.checked_rows(part, result)
+    wide, narrow = wide_and_narrow(
+        lambda width: plots.drawn(part, result, rows, Canvas(width)), slim=part.slim
+    )
+    return Section(str(part.heading(result)), str(part.caption), figure=wide, narrow=narrow)
+
+
+def _body(finding: Finding, failures: list[str]) -> list[Section]:
     """The main figure, each estimand with its figure if it has one, and then the other figures."""
-    result, tables = finding.result, finding.tables
-    own, others = [Section("")] * len(tables), []
-    for chart in (charts := plots.for_report(result)):
-        draw = functools.partial(chart.figure, result, chart.rows(result), headed=False)
-        wide, narrow = wide_and_narrow(draw, slim=chart.slim)
-        section = Section(chart.heading(result), chart.caption, figure=wide, narrow=narrow)
-        if (shown := chart.shows(result)) in tables:
-            own[tables.index(shown)] = section
-        else:
-            others.append(section)
-    main = int(bool(charts) and charts[0].shows(result) is None)
-    tabled = (_tabled(finding, *pair) for pair in zip(tables, own, strict=True))
-    return [*others[:main], *tabled, *others[main:]]
+    result, estimands = finding.result, finding.tables
+    beside_table: dict[int, Section] = {}
+    main: list[Section] = []
+    others: list[Section] = []
+    for place, part in enumerate(plots.for_report(result, failures)):
+        with plots.recording_failure(part, failures):
+            section, shown = _figure_section(part, result), part.shows(result)
+            if shown in estimands and estimands.index(shown) not in beside_table:
+                beside_table[estimands.index(shown)] = section
+            else:
+                (others if place else main).append(section)
+    tabled = [
+        _tabled(finding, estimand, beside_table.get(place, Section("")))
+        for place, estimand in enumerate(estimands)
+    ]
+    return [*main, *tabled, *others]
 
 
 def _evidence(result: Record) -> list[Section]:
@@ -150,11 +163,12 @@ def report_text(result: Record) -> str:
     about, finding = result.about, Finding(result)
     parts = [(*part.split(":", 1), provider) for part, provider in about["providers"].items()]
     providers = pd.DataFrame(parts, columns=["kind", "name", "from"])
+    failures: list[str] = []
     # The page is the same whatever style the session has set for its own figures.
     with matplotlib.style.context("default"):
         sections = [
             *_answer(finding),
-            *_body(finding),
+            *_body(finding, failures),
             Section("What was fitted", _setup(result)),
             *_evidence(result),
             Section("Parts used", table=providers, folded=True),
@@ -163,7 +177,7 @@ def report_text(result: Record) -> str:
             f"{about['outcome']}: {about['method']}",
             finding.sentences(),
             sections,
-            warnings=result.warnings,
+            warnings=[*result.warnings, *failures],
             citations=about["citations"],
             config=result.config,
         )
@@ -178,7 +192,11 @@ def write_report(result: Record, path: str | os.PathLike[str]) -> Path:
 def fragment(result: Record) -> str:
     """The answer, its checks, the main figure and the estimates, for a notebook."""
     finding = Finding(result)
-    main = Section("", figure=plots.plot(result))
+    main, failures = Section(""), list[str]()
+    for part in plots.applicable(result, failures):
+        with plots.recording_failure(part, failures):
+            main = Section("", figure=svg(plots.plot(result, part)))
+            break
     tables = (_tabled(finding, each, Section("")) for each in finding.tables)
     sections = [*_answer(finding), main, *tables, Section("", _setup(result))]
-    return _render(finding.sentences(), sections, result.warnings, title=None)
+    return _render(finding.sentences(), sections, [*result.warnings, *failures], title=None)

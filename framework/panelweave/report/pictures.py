@@ -46,12 +46,22 @@ def wide_and_narrow(draw: Callable[[float], Figure], *, slim: bool) -> tuple[str
     # A title that finds its own height measures the whole panel again.
     with mpl.rc_context({"axes.titley": 1.0}):
         figure = draw(NARROW)
-        if any(axes.images for axes in figure.axes) and len(figure.axes) > 1:
-            return svg(draw(WIDTH)), svg(figure)  # A colour bar needs the usual layout.
+        if not _is_one_column(figure):
+            return svg(draw(WIDTH)), svg(figure)
         narrow = svg(_in_one_pass(figure))
         if len(figure.axes) > 1:
             return _paired(figure, narrow), narrow
         return narrow if slim and "…" not in narrow else svg(_in_one_pass(draw(WIDTH))), narrow
+
+
+def _is_one_column(figure: Figure) -> bool:
+    """False if the plot has added axes of its own, such as a colour bar or a second scale."""
+    places = [axes.get_subplotspec() for axes in figure.axes]
+    count = len(places)
+    return all(
+        place is not None and place.get_geometry() == (count, 1, row, row)
+        for row, place in enumerate(places)
+    )
 
 
 def _in_one_pass(figure: Figure) -> Figure:

@@ -70,6 +70,3 @@ def new_figure(
         for axis in axes.xaxis, axes.yaxis:
             axis.get_offset_text().set_fontsize("small")
     return figure, panels
-
-
-plain, INK, PALE = plain_label, Colour.INK, Colour.PALE

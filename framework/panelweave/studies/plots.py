@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
 from panelweave.core.errors import PanelweaveError, suggest
-from panelweave.report.style import GREY, INK, PALE, PALETTE, WIDTH, new_figure, plain
+from panelweave.report.style import PALETTE, WIDTH, Colour, new_figure, plain_label
 from panelweave.report.text import heading
 from panelweave.studies.entries import grid_label
 
 _MARKERS = "osD^vPX"
-_LINE_COLOURS = (*PALETTE[:6], PALETTE[7])  # Yellow lines vanish on white.
+_LINE_COLOURS = [colour for colour in PALETTE if colour != Colour.YELLOW]  # It vanishes on white.
 _MOST_PANELS = 48
 
 
@@ -58,8 +58,12 @@ def metric_figure(
         else:
             _lines(ax, part, methods, metric, x)
         if (mark := {"bias": 0.0, "coverage": level}.get(metric)) is not None:
-            (ax.axvline if x is None else ax.axhline)(mark, color=GREY, linewidth=0.8, zorder=0)
-        ax.set_title(textwrap.fill(plain(title, 72), int(10 * width) // columns), fontsize="small")
+            (ax.axvline if x is None else ax.axhline)(
+                mark, color=Colour.GREY, linewidth=0.8, zorder=0
+            )
+        ax.set_title(
+            textwrap.fill(plain_label(title, 72), int(10 * width) // columns), fontsize="small"
+        )
     for ax in axes[len(shown) :]:
         ax.set_visible(False)
     cut = f", the first {len(shown)} of {len(panels)} panels" if len(shown) < len(panels) else ""
@@ -90,10 +94,12 @@ def ranking_figure(summary: pd.DataFrame, level: float, width: float = WIDTH) ->
     if covered:
         _dots(axes[1], methods, summary["coverage"], *_spread(summary, "coverage"))
         axes[1].set_title("Coverage", fontsize="medium")
-        axes[1].axvline(level, color=GREY, linewidth=0.8, zorder=0)
-    _dots(axes[-1], methods, summary["estimate"], summary["lower"], summary["upper"], PALETTE[1])
+        axes[1].axvline(level, color=Colour.GREY, linewidth=0.8, zorder=0)
+    _dots(
+        axes[-1], methods, summary["estimate"], summary["lower"], summary["upper"], Colour.VERMILION
+    )
     axes[-1].set_title("Real estimate", fontsize="medium")
-    axes[-1].axvline(0, color=GREY, linewidth=0.8, zorder=0)
+    axes[-1].axvline(0, color=Colour.GREY, linewidth=0.8, zorder=0)
     return figure
 
 
@@ -121,15 +127,15 @@ def _spread(rows: pd.DataFrame, metric: str) -> tuple[Any, Any]:
 
 
 def _dots(
-    ax: Axes, names: list[str], values: Any, lower: Any, upper: Any, colour: str = PALETTE[0]
+    ax: Axes, names: list[str], values: Any, lower: Any, upper: Any, colour: str = Colour.BLUE
 ) -> None:
     places = np.arange(len(names))
     bounded = np.isfinite(np.array([lower, upper], float)).all(axis=0)
     ax.hlines(places[bounded], lower[bounded], upper[bounded], color=colour, linewidth=1.2)
     ax.plot(values, places, "o", color=colour, markersize=4)
-    ax.set_yticks(places, [plain(name, 34) for name in names], color=INK)
+    ax.set_yticks(places, [plain_label(name, 34) for name in names], color=Colour.INK)
     ax.set_ylim(len(names) - 0.5, -0.5)
-    ax.grid(axis="y", color=PALE, linewidth=0.4)
+    ax.grid(axis="y", color=Colour.PALE, linewidth=0.4)
     ax.set_axisbelow(True)
     ax.locator_params(axis="x", nbins=3)
 
@@ -142,7 +148,7 @@ def _lines(ax: Axes, rows: pd.DataFrame, methods: list[str], metric: str, x: str
         colour = _LINE_COLOURS[turn]
         style = _MARKERS[(turn + lap) % len(_MARKERS)] + ("-", "--", ":")[lap % 3]
         (line,) = ax.plot(own[along], own[metric], style, color=colour, ms=4)
-        line.set_label(plain(method, 40))
+        line.set_label(plain_label(method, 40))
         bars = ax.vlines(own[along], *_spread(own, metric), color=colour, linewidth=1)
         # A few points apart, so that bars at the same place do not hide each other.
         inches = (place - (len(methods) - 1) / 2) * min(2, 12 / len(methods)) / 72
@@ -158,4 +164,4 @@ def _lines(ax: Axes, rows: pd.DataFrame, methods: list[str], metric: str, x: str
         ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     else:
         ax.locator_params(axis="x", nbins=4)
-    ax.set_xlabel(plain(x, 30), fontsize="small")
+    ax.set_xlabel(plain_label(x, 30), fontsize="small")

@@ -1,82 +1,112 @@
-"""Figures of a result. Each is drawn from tables alone, so it works for any method."""
+"""Chooses among the registered plots for a result, and has them draw."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
+import matplotlib as mpl
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from panelweave.core.errors import PanelweaveError, suggest
-from panelweave.report.estimands import reported
-from panelweave.report.holdings import held
-from panelweave.report.plots.chart import Chart
-from panelweave.report.plots.estimates import Estimates, Event
-from panelweave.report.plots.fans import Forecast
-from panelweave.report.plots.maps import Arms, Pattern
-from panelweave.report.plots.paths import Effects, Paths, Placebo
-from panelweave.report.plots.spectrum import Spectrum
-from panelweave.report.plots.weights import Weights
-from panelweave.report.record import Record
-from panelweave.report.style import WIDTH
+from panelweave.parts.catalogue import needs_options
+from panelweave.parts.registry import registry
+from panelweave.report.canvas import Canvas
+from panelweave.report.plot_interface import AnyResult, Plot
 
-_CHARTS: tuple[type[Chart], ...] = (
-    *(Paths, Arms, Forecast, Event, Effects, Estimates),
-    *(Weights, Placebo, Spectrum, Pattern),
-)
-KINDS = {chart.name: chart for chart in _CHARTS}
-_OWN_CHART = {"arm_mean": Arms, "arm_effect": Arms, "forecast": Forecast, "arm_path": Forecast}
+LITERAL_TEXT: dict[Any, bool] = {"text.usetex": False, "text.parse_math": True}
+"""The settings for which `plain_label` escapes its text."""
 
 
-def kinds(result: Record) -> list[str]:
-    """The kinds of plot that apply to a result, the main one first."""
-    main = _OWN_CHART.get(next(iter(result.about["inference"])), Paths)
-    order = sorted(_CHARTS, key=lambda chart: chart is not main)
-    return [chart.name for chart in order if chart().applies(result)]
+@contextmanager
+def recording_failure(part: Plot | type[Plot], failures: list[str]) -> Iterator[None]:
+    """Turn any error of a plot into a sentence, so that it does not take the others with it."""
+    try:
+        yield
+    except Exception as error:
+        provider = registry.provider(part if isinstance(part, type) else type(part))
+        failures.append(
+            f"The plot {part.name!r} from {provider} failed and is left out. "
+            f"{type(error).__name__}: {error}"
+        )
 
 
-def _chart(result: Record, kind: str | None, options: dict[str, Any]) -> Chart:
-    kind = kinds(result)[0] if kind is None else kind
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise PanelweaveError(f"There is no plot {kind!r}. {suggest(kind, kinds(result))}")
-    if not (chart := KINDS[kind](**options)).applies(result):
+def applicable(result: AnyResult, failures: list[str]) -> list[Plot]:
+    """The plots that apply to a result with their default options, the default figure first."""
+    ranked: list[tuple[bool, int, Plot]] = []
+    first_estimand = Plot.estimands(result)[0]
+    for part in registry.of("plot").values():
+        with recording_failure(part, failures):
+            if not needs_options(part) and (candidate := part()).applies(result):
+                leads = candidate.leads and candidate.shows(result) == first_estimand
+                ranked.append((not leads, int(candidate.order), candidate))
+    return [candidate for *_, candidate in sorted(ranked, key=lambda entry: entry[:2])]
+
+
+def kinds(result: AnyResult) -> list[str]:
+    """The names of the plots that apply to a result, the default figure first."""
+    return [candidate.name for candidate in applicable(result, [])]
+
+
+def for_report(result: AnyResult, failures: list[str]) -> list[Plot]:
+    """The plots of a result's report, in order."""
+    offered = []
+    for candidate in applicable(result, failures):
+        with recording_failure(candidate, failures):
+            offered += [(part, part.shows(result)) for part in candidate.for_report(result)]
+    taken = [shown for part, shown in offered if shown is not None and not part.fallback]
+    return [part for part, shown in offered if not (part.fallback and shown in taken)]
+
+
+def chosen(result: AnyResult, kind: str | Plot | None, options: Mapping[str, Any]) -> Plot:
+    """The plot that a user asked for, refused if the result lacks what it needs."""
+    if isinstance(kind, Plot):
+        part = type(kind)(**{**kind.model_dump(exclude_unset=True), **options}) if options else kind
+    else:
+        kind = kinds(result)[0] if kind is None else kind
+        if kind not in [
+            entry.part.name for entry in registry.entries() if entry.part.kind == "plot"
+        ]:
+            hints = [suggest(kind, kinds(result)), *registry.problems()]
+            raise PanelweaveError(f"There is no plot {kind!r}. {' '.join(hints)}")
+        part = registry.find("plot", kind)(**options)
+    if not part.applies(result):
         raise PanelweaveError(
-            f"The plot {kind!r} needs {chart.needs}. For this result choose from: "
+            f"The plot {part.name!r} needs {part.requires}. For this result choose from: "
             f"{', '.join(kinds(result))}."
         )
-    return chart
+    return part
 
 
-def plot_data(result: Record, kind: str | None = None, **options: Any) -> pd.DataFrame:
+def checked_rows(part: Plot, result: AnyResult) -> pd.DataFrame:
+    if not isinstance(rows := part.rows(result), pd.DataFrame):
+        raise part.fault(f"a {type(rows).__name__} from `rows`, and not a DataFrame")
+    return rows
+
+
+def drawn(
+    part: Plot, result: AnyResult, rows: pd.DataFrame, canvas: Canvas, heading: str = ""
+) -> Figure:
+    """The finished figure, titled with the heading and with the rows' note."""
+    with mpl.rc_context(LITERAL_TEXT):
+        part.draw(result, rows, canvas)
+        return canvas.finish(": ".join(filter(None, [heading, rows.attrs.get("note")])))
+
+
+def plot_data(result: AnyResult, kind: str | Plot | None = None, **options: Any) -> pd.DataFrame:
     """The rows that `plot` draws."""
-    return _chart(result, kind, options).rows(result)
+    return checked_rows(chosen(result, kind, options), result)
 
 
 def plot(
-    result: Record, kind: str | None = None, *, width: float = WIDTH, **options: Any
+    result: AnyResult,
+    kind: str | Plot | None = None,
+    *,
+    width: float | None = None,
+    ax: Axes | None = None,
+    **options: Any,
 ) -> Figure:
-    """One figure, laid out for a `width` in inches."""
-    if not isinstance(width, int | float) or not 3 <= width <= 40:
-        raise PanelweaveError(f"`width` is in inches, from 3 to 40; got {width!r}.")
-    chart = _chart(result, kind, options)
-    return chart.figure(result, chart.rows(result), width)
-
-
-def for_report(result: Record) -> list[Chart]:
-    """The charts that show everything once, without a refit."""
-    charts: list[Chart] = []
-    asked, data = result.about["inference"], held(result, "data")
-    needless = {
-        "effects": "event" in asked and "period" not in asked,
-        "placebo": "placebo_paths" not in result.table_names(),
-        "pattern": data.empty or not (result.about["treated"] or data["outcome"].hasnans),
-    }
-    for kind in kinds(result):
-        if kind == "estimates":
-            drawn = [chart.shows(result) for chart in charts]
-            charts += [
-                Estimates(estimand=each.name, of=each.of)
-                for each in reported(result)
-                if len(each.tidy) > 1 and each.name not in _OWN_CHART and each not in drawn
-            ]
-        elif not needless.get(kind):
-            charts.append(KINDS[kind]())
-    return charts
+    """One figure, laid out for a `width` in inches, or drawn in the axes `ax`."""
+    canvas, part = Canvas(width, ax), chosen(result, kind, options)
+    return drawn(part, result, checked_rows(part, result), canvas, part.heading(result))

@@ -5,33 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from pydantic import Field
 
-from panelweave.core.errors import PanelweaveError
-from panelweave.core.labels import label_text
-from panelweave.report.estimands import Reported, first_named
-from panelweave.report.holdings import held
-from panelweave.report.plots.chart import (
-    MARKERS,
-    Chart,
-    arm_colours,
-    label_values,
-    name_panel,
-    named,
-    noted,
-    panels,
-    unit_name,
+from panelweave import Canvas, PanelweaveError, Result
+from panelweave.toolkit import Colour, TimeAxis, label_text, plain_label
+from panelweave_plots.intervals import bounded_ends, shade
+from panelweave_plots.labels import MARKERS, arm_colours, interval_label, unit_name
+from panelweave_plots.selection import (
+    EstimandView,
+    PanelledPlot,
+    laid_out,
+    rows_labelled,
+    with_note,
 )
-from panelweave.report.plots.clock import Clock
-from panelweave.report.plots.estimates import bounded_ends, interval_label
-from panelweave.report.record import Record
-from panelweave.report.style import GREY, INK, plain
 
 _MOST_UNITS = 60
 
 
-class Forecast(Chart):
+class ForecastPlot(PanelledPlot):
     """Forecast fans, or the paths of `arm_path`, a panel for each unit."""
 
     name = "forecast"
@@ -40,28 +31,29 @@ class Forecast(Chart):
         "Each unit's recent outcomes, with a solid mark where it was treated, and its estimated "
         "path under each arm."
     )
-    needs = 'the estimand "forecast" or "arm_path"'
-    picks = ("unit",)
+    requires = 'the estimand "forecast" or "arm_path"'
+    order = 25
+    leads = True
+    pickers = ("unit",)
 
     unit: Any = Field(None, description="The unit to show, or a list of units.")
     most: int = Field(
         6, ge=1, le=_MOST_UNITS, description="How many units to show, from lowest to highest."
     )
-    history: int = Field(30, ge=0, description="How many earlier periods to show.")
+    history: int = Field(30, ge=0, le=10**6, description="How many earlier periods to show.")
 
-    def applies(self, result: Record) -> bool:
-        return bool({"forecast", "arm_path"} & set(result.about["inference"]))
+    def applies(self, result: Result) -> bool:
+        return bool(laid_out(result, "unit_arm_time"))
 
-    def shows(self, result: Record) -> Reported:
-        ahead = "forecast" in result.about["inference"]
-        return first_named(result, "forecast" if ahead else "arm_path")
+    def shows(self, result: Result) -> EstimandView:
+        return laid_out(result, "unit_arm_time")[0]
 
     def _units(self, rows: pd.DataFrame) -> tuple[list[Any], str]:
         if self.unit is not None:
             wanted = list(self.unit) if pd.api.types.is_list_like(self.unit) else [self.unit]
             if not 0 < len(wanted) <= _MOST_UNITS:
                 raise PanelweaveError(f"`unit` must name between 1 and {_MOST_UNITS} units.")
-            return rows["unit"][named(rows["unit"], wanted, "unit")].unique().tolist(), ""
+            return rows["unit"][rows_labelled(rows["unit"], wanted, "unit")].unique().tolist(), ""
         means = rows.groupby("unit", sort=False)["estimate"].mean().dropna()
         if len(means) <= self.most:
             return means.index.tolist(), ""
@@ -69,12 +61,12 @@ class Forecast(Chart):
         note = f"{self.most} of {len(means):,} units, spread from low to high"
         return means.sort_values(kind="stable").index[places].tolist(), note
 
-    def rows(self, result: Record) -> pd.DataFrame:
+    def rows(self, result: Result) -> pd.DataFrame:
         ahead = self.shows(result).rows().rename(columns={"group": "unit"})
         ahead = ahead[["unit", "time", "arm", "estimate", "lower", "upper"]]
         units, note = self._units(ahead)
         pieces = [ahead[ahead["unit"].isin(units)].drop_duplicates(["unit", "time", "arm"])]
-        if len(data := held(result, "data")):
+        if len(data := self.table(result, "data")):
             periods = data["time"].iloc[: result.about["periods"]].drop_duplicates()
             start = np.append(periods.isin(ahead["time"].unique()), True).argmax()
             recent = periods.iloc[max(start - self.history, 0) :]
@@ -85,40 +77,40 @@ class Forecast(Chart):
         )
         rows["modelled"] = np.arange(len(rows)) >= len(rows) - len(pieces[-1])
         order = np.argsort(pd.Index(units).get_indexer(pd.Index(rows["unit"])), kind="stable")
-        return noted(rows.iloc[order], note)
+        return with_note(rows.iloc[order], note)
 
-    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
-        units, clock = rows.groupby("unit", sort=False), Clock(rows["time"])
-        figure, grid = panels(len(units), width)
+    def draw(self, result: Result, rows: pd.DataFrame, canvas: Canvas) -> None:
+        units, time_axis = rows.groupby("unit", sort=False), TimeAxis(rows["time"])
+        panels = canvas.panels(len(units))
         colours = arm_colours(result)
         markers = dict(zip(colours, cycle(MARKERS)))
-        for axes, (unit, own) in zip(grid, units, strict=True):
-            own, limits = bounded_ends(own, zero=False)
-            past = own[~own["modelled"]]
+        for axes, (unit, unit_rows) in zip(panels, units, strict=True):
+            unit_rows, limits = bounded_ends(unit_rows, zero=False)
+            past = unit_rows[~unit_rows["modelled"]]
             if len(past):
                 seen = past.drop_duplicates("time")
-                clock.line(
-                    axes, seen["time"], seen["observed"], color=INK, lw=0.9, label="observed"
+                time_axis.line(
+                    axes, seen["time"], seen["observed"], color=Colour.INK, lw=0.9, label="observed"
                 )
-            for arm, path in own[own["modelled"]].groupby("arm", sort=False):
+            for arm, path in unit_rows[unit_rows["modelled"]].groupby("arm", sort=False):
                 key = label_text(arm)
-                label = f"estimate, {plain(arm, 20)}" if len(colours) > 1 else "estimate"
+                label = f"estimate, {plain_label(arm, 20)}" if len(colours) > 1 else "estimate"
                 style: dict[str, Any] = {"color": colours[key], "marker": markers[key], "ms": 3}
                 dashed = {**style, "linestyle": "--", "lw": 1.2, "markerfacecolor": "white"}
-                clock.line(axes, path["time"], path["estimate"], label=label, **dashed)
+                time_axis.line(axes, path["time"], path["estimate"], label=label, **dashed)
                 if key != next(iter(colours)):
                     under = past[past["arm"] == arm]
-                    axes.plot(clock.at(under["time"]), under["observed"], linestyle="", **style)
-                x, lower, upper = clock.broken(path["time"], path["lower"], path["upper"])
+                    axes.plot(time_axis.at(under["time"]), under["observed"], linestyle="", **style)
+                x, lower, upper = time_axis.broken(path["time"], path["lower"], path["upper"])
                 if len(x) == 1:
-                    x, lower, upper = x + np.array([-0.4, 0.4]) * clock.step, lower[0], upper[0]
-                axes.fill_between(x, lower, upper, color=colours[key], alpha=0.22, linewidth=0)
-            if own["lower"].notna().any():
-                axes.fill([], [], color=GREY, alpha=0.25, label=interval_label(result, limits))
+                    x, lower, upper = x + np.array([-0.4, 0.4]) * time_axis.step, lower[0], upper[0]
+                shade(axes, [x, lower, upper], colours[key], 0.22)
+            if unit_rows["lower"].notna().any():
+                label = interval_label(result, is_level=True, unbounded=limits is not None)
+                axes.fill([], [], color=Colour.GREY, alpha=0.25, label=label)
             if limits is not None:
                 axes.set_ylim(*limits)
-            name_panel(axes, unit_name(result, unit))
-            clock.mark_start(axes, own["time"][own["modelled"]].iloc[0], label="")
-            clock.label_axis(axes, width * axes.get_position().width / 0.775)
-        label_values(figure, result.about["outcome"])
-        return figure
+            canvas.name_panel(axes, unit_name(result, unit))
+            time_axis.mark_start(axes, unit_rows["time"][unit_rows["modelled"]].iloc[0], label="")
+            time_axis.label_axis(axes, canvas.panel_width)
+        canvas.label_values(result.about["outcome"])

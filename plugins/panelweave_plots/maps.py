@@ -1,62 +1,65 @@
 """Maps with a row for each unit: who is treated when, and what each arm would bring."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
-from matplotlib.figure import Figure
 
-from panelweave.core.errors import counted
-from panelweave.core.labels import label_text
-from panelweave.report.estimands import Reported, first_named, percent_of
-from panelweave.report.holdings import held
-from panelweave.report.plots.chart import Chart, arm_codes, arm_colours, noted, wrapped
-from panelweave.report.plots.clock import Clock
-from panelweave.report.plots.estimates import MOST_NAMED
-from panelweave.report.record import Record
-from panelweave.report.style import GREY, INK, PALE, new_figure, plain
+from panelweave import Canvas, Plot, Result
+from panelweave.toolkit import Colour, TimeAxis, counted, label_text, plain_label, wrapped_label
+from panelweave_plots.labels import MOST_NAMED, arm_codes, arm_colours, effect_units
+from panelweave_plots.selection import EstimandView, laid_out, with_note
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_BLANK = 12
 
 
-def _canvas(units: Sequence[Any], width: float) -> tuple[Figure, Axes]:
+def _unit_axes(units: Sequence[Any], canvas: Canvas) -> Axes:
     """Axes from the first unit at the top to the last, named if there is room."""
     few = len(units) <= MOST_NAMED
-    figure, (axes,) = new_figure(width=width, height=1.7 + 0.155 * len(units) if few else 5)
-    names = [plain(unit, int(4 * width)) for unit in units] if few else []
+    axes = canvas.axes(1.7 + 0.155 * len(units) if few else 5)
+    names = [plain_label(unit, int(4 * canvas.width)) for unit in units] if few else []
     axes.set_yticks(np.arange(len(names)) + 0.5, names)
     axes.tick_params(axis="y", length=0)
     axes.spines[:].set_visible(False)
-    return figure, axes
+    return axes
 
 
-class Pattern(Chart):
+class PatternPlot(Plot):
     """Each cell's arm, and the cells without an outcome."""
 
     name = "pattern"
     title = "Treatment pattern"
     caption = "The arm of each unit in each period, the earliest adopters first."
-    needs = "the table `data`, which is not kept for a very large panel"
+    requires = "the table `data`, which is not kept for a very large panel"
+    order = 90
     slim = True
 
-    def applies(self, result: Record) -> bool:
-        return not held(result, "data").empty
+    def applies(self, result: Result) -> bool:
+        return not self.table(result, "data").empty
 
-    def rows(self, result: Record) -> pd.DataFrame:
+    def for_report(self, result: Result) -> list[Self]:
+        varied = result.about["treated"] or result.table("data")["outcome"].hasnans
+        return [self] if varied else []
+
+    def rows(self, result: Result) -> pd.DataFrame:
         rows = result.table("data")
         arms = arm_codes(result, rows).reshape(-1, result.about["periods"])
         first = np.where(arms.any(axis=1), (arms != 0).argmax(axis=1), arms.shape[1])
         order = np.lexsort((-(arms != 0).sum(axis=1), arms.max(axis=1), first))
         rows["missing"] = rows.pop("outcome").isna()
-        return noted(rows.iloc[np.arange(arms.size).reshape(arms.shape)[order].ravel()])
+        return with_note(rows.iloc[np.arange(arms.size).reshape(arms.shape)[order].ravel()])
 
-    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Result, rows: pd.DataFrame, canvas: Canvas) -> None:
+        from matplotlib.colors import to_rgba_array
+
         periods, colours = result.about["periods"], arm_colours(result)
-        colours[next(iter(colours))] = PALE
+        colours[next(iter(colours))] = Colour.PALE
         arms = arm_codes(result, rows).reshape(-1, periods)
         missing = rows["missing"].to_numpy().reshape(arms.shape)
         image = to_rgba_array([*colours.values(), "white"])[np.where(missing, -1, arms)]
@@ -65,7 +68,7 @@ class Pattern(Chart):
         if 0 < treated < min(total - _MOST_BLANK, MOST_NAMED) and not missing[treated:].any():
             # Their rows would all look alike, so one stands for them.
             names, total = [*names[:treated], f"{total - treated:,} untreated"], treated + 1
-        figure, axes = _canvas(names, width)
+        axes = _unit_axes(names, canvas)
         image = image[:total]
         split: float = treated
         if total <= MOST_NAMED:
@@ -85,22 +88,21 @@ class Pattern(Chart):
                 extent = (-0.5, periods - 0.5, bottom, top)
                 axes.imshow(part, aspect="auto", interpolation="nearest", extent=extent)
         for arm, colour in colours.items():
-            axes.fill([], [], color=colour, label=plain(arm, 24))
+            axes.fill([], [], color=colour, label=plain_label(arm, 24))
         if missing.any():
             label = f"no outcome ({counted(int(missing.sum()), 'cell')})"
-            axes.fill([], [], facecolor="white", edgecolor=GREY, label=label)
+            axes.fill([], [], facecolor="white", edgecolor=Colour.GREY, label=label)
         times = rows["time"].iloc[:periods].tolist()
         if len(set(times)) < periods:
             # Simultaneous data lists each period once under control and once under the other arm.
             times = [f"{label_text(t)}{' ' * (2 * at >= periods)}" for at, t in enumerate(times)]
-        calendar = Clock(times)
+        calendar = TimeAxis(times)
         axes.vlines(calendar.gaps(calendar.x) - 0.5, 0, total, "white", linewidth=4)
-        Clock(times, counted=True).label_axis(axes, 0.8 * width)
+        TimeAxis(times, counted=True).label_axis(axes, 0.8 * canvas.width)
         axes.set(xlim=(-0.5, periods - 0.5), ylim=(total, 0))
-        return figure
 
 
-class Arms(Chart):
+class ArmsPlot(Plot):
     """Each unit's mean outcome under each arm, coloured by its difference from control."""
 
     name = "arms"
@@ -109,16 +111,18 @@ class Arms(Chart):
         "What each unit's mean outcome after the start would be under each arm. Colour shows "
         "the difference from the same unit under control."
     )
-    needs = 'the estimand "arm_mean" or "arm_effect"'
+    requires = 'the estimand "arm_mean" or "arm_effect"'
+    order = 20
+    leads = True
 
-    def applies(self, result: Record) -> bool:
-        return bool({"arm_mean", "arm_effect"} & set(result.about["inference"]))
+    def applies(self, result: Result) -> bool:
+        return bool(laid_out(result, "unit_arm"))
 
-    def shows(self, result: Record) -> Reported:
-        levels = "arm_mean" in result.about["inference"]
-        return first_named(result, "arm_mean" if levels else "arm_effect")
+    def shows(self, result: Result) -> EstimandView:
+        # Outcomes show the effects too, as colour.
+        return max(laid_out(result, "unit_arm"), key=lambda estimand: estimand.is_level)
 
-    def rows(self, result: Record) -> pd.DataFrame:
+    def rows(self, result: Result) -> pd.DataFrame:
         shown = self.shows(result)
         levels, rows = shown.is_level, shown.rows()
         rows = rows.rename(columns={"group": "unit"}).drop_duplicates(["unit", "arm"])
@@ -128,42 +132,48 @@ class Arms(Chart):
         )
         rows["difference"] = rows["estimate"] - base.groupby(rows["unit"]).transform("first")
         rows["received"] = False
-        if len(data := held(result, "data")):
+        if len(data := self.table(result, "data")):
             last = data.drop_duplicates("unit", keep="last").set_index("unit")["arm"]
             rows["received"] = rows["unit"].map(last) == rows["arm"]
         mean = rows.groupby("unit", sort=False)["difference"].transform("mean")
         order = np.argsort(-mean.to_numpy(), kind="stable")
-        return noted(rows.iloc[order], "" if levels else "differences from control")
+        return with_note(rows.iloc[order], "" if levels else "differences from control")
 
-    def draw(self, result: Record, rows: pd.DataFrame, width: float) -> Figure:
+    def draw(self, result: Result, rows: pd.DataFrame, canvas: Canvas) -> None:
+        from matplotlib import colormaps
+
         down, units = rows["unit"].factorize()
         present, across = np.unique(arm_codes(result, rows), return_inverse=True)
         grid = np.full((len(units), len(present)), np.nan)
         grid[down, across] = rows["difference"]
-        figure, axes = _canvas(units.tolist(), width)
+        axes = _unit_axes(units.tolist(), canvas)
         sizes = np.abs(grid[np.isfinite(grid)])
         few = len(units) <= MOST_NAMED
         reach = float(np.quantile(sizes, 1 if few else 0.99)) if sizes.any() else 1.0
         image = axes.imshow(
             grid,
-            cmap=colormaps["PuOr_r"].with_extremes(bad=PALE),
+            cmap=colormaps["PuOr_r"].with_extremes(bad=Colour.PALE),
             vmin=-(reach or 1),
             vmax=reach or 1,
             aspect="auto",
             interpolation="nearest",
             extent=(0, len(present), len(units), 0),
         )
-        bar = figure.colorbar(
-            image, location="bottom", aspect=40, pad=0.02, extend="neither" if few else "both"
+        # An inset takes no room from the other axes of a user's figure.
+        inset = axes.inset_axes((1.03, 0, 0.03, 1))
+        bar = axes.figure.colorbar(image, cax=inset, extend="neither" if few else "both")
+        measure = (
+            f"{result.about['outcome']} minus that under {label_text(result.about['arms'][0])}"
         )
-        said = f"{result.about['outcome']} minus that under {label_text(result.about['arms'][0])}"
         if self.shows(result).is_percent:
-            said = f"difference from {label_text(result.about['arms'][0])}, in {percent_of(result)}"
-        bar.set_label(wrapped(said, 0.7 * width), size="small")
+            measure = (
+                f"difference from {label_text(result.about['arms'][0])}, in {effect_units(result)}"
+            )
+        bar.set_label(wrapped_label(measure, axes.bbox.height / axes.figure.dpi), size="small")
         bar.ax.tick_params(labelsize="small")
         bar.ax.locator_params(nbins=5)
-        room = int(9 * width / len(present))
-        names = [plain(result.about["arms"][code], max(room, 14)) for code in present]
+        room = int(7.5 * canvas.width / len(present))
+        names = [plain_label(result.about["arms"][code], max(room, 14)) for code in present]
         tilt = 90 if max(map(len, names)) > room else 0
         axes.set_xticks(np.arange(len(present)) + 0.5, names, rotation=tilt)
         axes.tick_params(top=False, bottom=False, labeltop=True, labelbottom=False)
@@ -173,8 +183,7 @@ class Arms(Chart):
             _write_values(axes, rows.assign(x=across + 0.5, y=down + 0.55), reach)
         keys = ["bold: the arm received"] * (few and room >= 7 and bool(rows["received"].any()))
         keys += ["grey: no difference identified"] * bool(np.isnan(grid).any())
-        axes.set_xlabel(wrapped("; ".join(keys), 0.7 * width), size="small")
-        return figure
+        axes.set_xlabel(wrapped_label("; ".join(keys), 0.7 * canvas.width), size="small")
 
 
 def _write_values(axes: Axes, rows: pd.DataFrame, reach: float) -> None:
@@ -185,7 +194,7 @@ def _write_values(axes: Axes, rows: pd.DataFrame, reach: float) -> None:
             row["x"],
             row["y"],
             f"{row['estimate']:,.{decimals}f}",
-            color="white" if abs(row["difference"]) > 0.55 * reach else INK,
+            color="white" if abs(row["difference"]) > 0.55 * reach else Colour.INK,
             fontsize="small",
             fontweight="bold" if row["received"] else "normal",
             ha="center",
