@@ -1,7 +1,7 @@
 """Matrix completion with unit and period effects."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from collections.abc import Iterator
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -22,34 +22,40 @@ from panelweave.toolkit import (
     treated_patches,
     truncate,
 )
-from panelweave_baselines.penalty import SHARES, additive, cross_validate, reach, with_effects
-from panelweave_baselines.restart import Restart
-from panelweave_baselines.soft_impute import SoftImpute
-from panelweave_baselines.unpenalised import grow
+from panelweave_baselines.penalty import (
+    SHARES,
+    additive_fit,
+    cross_validate,
+    solve_at,
+    with_effects,
+)
+from panelweave_baselines.soft_impute import NUCLEAR_NORM
+from panelweave_baselines.unpenalised import fit_unpenalised
+from panelweave_baselines.warm_start import WarmStart
 
-_DEFAULT = {"name": SoftImpute.name, "rank": "cv"}
+_USUAL_RULE = pw.SubspaceEstimator.model_fields["rank"].default
 _FOLDS = 5
 
 
 @attrs.frozen(eq=False)
-class Tuning:
+class Regularisation:
     """What replications keep: the threshold per observed cell, and any limit on the rank.
 
-    Without a limit the minimum is unique, so they may `restart` from the first fit.
+    Without a limit the minimum is unique, so they may take a `warm_start` from the first fit.
     """
 
     per_cell: float
     rank: int | None
-    restart: Restart | None = None
+    warm_start: WarmStart | None = None
 
 
 @attrs.frozen(eq=False)
-class Factors:
+class LowRankFit:
     """The low-rank part L, `left @ right.T`, and the evidence behind it."""
 
     left: Floats
     right: Floats
-    tuning: Tuning
+    tuning: Regularisation
     converged: bool = True
     notes: tuple[str, ...] = ()
     tables: tuple[tuple[str, Rows], ...] = ()
@@ -63,6 +69,7 @@ class McNnm(pw.Method):
     """
 
     name = "mc_nnm"
+    known_as = ("mcpanel", "mcnnm", "mc", "matrix_completion")
     offers = frozenset(
         {
             pw.MethodTrait.EFFECTS,
@@ -78,7 +85,7 @@ class McNnm(pw.Method):
     )
 
     subspace: pw.SubspaceEstimator = pw.slot(
-        _DEFAULT,
+        {"name": "soft_impute", "rank": "cv"},
         "Estimates L. With `soft_impute`, rank `cv` (its default here) leaves the rank to the "
         "penalty and any other caps it. Other subspaces give the rank and the start of a fit "
         "without a penalty.",
@@ -93,12 +100,13 @@ class McNnm(pw.Method):
     folds: int = pydantic.Field(_FOLDS, ge=2, le=100, description="Folds of the cross-validation.")
     missing: Literal["impute", "drop", "error", "keep"] = "keep"
 
-    @pydantic.field_validator("subspace", mode="before")
+    @pydantic.field_validator("subspace")
     @classmethod
-    def _naming_the_default_changes_nothing(cls, spec: Any) -> Any:
-        table = {"name": spec} if isinstance(spec, str) else spec
-        named = isinstance(table, Mapping) and table.get("name") == SoftImpute.name
-        return {**_DEFAULT, **table} if named else spec
+    def _rank_is_left_to_the_penalty(cls, subspace: pw.SubspaceEstimator) -> pw.SubspaceEstimator:
+        given = "rank" in subspace.model_fields_set or subspace.rank != _USUAL_RULE
+        if given or NUCLEAR_NORM not in subspace.traits():
+            return subspace
+        return subspace.model_copy(update={"rank": "cv"})
 
     @pydantic.model_validator(mode="after")
     def _options_take_effect(self) -> "McNnm":
@@ -108,7 +116,7 @@ class McNnm(pw.Method):
                 f"the subspace {name!r} needs complete data, and treated cells are holes here. "
                 f"Use one that accepts holes: {offering('subspace', pw.SubspaceTrait.HOLES)}."
             )
-        if not isinstance(self.subspace, SoftImpute) and (self.penalty or self.folds != _FOLDS):
+        if NUCLEAR_NORM not in self.subspace.traits() and (self.penalty or self.folds != _FOLDS):
             raise ValueError(
                 f"the subspace {name!r} has no nuclear-norm penalty. Leave out `penalty` and "
                 "`folds`, or use `soft_impute`."
@@ -121,9 +129,9 @@ class McNnm(pw.Method):
         pattern = panel.pattern
         usable = pattern.untreated() & np.isfinite(panel.y)
         patches: list[pw.Patch] = []
-        fits: list[Factors] = []
+        fits: list[LowRankFit] = []
         notes: list[str] = []
-        for rows in _served_together(pattern):
+        for rows in _completed_together(pattern):
             seen = usable & pattern.eligible[:, None]
             seen[rows] = usable[rows]
             seen = _linked(seen)
@@ -131,61 +139,73 @@ class McNnm(pw.Method):
             notes += _unidentified(pattern, rows, seen)
             if not known.any():
                 continue
-            found = self._complete(panel, seen, _kept(request, pattern.adoption[rows[0]]))
-            fits.append(found)
-            for patch in treated_patches(panel, found.left, found.right, rows[known]):
+            fitted = self._complete(
+                panel, seen, _original_tuning(request, pattern.adoption[rows[0]])
+            )
+            fits.append(fitted)
+            for patch in treated_patches(panel, fitted.left, fitted.right, rows[known]):
                 block = patch.block
                 columns, anchors = (
-                    each[seen[:, each].any(axis=0)] for each in (block.columns, block.anchors)
+                    periods[seen[:, periods].any(axis=0)]
+                    for periods in (block.columns, block.anchors)
                 )
                 if len(columns):
                     block = attrs.evolve(block, columns=columns, anchors=anchors)
-                    patches.append(attrs.evolve(patch, block=block, state=found.tuning))
+                    patches.append(attrs.evolve(patch, block=block, state=fitted.tuning))
         if not patches:
             raise pw.PanelweaveError(f"Nothing can be estimated. {' '.join(notes[:3])}")
-        notes += [f"In the matrix completion, {note}." for fit in fits for note in fit.notes]
+        notes += [
+            pw.Note.of(note, f"In the matrix completion, {note}.")
+            for fit in fits
+            for note in fit.notes
+        ]
         if not (converged := all(fit.converged for fit in fits)):
-            notes.append("The matrix completion did not converge. Try a lower `subspace.rank`.")
+            text = "The matrix completion did not converge. Try a lower `subspace.rank`."
+            notes.append(pw.Note("not_converged", text))
         tables = tuple(table for fit in fits for table in fit.tables) if request.diagnose else ()
         return pw.Counterfactual(
             tuple(patches), notes=tuple(notes), tables=tables, converged=converged
         )
 
-    def _complete(self, panel: pw.Panel, seen: Flags, tuning: Tuning | None) -> Factors:
-        """Factors (N, r) and (T, r) of the whole fit, with the effects as the last two."""
+    def _complete(self, panel: pw.Panel, seen: Flags, tuning: Regularisation | None) -> LowRankFit:
+        """LowRankFit (N, r) and (T, r) of the whole fit, with the effects as the last two."""
         rows, columns = np.flatnonzero(seen.any(axis=1)), np.flatnonzero(seen.any(axis=0))
         y, seen = rectangle(panel.y, rows, columns), seen[rows][:, columns]
-        found = None
-        if tuning and tuning.restart and len(tuning.restart.periods) == len(columns):
-            factors = tuning.restart.solve(y, seen, tuning.per_cell * seen.sum())
-            found = Factors(*factors, tuning) if factors else None
-        found = found or self._afresh(y, seen, tuning)
-        left, right = (np.zeros((size, found.left.shape[1])) for size in panel.y.shape)
-        left[rows], right[columns] = found.left, found.right
-        return attrs.evolve(found, left=left, right=right)
+        fitted = None
+        if tuning and tuning.warm_start and len(tuning.warm_start.periods) == len(columns):
+            factors = tuning.warm_start.solve(y, seen, tuning.per_cell * seen.sum())
+            fitted = LowRankFit(*factors, tuning) if factors else None
+        fitted = fitted or self._solve_afresh(y, seen, tuning)
+        left, right = (np.zeros((size, fitted.left.shape[1])) for size in panel.y.shape)
+        left[rows], right[columns] = fitted.left, fitted.right
+        return attrs.evolve(fitted, left=left, right=right)
 
-    def _afresh(self, y: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
-        residual = np.where(seen, y - additive(y, seen), 0.0)
+    def _solve_afresh(self, y: Floats, seen: Flags, tuning: Regularisation | None) -> LowRankFit:
+        residual = np.where(seen, y - additive_fit(y, seen), 0.0)
         size = np.abs(residual).max()
         # Folds follow the rows' order, so no name, effect, scale or treated cell may decide it.
         order = content_order(pw.Panel.of(np.abs(residual / (size or 1)).round(8) + seen))
         if size <= 1e-13 * np.abs(y[seen]).max():
-            found = Factors(residual[:, :0], residual.T[:, :0], tuning or Tuning(np.inf, None))
-        elif isinstance(self.subspace, SoftImpute):
-            found = self._penalised(residual[order], seen[order], tuning)
+            fitted = LowRankFit(
+                residual[:, :0], residual.T[:, :0], tuning or Regularisation(np.inf, None)
+            )
+        elif NUCLEAR_NORM in self.subspace.traits():
+            fitted = self._penalised(residual[order], seen[order], tuning)
         else:
-            found = self._unpenalised(residual[order], seen[order], tuning)
-        left, kept = found.left[order.argsort()], found.tuning
-        effects = additive(y - left @ found.right.T, seen)
+            fitted = self._unpenalised(residual[order], seen[order], tuning)
+        left, kept = fitted.left[order.argsort()], fitted.tuning
+        effects = additive_fit(y - left @ fitted.right.T, seen)
         periods = effects[0] - effects[0, 0]
         if kept.rank is None and np.isfinite(kept.per_cell):
             threshold = kept.per_cell * seen.sum()
             shares = threshold / (threshold + np.linalg.norm(left, axis=0))
-            kept = attrs.evolve(kept, restart=Restart(found.right, shares, periods))
-        left, right = with_effects(left, found.right, effects[:, 0], periods)
-        return attrs.evolve(found, left=left, right=right, tuning=kept)
+            kept = attrs.evolve(kept, warm_start=WarmStart(fitted.right, shares, periods))
+        left, right = with_effects(left, fitted.right, effects[:, 0], periods)
+        return attrs.evolve(fitted, left=left, right=right, tuning=kept)
 
-    def _penalised(self, residual: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
+    def _penalised(
+        self, residual: Floats, seen: Flags, tuning: Regularisation | None
+    ) -> LowRankFit:
         size, count = short_side(residual)[0][0], seen.sum()
         asked, notes, tables = self.subspace.rank, [], []
         if tuning is None:
@@ -198,29 +218,44 @@ class McNnm(pw.Method):
                 tried = SHARES[: len(errors)]
                 share = tried[errors.argmin()] if len(errors) else 1.0
                 if not len(errors):
-                    notes.append("too few cells can be held out, so no factor was fitted")
+                    text = "too few cells can be held out, so no factor was fitted"
+                    notes.append(pw.Note("penalty_not_validated", text))
                 trials = {"penalty": tried, "rmse": errors, "chosen": tried == share}
                 tables.append(("cross_validation", trials))
-            tuning = Tuning(share * size / count, most)
+            tuning = Regularisation(share * size / count, most)
         share = min(tuning.per_cell * count / size, 1.0)
-        filling, converged = reach(residual / size, seen, share, tuning.rank)
-        spectrum, vectors = short_side(centred := filling.centred())
+        solution, converged = solve_at(residual / size, seen, share, tuning.rank)
+        spectrum, vectors = short_side(centred := solution.centred())
         rank = int((spectrum[: tuning.rank] > share * (1 + 1e-9)).sum())
         left, values, right = truncate(centred, spectrum, vectors, rank)
         if isinstance(asked, int) and rank < asked:
-            notes.append(f"the penalty leaves {counted(rank, 'factor')} of the {asked} allowed")
-        found = pw.Subspace(left, (values - share) * size, right, spectrum * size, "penalty")
-        tables.append(("spectrum", found.table("outcomes less effects")))
-        return Factors(left * found.values, right, tuning, converged, tuple(notes), tuple(tables))
+            text = f"the penalty leaves {counted(rank, 'factor')} of the {asked} allowed"
+            notes.append(pw.Note("rank_lowered", text))
+        subspace = pw.Subspace(left, (values - share) * size, right, spectrum * size, "penalty")
+        tables.append(("spectrum", subspace.table("outcomes less effects")))
+        return LowRankFit(
+            left * subspace.values, right, tuning, converged, tuple(notes), tuple(tables)
+        )
 
-    def _unpenalised(self, residual: Floats, seen: Flags, tuning: Tuning | None) -> Factors:
-        found, converged = grow(self.subspace, residual, seen, tuning.rank if tuning else None)
-        tables = (("spectrum", found.table("outcomes less effects")),)
-        left = found.left * found.values
-        return Factors(left, found.right, Tuning(0.0, found.rank), converged, found.notes, tables)
+    def _unpenalised(
+        self, residual: Floats, seen: Flags, tuning: Regularisation | None
+    ) -> LowRankFit:
+        subspace, converged = fit_unpenalised(
+            self.subspace, residual, seen, tuning.rank if tuning else None
+        )
+        tables = (("spectrum", subspace.table("outcomes less effects")),)
+        left = subspace.left * subspace.values
+        return LowRankFit(
+            left,
+            subspace.right,
+            Regularisation(0.0, subspace.rank),
+            converged,
+            subspace.notes,
+            tables,
+        )
 
 
-def _served_together(pattern: pw.Pattern) -> list[Index]:
+def _completed_together(pattern: pw.Pattern) -> list[Index]:
     """The treated rows of each completion: one per cohort, if some may not serve the others."""
     rows = pattern.treated
     dates = pattern.adoption[rows]
@@ -229,7 +264,7 @@ def _served_together(pattern: pw.Pattern) -> list[Index]:
     return [rows[dates == date] for date in np.unique(dates)]
 
 
-def _kept(request: pw.Request, date: int) -> Tuning | None:
+def _original_tuning(request: pw.Request, date: int) -> Regularisation | None:
     """In a replication, the tuning of the nearest cohort in the first fit."""
     patches = request.original.patches if request.original else ()
     nearest = min(patches, key=lambda patch: abs(patch.block.columns[0] - date), default=None)
@@ -248,12 +283,14 @@ def _linked(seen: Flags) -> Flags:
 def _unidentified(pattern: pw.Pattern, rows: Index, seen: Flags) -> Iterator[str]:
     known = seen[rows].any(axis=1)
     if not known.all():
-        yield (
+        yield pw.Note(
+            "not_identified",
             f"Not identified, and left out: {pattern.name(rows[~known])}. No observed untreated "
-            "cell links them to the other units."
+            "cell links them to the other units.",
         )
     if (lost := ~pattern.untreated()[rows[known]].all(axis=0) & ~seen.any(axis=0)).any():
-        yield (
+        yield pw.Note(
+            "not_identified",
             f"Not identified, and left out: {listing(pattern.labels.periods[lost])}. No observed "
-            "untreated cell of a permitted donor links those periods to the others."
+            "untreated cell of a permitted donor links those periods to the others.",
         )

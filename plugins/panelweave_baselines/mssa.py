@@ -1,13 +1,14 @@
 """Forecasts by multivariate singular spectrum analysis."""
 
 import math
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Index, counted, regress_rows
+from panelweave.toolkit import Flags, Floats, Index, counted, regress_rows
 
 _CELLS_WORTH_OVERLAP = 200_000
 _FEWEST_WINDOWS = 12
@@ -33,6 +34,7 @@ class Mssa(pw.Method):
     window: int | None = pydantic.Field(
         None,
         ge=2,
+        le=100_000,
         description="L; by default the square root of min(N, T) x T, and with `overlap` at most "
         "T / 2.",
     )
@@ -48,7 +50,7 @@ class Mssa(pw.Method):
         return ("forecast",)
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
-        _refuse_misuse(panel)
+        _require_applicable(panel)
         pattern, labels = panel.pattern, panel.labels
         steps = labels.calendar.steps - labels.calendar.steps[0]
         patches, notes, tables = [], [], []
@@ -58,22 +60,14 @@ class Mssa(pw.Method):
             series = np.full((len(rows), steps[-1] + 1), np.nan)
             series[:, steps] = np.where(cells, panel.y, np.nan)[rows]
             try:
-                ahead, found = self._forecast(series, request.horizon)
+                ahead, subspace = self._forecast(series, request.horizon)
             except pw.PanelweaveError as refusal:
-                notes.append(f"Arm {name!r} has no forecasts. {refusal}")
+                text = f"Arm {name!r} has no forecasts. {refusal}"
+                notes.append(pw.Note("arm_not_estimated", text))
                 continue
-            remarks = list(found.notes)
-            if len(rows) < len(cells):
-                remarks.append(f"no forecasts for {pattern.name(~cells.any(axis=1))}, never in it")
-            if (stale := rows[~cells[rows, -1]]).size:
-                remarks.append(
-                    f"the forecasts for {pattern.name(stale)} go on from before the last period, "
-                    "in which they were not observed under this arm"
-                )
-            if np.abs(ahead - np.nanmean(series)).max() > 10 * np.nanmax(np.abs(series)):
-                remarks.append("the forecasts grow to ten times anything observed")
-            notes += [f"Arm {name!r}: {remark}." for remark in remarks]
-            tables.append(("spectrum", found.table(f"windows, {name}")))
+            remarks = *subspace.notes, *_warnings(pattern, cells, series, ahead)
+            notes += [pw.Note.of(remark, f"Arm {name!r}: {remark}.") for remark in remarks]
+            tables.append(("spectrum", subspace.table(f"windows, {name}")))
             patches.append(_patch(rows, arm, ahead, pattern.periods))
         if not patches:
             raise pw.PanelweaveError(" ".join(notes[:3]))
@@ -94,16 +88,18 @@ class Mssa(pw.Method):
         if not (seen[-1] & seen[:-1].any(axis=0)).any():
             raise pw.PanelweaveError("No window is observed at its end and before. Raise `window`.")
         if pw.SubspaceTrait.HOLES in self.subspace.traits():
-            found = self.subspace(values[:-1], seen[:-1])
+            subspace = self.subspace(values[:-1], seen[:-1])
         else:
-            found = self.subspace(values[:-1] / seen[:-1].mean())
-        slopes = np.linalg.lstsq(found.right[seen[-1]], values[-1, seen[-1]])[0]
-        misses = found.right @ (found.left * found.values).T
-        misses -= values[:-1].T
-        misses *= seen[:-1].T
-        noise = float(np.vdot(misses, misses)) / np.count_nonzero(seen[:-1])
-        ahead = _extend(series, found, found.left @ (slopes / found.values), noise, horizon)
-        return ahead + means, found
+            subspace = self.subspace(values[:-1] / seen[:-1].mean())
+        slopes = np.linalg.lstsq(subspace.right[seen[-1]], values[-1, seen[-1]])[0]
+        residuals = subspace.right @ (subspace.left * subspace.values).T
+        residuals -= values[:-1].T
+        residuals *= seen[:-1].T
+        noise = float(np.vdot(residuals, residuals)) / np.count_nonzero(seen[:-1])
+        ahead = _extend(
+            series, subspace, subspace.left @ (slopes / subspace.values), noise, horizon
+        )
+        return ahead + means, subspace
 
     def _windows(self, series: Floats) -> Floats:
         """(L, columns): the windows of all units, less those that are mostly holes."""
@@ -127,8 +123,22 @@ class Mssa(pw.Method):
         return (columns if kept.all() else columns.compress(kept, axis=0)).T
 
 
+def _warnings(pattern: pw.Pattern, cells: Flags, series: Floats, ahead: Floats) -> Iterator[str]:
+    """For units that an arm's (N, T) observed `cells` serve badly, and for runaway forecasts."""
+    if (absent := ~cells.any(axis=1)).any():
+        yield pw.Note("units_not_forecast", f"no forecasts for {pattern.name(absent)}, never in it")
+    if (stale := ~absent & ~cells[:, -1]).any():
+        yield pw.Note(
+            "history_ends_early",
+            f"the forecasts for {pattern.name(stale)} go on from before the last period, "
+            "in which they were not observed under this arm",
+        )
+    if np.abs(ahead - np.nanmean(series)).max() > 10 * np.nanmax(np.abs(series)):
+        yield pw.Note("forecasts_explode", "the forecasts grow to ten times anything observed")
+
+
 def _extend(
-    series: Floats, found: pw.Subspace, recurrence: Floats, noise: float, horizon: int
+    series: Floats, subspace: pw.Subspace, recurrence: Floats, noise: float, horizon: int
 ) -> Floats:
     """Run the recurrence from each unit's last observation, with the holes before it filled."""
     lags, length = len(recurrence), series.shape[1]
@@ -137,10 +147,10 @@ def _extend(
     recent = np.take_along_axis(padded, (length - waits)[:, None] + np.arange(lags), axis=1)
     seen = np.isfinite(recent)
     # The ridge is that of a normal prior with the windows' own variance along each component.
-    ridge = noise * len(found.right) / found.values**2
-    fitted = regress_rows(np.nan_to_num(recent), seen.astype(float), found.left, ridge)
+    ridge = noise * len(subspace.right) / subspace.values**2
+    fitted = regress_rows(np.nan_to_num(recent), seen.astype(float), subspace.left, ridge)
     paths = np.pad(
-        np.where(seen, recent, fitted @ found.left.T), ((0, 0), (0, waits.max() + horizon))
+        np.where(seen, recent, fitted @ subspace.left.T), ((0, 0), (0, waits.max() + horizon))
     )
     with np.errstate(over="ignore", invalid="ignore"):
         for step in range(lags, paths.shape[1]):
@@ -158,7 +168,7 @@ def _patch(rows: Index, arm: int, ahead: Floats, periods: int) -> pw.Patch:
     return pw.Patch(block, left, np.pad(right, ((periods, 0), (0, 0))))
 
 
-def _refuse_misuse(panel: pw.Panel) -> None:
+def _require_applicable(panel: pw.Panel) -> None:
     if len(panel.covariates):
         raise pw.PanelweaveError(
             "'mssa' cannot use `covariates`: their future values are unknown. Leave them out."

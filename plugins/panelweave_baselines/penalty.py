@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelweave.toolkit import Flags, Floats, Index, two_way_effects
-from panelweave_baselines.nuclear import Filling
+from panelweave_baselines.nuclear_norm import NuclearNormFit
 
-_ROUGHLY = 0.05
-EXACTLY = 1e-6
+_ROUGH = 0.05
+TOLERANCE = 1e-6
 SHARES = 10.0 ** (-np.arange(25) / 6)
 """The penalties to try, as shares of the smallest one that leaves no factor."""
 
 
-def additive(values: Floats, seen: Flags) -> Floats:
+def additive_fit(values: Floats, seen: Flags) -> Floats:
     """The least-squares fit of row and column effects to the cells that are seen."""
     rows, columns = two_way_effects(np.where(seen, values, 0.0), seen.astype(float))
     return rows[:, None] + columns
@@ -28,12 +28,14 @@ def with_effects(
     )
 
 
-def reach(residual: Floats, seen: Flags, share: float, most: int | None) -> tuple[Filling, bool]:
+def solve_at(
+    residual: Floats, seen: Flags, share: float, most: int | None
+) -> tuple[NuclearNormFit, bool]:
     """Solve at one penalty, through a few larger ones. `residual` has spectral norm 1."""
-    filling = Filling(residual, seen, True, most)
+    fit = NuclearNormFit(residual, seen, True, most)
     for threshold in SHARES[3::3][SHARES[3::3] > 2 * share]:
-        filling.solve(threshold, _ROUGHLY)
-    return filling, filling.solve(share, EXACTLY)
+        fit.solve(threshold, _ROUGH)
+    return fit, fit.solve(share, TOLERANCE)
 
 
 def cross_validate(residual: Floats, seen: Flags, folds: int, most: int | None) -> Floats:
@@ -41,32 +43,38 @@ def cross_validate(residual: Floats, seen: Flags, folds: int, most: int | None) 
 
     The penalty is per observed cell, as in the paper, so a fold's threshold is a little lower.
     """
-    dealt = _deal(seen, folds)
-    tests = [test for fold in range(folds) if (test := _testable(dealt == fold, seen)).any()]
+    fold_of = _assign_folds(seen, folds)
+    tests = [test for fold in range(folds) if (test := _testable(fold_of == fold, seen)).any()]
     errors: list[float] = []
-    for misses in zip(*(_path(residual, seen, test, most) for test in tests), strict=True):
-        errors.append(float(np.sqrt(np.mean(np.concatenate(misses) ** 2))))
+    for held_out in zip(
+        *(_held_out_errors(residual, seen, test, most) for test in tests), strict=True
+    ):
+        errors.append(float(np.sqrt(np.mean(np.concatenate(held_out) ** 2))))
         if len(errors) > 2 and min(errors[-2:]) > 0.999 * min(errors[:-2]):
             break
     return np.array(errors)
 
 
-def _path(residual: Floats, seen: Flags, test: Flags, most: int | None) -> Iterator[Floats]:
+def _held_out_errors(
+    residual: Floats, seen: Flags, test: Flags, most: int | None
+) -> Iterator[Floats]:
     """The errors on the held-out cells at each of `SHARES`."""
     train = seen & ~test
-    filling = Filling(np.where(train, residual, additive(residual, train)), train, True, most)
-    yield filling.matrix[test] - residual[test]
+    fit = NuclearNormFit(
+        np.where(train, residual, additive_fit(residual, train)), train, True, most
+    )
+    yield fit.matrix[test] - residual[test]
     change: Floats | float = 0.0
     for share in SHARES[1:]:
-        last = filling.matrix.copy()
+        last = fit.matrix.copy()
         # The fit is close to linear in the penalty, so the last move predicts the next.
-        filling.matrix += SHARES[1] * change
-        filling.solve(share * train.sum() / seen.sum(), _ROUGHLY)
-        change = filling.matrix - last
-        yield filling.matrix[test] - residual[test]
+        fit.matrix += SHARES[1] * change
+        fit.solve(share * train.sum() / seen.sum(), _ROUGH)
+        change = fit.matrix - last
+        yield fit.matrix[test] - residual[test]
 
 
-def _deal(seen: Flags, folds: int) -> Index:
+def _assign_folds(seen: Flags, folds: int) -> Index:
     """Each seen cell's fold, and -1 elsewhere. Every row is shared out evenly."""
     keys = np.random.default_rng(0).random(seen.shape) + ~seen
     turns = keys.argsort(axis=1).argsort(axis=1) + np.arange(len(seen))[:, None]

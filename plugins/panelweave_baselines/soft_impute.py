@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from panelweave import Subspace, SubspaceEstimator, SubspaceTrait, choose_rank
+from panelweave import Note, Subspace, SubspaceEstimator, SubspaceTrait, choose_rank
 from panelweave.toolkit import Flags, Floats, rule_name, short_side, truncate
-from panelweave_baselines.nuclear import Filling
+from panelweave_baselines.nuclear_norm import NuclearNormFit
 
+NUCLEAR_NORM = "nuclear_norm"
+"""The trait of a subspace that penalises the nuclear norm, which `mc_nnm` then does jointly."""
 _LEAST_THRESHOLD = 1e-8
+_UNCONVERGED = Note("not_converged", "soft-impute did not converge")
 
 
 class SoftImpute(SubspaceEstimator):
@@ -17,7 +20,7 @@ class SoftImpute(SubspaceEstimator):
     """
 
     name = "soft_impute"
-    offers = frozenset({SubspaceTrait.HOLES, SubspaceTrait.TRUNCATES})
+    offers = frozenset({SubspaceTrait.HOLES, SubspaceTrait.TRUNCATES, NUCLEAR_NORM})
     cite = (
         "Mazumder, Hastie and Tibshirani (2010). "
         "Spectral Regularization Algorithms for Learning Large Incomplete Matrices."
@@ -27,31 +30,31 @@ class SoftImpute(SubspaceEstimator):
         spectrum, vectors = short_side(matrix)
         kept, converged = choose_rank(rank, spectrum, matrix, observed), True
         if observed is not None and kept:
-            filling, size = Filling(matrix / spectrum[0], observed), spectrum[0]
+            fit, size = NuclearNormFit(matrix / spectrum[0], observed), spectrum[0]
             # Cross-validation must not see the filled cells, so its first choice stands.
-            kept, converged = _descend(filling, kept if rank == "cv" else rank)
-            matrix = np.multiply(filling.matrix, size, out=filling.matrix)
+            kept, converged = _descend(fit, kept if rank == "cv" else rank)
+            matrix = np.multiply(fit.matrix, size, out=fit.matrix)
             spectrum, vectors = short_side(matrix)
         return Subspace(
             *truncate(matrix, spectrum, vectors, kept),
             spectrum,
             rule_name(rank),
-            () if converged else ("soft-impute did not converge",),
+            () if converged else (_UNCONVERGED,),
             vectors if observed is None else None,
         )
 
 
-def _descend(filling: Filling, rule: int | str) -> tuple[int, bool]:
+def _descend(fit: NuclearNormFit, rule: int | str) -> tuple[int, bool]:
     """Lower the threshold from 1, choosing the rank anew as the holes stop looking like noise."""
     threshold, kept = 0.25, 1
-    filling.solve(threshold, 1e-2)
+    fit.solve(threshold, 1e-2)
     while True:
-        spectrum, _ = short_side(filling.matrix)
-        wanted = choose_rank(rule, spectrum, filling.matrix, filling.observed)
+        spectrum, _ = short_side(fit.matrix)
+        wanted = choose_rank(rule, spectrum, fit.matrix, fit.observed)
         # Values near the threshold may be no more than the shrinkage's own residue.
-        kept = filling.most = max(min(wanted, int((spectrum > 2 * threshold).sum())), 1)
+        kept = fit.most = max(min(wanted, int((spectrum > 2 * threshold).sum())), 1)
         floor = max(spectrum[min(kept, len(spectrum) - 1)] / 4, _LEAST_THRESHOLD)
         if floor > 0.8 * threshold:
-            return kept, filling.solve(threshold, 1e-5)
+            return kept, fit.solve(threshold, 1e-5)
         threshold = max(threshold / 4, floor)
-        filling.solve(threshold, 1e-2)
+        fit.solve(threshold, 1e-2)

@@ -6,10 +6,10 @@ import numpy as np
 import panelweave as pw
 from panelweave.toolkit import Completion, Flags, Floats, alternate, counted
 
-_ROUGHLY = 1e-2
+_ROUGH = 1e-2
 
 
-def grow(
+def fit_unpenalised(
     subspace: pw.SubspaceEstimator, residual: Floats, seen: Flags, rank: int | None
 ) -> tuple[pw.Subspace, bool]:
     """The factors, and whether they converged. `residual` is zero at the holes.
@@ -22,24 +22,30 @@ def grow(
     fit = Completion(residual[:, :0], np.zeros(0), residual.T[:, :0], rows, columns)
     mask, rest, size = seen.astype(float), residual, np.linalg.norm(residual)
     most = _supported(int(seen.sum()), sum(seen.shape))
-    judged = subspace(residual, None, rank)
-    while len(fit.values) < min(judged.rank if rank is None else rank, most):
-        more = subspace(rest, seen, 1)
-        if not more.rank or np.linalg.norm(rest) <= 1e-7 * size:
+    by_rule = subspace(residual, None, rank)
+    while len(fit.values) < min(by_rule.rank if rank is None else rank, most):
+        next_factor = subspace(rest, seen, 1)
+        if not next_factor.rank or np.linalg.norm(rest) <= 1e-7 * size:
             break
-        left, right = np.hstack([fit.left, more.left]), np.hstack([fit.right, more.right])
-        fit = attrs.evolve(fit, left=left, values=np.append(fit.values, more.values), right=right)
-        fit = alternate(residual, mask, fit, effects=True, tolerance=_ROUGHLY)
+        left, right = (
+            np.hstack([fit.left, next_factor.left]),
+            np.hstack([fit.right, next_factor.right]),
+        )
+        fit = attrs.evolve(
+            fit, left=left, values=np.append(fit.values, next_factor.values), right=right
+        )
+        fit = alternate(residual, mask, fit, effects=True, tolerance=_ROUGH)
         rest = (residual - fit.dense()) * mask
         if rank is None:
-            judged = subspace(fit.left * fit.values @ fit.right.T + rest)
+            by_rule = subspace(fit.left * fit.values @ fit.right.T + rest)
     if kept := len(fit.values):
         fit = alternate(residual, mask, fit, effects=True, tolerance=1e-4, sweeps=1000)
     notes: tuple[str, ...] = ()
     if isinstance(subspace.rank, int) and kept < subspace.rank:
-        notes = (f"the data supports {counted(kept, 'factor')} of the {subspace.rank} asked for",)
-    found = pw.Subspace(fit.left, fit.values, fit.right, judged.spectrum, judged.rule, notes)
-    return found, fit.converged or not kept
+        text = f"the data supports {counted(kept, 'factor')} of the {subspace.rank} asked for"
+        notes = (pw.Note("rank_lowered", text),)
+    result = pw.Subspace(fit.left, fit.values, fit.right, by_rule.spectrum, by_rule.rule, notes)
+    return result, fit.converged or not kept
 
 
 def _supported(cells: int, sides: int) -> int:

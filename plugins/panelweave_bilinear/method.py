@@ -6,9 +6,10 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Index, Pools
-from panelweave_bilinear import checks
-from panelweave_bilinear.stacks import Decompositions, Stack
+from panelweave.toolkit import Recounts, Refits
+from panelweave_bilinear import diagnostics
+from panelweave_bilinear.batch import refit_together
+from panelweave_bilinear.pooling import BlockFit, Decompositions, PooledMatrix
 
 CITE = (
     "Bordino, Berrett and Klopp. "
@@ -44,19 +45,28 @@ class Bilinear(pw.Method):
     missing: Literal["impute", "drop", "error", "keep"] = "keep"
 
     def traits(self) -> frozenset[str]:
-        reverses = pw.ReducerTrait.REVERSAL in self.reducer.traits()
-        return self.offers | {pw.MethodTrait.REVERSAL} if reverses else self.offers
+        reducer = self.reducer.traits()
+        by_path = {pw.ReducerTrait.COHORTS, pw.ReducerTrait.BY_PATH} & reducer
+        plain_svd = (
+            pw.SubspaceTrait.TRUNCATES in self.subspace.traits()
+            and self.subspace.keeps_shortcut("offers", "estimate")
+        )
+        conditional = {
+            pw.MethodTrait.REVERSAL: pw.ReducerTrait.REVERSAL in reducer,
+            pw.MethodTrait.BATCHED: by_path and plain_svd,
+        }
+        return self.offers | {trait for trait, holds in conditional.items() if holds}
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         reduction = self.reducer(panel.pattern)
         layers = len(panel.outcomes) if self.pool else 1
         if self.standardize and layers == 1:
             raise pw.PanelweaveError("`standardize` needs several outcomes and `pool = true`.")
-        scales = 1 / checks.relative_sizes(panel) if self.standardize else np.ones(layers)
-        store = Decompositions(panel, self.subspace, scales)
-        stacks = [Stack.both(_pools(panel, block), layers) for block in reduction.blocks]
+        scales = 1 / diagnostics.relative_sizes(panel) if self.standardize else np.ones(layers)
+        decompositions = Decompositions(panel, self.subspace, scales)
+        pairs = [PooledMatrix.pair(panel.pattern, block, layers) for block in reduction.blocks]
         largest = [
-            max(side, key=lambda stack: min(stack.shape)) for side in zip(*stacks, strict=True)
+            max(side, key=lambda matrix: min(matrix.shape)) for side in zip(*pairs, strict=True)
         ]
         if request.original is not None:
             rank = request.original.patches[0].state.asked
@@ -64,57 +74,67 @@ class Bilinear(pw.Method):
             rank = self.subspace.rank
         else:
             # A rule runs once, where it sees the most, and its rank serves every block.
-            rank = max(1, *(store.get(stack, None).rank for stack in largest))
-        shared = min(min(stack.shape) for pair in stacks for stack in pair)
+            rank = max(1, *(decompositions.get(matrix, None).rank for matrix in largest))
+        smallest = min(min(matrix.shape) for pair in pairs for matrix in pair)
         patches = tuple(
             self._four_block(
-                panel, block, pair, store, rank, shared if reduction.one_rank else rank
+                panel, block, pair, decompositions, rank, smallest if reduction.one_rank else rank
             )
-            for block, pair in zip(reduction.blocks, stacks, strict=True)
+            for block, pair in zip(reduction.blocks, pairs, strict=True)
         )
         if request.original is not None:
             return pw.Counterfactual(patches)
-        notes = [*reduction.messages(panel.pattern), *checks.block_notes(panel, patches, store)]
+        notes = [
+            *reduction.messages(panel.pattern),
+            *diagnostics.block_notes(panel, patches, decompositions),
+        ]
         tables = []
         if request.diagnose:
-            tables = [*checks.block_tables(panel, patches, store, self.subspace.rank)]
-            tables += checks.layer_tables(panel, largest, scales, rank, notes)
+            tables = [*diagnostics.block_tables(panel, patches, decompositions, self.subspace.rank)]
+            tables += diagnostics.layer_tables(panel, largest, scales, rank, notes)
         return pw.Counterfactual(patches, notes=tuple(notes), tables=tuple(tables))
+
+    def fit_together(
+        self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
+    ) -> list[Refits] | None:
+        units, periods = panel.y.shape
+        # With more periods than units, one refit at a time works in the smaller dimension.
+        if (
+            pw.MethodTrait.BATCHED not in self.traits()
+            or periods > 2 * units
+            or panel.pattern.reverses
+        ):
+            return None
+        separate = pw.ReducerTrait.COHORTS in self.reducer.traits()
+        return refit_together(
+            panel, original.patches, recounts, self.clip, self.transpose, separate
+        )
 
     def _four_block(
         self,
         panel: pw.Panel,
         block: pw.Block,
-        stacks: tuple[Stack, Stack],
-        store: Decompositions,
+        matrices: tuple[PooledMatrix, PooledMatrix],
+        decompositions: Decompositions,
         asked: int,
         limit: int,
     ) -> pw.Patch:
-        regress, denoise = stacks[::-1] if self.transpose else stacks
-        span, signal = store.get(regress, asked), store.get(denoise, asked)
+        """Algorithm 1 at the rank `asked`, or at the `limit` or what the matrices support."""
+        left, upper = matrices
+        regress, denoise = (upper, left) if self.transpose else matrices
+        span, signal = decompositions.get(regress, asked), decompositions.get(denoise, asked)
         most = min(asked, limit, *regress.shape, *denoise.shape)
         # A matrix of lower rank still needs no denoising, but its missing factors are undefined.
         rank, kept = min(most, span.rank), min(most, signal.rank)
-        factors, seen = span.left[:, :rank], denoise.pieces[0]
+        factors, seen = span.left[:, :rank], denoise.by_layer[0]
         known = factors[np.searchsorted(regress.shared, seen)]
         eigenvalues, axes = np.linalg.eigh(known.T @ known)
         inverse = axes / np.maximum(eigenvalues, self.clip) @ axes.T
         core = inverse @ (known.T @ signal.right[: len(seen), :kept]) * signal.values[:kept]
         carried = signal.left[:, :kept] @ core.T
         units, periods = (carried, factors) if self.transpose else (factors, carried)
-        state = checks.BlockState(asked, rank, int((eigenvalues < self.clip).sum()), eigenvalues)
-        left = units[np.searchsorted(stacks[0].shared, block.rows)]
-        return pw.Patch(block, left, _placed(periods, stacks[1].shared, panel), state=state)
-
-
-def _pools(panel: pw.Panel, block: pw.Block) -> Pools:
-    if block.pools is not None:
-        return block.pools
-    rows, columns = np.union1d(block.rows, block.donors), np.union1d(block.anchors, block.columns)
-    return Pools.within(panel.pattern, rows, columns, block.anchors, block.donors)
-
-
-def _placed(factors: Floats, columns: Index, panel: pw.Panel) -> Floats:
-    every = np.zeros((panel.pattern.periods, factors.shape[1]))
-    every[columns] = factors
-    return every
+        right = np.zeros((panel.pattern.periods, rank))
+        right[upper.shared] = periods
+        clipped = int((eigenvalues < self.clip).sum())
+        fit = BlockFit(left, upper, asked, rank, kept, clipped, eigenvalues)
+        return pw.Patch(block, units[np.searchsorted(left.shared, block.rows)], right, state=fit)

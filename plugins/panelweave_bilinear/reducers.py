@@ -9,7 +9,7 @@ import panelweave as pw
 from panelweave.toolkit import Index, Pools, cohort_blocks
 
 
-def _up_to(pattern: pw.Pattern, date: int, block_rows: Index) -> Index:
+def _untreated_until(pattern: pw.Pattern, date: int, block_rows: Index) -> Index:
     """The paper's S: a cohort, and every donor that adopts later or never."""
     return np.union1d(block_rows, ((pattern.adoption > date) & pattern.eligible).nonzero()[0])
 
@@ -18,17 +18,18 @@ class Anchored(pw.MaskReducer):
     """Each step of the staircase with every anchor that it has (Algorithms 2 and 3)."""
 
     name = "anchored"
+    offers = frozenset({pw.ReducerTrait.BY_PATH})
 
     def reduce(self, pattern: pw.Pattern) -> pw.Reduction:
         staircase = cohort_blocks(pattern, later_donors=True)
-        spans: dict[int, Index] = {}
+        units: dict[int, Index] = {}
         blocks = []
         for block in staircase.blocks:
             date = len(block.anchors)
-            if date not in spans:
-                spans[date] = _up_to(pattern, date, block.rows)
+            if date not in units:
+                units[date] = _untreated_until(pattern, date, block.rows)
             columns = np.arange(block.columns[-1] + 1)
-            pools = Pools.within(pattern, spans[date], columns, block.anchors, block.donors)
+            pools = Pools.within(pattern, units[date], columns, block.anchors, block.donors)
             blocks.append(attrs.evolve(block, pools=pools))
         return attrs.evolve(staircase, blocks=tuple(blocks))
 
@@ -41,6 +42,7 @@ class ReducedAnchors(pw.MaskReducer):
     """
 
     name = "reduced_anchors"
+    offers = frozenset({pw.ReducerTrait.BY_PATH})
 
     def reduce(self, pattern: pw.Pattern) -> pw.Reduction:
         staircase = cohort_blocks(pattern, later_donors=True)
@@ -51,7 +53,7 @@ class ReducedAnchors(pw.MaskReducer):
 
         @functools.cache
         def left(date: int) -> Pools:
-            rows = _up_to(pattern, date, (pattern.adoption == date).nonzero()[0])
+            rows = _untreated_until(pattern, date, (pattern.adoption == date).nonzero()[0])
             return Pools.within(pattern, rows, earliest, earliest, latest)
 
         @functools.cache

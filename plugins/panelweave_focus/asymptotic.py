@@ -7,13 +7,13 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Floats, Spread, row_grams
+from panelweave_focus.dynamics import ArmForecast, forecast_arm
 from panelweave_focus.factors import fit_factors, floored_grams
-from panelweave_focus.intervals import ForecastVariance, loaded
+from panelweave_focus.forecast_variance import ForecastVariance, through_loadings
 from panelweave_focus.method import Focus
-from panelweave_focus.noise import Noise
-from panelweave_focus.outlook import Outlook, look_ahead
-from panelweave_focus.pairwise import overlaps
-from panelweave_focus.subspaces import PairwisePca, RefinedPca
+from panelweave_focus.noise import UnitNoise
+from panelweave_focus.pairwise import overlaps, transposed
+from panelweave_focus.subspaces import PAIRWISE, RefinedPca
 
 
 class FocusPlugin(ForecastVariance):
@@ -25,44 +25,50 @@ class FocusPlugin(ForecastVariance):
     }
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
-        return 5.0
+        return pw.Preference.FORMULA
 
     def source(self) -> str:
         return "plug-in variance of FOCUS"
 
     def spread(self, fit: pw.Fit, patch: pw.Patch, notes: list[str]) -> Spread:
-        outlook: Outlook = patch.state
-        factors, forecast, ahead = outlook.factors, outlook.forecast, slice(outlook.lead, None)
+        arm_forecast: ArmForecast = patch.state
+        factors, forecast, ahead = (
+            arm_forecast.factors,
+            arm_forecast.forecast,
+            slice(arm_forecast.lead, None),
+        )
         assert forecast.estimation is not None and forecast.covariance is not None
-        noise, dynamics = Noise.of(fit.panel, factors), forecast.estimation[ahead]
+        noise, dynamics = UnitNoise.of(fit.panel, factors), forecast.estimation[ahead]
         if self.interval == "outcome":
             dynamics = dynamics + forecast.covariance[ahead]
-        start = loaded(factors.loadings, _from_last_factors(outlook, noise.size.variance[:, 0]))
+        start = through_loadings(
+            factors.loadings, _from_last_factors(arm_forecast, noise.size.variance[:, 0])
+        )
         return (
-            Spread(loaded(factors.loadings, dynamics), forecast.degrees)
-            + self.own_error(fit, patch, noise, notes)
+            Spread(through_loadings(factors.loadings, dynamics), forecast.degrees)
+            + self.noise_error(fit, patch, noise, notes)
             + Spread(start, float(np.sum(noise.size.degrees)))
-            + _from_pairing(fit, outlook)
+            + _from_pairing(fit, arm_forecast)
         )
 
 
-def _recent(outlook: Outlook) -> tuple[Floats, Floats]:
+def _recent(arm_forecast: ArmForecast) -> tuple[Floats, Floats]:
     """The (h, r, p, r) sensitivity, and the (p, columns) weights that pick its p rows."""
-    assert outlook.forecast.sensitivity is not None
-    slopes, places = outlook.forecast.sensitivity[outlook.lead :], outlook.places
-    lags, count = np.arange(slopes.shape[2]), len(outlook.factors.columns)
+    assert arm_forecast.forecast.sensitivity is not None
+    slopes, places = arm_forecast.forecast.sensitivity[arm_forecast.lead :], arm_forecast.places
+    lags, count = np.arange(slopes.shape[2]), len(arm_forecast.factors.columns)
     picks = np.zeros((len(lags), count))
     picks[lags, np.searchsorted(places, places[-1] - lags) + count - len(places)] = 1.0
     return slopes, picks
 
 
-def _from_last_factors(outlook: Outlook, noise: Floats) -> Floats:
+def _from_last_factors(arm_forecast: ArmForecast, noise: Floats) -> Floats:
     """(h, r, r): the noise in the factors that the forecast starts from (equation 23)."""
-    factors = outlook.factors
-    slopes, picks = _recent(outlook)
-    if outlook.remainder is not None and factors.rank:
+    factors = arm_forecast.factors
+    slopes, picks = _recent(arm_forecast)
+    if arm_forecast.remainder is not None and factors.rank:
         # What the last factors miss is in the last residual, of which this much is added back.
-        shares = outlook.remainder.persistence ** np.arange(1, len(slopes) + 1)[:, None, None]
+        shares = arm_forecast.remainder.persistence ** np.arange(1, len(slopes) + 1)[:, None, None]
         slopes = slopes.copy()
         slopes[:, :, 0] -= shares * np.eye(factors.rank)
     present = (factors.seen[:, picks.argmax(axis=1)].T & factors.pool).astype(float)
@@ -72,27 +78,31 @@ def _from_last_factors(outlook: Outlook, noise: Floats) -> Floats:
     return carried
 
 
-def _from_pairing(fit: pw.Fit, outlook: Outlook) -> Spread:
+def _from_pairing(fit: pw.Fit, arm_forecast: ArmForecast) -> Spread:
     """The error that pairwise moments add, because each pair of periods sees other units."""
-    method, factors = fit.method, outlook.factors
+    method, factors = fit.method, arm_forecast.factors
     assert isinstance(method, Focus)
     seen = factors.seen[factors.pool]
-    if not isinstance(method.subspace, PairwisePca) or seen.all() or not factors.rank:
+    if PAIRWISE not in method.subspace.traits() or seen.all() or not factors.rank:
         return Spread(np.zeros((1, 1)))
-    if not method.subspace.transposes(seen.astype(float)):
-        return Spread(_missingness(outlook, seen.astype(float)), len(seen) / 2)
+    if not transposed(seen.astype(float), getattr(method.subspace, "transpose", "auto")):
+        return Spread(_missingness(arm_forecast, seen.astype(float)), len(seen) / 2)
     # Pairs of units have no such formula, but least squares is free of this error and shows it.
-    y, horizon = fit.panel.y[factors.rows][:, factors.columns], len(outlook.future)
+    y, horizon = fit.panel.y[factors.rows][:, factors.columns], len(arm_forecast.future)
     steps = fit.panel.labels.calendar.steps[factors.columns]
     refined = RefinedPca.model_validate({"rank": factors.rank})
     exact = fit_factors(y, factors.seen, factors.pool, refined, factors.center, "none")
-    rival = look_ahead(exact, steps, method.forecaster, outlook.lead + horizon, outlook.cycle)
+    least_squares = forecast_arm(
+        exact, steps, method.forecaster, arm_forecast.lead + horizon, arm_forecast.cycle
+    )
     gaps = np.zeros((len(y), horizon))
-    gaps[exact.rows] = outlook.cells()[exact.rows] - rival.cells()[:, outlook.lead :]
+    gaps[exact.rows] = (
+        arm_forecast.cells()[exact.rows] - least_squares.cells()[:, arm_forecast.lead :]
+    )
     return Spread(gaps**2)
 
 
-def _missingness(outlook: Outlook, seen: Floats) -> Floats:
+def _missingness(arm_forecast: ArmForecast, seen: Floats) -> Floats:
     """(rows, h): the terms in V_Lambda of equation 25, with the omegas of this very pattern.
 
     To first order F_t is off by `inv(S) @ sum_j w[j, t] (l_j l_j' - S) @ F_t`, where S is the
@@ -100,12 +110,12 @@ def _missingness(outlook: Outlook, seen: Floats) -> Floats:
     error common to all periods is a rotation and cancels. What remains is the last periods'
     departure from it, and that of the periods from which each unit's loadings come.
     """
-    factors = outlook.factors
+    factors = arm_forecast.factors
     periods, pool = len(factors.columns), factors.loadings[factors.pool]
     weights = seen * (seen @ (1 / np.maximum(overlaps(seen), 1.0))) / periods
     weights -= weights.mean(axis=1, keepdims=True)
     kernel = weights.T @ weights
-    slopes, picks = _recent(outlook)
+    slopes, picks = _recent(arm_forecast)
     shares = factors.seen / np.count_nonzero(factors.seen, axis=1)[:, None]
     reach = shares @ kernel
     between, across, within = picks @ kernel @ picks.T, reach @ picks.T, (reach * shares).sum(1)
@@ -115,7 +125,7 @@ def _missingness(outlook: Outlook, seen: Floats) -> Floats:
     errors = root.reshape(len(root), factors.rank, factors.rank)
     starts = np.einsum("kbc,lc->lbk", errors, picks @ factors.series)
     variances = []
-    for slope, future in zip(slopes, outlook.future, strict=True):
+    for slope, future in zip(slopes, arm_forecast.future, strict=True):
         last = factors.loadings @ np.einsum("alb,lbk->lak", slope, starts)
         own = factors.loadings @ (errors @ future).T
         variances.append(

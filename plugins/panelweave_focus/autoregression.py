@@ -80,14 +80,14 @@ class Autoregression:
         width = self.equations[0].residuals.shape[1]
         size = width * self.order
         shift = np.eye(size - width, size)
-        return [np.vstack([each.coefficients[:size].T, shift]) for each in self.equations]
+        return [np.vstack([equation.coefficients[:size].T, shift]) for equation in self.equations]
 
     def radius(self) -> float:
         """The largest root's modulus, per step. From 1 up, shocks never die out."""
-        first, *others = self._companions()
-        for each in others:
-            first = each @ first
-        return float(np.abs(np.linalg.eigvals(first)).max() ** (1 / len(self.equations)))
+        product, *others = self._companions()
+        for companion in others:
+            product = companion @ product
+        return float(np.abs(np.linalg.eigvals(product)).max() ** (1 / len(self.equations)))
 
     def run(self, start: Floats, row: int, shocks: Floats) -> Floats:
         """The path from `row` on, after the rows `start`, under (steps, r) shocks."""
@@ -106,17 +106,23 @@ class Autoregression:
     def project(self, series: Floats, horizon: int) -> pw.Forecast:
         """The forecast and its errors."""
         width, order = series.shape[1], self.order
-        moves, shocks = self._companions(), [each.shock_root for each in self.equations]
-        slopes, spread = np.eye(order * width), np.zeros((order * width, order * width))
+        companions, shocks = (
+            self._companions(),
+            [equation.shock_root for equation in self.equations],
+        )
+        slopes, state_covariance = np.eye(order * width), np.zeros((order * width, order * width))
         covariance = np.empty((horizon, width, width))
         sensitivity = np.empty((horizon, width, order, width))
         for step in range(horizon):
-            phase = (len(series) + step) % len(moves)
-            slopes, spread = moves[phase] @ slopes, moves[phase] @ spread @ moves[phase].T
-            spread[:width, :width] += shocks[phase] @ shocks[phase].T
-            covariance[step] = spread[:width, :width]
+            phase = (len(series) + step) % len(companions)
+            slopes, state_covariance = (
+                companions[phase] @ slopes,
+                companions[phase] @ state_covariance @ companions[phase].T,
+            )
+            state_covariance[:width, :width] += shocks[phase] @ shocks[phase].T
+            covariance[step] = state_covariance[:width, :width]
             sensitivity[step] = slopes[:width].reshape(width, order, width)
-        degrees = min(each.degrees for each in self.equations)
+        degrees = min(equation.degrees for equation in self.equations)
         estimation = self._more_persistent(degrees).delta_method(series, horizon)
         mean = self.mean(series, horizon)
         misses = self.misses(series)
@@ -125,9 +131,9 @@ class Autoregression:
     def misses(self, series: Floats) -> Floats:
         """(T, r): each row's error when it is left out of the fit."""
         misses, rows = np.full(series.shape, np.nan), complete_rows(series, self.order)
-        for phase, each in enumerate(self.equations):
-            free = np.where(each.leverages < 1 - 1e-9, 1 - each.leverages, np.nan)
-            misses[rows[rows % len(self.equations) == phase]] = each.residuals / free[:, None]
+        for phase, equation in enumerate(self.equations):
+            free = np.where(equation.leverages < 1 - 1e-9, 1 - equation.leverages, np.nan)
+            misses[rows[rows % len(self.equations) == phase]] = equation.residuals / free[:, None]
         return misses
 
     def _more_persistent(self, degrees: int) -> "Autoregression":
@@ -144,7 +150,8 @@ class Autoregression:
         scales: Floats = np.ones((self.order * width + self.intercepts, 1))
         scales[: self.order * width, 0] = np.cumprod([growth] * self.order).repeat(width)
         moved = (
-            attrs.evolve(each, coefficients=each.coefficients * scales) for each in self.equations
+            attrs.evolve(equation, coefficients=equation.coefficients * scales)
+            for equation in self.equations
         )
         return attrs.evolve(self, equations=tuple(moved))
 
@@ -152,15 +159,21 @@ class Autoregression:
         """(horizon, r, r): the covariance of lemma B.1, carried along step by step."""
         width, order = series.shape[1], self.order
         path = np.vstack([interpolated(series)[-order:], self.mean(series, horizon)])
-        moves, shocks = self._companions(), [each.shock_root for each in self.equations]
-        sizes = [e.root.shape[1] * s.shape[1] for e, s in zip(self.equations, shocks, strict=True)]
+        companions, shocks = (
+            self._companions(),
+            [equation.shock_root for equation in self.equations],
+        )
+        sizes = [
+            equation.root.shape[1] * shock.shape[1]
+            for equation, shock in zip(self.equations, shocks, strict=True)
+        ]
         ends = np.cumsum([0, *sizes])
         # The stacked lags' derivatives in the coefficients, each scaled to unit error.
         slopes, covariances = np.zeros((order * width, ends[-1])), np.empty((horizon, width, width))
         for step in range(horizon):
-            phase = (row := len(series) + step) % len(moves)
+            phase = (row := len(series) + step) % len(companions)
             lever = self._regressors(path[step : step + order][::-1], row)
-            slopes = moves[phase] @ slopes
+            slopes = companions[phase] @ slopes
             own = slice(ends[phase], ends[phase + 1])
             slopes[:width, own] += np.kron(shocks[phase], lever @ self.equations[phase].root)
             covariances[step] = slopes[:width] @ slopes[:width].T

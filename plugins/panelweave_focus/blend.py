@@ -36,27 +36,35 @@ class Blend(pw.Forecaster):
         )
 
     def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
-        safe = self.fallback(series, horizon, cycle)
+        second = self.fallback(series, horizon, cycle)
         try:
-            bold = self.forecaster(series, horizon, cycle)
+            first = self.forecaster(series, horizon, cycle)
         except pw.PanelweaveError as refusal:
-            chosen = self.forecaster != pw.Forecaster.build("var")
-            notes = (*safe.notes, *[f"only {self.fallback.name!r} was used. {refusal}"] * chosen)
-            return attrs.evolve(safe, notes=notes, facts={**safe.facts, "weight": 0.0})
-        pairs = (self.forecaster, bold), (self.fallback, safe)
-        misses = np.array([_misses(part, found, series, cycle) for part, found in pairs])
-        weights = _weights(misses, series, bold.facts.get("largest_root"))
-        used = [each for each, share in ((bold, weights), (safe, 1 - weights)) if share.any()]
-        cycles = [each.facts.get("cycle", cycle) for each in used]
-        facts = {**bold.facts, "cycle": max(cycles, key=bool), "weight": float(weights.mean())}
-        mixed = used[0] if len(used) == 1 else _mixture(bold, safe, weights)
+            notes = second.notes
+            # A short history is no news, unless the user chose the forecaster that refused it.
+            default = type(self).model_fields["forecaster"].default
+            if self.forecaster != pw.Forecaster.build(default):
+                text = f"only {self.fallback.name!r} was used. {refusal}"
+                notes += (pw.Note("fallback_used", text),)
+            return attrs.evolve(second, notes=notes, facts={**second.facts, "weight": 0.0})
+        pairs = (self.forecaster, first), (self.fallback, second)
+        misses = np.array([_misses(part, forecast, series, cycle) for part, forecast in pairs])
+        weights = _weights(misses, series, first.facts.get("largest_root"))
+        used = [
+            forecast for forecast, share in ((first, weights), (second, 1 - weights)) if share.any()
+        ]
+        cycles = [forecast.facts.get("cycle", cycle) for forecast in used]
+        facts = {**first.facts, "cycle": max(cycles, key=bool), "weight": float(weights.mean())}
+        mixed = used[0] if len(used) == 1 else _mixture(first, second, weights)
         return attrs.evolve(mixed, facts=facts)
 
 
-def _misses(part: pw.Forecaster, found: pw.Forecast, series: Floats, cycle: int | None) -> Floats:
+def _misses(
+    part: pw.Forecaster, forecast: pw.Forecast, series: Floats, cycle: int | None
+) -> Floats:
     """(T, r): the one-step errors that came with a forecast, or else those of a few refits."""
-    if found.misses is not None:
-        return found.misses
+    if forecast.misses is not None:
+        return forecast.misses
     misses = np.full(series.shape, np.nan)
     known = np.isfinite(series[:, 0])
     rows = (known[1:] & known[:-1]).nonzero()[0] + 1
@@ -72,36 +80,40 @@ def _weights(misses: Floats, series: Floats, root: float | None) -> Floats:
     if shared.sum() < _FEWEST_ERRORS:
         return np.zeros(series.shape[1])
     floor = 1e-24 * np.nanmean(series**2, axis=0) + 1e-300
-    bold, safe = (misses[:, shared] ** 2).mean(axis=1) + floor
+    first, second = (misses[:, shared] ** 2).mean(axis=1) + floor
     # Half the log-likelihood ratio, of which half is the series' own and half that of all.
-    odds = shared.sum() / 4 * (np.log(safe) - np.log(bold))
+    odds = shared.sum() / 4 * (np.log(second) - np.log(first))
     odds = (odds + odds.mean()) / 2
     if root is not None:
         odds += min(len(series) * (1 - root) - _UNIT_ROOT, _HEAD_START)
     weights: Floats = special.expit(odds)
     if root is not None and root > 1 + 1e-6:
         # Any small share of an explosive path soon outgrows the rest.
-        return np.full(len(weights), float((bold < 0.01 * safe).all() and odds.min() > 0))
+        return np.full(len(weights), float((first < 0.01 * second).all() and odds.min() > 0))
     return np.where(np.minimum(weights, 1 - weights) < _NEGLIGIBLE, weights.round(), weights)
 
 
 def _mixture(first: pw.Forecast, second: pw.Forecast, weights: Floats) -> pw.Forecast:
     """The weighted forecast. The gap between the two counts as error."""
     mean = weights * first.mean + (1 - weights) * second.mean
-    found = pw.Forecast(mean, notes=(*first.notes, *second.notes))
+    mean_only = pw.Forecast(mean, notes=(*first.notes, *second.notes))
     gap = (first.mean - second.mean) * np.sqrt(weights * (1 - weights))
     covariance, estimation, slopes = [], [gap[:, :, None] * gap[:, None, :]], []
-    for each, share in (first, weights), (second, 1 - weights):
-        if each.covariance is None or each.estimation is None or each.sensitivity is None:
-            return found
+    for forecast, share in (first, weights), (second, 1 - weights):
+        if (
+            forecast.covariance is None
+            or forecast.estimation is None
+            or forecast.sensitivity is None
+        ):
+            return mean_only
         scale = np.sqrt(np.outer(share, share))
-        covariance.append(scale * each.covariance)
-        estimation.append(scale * each.estimation)
-        slopes.append(share[:, None, None] * each.sensitivity)
-    short, long = sorted(slopes, key=lambda each: each.shape[2])
+        covariance.append(scale * forecast.covariance)
+        estimation.append(scale * forecast.estimation)
+        slopes.append(share[:, None, None] * forecast.sensitivity)
+    short, long = sorted(slopes, key=lambda slope: slope.shape[2])
     long[:, :, : short.shape[2]] += short
     return attrs.evolve(
-        found,
+        mean_only,
         covariance=np.sum(covariance, axis=0),
         estimation=np.sum(estimation, axis=0),
         sensitivity=long,

@@ -5,14 +5,22 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Spread, content_order, interpolated, replicate, stream
+from panelweave.toolkit import (
+    MOST_REFITS,
+    Floats,
+    Spread,
+    content_order,
+    interpolated,
+    replicate,
+    stream,
+)
 from panelweave_focus.autoregression import Autoregression
-from panelweave_focus.forecasters import PeriodicVar, Var
-from panelweave_focus.intervals import ForecastVariance, loaded
+from panelweave_focus.dynamics import ArmForecast, forecast_arm
+from panelweave_focus.forecast_variance import ForecastVariance, through_loadings
+from panelweave_focus.forecasters import Periodic, Var
 from panelweave_focus.method import Focus
-from panelweave_focus.noise import Noise
-from panelweave_focus.outlook import Outlook, look_ahead
-from panelweave_focus.refining import UNSETTLED
+from panelweave_focus.noise import UnitNoise
+from panelweave_focus.refining import converged
 from panelweave_focus.spline import SplineTrend
 
 _BATCH = 10
@@ -21,35 +29,39 @@ _STIFFEST = 30.0
 
 
 @attrs.frozen(eq=False)
-class World:
-    """Factors that move around a `trend` as an autoregression, fitted to what the trend leaves."""
+class FactorProcess:
+    """Simulates factors: a `trend`, plus an autoregression `model` of its `deviations`."""
 
     trend: Floats
-    rest: Floats
+    deviations: Floats
     model: Autoregression
 
     @classmethod
-    def of(cls, outlook: Outlook, forecaster: pw.Forecaster) -> "World":
-        rest, length = outlook.history, len(outlook.forecast.mean)
-        trend: Floats = np.zeros((len(rest) + length, rest.shape[1]))
+    def of(cls, arm_forecast: ArmForecast, forecaster: pw.Forecaster) -> "FactorProcess":
+        deviations, length = arm_forecast.history, len(arm_forecast.forecast.mean)
+        trend: Floats = np.zeros((len(deviations) + length, deviations.shape[1]))
         if pw.ForecasterTrait.TREND in forecaster.traits():
             spline = SplineTrend.model_validate({})
-            trend = np.concatenate(spline.trend(interpolated(rest), length, _STIFFEST))
-            rest = rest - trend[: len(rest)]
-        periodic = [part for part in forecaster.parts() if isinstance(part, PeriodicVar)]
+            trend = np.concatenate(spline.trend(interpolated(deviations), length, _STIFFEST))
+            deviations = deviations - trend[: len(deviations)]
+        periodic = [part for part in forecaster.parts() if isinstance(part, Periodic)]
         if periodic:
-            return cls(trend, rest, periodic[0].choose(rest, outlook.cycle))
-        return cls(trend, rest, Var.model_validate({}).choose(rest, outlook.cycle)[0])
+            return cls(
+                trend, deviations, periodic[0].periodic_model(deviations, arm_forecast.cycle)
+            )
+        return cls(
+            trend, deviations, Var.model_validate({}).choose(deviations, arm_forecast.cycle)[0]
+        )
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """A new history from resampled shocks, followed by its conditional mean."""
-        length, order, equations = len(self.rest), self.model.order, self.model.equations
+        length, order, equations = len(self.deviations), self.model.order, self.model.equations
         shocks = np.zeros_like(self.trend)
         for phase, equation in enumerate(equations):
             rows, residuals = np.arange(phase, length, len(equations)), equation.residuals
             drawn = residuals[rng.integers(len(residuals), size=len(rows))] - residuals.mean(axis=0)
             shocks[rows] = drawn * np.sqrt(len(residuals) / equation.degrees)
-        start = interpolated(self.rest)[:order]
+        start = interpolated(self.deviations)[:order]
         path: Floats = np.vstack([start, self.model.run(start, order, shocks[order:])])
         return self.trend + path
 
@@ -62,82 +74,107 @@ class FocusBootstrap(ForecastVariance):
     """
 
     name = "focus_bootstrap"
+    offers = frozenset({pw.VarianceTrait.REFITS})
 
-    replications: int = pydantic.Field(200, ge=2, description="How many refits to run.")
+    replications: int = pydantic.Field(
+        200, ge=2, le=MOST_REFITS, description="How many refits to run."
+    )
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
-        return 2.0
+        return pw.Preference.ROUGH
 
     def source(self) -> str:
         return f"bootstrap of the factors' shocks and the noise, {self.replications} replications"
 
     def spread(self, fit: pw.Fit, patch: pw.Patch, notes: list[str]) -> Spread:
-        outlook: Outlook = patch.state
-        method, factors, arm = fit.method, outlook.factors, fit.panel.labels.arms[patch.block.arm]
+        arm_forecast: ArmForecast = patch.state
+        method, factors, arm = (
+            fit.method,
+            arm_forecast.factors,
+            fit.panel.labels.arms[patch.block.arm],
+        )
         assert isinstance(method, Focus)
-        shape = len(factors.rows), len(outlook.future)
+        shape = len(factors.rows), len(arm_forecast.future)
         if not factors.rank:
             return Spread(np.zeros(shape))
         try:
-            world = World.of(outlook, method.forecaster)
+            process = FactorProcess.of(arm_forecast, method.forecaster)
         except pw.PanelweaveError:
-            notes.append(f"No interval under {arm!r}: too few periods to resample its dynamics.")
+            text = f"No interval under {arm!r}: too few periods to resample its dynamics."
+            notes.append(pw.Note("no_interval_short_history", text))
             return Spread(np.full(shape, np.nan))
-        noise = Noise.of(fit.counterfactual.panel or fit.panel, factors)
-        squares, counts, unsettled = self._errors(fit, method, patch, world, noise.size.variance)
+        noise = UnitNoise.of(fit.counterfactual.panel or fit.panel, factors)
+        squares, counts, unconverged = self._errors(
+            fit, method, patch, process, noise.size.variance
+        )
         scarce = counts < max(2, self.replications / 4)
         if failed := self.replications - int(counts.max()):
-            notes.append(f"{failed} of {self.replications} refits under {arm!r} failed.")
-        if unsettled:
-            notes.append(f"{unsettled} refits under {arm!r} stopped short of convergence.")
+            text = f"{failed} of {self.replications} refits under {arm!r} failed."
+            notes.append(pw.Note("refits_failed", text))
+        if unconverged:
+            text = f"{unconverged} refits under {arm!r} stopped short of convergence."
+            notes.append(pw.Note("refits_not_converged", text))
         if scarce.any():
             units = fit.panel.pattern.name(factors.rows[scarce])
-            notes.append(f"No interval for {units} under {arm!r}: too few refits gave a value.")
+            text = f"No interval for {units} under {arm!r}: too few refits gave a value."
+            notes.append(pw.Note("no_interval_few_refits", text))
         counts = np.where(scarce, np.nan, counts)[:, None]
         # The refits hold the error of independent noise, so only what goes beyond it is added.
-        own = self.own_error(fit, patch, noise, notes)
-        simulated = noise.error(attrs.evolve(outlook, remainder=None), False, False, None).variance
+        own = self.noise_error(fit, patch, noise, notes)
+        simulated = noise.error(
+            attrs.evolve(arm_forecast, remainder=None), False, False, None
+        ).variance
         beyond = Spread((own.variance - simulated).clip(0), own.degrees)
         spread = Spread(squares / counts, counts) + beyond
         if self.interval == "mean":
             return spread
-        ahead = world.model.project(world.rest, outlook.lead + shape[1])
+        ahead = process.model.project(process.deviations, arm_forecast.lead + shape[1])
         assert ahead.covariance is not None
-        shocks = loaded(factors.loadings, ahead.covariance[outlook.lead :])
+        shocks = through_loadings(factors.loadings, ahead.covariance[arm_forecast.lead :])
         return spread + Spread(shocks, ahead.degrees)
 
     def _errors(
-        self, fit: pw.Fit, method: Focus, patch: pw.Patch, world: World, noise: Floats
+        self, fit: pw.Fit, method: Focus, patch: pw.Patch, process: FactorProcess, noise: Floats
     ) -> tuple[Floats, Floats, int]:
-        """Sums of squared errors, how many refits gave each unit one, and how many were loose."""
-        outlook: Outlook = patch.state
-        factors, places, horizon = outlook.factors, outlook.places, len(outlook.future)
+        """Each unit's sums of squared errors and its count of refits; how many did not converge."""
+        arm_forecast: ArmForecast = patch.state
+        factors, places, horizon = (
+            arm_forecast.factors,
+            arm_forecast.places,
+            len(arm_forecast.future),
+        )
         ranks = np.argsort(np.argsort(np.argsort(content_order(fit.panel))[factors.rows]))
         steps = fit.panel.labels.calendar.steps[factors.columns]
         seed, name, total = fit.seed, self.name, self.replications
 
         def batch(number: int) -> tuple[Floats, Floats, int]:
-            squares, counts, loose = np.zeros((len(ranks), horizon)), np.zeros(len(ranks)), 0
+            squares, counts, unconverged = np.zeros((len(ranks), horizon)), np.zeros(len(ranks)), 0
             for run in range(number * _BATCH, min((number + 1) * _BATCH, total)):
                 rng = stream(seed, name, run)
-                path, series = outlook.origin + world.draw(rng), factors.series.copy()
+                path, series = arm_forecast.origin + process.draw(rng), factors.series.copy()
                 series[-len(places) :] = path[places]
                 y = factors.levels[:, None] + factors.loadings @ series.T
                 y += np.sqrt(noise) * rng.standard_normal(y.shape)[ranks]
                 try:
-                    again = method.factorise(y, factors.seen, factors.pool, factors.rank)
-                    found = look_ahead(
-                        again, steps, method.forecaster, outlook.lead + horizon, outlook.cycle
+                    refitted = method.factorise(y, factors.seen, factors.pool, factors.rank)
+                    refit = forecast_arm(
+                        refitted,
+                        steps,
+                        method.forecaster,
+                        arm_forecast.lead + horizon,
+                        arm_forecast.cycle,
                     )
                 except pw.PanelweaveError:
                     continue
                 truth = factors.levels[:, None] + factors.loadings @ path[-horizon:].T
-                squares[again.rows] += (found.cells()[:, -horizon:] - truth[again.rows]) ** 2
-                counts[again.rows] += 1
-                loose += UNSETTLED in again.subspace.notes
-            return squares, counts, loose
+                squares[refitted.rows] += (refit.cells()[:, -horizon:] - truth[refitted.rows]) ** 2
+                counts[refitted.rows] += 1
+                unconverged += not converged(refitted.subspace)
+            return squares, counts, unconverged
 
         count = -(-total // _BATCH)
         runs = replicate(batch, count, jobs=fit.jobs, title=name, progress=fit.progress)
-        squares, counts, loose = (np.sum(each, axis=0) for each in zip(*runs, strict=True))
-        return squares, counts, int(loose)
+        squares, counts, unconverged = (
+            np.sum(values, axis=0) for values in zip(*runs, strict=True)
+        )
+        return squares, counts, int(unconverged)

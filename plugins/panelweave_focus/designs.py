@@ -25,8 +25,8 @@ class FocusDgp(pw.Design):
     name = "focus_dgp"
 
     process: Literal[1, 2, 3] = pydantic.Field(1, description="Which of the paper's designs.")
-    units: int = pydantic.Field(64, ge=4, description="How many units.")
-    periods: int = pydantic.Field(128, ge=8, description="How many periods.")
+    units: int = pydantic.Field(64, ge=4, le=1_000_000, description="How many units.")
+    periods: int = pydantic.Field(128, ge=8, le=100_000, description="How many periods.")
     horizon: int = pydantic.Field(1, ge=1, le=10_000, description="The step that is scored.")
 
     def draw(self, rng: np.random.Generator) -> pw.Draw:
@@ -41,9 +41,11 @@ class FocusDgp(pw.Design):
 
     def _factor(self, rng: np.random.Generator) -> Floats:
         """The factor in each period, and then its conditional mean up to the horizon."""
-        lags, echo, size = ((0.5, -0.4, 0.2), 0.5, 0.7) if self.process == 3 else ((0.5,), 0, 0.5)
+        lags, moving_average, size = (
+            ((0.5, -0.4, 0.2), 0.5, 0.7) if self.process == 3 else ((0.5,), 0, 0.5)
+        )
         shocks = np.append(rng.normal(0, size, _BURN_IN + self.periods), np.zeros(self.horizon))
-        path = np.convolve(shocks, [1, echo])[:-1].tolist()
+        path = np.convolve(shocks, [1, moving_average])[:-1].tolist()
         for step in range(len(lags), len(path)):
             path[step] += sum(weight * path[step - lag] for lag, weight in enumerate(lags, 1))
         times = np.arange(1, self.periods + self.horizon + 1) / self.periods

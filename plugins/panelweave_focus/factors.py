@@ -8,26 +8,27 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index, rectangle, row_grams, two_way_effects
-from panelweave_focus import support
+from panelweave_focus import identification
 from panelweave_focus.refining import refine
-from panelweave_focus.subspaces import RefinedPca
+from panelweave_focus.subspaces import LEAST_SQUARES, declares
 
 Shrinking = Literal["none", "to_zero", "to_mean"]
 
 
-class TooLittleError(pw.PanelweaveError):
+class TooFewCellsError(pw.PanelweaveError):
     """One arm cannot be modelled, which leaves the others intact."""
 
 
 @attrs.frozen(eq=False)
-class Factors:
+class FactorModel:
     """`levels[:, None] + common + loadings @ series.T` models the panel's `rows` x `columns`.
 
     `series` (columns, r) is F of equation 9, and `loadings` (rows, r) is Lambda of equation 10.
     `seen` marks the cells observed under the arm, and `pool` the rows that the factors come from.
     `inverses` (rows, q, q) are the covariances of each unit's regression, per unit of noise.
     `common` (columns,) holds the period effects, which are zero in a model for forecasts.
-    Units that are seen in fewer than `needed` periods are left out.
+    Units that are seen in fewer than `needed` periods are left out. The rows `undetermined`
+    were seen only while some factor stood still, and take the typical loading on it.
     """
 
     rows: Index
@@ -42,6 +43,7 @@ class Factors:
     subspace: pw.Subspace
     common: Floats
     needed: int
+    undetermined: Index
 
     @property
     def rank(self) -> int:
@@ -95,54 +97,62 @@ def fit_factors(
     rank: int | None = None,
     period_effects: bool = False,
     targets: Index | None = None,
-) -> Factors:
+) -> FactorModel:
     """Factors from the `donors`, and loadings for every unit that is `seen` often enough.
 
     What is enough depends on the rank, so a rule first sees all that could carry one factor.
     The rank is no higher than half of the donors, and half of the `targets`, can support.
     """
     pool, columns = _usable(seen, donors, 1, center)
-    most = support.typical_rank(seen[pool][:, columns], center)
+    most = identification.typical_rank(seen[pool][:, columns], center)
     if targets is not None and len(targets):
         cells = np.median(np.count_nonzero(seen[targets], axis=1))
-        most = min(most, max(int(cells) - support.cells_needed(0, center), 1))
+        most = min(most, max(int(cells) - identification.cells_needed(0, center), 1))
     asked = estimator.rank if rank is None else max(rank, 1)
     decompose = functools.partial(_decompose, y, seen, estimator, center, period_effects)
-    first = None
+    by_rule = None
     if isinstance(asked, str):
-        first, common = decompose(pool, columns, None)
-    wanted = int(asked) if first is None else first.rank
+        by_rule, common = decompose(pool, columns, None)
+    wanted = int(asked) if by_rule is None else by_rule.rank
     kept = min(wanted, most)
     while True:
         try:
-            fewer, shorter = _usable(seen, donors, max(kept, 1), center)
+            kept_pool, kept_columns = _usable(seen, donors, max(kept, 1), center)
             break
-        except TooLittleError:
+        except TooFewCellsError:
             kept -= 1
-    if first is not None and (kept, len(fewer), len(shorter)) == (wanted, len(pool), len(columns)):
-        found = first
+    if by_rule is not None and (kept, len(kept_pool), len(kept_columns)) == (
+        wanted,
+        len(pool),
+        len(columns),
+    ):
+        subspace = by_rule
     else:
-        found, common = decompose(fewer, shorter, kept)
-        if first is not None:
-            found = attrs.evolve(found, spectrum=first.spectrum, rule=first.rule)
-    if found.rank < wanted:
-        note = f"the rank was lowered from {wanted} to {found.rank}, all that the data supports"
-        others = (each for each in found.notes if not each.startswith("the rank was lowered"))
-        found = attrs.evolve(found, notes=(*others, note))
-    return _regress(y, seen, fewer, shorter, found, common, center, shrink)
+        subspace, common = decompose(kept_pool, kept_columns, kept)
+        if by_rule is not None:
+            subspace = attrs.evolve(subspace, spectrum=by_rule.spectrum, rule=by_rule.rule)
+    if subspace.rank < wanted:
+        text = f"the rank was lowered from {wanted} to {subspace.rank}, all that the data supports"
+        lowered = pw.Note("rank_lowered", text)
+        others = (note for note in subspace.notes if pw.Note.of(note).code != lowered.code)
+        subspace = attrs.evolve(subspace, notes=(*others, lowered))
+    return _regress(
+        y, seen, kept_pool, kept_columns, subspace, common, center, shrink, period_effects
+    )
 
 
 def _usable(seen: Flags, donors: Flags, rank: int, center: bool) -> tuple[Index, Index]:
-    rows, columns = support.usable(seen & donors[:, None], rank, center)
-    if rows.sum() < support.FEWEST_UNITS:
-        raise TooLittleError(
-            f"It is observed too little: factors need {support.FEWEST_UNITS} units that overlap "
-            f"in time, with {support.cells_needed(rank, center)} observed periods each."
+    rows, columns = identification.usable(seen & donors[:, None], rank, center)
+    if rows.sum() < identification.FEWEST_UNITS:
+        raise TooFewCellsError(
+            f"It is observed too little: factors need {identification.FEWEST_UNITS} units that "
+            f"overlap in time, with {identification.cells_needed(rank, center)} observed periods "
+            "each."
         )
     return rows.nonzero()[0], columns.nonzero()[0]
 
 
-def _cells(
+def _centred_cells(
     y: Floats, seen: Flags, rows: Index, columns: Index, center: bool
 ) -> tuple[Floats, Flags, Floats]:
     """Some cells less their rows' means and zero at the holes, their mask, and those means."""
@@ -169,7 +179,7 @@ def _decompose(
     rank: int | None,
 ) -> tuple[pw.Subspace, Floats]:
     """The subspace, and the period effects."""
-    values, mask, means = _cells(y, seen, rows, columns, center)
+    values, mask, means = _centred_cells(y, seen, rows, columns, center)
     common: Floats = np.zeros(len(columns))
     if period_effects:
         levels, common = two_way_effects(values, mask.astype(float))
@@ -181,7 +191,7 @@ def _decompose(
         rule = rank or estimator.rank
         joint, fit = refine(values, mask.astype(float), rule, levels=True, effects=period_effects)
         common = common + fit.columns
-        if type(estimator) is RefinedPca:
+        if declares(estimator, LEAST_SQUARES):
             return joint, common
         values -= fit.rows[:, None] + fit.columns
     return estimator(values, mask, rank), common
@@ -192,51 +202,74 @@ def _regress(
     seen: Flags,
     pool: Index,
     columns: Index,
-    found: pw.Subspace,
+    subspace: pw.Subspace,
     common: Floats,
     center: bool,
     shrink: Shrinking,
-) -> Factors:
+    period_effects: bool,
+) -> FactorModel:
     """Equation 10. With `shrink`, units with holes have the pool's loadings as their prior."""
-    series = found.right * np.sqrt(len(columns))
+    series = subspace.right * np.sqrt(len(columns))
     # Signs are fixed so that no forecaster can be swayed by the order of the units.
     series = series * np.where(np.exp(np.sin(np.arange(len(series)))) @ series < 0, -1.0, 1.0)
     counts = np.count_nonzero(seen.take(columns, axis=1), axis=1)
     # The typical loadings stand in for what a unit's own few cells cannot tell.
-    needed = support.cells_needed(min(found.rank, 1) if shrink == "to_mean" else found.rank, center)
+    needed = identification.cells_needed(
+        min(subspace.rank, 1) if shrink == "to_mean" else subspace.rank, center
+    )
     rows = (counts >= needed).nonzero()[0]
-    values, mask, means = _cells(y, seen, rows, columns, center)
+    values, mask, means = _centred_cells(y, seen, rows, columns, center)
     if common.any():
         values -= common * mask
     design = _design(series, center)
     grams, moments = floored_grams(mask.astype(float), design), values @ design
-    inverses, own, counts = np.linalg.inv(grams), np.isin(rows, pool), counts[rows]
+    inverses, in_pool, counts = np.linalg.inv(grams), np.isin(rows, pool), counts[rows]
     # Loadings are unknown if the factors do not vary over the periods in which a unit is seen.
-    sound = np.einsum("naa->n", inverses) * counts < 1e9
-    if not sound.any():
-        raise TooLittleError("No unit is observed in periods that tell the factors apart.")
+    determined = np.einsum("naa->n", inverses) * counts < 1e9
+    if not determined.any():
+        raise TooFewCellsError("No unit is observed in periods that tell the factors apart.")
+    ridge = np.zeros(grams.shape[1:])
     if shrink != "none" and (partial := counts < len(columns)).any():
-        free = np.einsum("nab,nb->na", inverses, moments)
-        explained = np.einsum("na,na->n", moments, free)
-        squares = (np.einsum("ij,ij->i", values, values) - explained).clip(0) @ own
-        noise = squares / ((counts - design.shape[1]) @ own * (1 - found.rank / len(pool)))
-        ridge, loads = np.zeros(grams.shape[1:]), slice(found.rank)
-        ridge[loads, loads] = np.diag(noise * len(pool) * len(columns) / found.values**2)
-        if shrink == "to_mean" and (prior := _typical(free, inverses, own, found.rank, noise)):
-            ridge[loads, loads] = prior[1]
-            moments[partial, loads] += prior[1] @ prior[0]
+        unshrunk = np.einsum("nab,nb->na", inverses, moments)
+        explained = np.einsum("na,na->n", moments, unshrunk)
+        squares = (np.einsum("ij,ij->i", values, values) - explained).clip(0) @ in_pool
+        noise = squares / ((counts - design.shape[1]) @ in_pool * (1 - subspace.rank / len(pool)))
+        slopes = slice(subspace.rank)
+        ridge[slopes, slopes] = np.diag(noise * len(pool) * len(columns) / subspace.values**2)
+        if shrink == "to_mean" and (
+            prior := _loading_prior(unshrunk, inverses, in_pool, subspace.rank, noise)
+        ):
+            ridge[slopes, slopes] = prior[1]
+            moments[partial, slopes] += prior[1] @ prior[0]
         inverses[partial] = np.linalg.inv(grams[partial] + ridge)
         if shrink == "to_mean":
-            sound = np.einsum("naa->n", inverses) * counts < 1e9
-    fitted = np.einsum("nab,nb->na", inverses, moments)[sound]
-    levels = means[sound] + (fitted[:, -1] if center else 0.0)
-    cells = rows[sound], columns, mask[sound], own[sound]
-    loadings = fitted[:, : found.rank]
-    return Factors(*cells, center, levels, loadings, inverses[sound], series, found, common, needed)
+            determined = np.einsum("naa->n", inverses) * counts < 1e9
+    undetermined = ~determined & period_effects
+    if undetermined.any():
+        # Beside period effects the typical loading is zero, and the slightest ridge picks it.
+        slight = np.diag(np.arange(design.shape[1]) < subspace.rank) * 1e-6 * len(columns)
+        inverses[undetermined] = np.linalg.inv(grams[undetermined] + ridge + slight)
+        determined |= undetermined
+    fitted = np.einsum("nab,nb->na", inverses, moments)[determined]
+    levels = means[determined] + (fitted[:, -1] if center else 0.0)
+    cells = rows[determined], columns, mask[determined], in_pool[determined]
+    loadings = fitted[:, : subspace.rank]
+    return FactorModel(
+        *cells,
+        center,
+        levels,
+        loadings,
+        inverses[determined],
+        series,
+        subspace,
+        common,
+        needed,
+        rows[undetermined],
+    )
 
 
-def _typical(
-    free: Floats, inverses: Floats, pool: Flags, rank: int, noise: float
+def _loading_prior(
+    unshrunk: Floats, inverses: Floats, pool: Flags, rank: int, noise: float
 ) -> tuple[Floats, Floats] | None:
     """The mean loadings of the well observed units, and noise over their covariance.
 
@@ -244,10 +277,10 @@ def _typical(
     also to the units that were not seen when it struck.
     """
     errors = inverses[:, :rank, :rank]
-    doubt = np.einsum("naa->n", errors)
-    clear = pool & (doubt <= 4 * np.quantile(doubt[pool], 0.1))
-    if not rank or clear.sum() < 2 * rank + 3:
+    variances = np.einsum("naa->n", errors)
+    precise = pool & (variances <= 4 * np.quantile(variances[pool], 0.1))
+    if not rank or precise.sum() < 2 * rank + 3:
         return None
-    loadings = free[clear, :rank]
-    covariance = np.atleast_2d(np.cov(loadings.T)) + noise * errors[clear].mean(axis=0)
+    loadings = unshrunk[precise, :rank]
+    covariance = np.atleast_2d(np.cov(loadings.T)) + noise * errors[precise].mean(axis=0)
     return loadings.mean(axis=0), noise * np.linalg.pinv(covariance, hermitian=True)

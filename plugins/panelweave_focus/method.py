@@ -18,13 +18,13 @@ from panelweave.toolkit import (
     offering,
     treated_patches,
 )
-from panelweave_focus import support
-from panelweave_focus.blend import Blend
-from panelweave_focus.factors import Factors, Shrinking, TooLittleError, fit_factors
+from panelweave_focus import identification
+from panelweave_focus.dynamics import ArmForecast, forecast_arm, with_remainders
+from panelweave_focus.factors import FactorModel, Shrinking, TooFewCellsError, fit_factors
 from panelweave_focus.forecasters import Var, no_cycle
-from panelweave_focus.outlook import Outlook, look_ahead, with_own_parts
-from panelweave_focus.refining import UNSETTLED
-from panelweave_focus.subspaces import PairwisePca, RefinedPca
+from panelweave_focus.pairwise import INEXACT
+from panelweave_focus.refining import converged
+from panelweave_focus.subspaces import LEAST_SQUARES, PAIRWISE, RefinedPca
 
 
 class Focus(pw.Method):
@@ -83,15 +83,21 @@ class Focus(pw.Method):
         return ("forecast",)
 
     def traits(self) -> frozenset[str]:
-        known = isinstance(self.subspace, PairwisePca | RefinedPca)
-        reached = (
-            known
-            or self.subspace.traits() & {pw.SubspaceTrait.HOLES, pw.SubspaceTrait.TRUNCATES}
-            == {pw.SubspaceTrait.TRUNCATES}
-        ) and (pw.ForecasterTrait.LINEARISED in self.forecaster.traits())
-        optional = {"linearised_forecasts": reached, pw.MethodTrait.ADDITIVE: self._common_shocks}
-        own = {trait for trait, holds in optional.items() if holds}
-        return self.offers - optional.keys() | {"factor_forecasts"} | own
+        subspace = self.subspace.traits()
+        # The closed-form variance knows principal components, and two ways to them past holes.
+        components = (
+            subspace & {PAIRWISE, LEAST_SQUARES}
+            if pw.SubspaceTrait.HOLES in subspace
+            else pw.SubspaceTrait.TRUNCATES in subspace
+        )
+        linearised = pw.ForecasterTrait.LINEARISED in self.forecaster.traits()
+        conditional = {
+            "factor_forecasts": True,
+            "linearised_forecasts": components and linearised,
+            pw.MethodTrait.ADDITIVE: self._common_shocks,
+        }
+        held = {trait for trait, holds in conditional.items() if holds}
+        return self.offers.difference(conditional) | held
 
     def objection(self, panel: pw.Panel, request: pw.Request) -> str | None:
         if request.horizon and len(panel.covariates):
@@ -116,54 +122,57 @@ class Focus(pw.Method):
         return None
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
-        first = request.original or pw.Counterfactual()
-        ranks = {patch.block.arm: patch.state.factors.rank for patch in first.forecasts}
-        outlooks: dict[int, Outlook] = {}
+        original = request.original or pw.Counterfactual()
+        ranks = {patch.block.arm: patch.state.factors.rank for patch in original.forecasts}
+        forecasts: dict[int, ArmForecast] = {}
         failures = []
         for arm in range(len(panel.labels.arms) if request.horizon else 0):
             try:
                 factors = self.factorise(*_cells(panel, arm), ranks.get(arm))
-                outlooks[arm] = self._outlook(panel, factors, request.horizon)
-            except TooLittleError as reason:
-                failures.append(f"{_title(panel, arm)} gets no numbers. {reason}")
-        if request.horizon and not outlooks:
+                forecasts[arm] = self._forecast(panel, factors, request.horizon)
+            except TooFewCellsError as reason:
+                text = f"{_title(panel, arm)} gets no numbers. {reason}"
+                failures.append(pw.Note("arm_not_estimated", text))
+        if request.horizon and not forecasts:
             raise pw.PanelweaveError(" ".join(["Nothing can be estimated.", *failures[:3]]))
-        models = [outlook.factors for outlook in outlooks.values()]
-        control = self._control(panel, first) if request.effects else None
-        found = pw.Counterfactual(
+        models = [arm_forecast.factors for arm_forecast in forecasts.values()]
+        control = self._control(panel, original) if request.effects else None
+        counterfactual = pw.Counterfactual(
             _effects(panel, control) if control else (),
-            forecasts=tuple(_forecasts(panel, arm, each) for arm, each in outlooks.items()),
-            converged=all(UNSETTLED not in m.subspace.notes for m in (control, *models) if m),
+            forecasts=tuple(
+                _forecasts(panel, arm, forecast) for arm, forecast in forecasts.items()
+            ),
+            converged=all(converged(model.subspace) for model in (control, *models) if model),
         )
         if request.original is not None:
-            return found
-        notes = (*failures, *self._warnings(panel, request, control, outlooks))
-        tables = tuple(_evidence(panel, control, outlooks)) if request.diagnose else ()
-        return attrs.evolve(found, notes=notes, tables=tables)
+            return counterfactual
+        notes = (*failures, *self._warnings(panel, request, control, forecasts))
+        tables = tuple(_tables(panel, control, forecasts)) if request.diagnose else ()
+        return attrs.evolve(counterfactual, notes=notes, tables=tables)
 
     @property
     def _common_shocks(self) -> bool:
         return self.center if self.period_effects == "auto" else self.period_effects
 
-    def _control(self, panel: pw.Panel, first: pw.Counterfactual) -> Factors:
+    def _control(self, panel: pw.Panel, original: pw.Counterfactual) -> FactorModel:
         """The model that fills the treated cells."""
-        rank = first.patches[0].state if first.patches else None
+        rank = original.patches[0].state if original.patches else None
         try:
             treated = panel.pattern.treated if self._common_shocks else None
             return self.factorise(*_cells(panel, 0), rank, treated)
-        except TooLittleError as reason:
+        except TooFewCellsError as reason:
             raise pw.PanelweaveError(
                 f"Nothing can be estimated. {_title(panel, 0)} gets no numbers. {reason}"
             ) from None
 
     def factorise(
         self, y: Floats, seen: Flags, donors: Flags, rank: int | None, treated: Index | None = None
-    ) -> Factors:
+    ) -> FactorModel:
         """Step 1 on the `seen` cells, at the given `rank` or else the subspace's own.
 
         A model for the effects on some `treated` rows has period effects.
         """
-        effects, paper = treated is not None, isinstance(self.subspace, PairwisePca)
+        effects, paper = treated is not None, PAIRWISE in self.subspace.traits()
         shrink: Shrinking = "to_mean" if self._common_shocks and not effects else "to_zero"
         if self.shrink is False or (self.shrink == "auto" and paper):
             shrink = "none"
@@ -171,43 +180,55 @@ class Focus(pw.Method):
             y, seen, donors, self.subspace, self.center, shrink, rank, effects, treated
         )
 
-    def _outlook(self, panel: pw.Panel, factors: Factors, horizon: int) -> Outlook:
+    def _forecast(self, panel: pw.Panel, factors: FactorModel, horizon: int) -> ArmForecast:
         steps = panel.labels.calendar.steps
-        outlook = look_ahead(factors, steps, self.forecaster, horizon, self.season(panel))
+        arm_forecast = forecast_arm(factors, steps, self.forecaster, horizon, self.season(panel))
         if not self.persistence or (self.persistence == "auto" and not self.center):
-            return outlook
-        return with_own_parts(outlook, panel, self.persistence)
+            return arm_forecast
+        return with_remainders(arm_forecast, panel, self.persistence)
 
     def _warnings(
         self,
         panel: pw.Panel,
         request: pw.Request,
-        control: Factors | None,
-        outlooks: dict[int, Outlook],
+        control: FactorModel | None,
+        forecasts: dict[int, ArmForecast],
     ) -> Iterator[str]:
         if control:
-            notes = [*control.subspace.notes, *_coverage(panel, control, effects=True)]
+            notes = [*control.subspace.notes, *_unreached(panel, control, effects=True)]
             if not self._common_shocks:
                 notes += _missed_shocks(panel, control)
-            yield from (f"{_title(panel, 0)}: {note}." for note in notes)
-        for arm, outlook in outlooks.items():
-            factors = outlook.factors
-            notes = [*factors.subspace.notes, *_coverage(panel, factors, effects=False)]
-            notes += outlook.remarks(self.forecaster)
-            if isinstance(self.cycle, int) and not outlook.forecast.facts.get("cycle", True):
-                notes.append(
+            yield from _titled(panel, 0, notes)
+        for arm, arm_forecast in forecasts.items():
+            factors = arm_forecast.factors
+            # The intervals of forecasts count the error of pairwise moments.
+            notes = [note for note in factors.subspace.notes if pw.Note.of(note).code != INEXACT]
+            notes += [
+                *_unreached(panel, factors, effects=False),
+                *arm_forecast.warnings(self.forecaster),
+            ]
+            if isinstance(self.cycle, int) and not arm_forecast.forecast.facts.get("cycle", True):
+                text = (
                     f"the forecaster made no use of the cycle of {self.cycle}; its option "
                     "`seasonal = true` insists on it"
                 )
-            yield from (f"{_title(panel, arm)}: {note.rstrip('.')}." for note in notes)
-        usual = self.forecaster in map(pw.Forecaster.build, (Blend.name, Var.name))
+                notes.append(pw.Note("cycle_unused", text))
+            yield from _titled(panel, arm, notes)
+        defaults = type(self).model_fields["forecaster"].default, Focus.format_1["forecaster"]
+        usual = self.forecaster in map(pw.Forecaster.build, defaults)
         usual &= self.cycle == "auto" and self.persistence in ("auto", 0)
         if not request.horizon and not usual:
-            yield "`forecaster`, `cycle` and `persistence` play no part in effects on the treated."
+            text = "`forecaster`, `cycle` and `persistence` play no part in effects on the treated."
+            yield pw.Note("option_unused", text)
 
 
 def _title(panel: pw.Panel, arm: int) -> str:
     return f"Arm {panel.labels.arms[arm]!r}" if len(panel.labels.arms) > 1 else "The panel"
+
+
+def _titled(panel: pw.Panel, arm: int, clauses: list[str]) -> Iterator[str]:
+    for clause in clauses:
+        yield pw.Note.of(clause, f"{_title(panel, arm)}: {clause.rstrip('.')}.")
 
 
 def _cells(panel: pw.Panel, arm: int) -> tuple[Floats, Flags, Flags]:
@@ -216,29 +237,31 @@ def _cells(panel: pw.Panel, arm: int) -> tuple[Floats, Flags, Flags]:
     return panel.y, seen, panel.pattern.eligible | (arm != 0)
 
 
-def _missed_shocks(panel: pw.Panel, factors: Factors) -> Iterator[str]:
+def _missed_shocks(panel: pw.Panel, factors: FactorModel) -> Iterator[str]:
     """A warning if period effects would move the mean effect by more than the noise does."""
     y, seen, donors = _cells(panel, 0)
     subspace = RefinedPca.model_validate({"rank": max(factors.rank, 1)})
     try:
-        rival = fit_factors(y, seen, donors, subspace, True, "to_zero", period_effects=True)
-    except TooLittleError:
+        with_effects = fit_factors(y, seen, donors, subspace, True, "to_zero", period_effects=True)
+    except TooFewCellsError:
         return
     models = np.full((2, *y.shape), np.nan)
-    for cells, each in zip(models, (factors, rival), strict=True):
-        cells[np.ix_(each.rows, each.columns)] = each.fitted()
+    for cells, model in zip(models, (factors, with_effects), strict=True):
+        cells[np.ix_(model.rows, model.columns)] = model.fitted()
     gaps = (models[1] - models[0])[~panel.pattern.untreated()]
-    gaps, misses = (each[np.isfinite(each)] for each in (gaps, (y - models[1])[seen]))
-    noise = np.sqrt(np.mean(misses**2) / max(len(gaps), 1)) + 1e-6 * y[seen].std()
+    residuals = (y - models[1])[seen]
+    gaps, residuals = gaps[np.isfinite(gaps)], residuals[np.isfinite(residuals)]
+    noise = np.sqrt(np.mean(residuals**2) / max(len(gaps), 1)) + 1e-6 * y[seen].std()
     if len(gaps) and abs(gaps.mean()) > noise:
-        yield (
+        yield pw.Note(
+            "unreliable_common_shocks",
             "the effects are unreliable, since a shock that hits every unit can pass for one. "
             f"Allowing for such shocks moves the mean effect by about {-gaps.mean():.3g}; to do "
-            "so, set `period_effects` and `center` to true"
+            "so, set `period_effects` and `center` to true",
         )
 
 
-def _effects(panel: pw.Panel, factors: Factors) -> tuple[pw.Patch, ...]:
+def _effects(panel: pw.Panel, factors: FactorModel) -> tuple[pw.Patch, ...]:
     """The treated units under control, in the periods whose factors are known."""
     left = np.ones((len(panel.y), factors.rank + 2))
     right = np.full((panel.pattern.periods, factors.rank + 2), np.nan)
@@ -252,58 +275,71 @@ def _effects(panel: pw.Panel, factors: Factors) -> tuple[pw.Patch, ...]:
             block = attrs.evolve(patch.block, columns=columns, anchors=anchors)
             patches.append(attrs.evolve(patch, block=block, state=factors.rank))
     if not patches:
-        reasons = "; ".join(_coverage(panel, factors, effects=True)) or "no unit is treated"
+        reasons = "; ".join(_unreached(panel, factors, effects=True)) or "no unit is treated"
         raise pw.PanelweaveError(f"No effect can be estimated: {reasons}.")
     return tuple(patches)
 
 
-def _forecasts(panel: pw.Panel, arm: int, outlook: Outlook) -> pw.Patch:
-    factors, end, future = outlook.factors, panel.pattern.periods, outlook.future
+def _forecasts(panel: pw.Panel, arm: int, arm_forecast: ArmForecast) -> pw.Patch:
+    factors, end, future = arm_forecast.factors, panel.pattern.periods, arm_forecast.future
     right = factors.right(end + len(future))
     right[end:, :-1] = future
     ahead, donors = np.arange(end, len(right)), factors.rows[factors.pool]
     block = pw.Block(factors.rows, ahead, donors, factors.columns, arm)
     left = factors.left
-    left[:, -1] -= outlook.doubted
-    if outlook.remainder is not None:
-        left, right = outlook.remainder.added(left, right, len(future))
-    return pw.Patch(block, left, right, state=outlook)
+    left[:, -1] -= arm_forecast.discount
+    if arm_forecast.remainder is not None:
+        left, right = arm_forecast.remainder.added(left, right, len(future))
+    return pw.Patch(block, left, right, state=arm_forecast)
 
 
-def _coverage(panel: pw.Panel, factors: Factors, *, effects: bool) -> Iterator[str]:
+def _unreached(panel: pw.Panel, factors: FactorModel, *, effects: bool) -> Iterator[str]:
     """Warnings for the units and periods that the factors do not reach, or reach weakly."""
     pattern, periods = panel.pattern, panel.labels.periods
     rare = np.setdiff1d(pattern.treated if effects else np.arange(len(panel.y)), factors.rows)
     if len(rare):
-        yield (
+        yield pw.Note(
+            "units_not_identified",
             f"no number for {counted(len(rare), 'unit')} observed too rarely "
             f"({pattern.name(rare)}); rank {factors.rank} needs {factors.needed} periods that "
-            "differ in their factors and that other units share"
+            "differ in their factors and that other units share",
+        )
+    if len(undetermined := np.intersect1d(factors.undetermined, pattern.treated)):
+        yield pw.Note(
+            "loadings_undetermined",
+            f"a factor does not vary while {pattern.name(undetermined)} can be seen untreated, so "
+            "it is taken to move them as it does the typical unit",
         )
     lost = np.setdiff1d(np.flatnonzero(~pattern.untreated().all(axis=0)), factors.columns)
     if effects and len(lost):
-        yield (
+        yield pw.Note(
+            "periods_not_identified",
             f"treated cells in {listing(periods[lost])} are not identified, and left out; each "
-            f"period needs {factors.rank + 1} untreated units"
+            f"period needs {factors.rank + 1} untreated units",
         )
-    count, pair = support.strangers(factors.seen[factors.pool])
+    count, pair = identification.disjoint_pairs(factors.seen[factors.pool])
     if count:
         first, second = periods[factors.columns[list(pair)]]
-        yield (
+        yield pw.Note(
+            "periods_weakly_linked",
             f"no unit is shared by {counted(count, 'pair')} of periods, such as {first} and "
-            f"{second}, so their factors are linked only through other periods"
+            f"{second}, so their factors are linked only through other periods",
         )
 
 
-def _evidence(
-    panel: pw.Panel, control: Factors | None, outlooks: dict[int, Outlook]
+def _tables(
+    panel: pw.Panel, control: FactorModel | None, forecasts: dict[int, ArmForecast]
 ) -> Iterator[tuple[str, Rows]]:
     arms = panel.labels.arms
-    if control and (0 not in outlooks or control.common.any()):
-        yield "spectrum", control.subspace.table(f"arm {arms[0]}" + ", effects" * (0 in outlooks))
-    for arm, outlook in outlooks.items():
-        factors = outlook.factors
+    if control and (0 not in forecasts or control.common.any()):
+        yield "spectrum", control.subspace.table(f"arm {arms[0]}" + ", effects" * (0 in forecasts))
+    for arm, arm_forecast in forecasts.items():
+        factors = arm_forecast.factors
         yield "spectrum", factors.subspace.table(f"arm {arms[arm]}")
-        size = {"units": len(factors.rows), "periods": len(outlook.places), "rank": factors.rank}
-        own = {"persistence": outlook.remainder.persistence if outlook.remainder else 0.0}
-        yield "dynamics", {"arm": arms[arm], **size, **outlook.forecast.facts, **own}
+        size = {
+            "units": len(factors.rows),
+            "periods": len(arm_forecast.places),
+            "rank": factors.rank,
+        }
+        own = {"persistence": arm_forecast.remainder.persistence if arm_forecast.remainder else 0.0}
+        yield "dynamics", {"arm": arms[arm], **size, **arm_forecast.forecast.facts, **own}

@@ -5,54 +5,58 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Floats, Index, Remainder, Spread, row_grams
-from panelweave_focus.factors import Factors
-from panelweave_focus.outlook import Outlook, own_parts
+from panelweave_focus.dynamics import ArmForecast, unit_residuals
+from panelweave_focus.factors import FactorModel
 
 _POOLED_DEGREES = 4
 _HIGHEST_ROOT = 0.995
 
 
 @attrs.frozen(eq=False)
-class Noise:
-    """An arm's (rows, columns) `residuals`, and each unit's (rows, 1) variance, `size`.
+class UnitNoise:
+    """An arm's (rows, columns) `residuals`, and each unit's (rows, 1) noise variance, `size`.
 
-    `ages` count the steps from each column to the panel's end. `lasting` says how much of a
+    `ages` count the steps from each column to the panel's end. `remainder` says how much of a
     residual is left a step later, as estimated from the data.
     """
 
-    factors: Factors
+    factors: FactorModel
     residuals: Floats
     size: Spread
     ages: Index
-    lasting: Remainder
+    remainder: Remainder
 
     @classmethod
-    def of(cls, panel: pw.Panel, factors: Factors) -> "Noise":
-        residuals, ages, lasting = own_parts(panel, factors, "auto")
-        return cls(factors, residuals, _size(residuals, factors), ages, lasting)
+    def of(cls, panel: pw.Panel, factors: FactorModel) -> "UnitNoise":
+        residuals, ages, remainder = unit_residuals(panel, factors, "auto")
+        return cls(factors, residuals, _variances(residuals, factors), ages, remainder)
 
-    def error(self, outlook: Outlook, outcome: bool, serial: bool, lags: int | None) -> Spread:
+    def error(
+        self, arm_forecast: ArmForecast, outcome: bool, serial: bool, lags: int | None
+    ) -> Spread:
         """(rows, h): from the unit's regression, its last residual and the noise to come.
 
         `serial` noise is an autoregression whose root all units share. With `lags`, the error of
         the regression comes from each unit's own residuals instead, by Newey and West's formula.
         """
-        factors, rest, size = self.factors, self.lasting, self.size
-        design, future = factors.design(factors.series), factors.design(outlook.future)
-        root = min(rest.persistence, _HIGHEST_ROOT) * serial
+        factors, remainder, size = self.factors, self.remainder, self.size
+        design, future = factors.design(factors.series), factors.design(arm_forecast.future)
+        root = min(remainder.persistence, _HIGHEST_ROOT) * serial
         # The residual that a forecast adds back undoes part of the regression's error.
         added = (
-            np.zeros((1, 1)) if outlook.remainder is None else outlook.remainder.shares(len(future))
+            np.zeros((1, 1))
+            if arm_forecast.remainder is None
+            else arm_forecast.remainder.shares(len(future))
         )
-        contrasts = future - added[:, :, None] * design[rest.places, None]
+        contrasts = future - added[:, :, None] * design[remainder.places, None]
         levers = contrasts @ factors.inverses
         regression, degrees = (levers * contrasts).sum(axis=2) * size.variance, size.degrees
-        if not root and lags is None and outlook.remainder is None:
+        if not root and lags is None and arm_forecast.remainder is None:
             return Spread(regression + outcome * size.variance, degrees)
         seen = factors.seen.astype(float)
-        variance = size.variance * ((1 - rest.correlation) / (1 - root) if root else 1.0)
+        variance = size.variance * ((1 - remainder.correlation) / (1 - root) if root else 1.0)
         if lags is None:
-            moments = _faded_grams(seen, design, self.ages, root) * variance[:, :, None]
+            moments = _ar1_grams(seen, design, self.ages, root) * variance[:, :, None]
         else:
             moments = _newey_west(self.residuals, design, self.ages, lags)
             counts = seen.sum(axis=1, keepdims=True)
@@ -60,15 +64,17 @@ class Noise:
             degrees = np.minimum(degrees, (1.5 * counts / (lags + 1)).clip(2))
         moments -= row_grams(seen, design) * size.variance[:, :, None]
         regression += (levers @ moments * levers).sum(axis=2)
-        lasts = attrs.evolve(rest, persistence=root).shares(len(future))
+        left_over = attrs.evolve(remainder, persistence=root).shares(len(future))
         # Without a remainder, the conditional mean is the paper's: that of the factors' part.
-        missed = added - lasts * (outcome or outlook.remainder is not None)
-        shared = (seen * root ** np.abs(self.ages - rest.waits[:, None])) @ design
-        last = missed * (missed + 2 * np.einsum("nhq,nq->nh", levers, shared))
-        return Spread((regression + variance * (last + outcome * (1 - lasts**2))).clip(0), degrees)
+        mismatch = added - left_over * (outcome or arm_forecast.remainder is not None)
+        covariances = (seen * root ** np.abs(self.ages - remainder.waits[:, None])) @ design
+        last = mismatch * (mismatch + 2 * np.einsum("nhq,nq->nh", levers, covariances))
+        return Spread(
+            (regression + variance * (last + outcome * (1 - left_over**2))).clip(0), degrees
+        )
 
 
-def _size(residuals: Floats, factors: Factors) -> Spread:
+def _variances(residuals: Floats, factors: FactorModel) -> Spread:
     """Each unit's noise variance, drawn towards the pooled one if it has few cells."""
     squares = np.einsum("ij,ij->i", residuals, residuals)
     counts, loadings = np.count_nonzero(factors.seen, axis=1), factors.loadings
@@ -81,7 +87,7 @@ def _size(residuals: Floats, factors: Factors) -> Spread:
     return Spread(((squares + _POOLED_DEGREES * pooled) / degrees)[:, None], degrees[:, None])
 
 
-def _faded_grams(seen: Floats, design: Floats, ages: Index, root: float) -> Floats:
+def _ar1_grams(seen: Floats, design: Floats, ages: Index, root: float) -> Floats:
     """(n, q, q): the sum of `x_s x_t' root^|s - t|` over each row's pairs of observed periods."""
     width = design.shape[1]
     earlier, sums = np.zeros((len(seen), width)), np.zeros((len(seen), width, width))

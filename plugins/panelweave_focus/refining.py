@@ -6,11 +6,14 @@ Throughout, `values` is zero at the holes and `seen` is the mask as floats.
 import attrs
 import numpy as np
 
-from panelweave import Subspace, choose_rank
+from panelweave import Note, Subspace, choose_rank
 from panelweave.toolkit import Completion, Floats, alternate, rule_name, short_side, truncate
 from panelweave_focus.pairwise import pairwise
 
-UNSETTLED = "alternating least squares stopped short of convergence; a lower `rank` may settle"
+UNCONVERGED = Note(
+    "not_converged",
+    "alternating least squares stopped short of convergence; a lower `rank` may settle",
+)
 _ROUGH = 1e-2
 
 
@@ -21,14 +24,19 @@ def refine(
     fit, spectrum, notes = rough_fit(values, seen, rule, **offsets)
     if len(fit.values):
         fit = alternate(values, seen, fit, tolerance=3e-4, sweeps=500, **offsets)
-        notes += () if fit.converged else (UNSETTLED,)
+        notes += () if fit.converged else (UNCONVERGED,)
     return as_subspace(fit, spectrum, rule, notes), fit
+
+
+def converged(subspace: Subspace) -> bool:
+    """Whether no warning says that the subspace's solver stopped early."""
+    return all(Note.of(note).code != UNCONVERGED.code for note in subspace.notes)
 
 
 def as_subspace(
     fit: Completion, spectrum: Floats, rule: int | str, notes: tuple[str, ...]
 ) -> Subspace:
-    """Without the factors that hold only rounding."""
+    """A fit as a Subspace, without the factors that hold only rounding."""
     kept = fit.values > 1e-7 * fit.values[:1].sum()
     factors = fit.left[:, kept], fit.values[kept], fit.right[:, kept]
     return Subspace(*factors, spectrum, rule_name(rule), notes)
@@ -59,8 +67,8 @@ def rough_fit(
         spectrum, vectors = short_side(filled)
         wanted = _next_rank(rule, spectrum, filled, rank, empty)
         if wanted > rank == most:
-            note = f"the rule {rule!r} wants a rank above {most}, which the cells cannot support"
-            return fit, spectrum, (note,)
+            text = f"the rule {rule!r} wants a rank above {most}, which the cells cannot support"
+            return fit, spectrum, (Note("rank_capped", text),)
         if wanted != rank:
             left, strengths, right = truncate(filled, spectrum, vectors, min(wanted, most))
             fit = attrs.evolve(fit, left=left, values=strengths, right=right)

@@ -25,7 +25,7 @@ _DAMPED = [
 ]
 _MOST_ROWS = 500
 _TYPICAL_STEPS_IN_A_SPIKE = 2.0
-_TRUST = 0.35
+_LIKELIHOOD_POWER = 0.35
 """Rules are weighted by this power of their likelihood; at 1 a lucky one takes all the weight."""
 
 
@@ -53,40 +53,48 @@ class Smoothing(pw.Forecaster):
     def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
         if len(series) < 3:
             raise pw.PanelweaveError(f"The forecaster {self.name!r} needs 3 periods.")
-        season, optimism = self._season(series, horizon, cycle)
+        season, inflation = self._season(series, horizon, cycle)
         values = (series - season[: len(series)])[-_MOST_ROWS:]
         rules = np.array([*_STEADY, *_REVERTING, *(_DRIFTING + _DAMPED) * self.trend], float)
-        errors, paths = _follow(values, rules, horizon)
+        errors, paths = _run_rules(values, rules, horizon)
         floor = 1e-12 * np.abs(series).max(axis=0) + 1e-150
         scores = -len(values) * np.log(np.abs(errors).mean(axis=0) + floor)
         # Series of one panel tend to move alike, so each also goes by the others' scores.
-        weights = special.softmax(_TRUST * (scores + scores.mean(axis=1)[:, None]) / 2, axis=0)
+        weights = special.softmax(
+            _LIKELIHOOD_POWER * (scores + scores.mean(axis=1)[:, None]) / 2, axis=0
+        )
         misses = (errors * weights).sum(axis=1)
         naive = np.linalg.norm(np.diff(values[1:], axis=0), axis=0) + floor
         caution = self.caution * np.sqrt(np.minimum(np.linalg.norm(misses, axis=0) / naive, 1))
         mean = (1 - caution) * (paths * weights).sum(axis=1) + caution * values[-1]
-        misses *= optimism
-        echoes = (1 - caution) * (_echoes(rules, len(values), horizon) @ weights) + caution
-        growth = np.sqrt(1 + (echoes**2).cumsum(axis=0) - echoes**2)
-        doubt, own = ((paths - mean[:, None]) ** 2 * weights).sum(axis=1), np.eye(series.shape[1])
-        # Past errors already hold some doubt about the rule, which must not count twice.
-        growth *= np.sqrt((1 - doubt[0] / ((misses**2).mean(axis=0) + floor**2)).clip(0.5))
+        misses *= inflation
+        responses = (1 - caution) * (
+            _impulse_responses(rules, len(values), horizon) @ weights
+        ) + caution
+        growth = np.sqrt(1 + (responses**2).cumsum(axis=0) - responses**2)
+        between_rules, identity = (
+            ((paths - mean[:, None]) ** 2 * weights).sum(axis=1),
+            np.eye(series.shape[1]),
+        )
+        # Past errors already hold part of the rules' disagreement, which must not count twice.
+        growth *= np.sqrt((1 - between_rules[0] / ((misses**2).mean(axis=0) + floor**2)).clip(0.5))
         covariance = misses.T @ misses / len(misses) * growth[:, :, None] * growth[:, None, :]
         steps = np.arange(1, horizon + 1)[:, None, None]
         return pw.Forecast(
             mean + season[len(series) :],
             covariance,
-            estimation=covariance * steps / len(values) + doubt[:, :, None] * own,
-            sensitivity=(echoes[:, :, None] * own)[:, :, None, :],
+            estimation=covariance * steps / len(values) + between_rules[:, :, None] * identity,
+            sensitivity=(responses[:, :, None] * identity)[:, :, None, :],
             degrees=len(misses),
             facts={"cycle": cycle if season.any() else None},
-            misses=np.vstack([np.full((len(series) - len(misses), len(own)), np.nan), misses]),
+            misses=np.vstack([np.full((len(series) - len(misses), len(identity)), np.nan), misses]),
         )
 
     def _season(self, series: Floats, horizon: int, cycle: int | None) -> tuple[Floats, Floats]:
-        """The (T + horizon, r) pattern, and by how much fitting it flatters each series' errors.
+        """The (T + horizon, r) pattern, and by how much fitting it understates each series' errors.
 
-        It is found in the changes, so that no trend passes for it, and shrunk where it is faint.
+        It is estimated from the changes, so that no trend passes for it, and shrunk where it is
+        faint.
         """
         periods, width = series.shape
         if self.seasonal is True and not cycle:
@@ -107,11 +115,14 @@ class Smoothing(pw.Forecaster):
         return pattern[np.arange(periods + horizon) % cycle], 1 / (1 - kept * cycle / periods)
 
 
-def _follow(series: Floats, rules: Floats, horizon: int) -> tuple[Floats, Floats]:
+def _run_rules(series: Floats, rules: Floats, horizon: int) -> tuple[Floats, Floats]:
     """Each rule's one-step errors (T - 2, rules, r), and its forecasts (horizon, rules, r)."""
-    lasting, gain, bend, damping, drifts = rules.T[:, :, None]
+    reversion, gain, slope_gain, damping, drifts = rules.T[:, :, None]
     counts = np.arange(1, len(series) + 1)[:, None, None]
-    gains, bends = np.maximum(gain, 1 / counts), np.maximum(bend, drifts * gain / counts)
+    gains, slope_gains = (
+        np.maximum(gain, 1 / counts),
+        np.maximum(slope_gain, drifts * gain / counts),
+    )
     # A spike moves the mean, and any rule that smooths, no more than a large ordinary step does.
     sizes = np.abs(np.diff(series, axis=0))
     spike = _TYPICAL_STEPS_IN_A_SPIKE * np.maximum(np.median(sizes, axis=0), sizes.mean(axis=0) / 2)
@@ -122,17 +133,19 @@ def _follow(series: Floats, rules: Floats, horizon: int) -> tuple[Floats, Floats
         errors[row] = series[row] - guess
         error = np.minimum(np.maximum(errors[row], -limit), limit)
         mean = mean + np.minimum(np.maximum(series[row] - mean, -spike), spike) / (row + 1)
-        slope = damping * (slope + bends[row] * error)
-        guess = mean + lasting * (guess + gains[row] * error - mean) + slope
+        slope = damping * (slope + slope_gains[row] * error)
+        guess = mean + reversion * (guess + gains[row] * error - mean) + slope
     steps = np.arange(horizon)[:, None, None]
     onward = (damping**steps).cumsum(axis=0) - 1
-    return errors[2:], mean + lasting**steps * (guess - mean) + onward * slope
+    return errors[2:], mean + reversion**steps * (guess - mean) + onward * slope
 
 
-def _echoes(rules: Floats, periods: int, horizon: int) -> Floats:
+def _impulse_responses(rules: Floats, periods: int, horizon: int) -> Floats:
     """(horizon, rules): how far each forecast moves with the last value."""
-    lasting, gain, bend, damping, drifts = rules.T
+    reversion, gain, slope_gain, damping, drifts = rules.T
     steps = np.arange(1, horizon + 1)[:, None]
-    level = lasting**steps * np.maximum(gain, 1 / periods)
-    echoes: Floats = level + np.maximum(bend, drifts * gain / periods) * (damping**steps).cumsum(0)
-    return echoes
+    level = reversion**steps * np.maximum(gain, 1 / periods)
+    responses: Floats = level + np.maximum(slope_gain, drifts * gain / periods) * (
+        damping**steps
+    ).cumsum(0)
+    return responses

@@ -37,14 +37,17 @@ class SplineTrend(pw.Forecaster):
         None, gt=0, le=1e8, description="The cost of bending; by cross-validation if not given."
     )
     folds: int = pydantic.Field(
-        10, ge=2, description="How many final blocks are each predicted from the periods before."
+        10,
+        ge=2,
+        le=1000,
+        description="How many final blocks are each predicted from the periods before.",
     )
 
     def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
         trend, ahead = self.trend(series, horizon)
-        found = self.forecaster(series - trend, horizon, cycle)
+        deviations = self.forecaster(series - trend, horizon, cycle)
         return attrs.evolve(
-            found, mean=found.mean + ahead, estimation=None, sensitivity=None, misses=None
+            deviations, mean=deviations.mean + ahead, estimation=None, sensitivity=None, misses=None
         )
 
     def trend(self, series: Floats, horizon: int, cap: float = np.inf) -> tuple[Floats, Floats]:
@@ -73,8 +76,8 @@ class SplineTrend(pw.Forecaster):
         for start in starts[starts >= max(size, length // 4)]:
             past, block = basis[:start], slice(start, start + size)
             systems = past.T @ past + _PENALTIES[:, None, None] * roughness
-            guesses = basis[block] @ np.linalg.solve(systems, (past.T @ series[:start])[None])
-            errors += ((guesses - series[block]) ** 2).sum(axis=1)
+            predicted = basis[block] @ np.linalg.solve(systems, (past.T @ series[:start])[None])
+            errors += ((predicted - series[block]) ** 2).sum(axis=1)
         rounding = 1e-12 * (series**2).sum(axis=0)
         chosen: Floats = _PENALTIES[(errors <= errors.min(axis=0) + rounding).argmax(axis=0)]
         return chosen

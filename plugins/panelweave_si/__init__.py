@@ -1,6 +1,7 @@
 """Synthetic Interventions, and the parts it is made of."""
 
 from panelweave import hookimpl
+from panelweave_si.any_pattern import SNN, AnyPattern
 from panelweave_si.by_arm import ByArm
 from panelweave_si.design import SiCoverage, SiSimulation
 from panelweave_si.method import SyntheticInterventions
@@ -11,8 +12,8 @@ from panelweave_si.variance import SiPlugin, TwoSided
 
 
 @hookimpl
-def panelweave_methods() -> list[type]:
-    return [SyntheticInterventions]
+def panelweave_methods() -> list[object]:
+    return [SyntheticInterventions, SNN]
 
 
 @hookimpl
@@ -27,7 +28,7 @@ def panelweave_subspaces() -> list[type]:
 
 @hookimpl
 def panelweave_reducers() -> list[type]:
-    return [ByArm]
+    return [ByArm, AnyPattern]
 
 
 @hookimpl

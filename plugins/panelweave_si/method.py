@@ -34,6 +34,7 @@ class SyntheticInterventions(pw.Method):
     """
 
     name = "si"
+    known_as = ("synthetic_interventions",)
     offers = frozenset(
         {
             pw.MethodTrait.EFFECTS,

@@ -19,7 +19,7 @@ class Pcr(pw.WeightLearner):
     name = "pcr"
     offers = frozenset({pw.LearnerTrait.LINEAR, pw.LearnerTrait.UNPENALISED})
 
-    subspace: pw.SubspaceEstimator = pw.slot("svd", "How the components are subspace.")
+    subspace: pw.SubspaceEstimator = pw.slot("svd", "How the components are found.")
 
     def traits(self) -> frozenset[str]:
         return self.offers | ({pw.SubspaceTrait.HOLES} & self.subspace.traits())

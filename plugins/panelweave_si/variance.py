@@ -204,11 +204,11 @@ class TwoSided(SiPlugin):
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
         """High for each unit's own regression, except for effects when it fails on the donors."""
         if REGRESSION not in fit.method.traits():
-            return 0.0
+            return pw.Preference.NEVER
         doubted = pw.MethodTrait.EFFECTS in target.estimand.needs and self._undercoverage(
             fit, effects=True
         )
-        return 2.5 if doubted else 6.0
+        return pw.Preference.DOUBTED if doubted else pw.Preference.CHECKED_FORMULA
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         kinds = {
@@ -226,10 +226,7 @@ class TwoSided(SiPlugin):
                     "instead.",
                 )
             )
-        return [
-            attrs.evolve(inference, notes=(*inference.notes, *notes))
-            for inference in super().infer(fit, targets)
-        ]
+        return [inference.noting(*notes) for inference in super().infer(fit, targets)]
 
     def _undercoverage(self, fit: pw.Fit, effects: bool) -> list[str]:
         """A warning for each arm whose donors, predicted from each other, are not covered."""

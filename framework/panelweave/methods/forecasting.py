@@ -15,6 +15,7 @@ from panelweave.core.block import Block
 from panelweave.core.calendar import last_stretch
 from panelweave.core.counterfactual import Counterfactual, Patch, Rows
 from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.methods.holes import fill_holes
 from panelweave.numerics import spectral
@@ -27,7 +28,7 @@ _FEWEST_AFTER_START = 6
 
 
 @attrs.frozen(eq=False)
-class _Outlook:
+class _PathForecast:
     """The forecasts of some rows are `left @ future.T`."""
 
     rows: Index
@@ -48,32 +49,32 @@ class Extension:
     persistence: float | str
     cycle_given: bool
 
-    def __call__(self, found: Counterfactual) -> Counterfactual:
+    def __call__(self, fitted: Counterfactual) -> Counterfactual:
         """The counterfactual with its `forecasts`, their warnings and their table."""
         pattern, arms = self.panel.pattern, self.panel.labels.arms
-        untreated = _paths(self.panel, found, 0)
+        untreated = _paths(self.panel, fitted, 0)
         try:
-            control = self._carry(untreated, 0, np.arange(pattern.periods))
+            control = self._forecast_paths(untreated, 0, np.arange(pattern.periods))
         except PanelweaveError as refusal:
             raise PanelweaveError(f"Nothing can be forecast under control. {refusal}") from None
-        outlooks, notes = {0: control}, list(found.notes)
+        forecasts, notes = {0: control}, list(fitted.notes)
         for arm in range(1, len(arms)):
-            if (outlook := self._treated(found, arm, untreated, control)) is not None:
-                outlooks[arm] = outlook
+            if (forecast := self._forecast_treated(fitted, arm, untreated, control)) is not None:
+                forecasts[arm] = forecast
         tables: list[tuple[str, Rows]] = []
-        for arm, outlook in outlooks.items():
+        for arm, forecast in forecasts.items():
             title = f"Forecasts under {arms[arm]!r}" if len(arms) > 1 else "Forecasts"
-            notes += [f"{title}: {note.rstrip('.')}." for note in outlook.notes]
+            notes += [Note.of(note, f"{title}: {note.rstrip('.')}.") for note in forecast.notes]
             tables.append(
-                ("dynamics", {"arm": arms[arm], "units": len(outlook.rows), **outlook.facts})
+                ("dynamics", {"arm": arms[arm], "units": len(forecast.rows), **forecast.facts})
             )
-        notes += self._absences(outlooks)
-        patches = tuple(self._patch(arm, outlook) for arm, outlook in outlooks.items())
+        notes += self._missing_units(forecasts)
+        patches = tuple(self._patch(arm, forecast) for arm, forecast in forecasts.items())
         return attrs.evolve(
-            found, forecasts=patches, notes=tuple(notes), tables=(*found.tables, *tables)
+            fitted, forecasts=patches, notes=tuple(notes), tables=(*fitted.tables, *tables)
         )
 
-    def _carry(self, paths: Floats, arm: int, columns: Index) -> _Outlook:
+    def _forecast_paths(self, paths: Floats, arm: int, columns: Index) -> _PathForecast:
         """Forecast the factors that the paths share, and let each path's remainder fade."""
         pattern, steps = self.panel.pattern, self.panel.labels.calendar.steps
         members = pattern.arms[0][:, -1] == arm
@@ -98,25 +99,28 @@ class Extension:
         future: Floats = np.zeros((self.horizon, 0))
         notes = [*_calendar_notes(steps, columns)]
         if history.size:
-            found = self.forecaster(history, int(ages[-1]) + self.horizon, self.cycle)
-            future, facts = found.mean[ages[-1] :], facts | dict(found.facts)
-            notes += found.notes
+            ahead = self.forecaster(history, int(ages[-1]) + self.horizon, self.cycle)
+            future, facts = ahead.mean[ages[-1] :], facts | dict(ahead.facts)
+            notes += ahead.notes
             if self.cycle_given and not facts.get("cycle", True):
-                notes.append(f"the forecaster made no use of the cycle of {self.cycle}")
+                text = f"the forecaster made no use of the cycle of {self.cycle}"
+                notes.append(Note("cycle_unused", text))
         if separate:
-            return _Outlook(rows, future.T, np.eye(self.horizon), facts, tuple(notes))
+            return _PathForecast(rows, future.T, np.eye(self.horizon), facts, tuple(notes))
         left = np.column_stack([(values - levels) @ series / len(series), levels])
-        design, future = (np.column_stack([each, np.ones(len(each))]) for each in (series, future))
+        design, future = (np.column_stack([part, np.ones(len(part))]) for part in (series, future))
         residuals = (values - left @ design.T) * seen
-        rest = Remainder.of(residuals, seen, pool, design, ages, self.persistence)
-        facts |= {"rank": series.shape[1], "persistence": rest.persistence}
-        return _Outlook(rows, *rest.added(left, future, self.horizon), facts, tuple(notes))
+        remainder = Remainder.of(residuals, seen, pool, design, ages, self.persistence)
+        facts |= {"rank": series.shape[1], "persistence": remainder.persistence}
+        return _PathForecast(
+            rows, *remainder.added(left, future, self.horizon), facts, tuple(notes)
+        )
 
-    def _treated(
-        self, found: Counterfactual, arm: int, untreated: Floats, control: _Outlook
-    ) -> _Outlook | None:
+    def _forecast_treated(
+        self, fitted: Counterfactual, arm: int, untreated: Floats, control: _PathForecast
+    ) -> _PathForecast | None:
         """From the arm's own periods if it has enough, or else as control plus recent effects."""
-        paths, inside = _paths(self.panel, found, arm), self.panel.pattern.arms[0] == arm
+        paths, inside = _paths(self.panel, fitted, arm), self.panel.pattern.arms[0] == arm
         members = inside[:, -1]
         # Only the periods since all members joined can show how the arm moves.
         shared = inside[members].all(axis=0) & np.isfinite(paths[members]).any(axis=0)
@@ -124,7 +128,7 @@ class Extension:
         reason = f"its units share only {counted(len(columns), 'period')} in it"
         if len(columns) >= max(_FEWEST_AFTER_START, 2 * season):
             try:
-                return self._carry(paths, arm, columns)
+                return self._forecast_paths(paths, arm, columns)
             except PanelweaveError:
                 reason += f", too few for the forecaster {self.forecaster.name!r}"
         effects = (paths - untreated)[control.rows]
@@ -133,42 +137,45 @@ class Extension:
         if not (kept := recent.any(axis=1)).any():
             return None
         means = effects[kept].mean(axis=1, where=recent[kept])
-        note = (
+        note = Note(
+            "forecast_from_effects",
             f"{reason}, so each is the forecast under control plus the unit's mean effect over "
-            f"up to {span} of the latest periods"
+            f"up to {span} of the latest periods",
         )
         left = np.column_stack([control.left[kept], means])
         future = np.column_stack([control.future, np.ones(self.horizon)])
-        return _Outlook(control.rows[kept], left, future, {"periods": len(columns)}, (note,))
+        return _PathForecast(control.rows[kept], left, future, {"periods": len(columns)}, (note,))
 
-    def _absences(self, outlooks: dict[int, _Outlook]) -> Iterator[str]:
+    def _missing_units(self, forecasts: dict[int, _PathForecast]) -> Iterator[str]:
         pattern = self.panel.pattern
         for arm, name in enumerate(self.panel.labels.arms):
             absent = np.ones(len(pattern.ids), bool)
-            absent[outlooks[arm].rows if arm in outlooks else []] = False
+            absent[forecasts[arm].rows if arm in forecasts else []] = False
             if absent.any():
-                yield (
+                yield Note(
+                    "units_not_forecast",
                     f"No forecast under {name!r} for {counted(int(absent.sum()), 'unit')} that "
-                    f"the method does not place in that arm ({pattern.name(absent)})."
+                    f"the method does not place in that arm ({pattern.name(absent)}).",
                 )
 
-    def _patch(self, arm: int, outlook: _Outlook) -> Patch:
-        periods, rows = self.panel.pattern.periods, outlook.rows
+    def _patch(self, arm: int, forecast: _PathForecast) -> Patch:
+        periods, rows = self.panel.pattern.periods, forecast.rows
         donors = rows[self.panel.pattern.arms[0][rows, -1] == arm]
         block = Block(rows, periods + np.arange(self.horizon), donors, rows[:0], arm)
-        return Patch(block, outlook.left, np.pad(outlook.future, ((periods, 0), (0, 0))))
+        return Patch(block, forecast.left, np.pad(forecast.future, ((periods, 0), (0, 0))))
 
 
-def _paths(panel: Panel, found: Counterfactual, arm: int) -> Floats:
+def _paths(panel: Panel, fitted: Counterfactual, arm: int) -> Floats:
     """(N, T): each unit under an arm, and NaN where it is neither observed nor modelled."""
     inside = panel.pattern.arms[0] == arm
     paths = np.where(inside, panel.y, np.nan)
     # Units that end in the arm keep what was observed. The others follow the model throughout.
     free: Flags = ~(inside & inside[:, -1:])
-    effects = found.patches if arm == 0 else ()
-    fits = [(p, p.block.anchors[p.right[p.block.anchors].any(axis=1)]) for p in effects[::-1]]
-    others = () if effects else (patch for patch in found.arms if patch.block.arm == arm)
-    for patch, columns in (*fits, *((p, p.block.columns) for p in (*effects, *others))):
+    effects = fitted.patches if arm == 0 else ()
+    patches = effects or [patch for patch in fitted.arms if patch.block.arm == arm]
+    before = [(patch, patch.block.anchors) for patch in effects[::-1]]
+    before = [(patch, anchors[patch.right[anchors].any(axis=1)]) for patch, anchors in before]
+    for patch, columns in before + [(patch, patch.block.columns) for patch in patches]:
         at, cells = np.ix_(patch.block.rows, columns), patch.cells(panel, columns)
         paths[at] = np.where(free[at] & np.isfinite(cells), cells, paths[at])
     return paths
@@ -191,9 +198,12 @@ def _factors(centred: Floats, size: float) -> Floats:
 
 def _calendar_notes(steps: Index, columns: Index) -> Iterator[str]:
     if gaps := int(steps[columns[-1]] - steps[columns[0]]) + 1 - len(columns):
-        yield f"the history has a gap of {counted(gaps, 'calendar step')} in all"
+        yield Note(
+            "history_gap", f"the history has a gap of {counted(gaps, 'calendar step')} in all"
+        )
     if lead := int(steps[-1] - steps[columns[-1]]):
-        yield (
+        yield Note(
+            "history_ends_early",
             f"nothing is known in the last {counted(lead, 'calendar step')}, so the forecasts "
-            "start that much earlier"
+            "start that much earlier",
         )

@@ -8,7 +8,7 @@ import numpy as np
 from panelweave.core.counterfactual import Patch
 from panelweave.estimands.target import Target
 from panelweave.numerics.arrays import Floats
-from panelweave.variances.interface import Inference
+from panelweave.variances.inference import Inference
 
 
 @attrs.frozen(eq=False)

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import panelweave as pw
 from panels import adopting, factor_outcomes
-from panelweave_baselines import mc_nnm, nuclear
-from panelweave_baselines.restart import Restart
+from panelweave_baselines import mc_nnm, nuclear_norm
+from panelweave_baselines.warm_start import WarmStart
 
 
 def example(seed=0, noise=0.3, rank=2):
@@ -124,7 +124,7 @@ def test_replications_keep_the_penalty(monkeypatch):
 
 
 def test_stopping_early_is_a_warning(monkeypatch):
-    monkeypatch.setattr(nuclear, "_MOST_STEPS", 1)
+    monkeypatch.setattr(nuclear_norm, "_MOST_STEPS", 1)
     assert any("did not converge" in note for note in fit(*example(), penalty=0.01).warnings)
 
 
@@ -161,9 +161,9 @@ def test_refits_from_the_first_fit_reach_the_optimum_of_cold_ones(monkeypatch, v
     y[rng.random(shape) < 0.05] = np.nan
     panel = pw.Panel.of(y, adopting(*shape, [6, 8, 8, 10]))
     options = {"method": "mc_nnm", "variance": {"name": variance, "replications": 4}}
-    solve, answers = Restart.solve, []
-    monkeypatch.setattr(Restart, "solve", lambda *a: answers.append(solve(*a)) or answers[-1])
+    solve, answers = WarmStart.solve, []
+    monkeypatch.setattr(WarmStart, "solve", lambda *a: answers.append(solve(*a)) or answers[-1])
     warm = pw.fit(panel, **options).se
     assert len(answers) == 4 and None not in answers
-    monkeypatch.setattr(Restart, "solve", lambda *a: None)
+    monkeypatch.setattr(WarmStart, "solve", lambda *a: None)
     assert warm == pytest.approx(pw.fit(panel, **options).se, rel=1e-4)

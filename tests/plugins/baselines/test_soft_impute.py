@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelweave as pw
-from panelweave_baselines import nuclear
+from panelweave_baselines import nuclear_norm
 from panelweave_baselines.soft_impute import SoftImpute
 
 
@@ -53,7 +53,7 @@ def test_factors_are_orthonormal_and_follow_scale_and_transposition(seed, rank, 
 
 
 def test_stopping_early_is_a_note(monkeypatch):
-    monkeypatch.setattr(nuclear, "_MOST_STEPS", 1)
+    monkeypatch.setattr(nuclear_norm, "_MOST_STEPS", 1)
     assert "did not converge" in SoftImpute(rank=3)(*low_rank(0.1)[1:]).notes[0]
 
 

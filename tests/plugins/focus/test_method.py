@@ -162,7 +162,8 @@ def test_constant_units_are_forecast_at_their_level():
     levels = np.linspace(0.1, 7.3, 40)
     found = forecast(levels[:, None] + 0 * holey())
     np.testing.assert_allclose(numbers(found), levels)
-    np.testing.assert_allclose(numbers(found, "se"), 0, atol=1e-12)
+    assert np.isnan(numbers(found, "se")).all()
+    assert "no_variation" in [pw.Note.of(note).code for note in found.warnings]
 
 
 def test_replications_keep_the_rank_and_skip_diagnostics():

@@ -4,7 +4,7 @@ import pytest
 
 import panelweave as pw
 from panelweave.pipeline.analysis import analyse
-from panelweave_focus.noise import Noise
+from panelweave_focus.noise import UnitNoise
 from plugins.focus.worlds import ONE, TWO, at_random, forecast, holey, numbers, world
 
 
@@ -98,7 +98,7 @@ def serial_noise(root, units=40, periods=80):
     return np.where(at_random(rng, y.shape), y, np.nan)
 
 
-def own_parts(y, **options):
+def unit_residuals(y, **options):
     fit = analyse(
         pw.Panel.of(y),
         pw.Method.build({"name": "focus", "shrink": False, "subspace": {"rank": 1}, **options}),
@@ -107,14 +107,14 @@ def own_parts(y, **options):
         diagnose=False,
     ).fit
     outlook = fit.counterfactual.forecasts[0].state
-    return outlook, Noise.of(fit.panel, outlook.factors)
+    return outlook, UnitNoise.of(fit.panel, outlook.factors)
 
 
 @pytest.mark.parametrize("persistence", [0.0, 0.3, "auto"])
 def test_the_error_from_serial_noise_is_the_quadratic_form_of_its_weights(persistence):
     y = serial_noise(0.7)
-    outlook, noise = own_parts(y, persistence=persistence)
-    root, times = noise.lasting.persistence, np.arange(82)
+    outlook, noise = unit_residuals(y, persistence=persistence)
+    root, times = noise.remainder.persistence, np.arange(82)
     assert root == pytest.approx(0.7, abs=0.06)
     design, seen = outlook.factors.design(outlook.factors.series), np.isfinite(y[0])
     last, share = seen.nonzero()[0][-1], root if persistence == "auto" else persistence
@@ -123,14 +123,14 @@ def test_the_error_from_serial_noise_is_the_quadratic_form_of_its_weights(persis
     contrast = outlook.factors.design(outlook.future)[1] - added * design[last]
     weights[:80][seen] = contrast @ np.linalg.pinv(design[seen])
     weights[[last, 81]] += added, -1
-    variance = noise.size.variance[0, 0] * (1 - noise.lasting.correlation) / (1 - root)
+    variance = noise.size.variance[0, 0] * (1 - noise.remainder.correlation) / (1 - root)
     expected = variance * weights @ root ** np.abs(times - times[:, None]) @ weights
     assert noise.error(outlook, True, True, None).variance[0, 1] == pytest.approx(expected)
 
 
 def test_newey_wests_term_is_the_textbook_sandwich():
     y = serial_noise(0.5)
-    outlook, noise = own_parts(y, center=False)
+    outlook, noise = unit_residuals(y, center=False)
     factor, times = outlook.factors.series[:, 0] * np.isfinite(y[0]), np.arange(80)
     scores, count = factor * noise.residuals[0], np.isfinite(y[0]).sum()
     kernel = (1 - np.abs(times - times[:, None]) / 5).clip(0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-import attrs
 import numpy as np
 
 import panelweave as pw
@@ -16,20 +15,10 @@ from panelweave.toolkit import (
     short_side,
     truncate,
 )
-from panelweave_bilinear.stacks import Decompositions, Stack
+from panelweave_bilinear.pooling import Decompositions, PooledMatrix
 
-_DWARFS = 10.0
-_MISFIT = 4.0
-
-
-@attrs.frozen(eq=False)
-class BlockState:
-    """The rank that was asked for and used, and the eigenvalues of H with how many were raised."""
-
-    asked: int
-    rank: int
-    clipped: int
-    eigenvalues: Floats
+_MOST_RELATIVE_SIZE = 10.0
+_MOST_MISFIT = 4.0
 
 
 def relative_sizes(panel: pw.Panel) -> Floats:
@@ -42,30 +31,37 @@ def relative_sizes(panel: pw.Panel) -> Floats:
 
 
 def block_notes(
-    panel: pw.Panel, patches: Sequence[pw.Patch], store: Decompositions
+    panel: pw.Panel, patches: Sequence[pw.Patch], decompositions: Decompositions
 ) -> Iterator[str]:
-    def some(chosen: list[pw.Patch]) -> str:
+    """Warnings of lowered ranks and of clipping, and those of the decompositions."""
+
+    def named(chosen: list[pw.Patch]) -> str:
         titles = listing((f"[{patch.block.title(panel.pattern)}]" for patch in chosen), 3)
         return f"{len(chosen)} of {counted(len(patches), 'block')}: {titles}"
 
     if lowered := [patch for patch in patches if patch.state.rank < patch.state.asked]:
         least = min(patch.state.rank for patch in lowered)
-        yield (
+        yield pw.Note(
+            "rank_lowered",
             f"The rank was lowered from {lowered[0].state.asked} to as little as {least}, all that "
-            f"the anchors support, in {some(lowered)}."
+            f"the anchors support, in {named(lowered)}.",
         )
     if clipped := [patch for patch in patches if patch.state.clipped]:
-        yield (
-            f"Clipping acted in {some(clipped)}. The anchors barely span a factor there, and its "
-            "part of the counterfactual is shrunk."
+        yield pw.Note(
+            "eigenvalues_clipped",
+            f"Clipping acted in {named(clipped)}. The anchors barely span a factor there, and its "
+            "part of the counterfactual is shrunk.",
         )
-    notes = {note for _, found in store.found.values() for note in found.notes}
-    yield from (f"In a pooled matrix, {note}." for note in sorted(notes) if "lowered" not in note)
+    notes = {note for _, subspace in decompositions.cache.values() for note in subspace.notes}
+    for note in map(pw.Note.of, sorted(notes)):
+        if note.code != "rank_lowered":
+            yield pw.Note.of(note, f"In a pooled matrix, {note}.")
 
 
 def block_tables(
-    panel: pw.Panel, patches: Sequence[pw.Patch], store: Decompositions, rule: int | str
+    panel: pw.Panel, patches: Sequence[pw.Patch], decompositions: Decompositions, rule: int | str
 ) -> Iterator[tuple[str, Rows]]:
+    """The rows of the tables `blocks` and `spectrum`."""
     periods, blocks = panel.labels.periods, [patch.block for patch in patches]
     yield (
         "blocks",
@@ -80,35 +76,43 @@ def block_tables(
             "least_eigenvalue": [patch.state.eigenvalues.min(initial=1.0) for patch in patches],
         },
     )
-    ordered = sorted(store.found.values(), key=lambda pair: -min(pair[0].shape))
-    for number, (stack, found) in enumerate(ordered, 1):
-        table = found.table(f"{number}: {stack.side}, {stack.shape[0]} x {stack.shape[1]}")
+    ordered = sorted(decompositions.cache.values(), key=lambda pair: -min(pair[0].shape))
+    for number, (matrix, subspace) in enumerate(ordered, 1):
+        table = subspace.table(f"{number}: {matrix.side}, {matrix.shape[0]} x {matrix.shape[1]}")
         yield "spectrum", {**table, "rule": rule_name(rule)}
 
 
 def layer_tables(
-    panel: pw.Panel, stacks: Sequence[Stack], scales: Floats, rank: int, notes: list[str]
+    panel: pw.Panel, matrices: Sequence[PooledMatrix], scales: Floats, rank: int, notes: list[str]
 ) -> Iterator[tuple[str, Rows]]:
     """Each pooled layer's size and misfit. Warnings are added to `notes`."""
     if len(scales) == 1:
         return
     names, sizes = panel.labels.outcomes[1:], (relative_sizes(panel) * scales)[1:]
-    misfits = np.fmax.reduce([_misfits(panel, stack, rank) for stack in stacks])
+    misfits = np.fmax.reduce([_misfits(panel, matrix, rank) for matrix in matrices])
     yield "layers", {"layer": names, "relative_size": sizes, "misfit": misfits}
     named = np.array([repr(name) for name in names])
-    if (large := sizes > _DWARFS).any():
+    if (large := sizes > _MOST_RELATIVE_SIZE).any():
         notes.append(
-            f"The layer {listing(named[large])} is up to {sizes.max():.3g} times the target's "
-            "size, so it sets the pooled subspaces almost alone. Consider `standardize = true`."
+            pw.Note(
+                "layer_dominates",
+                f"The layer {listing(named[large])} is up to {sizes.max():.3g} times the target's "
+                "size, so it sets the pooled subspaces almost alone. Consider `standardize = "
+                "true`.",
+            )
         )
-    if (apart := misfits > _MISFIT).any():
+    if (apart := misfits > _MOST_MISFIT).any():
         notes.append(
-            f"At rank {rank}, these layers do not seem to share the target's subspaces: "
-            f"{listing(named[apart])}. Compare with `pool = false`, a higher rank, or without them."
+            pw.Note(
+                "layers_disagree",
+                f"At rank {rank}, these layers do not seem to share the target's subspaces: "
+                f"{listing(named[apart])}. Compare with `pool = false`, a higher rank, or without "
+                "them.",
+            )
         )
 
 
-def _misfits(panel: pw.Panel, stack: Stack, rank: int) -> Floats:
+def _misfits(panel: pw.Panel, matrix: PooledMatrix, rank: int) -> Floats:
     """The residual when a layer and the target share one subspace, over that with one each.
 
     Each is scaled by its own residual, so sizes play no part. Layers too thin to have one get NaN.
@@ -129,6 +133,6 @@ def _misfits(panel: pw.Panel, stack: Stack, rank: int) -> Floats:
             return np.nan
         return 1 + float((np.linalg.svdvals(np.hstack([target, other]))[rank:] ** 2).sum()) / 2
 
-    signals = map(signal, stack.layers(panel.outcomes))
+    signals = map(signal, matrix.layers(panel.outcomes))
     target = next(signals)
     return np.array([misfit(other) for other in signals])

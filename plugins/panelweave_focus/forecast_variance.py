@@ -10,10 +10,10 @@ import pydantic
 import panelweave as pw
 from panelweave.toolkit import Floats, Spread, cell_intervals, untreated_holes
 from panelweave_focus.method import Focus
-from panelweave_focus.noise import Noise
+from panelweave_focus.noise import UnitNoise
 
 
-def loaded(loadings: Floats, covariances: Floats) -> Floats:
+def through_loadings(loadings: Floats, covariances: Floats) -> Floats:
     """(rows, h): each unit's variance, given the factors' (h, r, r) covariances."""
     variances: Floats = np.einsum("hna,na->nh", loadings @ covariances, loadings).clip(0)
     return variances
@@ -32,7 +32,10 @@ class ForecastVariance(pw.VarianceEstimator):
         "auto", description="Each unit's noise over time; `ar1` unless `method.persistence` is 0."
     )
     lags: int | None = pydantic.Field(
-        None, ge=0, description="For `newey_west`; the square root of the periods if not given."
+        None,
+        ge=0,
+        le=100_000,
+        description="For `newey_west`; the square root of the periods if not given.",
     )
 
     @pydantic.model_validator(mode="after")
@@ -41,19 +44,24 @@ class ForecastVariance(pw.VarianceEstimator):
             raise ValueError('`lags` needs `noise = "newey_west"`. Set that, or remove it.')
         return self
 
-    def own_error(self, fit: pw.Fit, patch: pw.Patch, noise: Noise, notes: list[str]) -> Spread:
+    def noise_error(
+        self, fit: pw.Fit, patch: pw.Patch, noise: UnitNoise, notes: list[str]
+    ) -> Spread:
         """(rows, horizon): what each unit's own noise adds to the error."""
         assert isinstance(fit.method, Focus)
         serial = self.noise != "independent" and (self.noise, fit.method.persistence) != ("auto", 0)
-        if not serial and noise.lasting.persistence:
+        if not serial and noise.remainder.persistence:
             notes.append(
-                "The units' noise is serially correlated, so intervals that take it to be "
-                'independent are too narrow. Set `variance.noise` to "ar1".'
+                pw.Note(
+                    "noise_serial",
+                    "The units' noise is serially correlated, so intervals that take it to be "
+                    'independent are too narrow. Set `variance.noise` to "ar1".',
+                )
             )
         lags = round(len(noise.ages) ** 0.5) if self.lags is None else self.lags
         asked = lags if self.noise == "newey_west" else None
-        found = noise.error(patch.state, self.interval == "outcome", serial, asked)
-        return found + Spread(np.reshape(patch.state.doubted, (-1, 1)) ** 2)
+        error = noise.error(patch.state, self.interval == "outcome", serial, asked)
+        return error + Spread(np.reshape(patch.state.discount, (-1, 1)) ** 2)
 
     @abstractmethod
     def spread(self, fit: pw.Fit, patch: pw.Patch, notes: list[str]) -> Spread:
@@ -72,7 +80,7 @@ class ForecastVariance(pw.VarianceEstimator):
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         notes: list[str] = []
-        spreads = {each: self.spread(fit, each, notes) for each in fit.counterfactual.forecasts}
+        spreads = {patch: self.spread(fit, patch, notes) for patch in fit.counterfactual.forecasts}
         covered = "the conditional mean" if self.interval == "mean" else "the outcome"
         how = f"{self.source()}, for {covered}"
         return [cell_intervals(target, spreads, fit.level, how, notes) for target in targets]

@@ -6,14 +6,14 @@ import attrs
 import numpy as np
 
 from panelweave.toolkit import Flags, Floats, row_grams
-from panelweave_baselines.nuclear import Filling
-from panelweave_baselines.penalty import EXACTLY, with_effects
+from panelweave_baselines.nuclear_norm import NuclearNormFit
+from panelweave_baselines.penalty import TOLERANCE, with_effects
 
 Map = Callable[[Floats], Floats]
 
 
 @attrs.frozen(eq=False)
-class Restart:
+class WarmStart:
     """A fit's (T, r) right vectors and (T,) period effects.
 
     `shares` (r,) says how much of each singular value the penalty took.
@@ -29,7 +29,7 @@ class Restart:
         units = residual.sum(axis=1) / seen.sum(axis=1)
         residual -= units[:, None] * seen
         rows = np.flatnonzero(~seen.all(axis=1))
-        holes, filling = ~seen[rows], Filling(residual, seen, True)
+        holes, fit = ~seen[rows], NuclearNormFit(residual, seen, True)
         predict = self._regression(holes)
 
         def inverse(slope: Floats) -> Floats:
@@ -38,17 +38,17 @@ class Restart:
             return slope + predict(cells)
 
         def newton(slope: Floats) -> Floats:
-            return _conjugate_gradients(_curvature(filling, threshold), -slope, inverse)
+            return _conjugate_gradients(_curvature(fit, threshold), -slope, inverse)
 
-        filling.matrix[~seen] = predict(residual[rows])
-        if not filling.solve(threshold, EXACTLY, newton):
+        fit.matrix[~seen] = predict(residual[rows])
+        if not fit.solve(threshold, TOLERANCE, newton):
             return None
-        centred, (_, squares, vectors) = filling.centred(), filling.last
-        tall = centred.T if filling.wide else centred
+        centred, (_, squares, vectors) = fit.centred(), fit.last
+        tall = centred.T if fit.wide else centred
         short = vectors[:, (kept := squares > threshold**2)]
         long = tall @ short * (1 - threshold / np.sqrt(squares[kept]))
-        units, periods = units + filling.matrix.mean(axis=1), filling.matrix.mean(axis=0)
-        left, right = (short, long) if filling.wide else (long, short)
+        units, periods = units + fit.matrix.mean(axis=1), fit.matrix.mean(axis=0)
+        left, right = (short, long) if fit.wide else (long, short)
         return with_effects(left, right, units, self.periods + periods - periods.mean())
 
     def _regression(self, holes: Flags) -> Map:
@@ -60,20 +60,20 @@ class Restart:
         design = np.column_stack(
             [self.basis * np.sqrt(1 - self.shares), np.full(length, length**-0.5)]
         )
-        keys = [each.tobytes() for each in holes]
-        _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        keys = [row.tobytes() for row in holes]
+        _, first, pattern_of = np.unique(keys, return_index=True, return_inverse=True)
         grams = row_grams(1.0 - holes[first], design) + np.diag(np.append(self.shares, 0.0))
-        inverses = np.linalg.inv(grams)[kinds]
+        inverses = np.linalg.inv(grams)[pattern_of]
         return lambda cells: (np.vecdot(inverses, (cells @ design)[:, None]) @ design.T)[holes]
 
 
-def _curvature(filling: Filling, threshold: float) -> Map:
+def _curvature(fit: NuclearNormFit, threshold: float) -> Map:
     """How the residuals at the holes change with the holes.
 
     They are `X g(X'X)` with `g(x) = min(1, threshold / sqrt(x))`. In the eigenvectors' basis, a
     change of `X'X` is multiplied by the divided differences of g.
     """
-    part, squares, vectors = filling.last
+    part, squares, vectors = fit.last
     first = squares.searchsorted(threshold**2, "right")
     values = np.sqrt(np.maximum(squares, threshold**2))
     kept, divided = values[first:], np.zeros((len(values), len(values)))
@@ -86,25 +86,28 @@ def _curvature(filling: Filling, threshold: float) -> Map:
 
     def times(change: Floats) -> Floats:
         cells = np.zeros(scores.shape)
-        cells.put(filling.places, change)
+        cells.put(fit.places, change)
         cells = cells @ centred
         turn = scores.T @ cells
-        cells = (cells - cells.sum(axis=0) / filling.height) * (threshold / values)
+        cells = (cells - cells.sum(axis=0) / fit.height) * (threshold / values)
         moved: Floats = (cells + scores @ (divided * (turn + turn.T))) @ centred.T
-        return moved.take(filling.places)
+        return moved.take(fit.places)
 
     return times
 
 
-def _conjugate_gradients(times: Map, side: Floats, inverse: Map) -> Floats:
+def _conjugate_gradients(times: Map, right_side: Floats, inverse: Map) -> Floats:
     """Solve to one part in a hundred. SciPy's `cg` would cost more than the products do."""
-    found, rest, direction, last = 0 * side, side, 0 * side, 1.0
+    solution, residual, direction, product = 0 * right_side, right_side, 0 * right_side, 1.0
     for _ in range(30):
-        guess = inverse(rest)
-        direction, last = guess + (rest @ guess / last) * direction, float(rest @ guess)
+        preconditioned = inverse(residual)
+        direction, product = (
+            preconditioned + (residual @ preconditioned / product) * direction,
+            float(residual @ preconditioned),
+        )
         moved = times(direction)
-        length = last / max(float(direction @ moved), 1e-12 * last)
-        found, rest = found + length * direction, rest - length * moved
-        if rest @ rest <= 1e-4 * (side @ side):
+        length = product / max(float(direction @ moved), 1e-12 * product)
+        solution, residual = solution + length * direction, residual - length * moved
+        if residual @ residual <= 1e-4 * (right_side @ right_side):
             break
-    return found
+    return solution

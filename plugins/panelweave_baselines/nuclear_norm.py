@@ -16,7 +16,7 @@ _MOST_STEPS = 500
 _MEMORY = 10
 
 
-class Filling:
+class NuclearNormFit:
     """A matrix whose holes are overwritten with the fit. Each `solve` starts where the last ended.
 
     With `effects`, row and column effects go unpenalised. `most` caps the rank.

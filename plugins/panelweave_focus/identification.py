@@ -16,12 +16,14 @@ def usable(seen: Flags, rank: int, center: bool) -> tuple[Flags, Flags]:
     """The rows and columns that have enough cells among themselves, and are linked by them."""
     rows, columns = np.ones(len(seen), bool), np.ones(seen.shape[1], bool)
     while True:
-        enough = np.count_nonzero(seen, axis=1) >= cells_needed(rank, center)
+        usable_rows = np.count_nonzero(seen, axis=1) >= cells_needed(rank, center)
         counts = np.count_nonzero(seen, axis=0)
-        known = _linked(seen, len(counts) - 1 - int(counts[::-1].argmax())) & (counts > rank)
-        if (enough == rows).all() and (known == columns).all():
+        usable_columns = _linked(seen, len(counts) - 1 - int(counts[::-1].argmax())) & (
+            counts > rank
+        )
+        if (usable_rows == rows).all() and (usable_columns == columns).all():
             return rows, columns
-        rows, columns = enough, known
+        rows, columns = usable_rows, usable_columns
         seen = seen & rows[:, None] & columns
 
 
@@ -42,7 +44,7 @@ def typical_rank(seen: Flags, center: bool) -> int:
     return max(int(min(periods - cells_needed(0, center), units - 1)), 1)
 
 
-def strangers(seen: Flags) -> tuple[int, tuple[int, int]]:
+def disjoint_pairs(seen: Flags) -> tuple[int, tuple[int, int]]:
     """How many pairs of columns share no row, and the first such pair."""
     if 2 * np.count_nonzero(seen, axis=0).min() > len(seen) or seen.all(axis=1).any():
         return 0, (0, 0)
