@@ -1,4 +1,4 @@
-"""Units, or clusters, drawn with replacement."""
+"""The bootstrap: units, or clusters, drawn with replacement."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -8,28 +8,26 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Groups, Resample, content_order, refit_all, stream
+from panelweave_resampling.balance import imbalance_note
 from panelweave_resampling.replicates import (
     ENOUGH_TREATED,
-    Resampling,
+    RandomRefits,
     count_groups,
     few_treated_note,
     from_spread,
     noun,
     too_few_treated,
 )
-from panelweave_resampling.sides import unlike_sides_note
 
 
-class Bootstrap(Resampling):
+class Bootstrap(RandomRefits):
     """The spread of the estimates over units, or clusters, drawn with replacement.
 
     It allows treated units to be noisier than controls, and needs a fair number of them.
     """
 
     name = "bootstrap"
-    offers = Resampling.offers | {pw.VarianceTrait.REFITS}
 
-    replications: int = pydantic.Field(200, ge=2, description="How many refits to run.")
     layers: Literal["all", "target"] = pydantic.Field(
         "all",
         description="Redraw whole units, or only their target outcome (bilinear forms paper).",
@@ -47,7 +45,8 @@ class Bootstrap(Resampling):
         return too_few_treated(panel, None if self.layers == "target" else estimand)
 
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
-        return 4.0 if target.support(fit.panel).min() >= ENOUGH_TREATED else 2.0
+        many = target.support(fit.panel).min() >= ENOUGH_TREATED
+        return pw.Preference.MANY_TREATED if many else pw.Preference.ROUGH
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         whole = self.layers == "all"
@@ -56,24 +55,30 @@ class Bootstrap(Resampling):
         def draw(number: int) -> Resample | pw.Panel:
             return sampler(stream(fit.seed, self.name, number))
 
-        draws, notes = refit_all(fit, targets, draw, self.replications, self.name)
-        notes += few_treated_note(fit, self.name) + unlike_sides_note(fit, self.name)
+        replicates, notes = refit_all(fit, targets, draw, self.replications, self.name)
+        notes += (
+            self.few_refits_note()
+            + few_treated_note(fit, self.name)
+            + imbalance_note(fit, self.name)
+        )
         drawn = f"{noun(fit.panel)}s" if whole else "rows of the target layer"
         if not whole:
-            notes.append(
+            text = (
                 "Redrawing the target layer alone breaks the link between a unit's outcomes. Use "
                 "it to check the paper's intervals, and whole units otherwise."
             )
+            notes.append(pw.Note("target_layer_only", text))
         how = f"bootstrap over {drawn}, {self.replications} replications"
         basis = f"Judged against {self.replications} refits on {drawn} drawn with replacement."
         lone = [whole & (target.support(fit.panel) < 2) for target in targets]
         return [
-            from_spread(fit, target, rows, how, basis, notes, lone=single)
-            for target, rows, single in zip(targets, draws, lone, strict=True)
+            from_spread(fit, target, rows, how, basis, notes, lone=single, student=self.student)
+            for target, rows, single in zip(targets, replicates, lone, strict=True)
         ]
 
 
 def _whole_units(panel: pw.Panel) -> Callable[[np.random.Generator], Resample]:
+    """A sampler that draws again until it has both a treated unit and a donor."""
     pattern, groups = panel.pattern, Groups.of(panel)
     # With no never-treated unit, the last cohort stands on the control side.
     last = pattern.adoption[pattern.eligible].max()

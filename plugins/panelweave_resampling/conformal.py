@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 import panelweave as pw
-from panelweave.toolkit import Calendar, Floats, Index, replicate
-from panelweave_resampling.history import history_lengths, known_mean
-from panelweave_resampling.replicates import Resampling
+from panelweave.toolkit import Calendar, Floats, Index, known_mean, replicate
+from panelweave_resampling.history import history_lengths
+from panelweave_resampling.replicates import EffectVariance
 
 
-class Conformal(Resampling):
+class Conformal(EffectVariance):
     """The constant effects that a moving-block permutation test does not reject.
 
     Under each trial effect the method is refitted on all periods, and the mean residual of the
@@ -39,6 +39,8 @@ class Conformal(Resampling):
             or pw.EstimandTrait.WEIGHTED in estimand.traits()
         ):
             return "it tests plain means of effects only"
+        if panel.denominator is not None:
+            return "it weighs all periods alike, and `denominator` does not"
         if any(pw.LearnerTrait.BY_LABEL in part.traits() for part in method.parts()):
             return "it refits on all periods, which weights given by label do not cover"
         return None
@@ -46,7 +48,11 @@ class Conformal(Resampling):
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
         pattern = fit.panel.pattern
         suits = len(pattern.treated) == 1 and len(pattern.controls) < 10 and not pattern.reverses
-        return 3.5 if suits and _long_enough(fit, target) else 0.0
+        return (
+            pw.Preference.FEW_CONTROLS
+            if suits and _long_enough(fit, target)
+            else pw.Preference.NEVER
+        )
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         return [self._infer(fit, target) for target in targets]
@@ -54,7 +60,7 @@ class Conformal(Resampling):
     def _infer(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
         tested = _tested(fit, target)
         if not _long_enough(fit, target):
-            periods = min(each.periods for each in tested if each)
+            periods = min(cells.periods for cells in tested if cells)
             raise pw.PanelweaveError(
                 f"variance: 'conformal' has {periods} periods to permute for "
                 f"{target.estimand.name!r}, so no p-value can fall below 1/{periods}. Lower "
@@ -66,16 +72,16 @@ class Conformal(Resampling):
                 return np.nan, np.nan, np.nan
             return _invert(fit, cells, float(target.estimates[number]))
 
-        found = replicate(row, len(tested), jobs=fit.jobs, title=self.name, progress=fit.progress)
-        lower, upper, p_value = np.array(found).T
+        rows = replicate(row, len(tested), jobs=fit.jobs, title=self.name, progress=fit.progress)
+        lower, upper, p_value = np.array(rows).T
         se = (upper - lower) / (2 * special.ndtri((1 + fit.level) / 2))
         notes = []
         if np.isnan(se).any():
-            notes.append("Conformal inference gives no intervals before treatment.")
+            text = "Conformal inference gives no intervals before treatment."
+            notes.append(pw.Note("no_interval", text))
         if np.isinf(se).any():
-            notes.append(
-                "A conformal interval is unbounded: the test rejects no effect that large."
-            )
+            text = "A conformal interval is unbounded: the test rejects no effect that large."
+            notes.append(pw.Note("unbounded_interval", text))
         # A p-value of exactly `1 - level` rejects, so rounding must not put it above.
         p_value[np.isclose(p_value, 1 - fit.level, rtol=0, atol=1e-9)] = (1 - fit.level) - 1e-15
         basis = "Judged against the treated units' own gaps in every other run of periods."
@@ -85,7 +91,7 @@ class Conformal(Resampling):
 
 
 @attrs.frozen(eq=False)
-class _Cells:
+class _TestedCells:
     """The treated `rows` x `columns` that a reported row averages, and the columns before."""
 
     rows: Index
@@ -98,7 +104,7 @@ class _Cells:
         return len(self.history) + len(self.columns)
 
 
-def _tested(fit: pw.Fit, target: pw.Target) -> list[_Cells | None]:
+def _tested(fit: pw.Fit, target: pw.Target) -> list[_TestedCells | None]:
     """For each reported row; None for those before treatment."""
     panel, treated = fit.panel, fit.panel.pattern.treated
     keys, weights = np.full((len(treated), panel.pattern.periods), -1), np.zeros(len(treated))
@@ -109,20 +115,23 @@ def _tested(fit: pw.Fit, target: pw.Target) -> list[_Cells | None]:
     keys[:, : panel.pattern.adoption.min()] = -1
     known = np.isfinite(panel.y[treated, : history_lengths(fit).min()])
 
-    def cells(key: int) -> _Cells | None:
+    def cells(key: int) -> _TestedCells | None:
         rows, columns = ((keys == key).any(axis=side) for side in (1, 0))
         history = known[rows].any(axis=0).nonzero()[0]
-        found = _Cells(treated[rows], weights[rows], columns.nonzero()[0], history)
-        return found if weights[rows].any() else None
+        tested = _TestedCells(treated[rows], weights[rows], columns.nonzero()[0], history)
+        return tested if weights[rows].any() else None
 
     return [cells(key) for key in target.keys]
 
 
 def _long_enough(fit: pw.Fit, target: pw.Target) -> bool:
-    return all(each.periods * (1 - fit.level) >= 1 - 1e-9 for each in _tested(fit, target) if each)
+    """Whether every row has enough shifts for a p-value of `1 - level`."""
+    return all(
+        cells.periods * (1 - fit.level) >= 1 - 1e-9 for cells in _tested(fit, target) if cells
+    )
 
 
-def _invert(fit: pw.Fit, cells: _Cells, estimate: float) -> tuple[float, float, float]:
+def _invert(fit: pw.Fit, cells: _TestedCells, estimate: float) -> tuple[float, float, float]:
     """The interval's ends, and the p-value of no effect."""
     columns, kept = cells.columns, np.concatenate([cells.history, cells.columns])
     # Other treated units have effects of their own, which the test says nothing about.

@@ -6,33 +6,19 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Index, content_order, ratio
+from panelweave.toolkit import (
+    Floats,
+    Index,
+    content_order,
+    known_mean,
+    root_mean_square,
+    unit_changes,
+)
 
 _NEIGHBOURS = 7
 _LEAST_NOISE = 0.05
-_CELLS_AT_ONCE = 200_000
 CLEARLY = 3.3
 """Standard errors: a chance of one in a thousand, which takes at least twelve units."""
-
-
-def known_mean(cells: Floats, axis: int = -1) -> Floats:
-    """The mean of the cells that are not NaN; NaN if there is none."""
-    known = np.isfinite(cells)
-    return ratio(np.sum(cells, axis, where=known), known.sum(axis))
-
-
-def root_mean_square(cells: Floats, weights: Floats | None = None) -> Floats:
-    """(rows,): over the known cells of each row, without copying a complete array."""
-    known, weights = np.isfinite(cells), np.ones(cells.shape[1]) if weights is None else weights
-    cells = cells if known.all() else np.where(known, cells, 0.0)
-    squares = np.einsum("ij,ij,j->i", cells, cells, weights)
-    return np.sqrt(ratio(squares, np.einsum("ij,j->i", known, weights)))
-
-
-def column_runs(cells: Floats) -> list[slice]:
-    """Runs of columns that are small enough to copy."""
-    width = max(_CELLS_AT_ONCE // len(cells), 8)
-    return [slice(first, first + width) for first in range(0, cells.shape[1], width)]
 
 
 def history_lengths(fit: pw.Fit) -> Index:
@@ -41,8 +27,7 @@ def history_lengths(fit: pw.Fit) -> Index:
     lengths = (pattern.adoption - pattern.labels.anticipation).clip(0)
     for patch in pw.opening_patches(fit.panel, fit.counterfactual):
         lengths[patch.block.rows] = patch.block.anchors[-1] + 1
-    found: Index = np.minimum(lengths, pattern.adoption)[pattern.treated]
-    return found
+    return np.minimum(lengths, pattern.adoption)[pattern.treated]
 
 
 def recency(lengths: Index, periods: int) -> Floats:
@@ -67,23 +52,18 @@ class History:
         outcomes = panel.y[:, :periods]
         if patch.coefficients is not None:
             outcomes = outcomes - patch.explained(panel, *map(np.arange, outcomes.shape))
-        changes = np.diff(outcomes, axis=1)
-        for some in column_runs(changes):
-            ranked = np.sort(changes[controls, some], axis=0)
-            counts = np.isfinite(ranked).sum(axis=0, keepdims=True)
-            middle = np.vstack([(counts - 1) // 2, counts // 2])
-            changes[:, some] -= np.take_along_axis(ranked, middle, 0).mean(axis=0)
-        return cls(outcomes, changes, controls, panel)
+        return cls(outcomes, unit_changes(outcomes, controls), controls, panel)
 
     @functools.cached_property
     def order(self) -> Index:
+        """The rows in an order that depends only on their data, to break ties."""
         return content_order(self.panel)
 
     @functools.cached_property
     def rounding(self) -> float:
         """A size below which a difference between outcomes means nothing."""
         size = max(abs(end.reduce(self.outcomes, None, initial=0.0)) for end in (np.fmin, np.fmax))
-        return 1e-11 * float(size) or 1e-150
+        return 1e-11 * float(size or 1.0)
 
     def own_noise(self, date: int) -> Floats:
         """(N,): the root mean square of each unit's changes before a date; NaN without any."""
@@ -94,20 +74,20 @@ class History:
         means = known_mean(self.outcomes[:, :date])
         return np.nan_to_num(means - known_mean(means[self.controls]))
 
-    def measure(self, date: int, rows: Index) -> tuple[Floats, Floats]:
-        """Noise and reach (N,) before a date, for the controls and `rows`.
+    def noise_and_size(self, date: int, rows: Index) -> tuple[Floats, Floats]:
+        """Noise and size (N,) before a date, for the controls and `rows`.
 
         A short history says little about a unit's noise, so that of like units is added. Where
         noise clearly goes with level, as in counts and sales, they are the nearest in level, and
-        the reach is the level. Elsewhere levels play no part, and the reach is zero.
+        the size is the level. Elsewhere levels play no part, and the size is zero.
         """
         pool = self.order[np.isin(self.order, np.append(self.controls, rows))]
         level, own = self.level(date), self.own_noise(date)
         seen = pool[np.isfinite(own[pool])]
         alike = np.full(len(level), np.median(own[seen]) if len(seen) else 0.0)
         # Rounding must not decide the order of units that are level, or equally quiet.
-        levels, noises = ((each[seen] / (100 * self.rounding)).round() for each in (level, own))
-        if sized := abs(rank_score(levels, noises)) > CLEARLY:
+        levels, noises = ((values[seen] / (100 * self.rounding)).round() for values in (level, own))
+        if goes_with_level := abs(rank_score(levels, noises)) > CLEARLY:
             seen = seen[np.argsort(levels, kind="stable")]
             starts = (np.arange(len(seen)) - _NEIGHBOURS // 2).clip(0, len(seen) - _NEIGHBOURS)
             alike[seen] = own[seen][starts[:, None] + np.arange(_NEIGHBOURS)].mean(axis=1)
@@ -116,7 +96,7 @@ class History:
         moving = noise[pool][noise[pool] > self.rounding]
         noise = noise.clip(_LEAST_NOISE * np.median(moving) if len(moving) else self.rounding)
         # A unit whose level dwarfs its noise shows that its errors do not follow its level.
-        limit = noise * np.abs(level / noise)[self.controls].max() * sized
+        limit = noise * np.abs(level / noise)[self.controls].max() * goes_with_level
         return noise, level.clip(-limit, limit)
 
 

@@ -1,4 +1,4 @@
-"""Leave one unit, or cluster, out."""
+"""The jackknife: each unit, or cluster, is left out in turn."""
 
 from collections.abc import Sequence
 
@@ -6,23 +6,23 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Index, Resample, ratio, rectangle, refit_all
+from panelweave.toolkit import Floats, Index, Resample, leave_out, ratio, rectangle, refit_all
+from panelweave_resampling.balance import imbalance_note
 from panelweave_resampling.replicates import (
     ENOUGH_TREATED,
     MOST_CELLS_TO_REFIT,
-    Resampling,
+    EffectVariance,
     count_groups,
     few_treated_note,
     from_spread,
     noun,
     too_few_treated,
 )
-from panelweave_resampling.sides import unlike_sides_note
 
 _MOST_REFITS = 5_000
 
 
-class Jackknife(Resampling):
+class Jackknife(EffectVariance):
     """The spread of the estimates when each unit, or cluster, is left out.
 
     For a double difference the weights stay fixed and are renormalised, so there is no refit
@@ -62,8 +62,9 @@ class Jackknife(Resampling):
     def preference(self, fit: pw.Fit, target: pw.Target) -> float:
         large = fit.panel.y.size > MOST_CELLS_TO_REFIT
         if not (large and self._has_closed_form(fit.method, fit.panel)):
-            return 0.0
-        return 5.0 if target.support(fit.panel).min() >= ENOUGH_TREATED else 0.0
+            return pw.Preference.NEVER
+        many = target.support(fit.panel).min() >= ENOUGH_TREATED
+        return pw.Preference.FORMULA if many else pw.Preference.NEVER
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         panel = fit.panel
@@ -73,25 +74,25 @@ class Jackknife(Resampling):
         count = int(groups.max()) + 1
         notes: list[str] = []
         if self._has_closed_form(fit.method, panel):
-            draws = [_leave_out(fit, target, groups, count) for target in targets]
+            replicates = [_with_fixed_weights(fit, target, groups, count) for target in targets]
             how = f"jackknife over {count:,} {noun(panel)}s, weights fixed"
         else:
 
             def draw(number: int) -> Resample:
-                return Resample((groups != number).nonzero()[0])
+                return leave_out(panel, groups == number)
 
-            draws, notes = refit_all(fit, targets, draw, count, self.name)
+            replicates, notes = refit_all(fit, targets, draw, count, self.name)
             how = f"jackknife over {count:,} {noun(panel)}s, refitted"
-        notes += few_treated_note(fit, self.name) + unlike_sides_note(fit, self.name)
+        notes += few_treated_note(fit, self.name) + imbalance_note(fit, self.name)
         basis = f"Judged against the estimates without each of {count:,} {noun(panel)}s in turn."
         lone = [target.support(panel) < 2 for target in targets]
         return [
             from_spread(fit, target, rows, how, basis, notes, lone=single, inflation=count - 1)
-            for target, rows, single in zip(targets, draws, lone, strict=True)
+            for target, rows, single in zip(targets, replicates, lone, strict=True)
         ]
 
 
-def _leave_out(fit: pw.Fit, target: pw.Target, groups: Index, count: int) -> Floats:
+def _with_fixed_weights(fit: pw.Fit, target: pw.Target, groups: Index, count: int) -> Floats:
     """(groups, rows): the estimates without each group."""
     panel, functional = fit.panel, target.functional
     used = np.unique(np.concatenate([term.keys.ravel() for term in functional.terms]))

@@ -9,8 +9,16 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Groups, Index, counted, ratio, treated_patches
-from panelweave_resampling.history import known_mean
+from panelweave.toolkit import (
+    Floats,
+    Groups,
+    Index,
+    counted,
+    known_mean,
+    ratio,
+    treated_patches,
+    unit_noise,
+)
 from panelweave_resampling.replicates import noun
 
 _UNITS = 60
@@ -116,9 +124,7 @@ class RealPlacebo(pw.Design):
         if self.pick in ("random", "weighted"):
             return np.arange(len(sizes))
         if self.pick == "noisy":
-            changes = np.diff(history, axis=1)
-            changes -= known_mean(changes.T)
-            scores = known_mean((changes - known_mean(changes)[:, None]) ** 2)
+            scores = unit_noise(history, common="mean_change", detrend=True) ** 2
         else:
             scores = known_mean(history) * (1 if self.pick == "large" else -1)
         scores = np.add.reduceat(scores, sizes.cumsum() - sizes) / sizes
@@ -139,7 +145,7 @@ class RealPlacebo(pw.Design):
         truth = ratio(top, mass) * (mass if functional.total else 1.0)
         truth = truth if functional.finish is None else functional.finish(truth)
         scale = self.estimand.rescale(panel, functional)
-        return truth if scale is None else scale.function(truth)
+        return truth if scale is None else scale.function(truth + scale.shift)
 
 
 def _sizes(panel: pw.Panel, before: int) -> Floats:

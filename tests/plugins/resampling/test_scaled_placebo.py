@@ -108,7 +108,7 @@ def test_batched_refits_give_the_same_intervals(monkeypatch):
 def test_large_panels_sparse_matrices_give_the_same_intervals(monkeypatch):
     options = {**ROLES, "variance": QUICK, "estimands": EVERY, "weight": "size"}
     dense = pw.fit(staggered_frame(), **options).tidy()
-    monkeypatch.setattr("panelweave_resampling.signs._MOST_DENSE", 0)
+    monkeypatch.setattr("panelweave_resampling.error_predictors._MOST_DENSE", 0)
     np.testing.assert_allclose(pw.fit(staggered_frame(), **options).tidy().se, dense.se)
 
 

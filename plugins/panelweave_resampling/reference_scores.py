@@ -1,4 +1,4 @@
-"""From placebo errors and each fit's record before treatment, to intervals and p-values."""
+"""From the placebos' scores, error over expected error, to critical values and p-values."""
 
 import functools
 
@@ -7,52 +7,6 @@ import numpy as np
 from scipy import special
 
 from panelweave.toolkit import Flags, Floats, Index
-from panelweave_resampling.history import known_mean
-
-
-@attrs.frozen(eq=False)
-class Signs:
-    """Three things, known before treatment, that foretell how far off a fit will be.
-
-    `noise` is how much its units and its gap wobble, `level` how far its units lie above the
-    controls, and `lean` the error if its recent gap to the counterfactual simply lasted.
-    """
-
-    noise: Floats
-    level: Floats
-    lean: Floats
-
-    def __getitem__(self, which: slice | Index | Flags) -> "Signs":
-        return Signs(self.noise[which], self.level[which], self.lean[which])
-
-
-@attrs.frozen(eq=False)
-class Yardstick:
-    """How errors grew with each sign among the placebos, for each column of errors."""
-
-    per_noise: Floats
-    per_level: Floats
-    per_lean: Floats
-
-    @classmethod
-    def of(cls, errors: Floats, signs: Signs, degrees: float) -> "Yardstick":
-        """From (placebos, columns) errors. Divided by their scales, they have mean square one."""
-        ratios, levels = errors / signs.noise, signs.level / signs.noise
-        leverage = known_mean(levels**2 + 0 * ratios, 0)
-        leverage = np.where(leverage > 1e-12, leverage, np.inf)
-        slope = known_mean(levels * ratios, 0) / leverage
-        # The slope is itself uncertain, which matters for a fit far from the placebos' levels.
-        doubt = known_mean((ratios - slope * levels) ** 2, 0) / leverage / degrees
-        slope = np.sqrt(slope**2 + doubt)
-        first = cls(np.sqrt(known_mean(ratios**2, 0)), slope, np.ones(len(slope)))
-        scales = first.scale(signs)
-        size = np.sqrt(known_mean((errors / np.where(scales > 0, scales, 1.0)) ** 2, 0))
-        return cls(first.per_noise * size, slope * size, size)
-
-    def scale(self, signs: Signs) -> Floats:
-        """The size of error to expect from fits with these signs."""
-        drift = np.hypot(self.per_level * signs.level, self.per_lean * signs.lean)
-        return np.hypot(self.per_noise * signs.noise, drift)
 
 
 def oriented(scores: Floats, alternative: str) -> Floats:
@@ -66,7 +20,7 @@ def enough(placebos: Index | Floats, level: float) -> Flags:
 
 
 @attrs.frozen(eq=False)
-class Reference:
+class ReferenceScores:
     """What a score is held against: the placebos' scores, and Student's law, whichever is wider.
 
     Ranks count the real fit as one more placebo, and are interpolated so that an interval
@@ -78,11 +32,12 @@ class Reference:
     alternative: str
 
     @classmethod
-    def of(cls, scores: Floats, degrees: float, alternative: str) -> "Reference":
+    def of(cls, scores: Floats, degrees: float, alternative: str) -> "ReferenceScores":
         return cls(np.sort(oriented(scores, alternative), axis=0), degrees, alternative)
 
     @functools.cached_property
     def counts(self) -> Index:
+        """(columns,): how many placebos gave a score."""
         counts: Index = np.isfinite(self.ranked).sum(axis=0)
         return counts
 
@@ -91,9 +46,10 @@ class Reference:
         return 2 if self.alternative == "two-sided" else 1
 
     def _at(self, ranks: Index) -> Floats:
+        """(columns,): the score of each rank, counted from one."""
         places = (np.minimum(ranks, self.counts) - 1).clip(0)
-        found: Floats = self.ranked[places, np.arange(len(places))]
-        return found
+        scores: Floats = self.ranked[places, np.arange(len(places))]
+        return scores
 
     def student(self, level: float) -> float:
         """The critical score of Student's law alone."""

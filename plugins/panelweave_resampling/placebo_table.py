@@ -2,20 +2,21 @@
 
 import numpy as np
 
+import panelweave as pw
 from panelweave.toolkit import Floats, Rows
-from panelweave_resampling.signs import Record
+from panelweave_resampling.error_scale import ErrorPredictors
 
 UNLIKE = 2.0
 """A fit with this many times the worst placebo's noise, or expected error, is unlike them all."""
 
 
-def beside_placebos(estimand: str, record: Record, scales: Floats) -> Rows:
+def placebo_table(estimand: str, predictors: ErrorPredictors, scales: Floats) -> Rows:
     """The table `placebos`, for the row in which the real fit stands out the most."""
-    noise = record.signs.noise
-    excess = np.array([each[0] / np.fmax.reduce(each[1:]) for each in (noise, scales)])
+    noise = predictors.noise
+    excess = np.array([values[0] / np.fmax.reduce(values[1:]) for values in (noise, scales)])
     row = np.nan_to_num(excess).max(axis=0).argmax()
     measures = np.column_stack(
-        [each[:, row] for each in (record.misfit, noise, record.level, scales)]
+        [values[:, row] for values in (predictors.misfit, noise, predictors.level, scales)]
     )
     ranked = np.sort(measures[1:], axis=0)
     counts = np.isfinite(ranked).sum(axis=0)
@@ -39,8 +40,9 @@ def unlike_note(table: Rows) -> list[str]:
         why = f"their noise and misfit before treatment are {times:.1f} times the worst placebo's"
     else:
         why = "they lie further from the controls, or from their own fit, than any placebo does"
-    return [
+    text = (
         f"For {table['estimand']!r} the treated units are unlike every control: {why}. The "
         "interval is widened to match, but no placebo can check it, so it cannot be trusted. Add "
         'controls like them, or set `transform = "log"` for an outcome that grows with size.'
-    ]
+    )
+    return [pw.Note("unlike_controls", text)]
