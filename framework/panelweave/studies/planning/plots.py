@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from panelweave.numerics.arrays import Floats, Names
-from panelweave.report.plots.clock import Clock
-from panelweave.report.style import GREY, PALETTE, WIDTH, new_figure
+from panelweave.report.style import WIDTH, Colour, new_figure
+from panelweave.report.time_axis import TimeAxis
 from panelweave.studies.planning.outlook import Outlook
 
 
@@ -20,8 +20,10 @@ def power_figure(
     percent = not math.isnan(outlook.percent)
     ax.plot(curve["effect_percent" if percent else "effect"], 100 * curve["power"])
     if math.isfinite(least := outlook.percent if percent else outlook.detectable):
-        ax.plot([0, least, least], [100 * power, 100 * power, 0], ":", color=GREY, linewidth=1)
-        ax.plot(least, 100 * power, "o", color=PALETTE[1], label="detectable effect")
+        ax.plot(
+            [0, least, least], [100 * power, 100 * power, 0], ":", color=Colour.GREY, linewidth=1
+        )
+        ax.plot(least, 100 * power, "o", color=Colour.VERMILION, label="detectable effect")
         ax.legend(frameon=False, fontsize="small", loc="lower right")
     ax.set_xlabel("Effect (%)" if percent else "Effect per unit and period")
     ax.set(ylabel="Chance of finding it (%)", ylim=(0, 102), xlim=(0, None))
@@ -32,7 +34,7 @@ def backtest_figure(outlook: Outlook, periods: Names, width: float = WIDTH) -> F
     """The set's estimates and intervals by window, over the errors of the earlier picks."""
     figure, (ax,) = new_figure(width=width, height=3.4)
     own, earlier, percent = outlook.own, outlook.earlier, not math.isnan(outlook.percent)
-    clock = Clock(periods.tolist())
+    time_axis = TimeAxis(periods.tolist())
 
     def shown(rows: pd.DataFrame, name: str) -> Floats:
         return (outlook.percents if percent else outlook.amounts)(
@@ -41,15 +43,15 @@ def backtest_figure(outlook: Outlook, periods: Names, width: float = WIDTH) -> F
 
     if set(earlier["rows"]) - {outlook.rows}:
         label = "sets picked before the window"
-        x = clock.x[earlier["start"]]
-        ax.plot(x, shown(earlier, "estimate"), "o", color=GREY, ms=3, alpha=0.7, label=label)
-    x, estimates = clock.x[own["start"]], shown(own, "estimate")
+        x = time_axis.x[earlier["start"]]
+        ax.plot(x, shown(earlier, "estimate"), "o", color=Colour.GREY, ms=3, alpha=0.7, label=label)
+    x, estimates = time_axis.x[own["start"]], shown(own, "estimate")
     ends = [shown(own, side) for side in ("lower", "upper")]
-    ax.vlines(x, *np.where(np.isfinite(ends), ends, estimates), color=PALETTE[0], linewidth=1.2)
-    ax.plot(x, estimates, "D", color=PALETTE[0], ms=5, label="this set")
-    ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
-    clock.label_axis(ax, width)
-    pad = 0.05 * np.ptp(x) + clock.step
+    ax.vlines(x, *np.where(np.isfinite(ends), ends, estimates), color=Colour.BLUE, linewidth=1.2)
+    ax.plot(x, estimates, "D", color=Colour.BLUE, ms=5, label="this set")
+    ax.axhline(0, color=Colour.GREY, linewidth=0.8, zorder=0)
+    time_axis.label_axis(ax, width)
+    pad = 0.05 * np.ptp(x) + time_axis.step
     ax.set(xlim=(x.min() - pad, x.max() + pad), xlabel="Start of the window")
     ax.set_ylabel("Error (%)" if percent else "Error")
     figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
