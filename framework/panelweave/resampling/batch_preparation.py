@@ -45,7 +45,7 @@ def prepare_together(
         parts = np.tile(np.arange(len(panel.y)), (len(resamples), 1))
         for own, resample in zip(parts, resamples, strict=True):
             own[resample.rows] = resample.parts()
-        counts = np.array([np.bincount(each.rows, minlength=len(panel.y)) for each in resamples])
+        counts = np.array([np.bincount(own.rows, minlength=len(panel.y)) for own in resamples])
         seen = np.isfinite(outcomes) & panel.pattern.untreated()[parts]
         served &= np.all((seen & (counts > 0)[..., None]).any(axis=1), axis=1)
         outcomes = np.where(seen, outcomes, filling.updated(outcomes, seen, counts * 1.0))
@@ -66,6 +66,7 @@ def _coefficients(panel: Panel, resamples: Sequence[Resample], recounts: Recount
 def _one_by_one(
     method: Method, panel: Panel, original: Counterfactual, resamples: Sequence[Resample]
 ) -> tuple[Floats, Floats, Flags]:
+    """The same, where each resample fills its holes afresh."""
     assert original.panel is not None
     outcomes = np.tile(np.nan_to_num(original.panel.y), (len(resamples), 1, 1))
     slopes = np.zeros((len(resamples), len(panel.covariates)))

@@ -40,7 +40,13 @@ def takes_batches(method: Method, panel: Panel) -> bool:
 
 @attrs.frozen(eq=False)
 class Batch:
-    """The refits of each of the `original` patches. Only the resamples that are `served` count."""
+    """B resamples, refitted at once. A method that holds others joins their batches.
+
+    `refits` has the factors of each of the `original` patches. Only the resamples that are
+    `served` (B,) count; the others are refitted one by one. Where a placebo treats more rows
+    than the real fit does, `panel` repeats some treated rows, and `layout` gives the row of the
+    caller's panel that each of its rows stands for.
+    """
 
     panel: Panel
     original: Counterfactual
@@ -48,6 +54,9 @@ class Batch:
     recounts: Recounts
     refits: Mapping[Patch, Refits]
     served: Flags
+    layout: Index = attrs.field(
+        default=attrs.Factory(lambda self: np.arange(len(self.panel.y)), takes_self=True)
+    )
 
     @classmethod
     def of(
@@ -58,9 +67,9 @@ class Batch:
             return method.joined_batch(panel, original, resamples)
         if not takes_batches(method, panel):
             return None
-        recounts = Recounts.of(resamples, len(panel.y))
+        recounts, layout = Recounts.of(resamples, len(panel.y)), np.arange(len(panel.y))
         if recounts is None and MethodTrait.STACKS in method.traits():
-            layout, resamples = _with_understudies(resamples, len(panel.y))
+            layout, resamples = _with_repeated_rows(resamples, len(panel.y))
             panel, original = panel.take(layout), _laid_out(original, layout)
             recounts = Recounts.of(resamples, len(layout))
         if recounts is None:
@@ -73,19 +82,22 @@ class Batch:
         # Those that are not served keep their places, as the whole panel.
         recounts.counts[~served], recounts.sources[~served] = 1.0, np.arange(len(panel.y))
         recounts = attrs.evolve(recounts, outcomes=outcomes)
-        if not served.any() or (found := method.fit_together(panel, original, recounts)) is None:
+        if not served.any() or (answers := method.fit_together(panel, original, recounts)) is None:
             return None
-        refits = {patch: Refits(*each) for patch, each in zip(original.patches, found, strict=True)}
-        for patch, each in refits.items():
-            served &= np.isfinite(each.left).all(axis=(1, 2))
+        refits = {}
+        for patch, answer in zip(original.patches, answers, strict=True):
+            refits[patch] = factors = Refits(*answer)
+            served &= np.isfinite(factors.left).all(axis=(1, 2))
             if coefficients is not None:
-                own = 0.0 if each.coefficients is None else each.coefficients
-                refits[patch] = each._replace(coefficients=coefficients + own)
-        return cls(panel, original, resamples, recounts, refits, served) if served.any() else None
+                own = 0.0 if factors.coefficients is None else factors.coefficients
+                refits[patch] = factors._replace(coefficients=coefficients + own)
+        batch = cls(panel, original, resamples, recounts, refits, served, layout)
+        return batch if served.any() else None
 
     @property
     def converged(self) -> Flags:
-        converged: Flags = np.all([each.converged for each in self.refits.values()], axis=0)
+        """(B,): whether every patch's refit converged."""
+        converged: Flags = np.all([refits.converged for refits in self.refits.values()], axis=0)
         return converged
 
     def means(self, estimands: Sequence[Estimand]) -> list[Floats] | None:
@@ -97,13 +109,14 @@ class Batch:
         if not panel.complete:
             layers = np.nan_to_num(panel.outcomes), np.nan_to_num(panel.covariates)
             panel = attrs.evolve(panel, outcomes=layers[0], covariates=layers[1])
-        found = [self._together(each.define(panel, self.original)) for each in estimands]
-        together = np.concatenate([means[trial] for means in found])
+        means = [self._together(estimand.define(panel, self.original)) for estimand in estimands]
+        together = np.concatenate([own[trial] for own in means])
         rounding = 1e-11 * np.abs(panel.y[panel.pattern.treated]).max()
         alone = self._alone(estimands, trial)
-        return found if np.allclose(together, alone, 1e-9, rounding, equal_nan=True) else None
+        return means if np.allclose(together, alone, 1e-9, rounding, equal_nan=True) else None
 
     def _together(self, functional: Functional) -> Floats:
+        """(B, keys): a functional's means in every resample."""
         top, bottom = np.zeros((2, len(self.resamples), functional.size))
         starts = functional.size * np.arange(len(top))[:, None]
         for term in functional.terms:
@@ -131,7 +144,7 @@ class Batch:
             for layer, slopes in zip(panel.covariates, refits.coefficients.T, strict=True):
                 cells += term.modelled * slopes[:, None, None] * self.recounts.cells(layer, *at)
         if not panel.complete:
-            # An actor takes over its role's missing treated cells.
+            # A placebo copies the missing cells of the treated unit that it stands for.
             own = np.ix_(*at)
             cells[:, np.isnan(panel.y[own]) & (panel.pattern.arms[0][own] != 0)] = np.nan
         return cells
@@ -146,27 +159,28 @@ class Batch:
 
         resample = self.resamples[number]
         panel = resample.of(self.panel)
-        found = _laid_out(self.original.changed(refitted), resample.parts())
-        return np.concatenate([ratio(*each.define(panel, found).sums(panel)) for each in estimands])
+        counterfactual = _laid_out(self.original.changed(refitted), resample.parts())
+        functionals = (estimand.define(panel, counterfactual) for estimand in estimands)
+        return np.concatenate([ratio(*functional.sums(panel)) for functional in functionals])
 
 
-def _with_understudies(resamples: Sequence[Resample], units: int) -> tuple[Index, list[Resample]]:
-    """The rows and copies of some, so that each actor has a role to itself; and the new casts."""
+def _with_repeated_rows(resamples: Sequence[Resample], units: int) -> tuple[Index, list[Resample]]:
+    """A layout that repeats treated rows until no two controls copy one; and placebos for it."""
     codes = []
-    for each in resamples:
-        roles = each.rows[:0] if each.roles is None else each.roles
+    for resample in resamples:
+        roles = resample.rows[:0] if resample.roles is None else resample.roles
         order, turns = np.argsort(roles, kind="stable"), np.empty_like(roles)
         turns[order] = np.arange(len(roles)) - np.searchsorted(roles[order], roles[order])
         codes.append(turns * units + roles)
     layout = np.union1d(np.arange(units), np.concatenate(codes))
-    casts = [
-        attrs.evolve(each, roles=np.searchsorted(layout, own))
-        for each, own in zip(resamples, codes, strict=True)
+    placebos = [
+        attrs.evolve(resample, roles=np.searchsorted(layout, own))
+        for resample, own in zip(resamples, codes, strict=True)
     ]
-    return layout % units, casts
+    return layout % units, placebos
 
 
-def _laid_out(found: Counterfactual, layout: Index) -> Counterfactual:
+def _laid_out(original: Counterfactual, layout: Index) -> Counterfactual:
     """The patches for the panel whose rows are `layout`. Those without a row there are dropped."""
 
     def among(rows: Index) -> tuple[Index, Index]:
@@ -179,4 +193,6 @@ def _laid_out(found: Counterfactual, layout: Index) -> Counterfactual:
         block = attrs.evolve(patch.block, rows=rows, donors=among(patch.block.donors)[0])
         return attrs.evolve(patch, block=block, left=patch.left[places]) if len(rows) else None
 
-    return attrs.evolve(found.changed(moved), panel=found.panel and found.panel.take(layout))
+    return attrs.evolve(
+        original.changed(moved), panel=original.panel and original.panel.take(layout)
+    )
