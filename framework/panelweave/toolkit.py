@@ -57,6 +57,7 @@ from panelweave.report.style import Colour as Colour
 from panelweave.report.style import plain_label as plain_label
 from panelweave.report.style import wrapped_label as wrapped_label
 from panelweave.report.time_axis import TimeAxis as TimeAxis
+from panelweave.resampling.batching import Batch as Batch
 from panelweave.resampling.earlier_starts import earlier_start as earlier_start
 from panelweave.resampling.leaving_out import leave_out as leave_out
 from panelweave.resampling.leaving_out import without_donors as without_donors
