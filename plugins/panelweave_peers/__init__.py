@@ -5,7 +5,7 @@ from panelweave_peers.augmented import Augmented
 from panelweave_peers.clustered import Clustered
 from panelweave_peers.gsynth import Gsynth
 from panelweave_peers.imputation import Imputation
-from panelweave_peers.last import Last
+from panelweave_peers.last_period import Last
 from panelweave_peers.presets import ASCM, CALLAWAY_SANTANNA
 
 

@@ -41,7 +41,12 @@ class Augmented(pw.WeightLearner):
         if (penalty := self._settled(problem)) is None:
             penalty = self._cross_validated(problem, spread)
             if len(donors) < _FEWEST_PERIODS:
-                notes += ("there are too few periods to choose the penalty; the largest was used",)
+                notes += (
+                    pw.Note(
+                        "penalty_not_tuned",
+                        "there are too few periods to choose the penalty; the largest was used",
+                    ),
+                )
         weights = first.dense()
         correction = _ridge(spread, targets - donors @ weights, penalty)
         return pw.Weights(

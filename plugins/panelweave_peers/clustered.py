@@ -9,8 +9,8 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index, counted, ratio, untreated_holes
-from panelweave_peers.imputation import Imputation
-from panelweave_peers.influence import Sums, through_double_difference, through_imputation
+from panelweave_peers.influence import WeightedSums, through_double_difference, through_imputation
+from panelweave_peers.regression import TWO_WAY_REGRESSION
 from panelweave_peers.small_samples import Leverage, totals, welch
 
 _FEW = 10
@@ -40,13 +40,10 @@ class Clustered(pw.VarianceEstimator):
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         if pw.MethodTrait.EFFECTS not in estimand.needs:
             return "it serves effects on the treated only"
-        method = _innermost(method)
-        if (
-            not isinstance(method, Imputation)
-            and pw.MethodTrait.DOUBLE_DIFFERENCE not in method.traits()
-        ):
+        method = _unstaged(method)
+        if not method.traits() & {TWO_WAY_REGRESSION, pw.MethodTrait.DOUBLE_DIFFERENCE}:
             return "it knows the closed forms of a double difference and of `imputation` only"
-        if len(panel.covariates) and getattr(method, "adjust", "projected") != "projected":
+        if "joint_covariates" in method.traits():
             return "it accounts for covariates only when they are projected out"
         if method.missing == "impute" and _has_holes_to_fill(panel):
             return "it cannot account for filled holes; choose another `method.missing`"
@@ -61,21 +58,24 @@ class Clustered(pw.VarianceEstimator):
 
     def _infer(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
         panel, groups = fit.panel, _groups(fit.panel)
-        imputed = isinstance(_innermost(fit.method), Imputation)
-        sums, means = Sums.of(panel, target.functional), ratio(*target.functional.sums(panel))
+        imputed = TWO_WAY_REGRESSION in _unstaged(fit.method).traits()
+        sums, means = (
+            WeightedSums.of(panel, target.functional),
+            ratio(*target.functional.sums(panel)),
+        )
         by_cohort = self.around == "cohort" if self.around else imputed
         around_mean = sums.own_cells(means[sums.keys])
         own = sums.own_cells(None) if by_cohort else around_mean
         through = through_imputation if imputed else through_double_difference
-        others = sum((through(*each) for each in sums.stages()), sums.zeros())
+        others = sum((through(*stage) for stage in sums.stages()), sums.zeros())
         strata = sums.cohorts() * by_cohort
         treated, donors = Leverage.of(sums.masses(), groups, strata), sums.donors(groups)
         # A row that is zero by construction, such as a base period, has no error either.
         rounding = 1e-14 * np.nanmax(np.abs(panel.y[panel.pattern.treated]))
 
         def reported(moves: Floats) -> Floats:
-            found = _reported(target, means, sums.keys, totals(groups, moves))
-            return np.where(np.linalg.norm(found, axis=0) > rounding, found, 0.0)
+            changes = _reported(target, means, sums.keys, totals(groups, moves))
+            return np.where(np.linalg.norm(changes, axis=0) > rounding, changes, 0.0)
 
         deviations = reported(own + others)
         se = np.linalg.norm(deviations, axis=0)
@@ -95,9 +95,12 @@ class Clustered(pw.VarianceEstimator):
         if by_cohort and len(single := treated.single[:, ~alone].nonzero()[0]):
             name = panel.pattern.name(single)
             notes.append(
-                f"`se` leaves out the noise of {name}: no other {_noun(panel)} is treated over "
-                "the same periods to compare with. The interval "
-                + ("counts it." if self.small_sample else "is too narrow.")
+                pw.Note(
+                    "lone_treated_unit",
+                    f"`se` leaves out the noise of {name}: no other {_noun(panel)} is treated over "
+                    "the same periods to compare with. The interval "
+                    + ("counts it." if self.small_sample else "is too narrow."),
+                )
             )
         scale, freedom = se, None
         if self.small_sample:
@@ -105,7 +108,7 @@ class Clustered(pw.VarianceEstimator):
             deviations = reported(own + others / np.sqrt(np.where(alone, 1, 1 - 1 / donors)))
             scale = np.maximum(np.linalg.norm(deviations, axis=0), se)
             freedom = welch(np.linalg.norm(reported(own), axis=0), scale, *degrees)
-        found = pw.Inference.from_se(
+        inference = pw.Inference.from_se(
             target.estimates,
             scale,
             fit.level,
@@ -114,7 +117,7 @@ class Clustered(pw.VarianceEstimator):
             notes=notes,
             deviations=deviations,
         )
-        return attrs.evolve(found, se=se)
+        return attrs.evolve(inference, se=se)
 
     def _warnings(
         self, panel: pw.Panel, target: pw.Target, lone: Flags, alone: Flags, donors: float
@@ -122,17 +125,26 @@ class Clustered(pw.VarianceEstimator):
         name, noun = target.estimand.name, _noun(panel)
         why = f"the closed form cannot show the noise of a single treated or donor {noun}"
         if lone.any():
-            yield f"No interval for {counted(int(lone.sum()), 'row')} of {name!r}: {why}."
+            yield pw.Note(
+                "no_interval",
+                f"No interval for {counted(int(lone.sum()), 'row')} of {name!r}: {why}.",
+            )
         elif alone.any():
-            yield f"The interval for {name!r} is too narrow: in some of its parts, {why}."
+            yield pw.Note(
+                "interval_too_narrow",
+                f"The interval for {name!r} is too narrow: in some of its parts, {why}.",
+            )
         treated = len(np.unique(_groups(panel)[panel.pattern.treated]))
         for count, side in ((treated, "treated"), (round(donors), "donor")):
             if count < _FEW and not lone.all():
                 some = counted(count, f"{side} {noun}")
-                yield f"With only {some}, the {self.name} standard error is itself uncertain."
+                yield pw.Note(
+                    "few_clusters",
+                    f"With only {some}, the {self.name} standard error is itself uncertain.",
+                )
 
 
-def _innermost(method: pw.Method) -> pw.Method:
+def _unstaged(method: pw.Method) -> pw.Method:
     """The method that the user chose, which the framework wraps to fit it in stages."""
     return next(part for part in method.parts() if isinstance(part, pw.Method))
 

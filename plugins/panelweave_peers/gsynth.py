@@ -9,9 +9,9 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index, Rows, counted, regress_rows, row_grams
-from panelweave_peers import namesakes
-from panelweave_peers.cohorts import reachable_patches
-from panelweave_peers.factors import ControlModel, Controls
+from panelweave_peers import departures
+from panelweave_peers.control_model import ControlModel, ControlPanel
+from panelweave_peers.identified import identified_patches
 from panelweave_peers.regression import usable_cells
 
 
@@ -72,10 +72,10 @@ class Gsynth(pw.Method):
         )
 
     def remarks(self, panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterable[str]:
-        return (*super().remarks(panel, estimands), *namesakes.gsynth(panel))
+        return (*super().remarks(panel, estimands), *departures.gsynth(panel))
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
-        controls = Controls.of(panel, self.subspace)
+        controls = ControlPanel.of(panel, self.subspace)
         cells = usable_cells(panel) & controls.periods
         cells[panel.pattern.adoption == panel.pattern.periods] = False
         notes: list[str] = []
@@ -97,24 +97,25 @@ class Gsynth(pw.Method):
         left = np.ones((len(cells), model.rank + 2))
         left[rows, 1:] = regress_rows(*_histories(panel, model, cells, rows), model.design)
         right = np.column_stack([model.period_effects, model.design])
-        found = reachable_patches(
+        fitted = identified_patches(
             panel, (left, right), model.coefficients, rows, controls.periods, model
         )
         if model.subspace is not None:
             rule = {"xu": "xu", "subspace": model.subspace.rule}.get(str(self.rank), "given")
             spectrum = attrs.evolve(model.subspace, rule=rule).table("controls less effects")
             tables.append(("spectrum", spectrum))
+        among_controls = (pw.Note.of(note, f"Among the controls, {note}.") for note in model.notes)
         return attrs.evolve(
-            found,
-            notes=(*found.notes, *notes, *(f"Among the controls, {n}." for n in model.notes)),
-            tables=(*found.tables, *tables),
+            fitted,
+            notes=(*fitted.notes, *notes, *among_controls),
+            tables=(*fitted.tables, *tables),
             converged=model.converged,
         )
 
     def _best_on_earlier_periods(
         self,
         panel: pw.Panel,
-        controls: Controls,
+        controls: ControlPanel,
         cells: Flags,
         notes: list[str],
         tables: list[tuple[str, Rows]],
@@ -131,8 +132,11 @@ class Gsynth(pw.Method):
         if best == most < self.max_rank:
             shortest = rows[lengths == most + 2] if len(rows) else panel.pattern.treated
             notes.append(
-                f"The short history of {panel.pattern.name(shortest)} allowed at most "
-                f"{counted(most, 'factor')}; more might fit better."
+                pw.Note(
+                    "rank_limited",
+                    f"The short history of {panel.pattern.name(shortest)} allowed at most "
+                    f"{counted(most, 'factor')}; more might fit better.",
+                )
             )
         ranks = np.arange(len(models))
         tables.append(

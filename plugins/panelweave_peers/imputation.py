@@ -7,9 +7,14 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Flags
-from panelweave_peers import namesakes
-from panelweave_peers.cohorts import reachable_patches
-from panelweave_peers.regression import Regression, linked, usable_cells
+from panelweave_peers import departures
+from panelweave_peers.identified import identified_patches
+from panelweave_peers.regression import (
+    TWO_WAY_REGRESSION,
+    TwoWayRegression,
+    connected_periods,
+    usable_cells,
+)
 
 
 class Imputation(pw.Method):
@@ -27,6 +32,7 @@ class Imputation(pw.Method):
             pw.MethodTrait.HOLES,
             pw.MethodTrait.ADDITIVE,
             pw.MethodTrait.PRESET,
+            TWO_WAY_REGRESSION,
         }
     )
     cite = (
@@ -37,7 +43,7 @@ class Imputation(pw.Method):
     missing: Literal["impute", "drop", "error", "keep"] = "keep"
 
     def remarks(self, panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterable[str]:
-        return (*super().remarks(panel, estimands), *namesakes.imputation(panel, estimands))
+        return (*super().remarks(panel, estimands), *departures.imputation(panel, estimands))
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         cells, regression = untreated_regression(panel)
@@ -48,11 +54,11 @@ class Imputation(pw.Method):
         left = np.ones((len(cells), 2))
         left[rows, 0] = gaps.mean(axis=1, where=cells[rows])
         right = np.column_stack([np.ones(len(periods)), periods])
-        return reachable_patches(panel, (left, right), coefficients, rows, cells.sum(axis=0) > 0)
+        return identified_patches(panel, (left, right), coefficients, rows, cells.sum(axis=0) > 0)
 
 
-def untreated_regression(panel: pw.Panel) -> tuple[Flags, Regression]:
+def untreated_regression(panel: pw.Panel) -> tuple[Flags, TwoWayRegression]:
     """The cells that give each unit its effect, and the regression on those of the donors."""
     cells, donors = usable_cells(panel), panel.pattern.eligible[:, None]
-    cells &= linked(cells & donors)
-    return cells, Regression.on(cells & donors, panel.covariates, panel.labels.covariates)
+    cells &= connected_periods(cells & donors)
+    return cells, TwoWayRegression.on(cells & donors, panel.covariates, panel.labels.covariates)

@@ -14,14 +14,14 @@ import numpy as np
 import panelweave as pw
 from panelweave.toolkit import Floats, Index, rectangle
 from panelweave_peers.imputation import untreated_regression
-from panelweave_peers.regression import Regression, usable_cells
+from panelweave_peers.regression import TwoWayRegression, usable_cells
 
 Stage = tuple[pw.Panel, Index, Index]
 """The panel of one fit, and its rows and columns in the whole."""
 
 
 @attrs.frozen(eq=False)
-class Share:
+class TermWeights:
     """One term's (n, m) cells: the `weights` that it gives them, and which sum each is in."""
 
     term: pw.Term
@@ -53,17 +53,17 @@ class Share:
 
 
 @attrs.frozen(eq=False)
-class Sums:
+class WeightedSums:
     """An estimand's terms on a panel, for the K `keys` that have cells."""
 
     panel: pw.Panel
     keys: Index
-    shares: tuple[Share, ...]
+    shares: tuple[TermWeights, ...]
 
     @classmethod
     def of(cls, panel: pw.Panel, functional: pw.Functional) -> Self:
         keys = np.unique(np.concatenate([term.keys[term.mass() > 0] for term in functional.terms]))
-        return cls(panel, keys, tuple(Share.of(term, keys) for term in functional.terms))
+        return cls(panel, keys, tuple(TermWeights.of(term, keys) for term in functional.terms))
 
     def stages(self) -> Iterator[tuple[Self, Stage]]:
         """The shares of each fit. There are several where campaigns end at different times."""
@@ -135,7 +135,7 @@ class Sums:
         return slopes
 
 
-def through_double_difference(sums: Sums, stage: Stage) -> Floats:
+def through_double_difference(sums: WeightedSums, stage: Stage) -> Floats:
     """The donors' influence: each one's change since the weighted anchors, less their mean."""
     panel, moves, slopes = sums.panel, sums.zeros(), sums.slopes()
     # Blocks with the same weighted donors need one pass over them, with their periods' weights.
@@ -154,7 +154,9 @@ def through_double_difference(sums: Sums, stage: Stage) -> Floats:
     rest, covariates = panel.y, np.nan_to_num(panel.covariates)
     if len(slopes):
         rest = rest - np.tensordot(np.asarray(patch.coefficients), covariates, 1)
-        slopes -= sum(omega @ covariates[:, rows] @ each for rows, omega, each in pools.values())
+        slopes -= sum(
+            omega @ covariates[:, rows] @ periods for rows, omega, periods in pools.values()
+        )
         moves[stage[1]] = _pulls_on_projection(stage[0]) @ slopes
     rest = np.nan_to_num(rest)
     for rows, omega, periods in pools.values():
@@ -168,11 +170,11 @@ def _pulls_on_projection(panel: pw.Panel) -> Floats:
     cells, controls = usable_cells(panel), panel.pattern.controls
     if len(controls) > 1:
         cells &= np.isin(np.arange(len(cells)), controls)[:, None]
-    regression = Regression.on(cells, panel.covariates, panel.labels.covariates)
+    regression = TwoWayRegression.on(cells, panel.covariates, panel.labels.covariates)
     return regression.pulls(regression.fit(panel.y)[2])
 
 
-def through_imputation(sums: Sums, stage: Stage) -> Floats:
+def through_imputation(sums: WeightedSums, stage: Stage) -> Floats:
     """The influence that acts through the period effects and the covariates' coefficients."""
     (panel, places, columns), moves, slopes = stage, sums.zeros(), sums.slopes()
     cells, regression = untreated_regression(panel)

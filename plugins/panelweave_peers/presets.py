@@ -1,7 +1,7 @@
 """The comparison methods that are a double difference with other weights."""
 
 import panelweave as pw
-from panelweave_peers import namesakes
+from panelweave_peers import departures
 from panelweave_peers.augmented import Augmented
 
 ASCM = pw.Preset(
@@ -10,7 +10,7 @@ ASCM = pw.Preset(
     "Augmented synthetic control: synthetic control with a ridge correction for a poor fit.",
     {"unit_weights": "augmented"},
     Augmented.cite,
-    remarks=namesakes.ascm,
+    remarks=departures.ascm,
 )
 
 CALLAWAY_SANTANNA = pw.Preset(
@@ -19,5 +19,5 @@ CALLAWAY_SANTANNA = pw.Preset(
     "Difference in differences for each cohort, from its last period before adoption.",
     {"time_weights": "last"},
     "Callaway and Sant'Anna (2021). Difference-in-Differences with Multiple Time Periods.",
-    remarks=namesakes.callaway_santanna,
+    remarks=departures.callaway_santanna,
 )

@@ -8,9 +8,12 @@ import numpy as np
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, listing
 
+TWO_WAY_REGRESSION = "two_way_regression"
+"""The trait of a method whose counterfactual is the fit of a `TwoWayRegression`."""
+
 
 @attrs.frozen(eq=False)
-class Effects:
+class FixedEffects:
     """The normal equations of unit and period effects on the (N, T) cells that are `seen`.
 
     The longer side is eliminated, so `inverse` is as wide as the shorter one.
@@ -48,21 +51,21 @@ class Effects:
 
 
 @attrs.frozen(eq=False)
-class Regression:
+class TwoWayRegression:
     """Effects and covariates together, factored once for any number of outcomes.
 
     `covariates` (P, N, T) are zero where not seen, `within` is the same less their effects, and
     `inverse` (P, P) inverts the Gram matrix of `within`.
     """
 
-    effects: Effects
+    effects: FixedEffects
     covariates: Floats
     within: Floats
     inverse: Floats
 
     @classmethod
     def on(cls, cells: Flags, covariates: Floats, names: tuple[str, ...]) -> Self:
-        effects, covariates = Effects.on(cells), np.where(cells, covariates, 0.0)
+        effects, covariates = FixedEffects.on(cells), np.where(cells, covariates, 0.0)
         # The second pass removes the rounding that large levels leave in the first.
         within = effects.removed(effects.removed(covariates))
         gram = np.tensordot(within, within, ((1, 2), (1, 2)))
@@ -103,7 +106,7 @@ def usable_cells(panel: pw.Panel) -> Flags:
     return cells
 
 
-def linked(cells: Flags) -> Flags:
+def connected_periods(cells: Flags) -> Flags:
     """(T,): the periods joined to the fullest one by units seen in both, however indirectly.
 
     Only among these can period effects be compared.

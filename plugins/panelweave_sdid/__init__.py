@@ -2,9 +2,9 @@
 
 from panelweave import hookimpl
 from panelweave_sdid import presets
-from panelweave_sdid.design import SdidPlacebo
+from panelweave_sdid.fixed_weights import Fixed, Uniform, Zero
 from panelweave_sdid.method import Sdid
-from panelweave_sdid.preset_weights import Fixed, Uniform, Zero
+from panelweave_sdid.placebo_study import SdidPlacebo
 from panelweave_sdid.reducers import NeverTreated, NotYetTreated
 from panelweave_sdid.simplex import Simplex
 

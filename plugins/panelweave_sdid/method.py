@@ -9,23 +9,27 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Floats, Index, Recounts, Refits, rectangle
-from panelweave_sdid import evidence
-from panelweave_sdid.batch import Resampled
-from panelweave_sdid.cells import Cells, treated_shares
+from panelweave_sdid import reporting
+from panelweave_sdid.batched_refits import BatchedRefits
+from panelweave_sdid.block_data import BlockData, treated_shares
+from panelweave_sdid.donor_pool import DonorPool, missing_a_cohort
 from panelweave_sdid.joint import fit_jointly
-from panelweave_sdid.pools import Pool, lacking_a_path
 
 VANISHING = 1e-6
 _UNIT_ROLES = frozenset({pw.LearnerTrait.BASELINE, pw.LearnerTrait.PREDICTORS})
+_JOINT_NOT_CONVERGED = pw.Note(
+    "not_converged",
+    'The joint search for the covariates did not converge; try `adjust = "projected"`.',
+)
 
 
 @attrs.frozen(eq=False)
-class Tuning:
-    """What replications keep from the first fit. `by_id` is each unit's weight, for warm starts."""
+class BlockTuning:
+    """What refits keep of a block's first fit: its tuning, and each unit's weight, by id."""
 
     noise: float
     zeta: float
-    by_id: Floats | None = None
+    weights: Floats | None = None
 
 
 class Sdid(pw.Method):
@@ -88,13 +92,15 @@ class Sdid(pw.Method):
             | {pw.LearnerTrait.PRESET} & units & periods
             | {pw.ReducerTrait.REVERSAL} & reducer
         )
-        traits = self.offers | self._models() | inherited | {pw.MethodTrait.STACKS}
+        traits = self.offers | self._models_covered() | inherited | {pw.MethodTrait.STACKS}
+        if self.adjust == "joint":
+            traits |= {"joint_covariates"}
         same_blocks = {pw.ReducerTrait.COHORTS, pw.ReducerTrait.BY_PATH} & reducer
         if same_blocks and pw.LearnerTrait.BATCHED in units & periods:
             return traits | {pw.MethodTrait.BATCHED}
         return traits
 
-    def _models(self) -> set[str]:
+    def _models_covered(self) -> set[str]:
         """The kinds of untreated outcomes for which these weights leave no bias."""
         units = self.unit_weights.traits()
         differenced = pw.LearnerTrait.UNNORMALISED not in self.time_weights.traits()
@@ -119,7 +125,7 @@ class Sdid(pw.Method):
         reduction = self.reducer(panel.pattern)
         if request.original is None:
             self._require_history(panel, reduction)
-        patches, converged = [], True
+        patches, converged, searches_converged = [], True, True
         for block in reduction.blocks:
             first = request.original.counterpart(block) if request.original else None
             tuning = first.state if first else self._tune(panel.y, block)
@@ -127,14 +133,18 @@ class Sdid(pw.Method):
             if self.adjust == "joint":
                 batched = request.original is not None and pw.MethodTrait.BATCHED in self.traits()
                 patch, settled = fit_jointly(panel, block, self.intercept, weigh, batched=batched)
+                searches_converged &= settled
             else:
-                patch, settled = weigh(Cells.of(panel.y, block)), True
-            converged &= settled and all(weights.converged for _, weights in evidence.sides(patch))
+                patch = weigh(BlockData.of(panel.y, block))
+            converged &= all(weights.converged for _, weights in reporting.both_weights(patch))
             patches.append(patch)
+        converged &= searches_converged
         if request.original is not None:
             return pw.Counterfactual(tuple(patches), converged=converged)
-        notes = (*reduction.messages(panel.pattern), *evidence.warnings(panel, patches, converged))
-        tables = tuple(evidence.tables(panel, patches)) if request.diagnose else ()
+        notes = (*reduction.messages(panel.pattern), *reporting.warnings(panel, patches))
+        if not searches_converged:
+            notes += (_JOINT_NOT_CONVERGED,)
+        tables = tuple(reporting.tables(panel, patches)) if request.diagnose else ()
         return pw.Counterfactual(tuple(patches), notes=notes, tables=tables, converged=converged)
 
     def fit_together(
@@ -145,45 +155,46 @@ class Sdid(pw.Method):
             return None
         if panel.pattern.reverses or _UNIT_ROLES & self.unit_weights.traits():
             return None
-        unlike = np.zeros(len(recounts.counts), bool)
+        other_blocks = np.zeros(len(recounts.counts), bool)
         if pw.ReducerTrait.COHORTS not in traits:
-            # Such a resample has other blocks than the panel.
-            unlike = lacking_a_path(panel.pattern, recounts.counts)
-            if pw.ReducerTrait.BY_PATH not in traits or unlike.all():
+            other_blocks = missing_a_cohort(panel.pattern, recounts.counts)
+            if pw.ReducerTrait.BY_PATH not in traits or other_blocks.all():
                 return None
-            recounts = attrs.evolve(recounts, counts=recounts.counts + unlike[:, None])
+            recounts = attrs.evolve(recounts, counts=recounts.counts + other_blocks[:, None])
         sharing: dict[bytes, list[pw.Patch]] = {}
         for patch in original.patches:
             sharing.setdefault(patch.block.donors.tobytes(), []).append(patch)
         refits = {}
         for patches in sharing.values():
-            pool = Pool.of(panel, recounts, [patch.block for patch in patches], self.unit_weights)
+            pool = DonorPool.of(
+                panel, recounts, [patch.block for patch in patches], self.unit_weights
+            )
             for patch in patches:
                 pose = functools.partial(self.problems, panel, patch.block, patch.state, patch)
-                own = Resampled(panel, patch, pool, pose, learners)
+                batch = BatchedRefits(panel, patch, pool, pose, learners)
                 refits[patch] = (
-                    own.joint(self.intercept) if self.adjust == "joint" else own.projected()
+                    batch.joint(self.intercept) if self.adjust == "joint" else batch.projected()
                 )
-                refits[patch].left[unlike] = np.nan
+                refits[patch].left[other_blocks] = np.nan
         return [refits[patch] for patch in original.patches]
 
     def problems(
         self,
         panel: pw.Panel,
         block: pw.Block,
-        tuning: Tuning,
+        tuning: BlockTuning,
         first: pw.Patch | None,
         donors: Index,
-        cells: Cells,
+        cells: BlockData,
         shares: Floats,
     ) -> tuple[pw.WeightProblem, pw.WeightProblem]:
         """The unit and the time weights' problems, for (B, r) shares of the treated rows."""
         labels, ids = panel.labels, panel.pattern.ids[donors]
-        start = None if tuning.by_id is None else tuning.by_id[ids]
+        start = None if tuning.weights is None else tuning.weights[ids]
         pose = functools.partial(pw.WeightProblem, sum_to_one=True, noise=tuning.noise)
         return pose(
             cells.before.mT,
-            cells.path(shares).T,
+            cells.treated_path(shares).T,
             intercept=self.intercept,
             penalty=tuning.zeta,
             names=labels.units,
@@ -193,7 +204,7 @@ class Sdid(pw.Method):
             periods=block.anchors,
         ), pose(
             cells.before,
-            np.atleast_2d(cells.later()).T,
+            np.atleast_2d(cells.donor_means()).T,
             intercept=True,
             penalty=VANISHING * tuning.noise,
             names=labels.periods,
@@ -203,28 +214,33 @@ class Sdid(pw.Method):
         )
 
     def _weigh(
-        self, panel: pw.Panel, block: pw.Block, tuning: Tuning, first: pw.Patch | None, cells: Cells
+        self,
+        panel: pw.Panel,
+        block: pw.Block,
+        tuning: BlockTuning,
+        first: pw.Patch | None,
+        cells: BlockData,
     ) -> pw.Patch:
         shares = treated_shares(panel.weights[None, block.rows])
         units, periods = self.problems(panel, block, tuning, first, block.donors, cells, shares)
         units = units.with_characteristics(panel, block, shares[0])
-        omega, lam = self.unit_weights(units), self.time_weights(periods)
-        weights = omega.dense()[:, 0]
-        left, right = cells.factors(block, panel.pattern.periods, weights, lam.dense()[:, 0])
+        omega, lambda_ = self.unit_weights(units), self.time_weights(periods)
+        on_donors = omega.dense()[:, 0]
+        left, right = cells.factors(block, panel.pattern.periods, on_donors, lambda_.dense()[:, 0])
         if first is None:
             by_id = np.zeros(len(panel.labels.units))
-            by_id[panel.pattern.ids[block.donors]] = weights.clip(0)
-            tuning = attrs.evolve(tuning, by_id=by_id)
-        return pw.Patch(block, left, right, omega, lam, state=tuning)
+            by_id[panel.pattern.ids[block.donors]] = on_donors.clip(0)
+            tuning = attrs.evolve(tuning, weights=by_id)
+        return pw.Patch(block, left, right, omega, lambda_, state=tuning)
 
-    def _tune(self, y: Floats, block: pw.Block) -> Tuning:
+    def _tune(self, y: Floats, block: pw.Block) -> BlockTuning:
         # With one period before treatment the donors' later changes are the only ones there are.
         columns = (
             block.anchors if len(block.anchors) > 1 else np.union1d(block.anchors, block.columns)
         )
         noise = _noise_level(y, block.donors, columns)
         cells = len(block.rows) * len(block.columns)
-        return Tuning(noise, noise * (cells**0.25 if self.penalty is None else self.penalty))
+        return BlockTuning(noise, noise * (cells**0.25 if self.penalty is None else self.penalty))
 
     def objection(self, panel: pw.Panel, request: pw.Request) -> str | None:
         if self.adjust == "joint" and not len(panel.covariates):

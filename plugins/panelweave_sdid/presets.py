@@ -7,6 +7,8 @@ import pydantic
 import panelweave as pw
 from panelweave_sdid.method import VANISHING, Sdid
 
+_SPLIT_COHORTS = {pw.EstimandTrait.PER_UNIT, pw.EstimandTrait.WEIGHTED}
+
 
 class ScReg(Sdid):
     """Synthetic control with the ridge of SDID: no intercept and no time weights."""
@@ -19,17 +21,17 @@ class ScReg(Sdid):
     def remarks(self, panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:
         yield from super().remarks(panel, estimands)
         dates = panel.pattern.adoption[panel.pattern.treated].tolist()
-        if pw.LearnerTrait.UNNORMALISED not in self.time_weights.traits() or len(set(dates)) == len(
-            dates
-        ):
+        keeps_levels = pw.LearnerTrait.UNNORMALISED in self.time_weights.traits()
+        if not keeps_levels or len(set(dates)) == len(dates):
             return
-        for each in estimands:
-            grouped = isinstance(each, pw.Estimand) and each.unit_columns()
-            if grouped or each.traits() & {pw.EstimandTrait.PER_UNIT, pw.EstimandTrait.WEIGHTED}:
-                yield (
+        for estimand in estimands:
+            grouped = isinstance(estimand, pw.Estimand) and estimand.unit_columns()
+            if grouped or estimand.traits() & _SPLIT_COHORTS:
+                yield pw.Note(
+                    "shared_synthetic_control",
                     f"{self.name!r} builds one control for all the units that adopt together, so "
-                    f"{each.name!r} counts each one's own difference in level from them as an "
-                    'effect. Use `time_weights = "uniform"`, or `si`, which fits each unit.'
+                    f"{estimand.name!r} counts each one's own difference in level from them "
+                    'as an effect. Use `time_weights = "uniform"`, or `si`, which fits each unit.',
                 )
 
 

@@ -34,21 +34,21 @@ class Simplex(WeightLearner):
     def learn(self, problem: WeightProblem) -> Weights:
         length = len(problem.donors)
         penalty = 1e-6 * problem.noise if problem.penalty is None else problem.penalty
-        found: list[Minimum] = []
+        minima: list[Minimum] = []
         for target in problem.targets.T:
             # On the simplex the residual is a mix of the donors' own gaps to the target.
             points = problem.donors.T - target
             if problem.intercept:
                 points -= (points @ np.full(length, 1 / length))[:, None]
             if self.solver == "exact":
-                found.append(minimise_on_simplex(points, length * penalty**2, problem.start))
+                minima.append(minimise_on_simplex(points, length * penalty**2, problem.start))
             else:
                 gain = length * (1e-5 * problem.noise) ** 2
-                found.append(frank_wolfe(points, length * penalty**2, gain, problem.start))
+                minima.append(frank_wolfe(points, length * penalty**2, gain, problem.start))
         return Weights(
-            np.array([each.weights for each in found]).T,
-            converged=all(each.converged for each in found),
-            gap=max(each.gap for each in found) / length,
+            np.array([minimum.weights for minimum in minima]).T,
+            converged=all(minimum.converged for minimum in minima),
+            gap=max(minimum.gap for minimum in minima) / length,
             penalty=penalty,
         )
 

@@ -49,14 +49,14 @@ class Grams:
 
     def systems(self, places: Index, real: Flags, sizes: Floats) -> Floats:
         """(B, k, k): the rows and columns at some places. The padding is diagonal."""
-        each, count = np.arange(len(places))[:, None], self.base.shape[-1]
-        starts = (each * count * (self.base.ndim == 3) + places) * count
+        programs, count = np.arange(len(places))[:, None], self.base.shape[-1]
+        starts = (programs * count * (self.base.ndim == 3) + places) * count
         systems: Floats = self.base.take(starts[:, :, None] + places[:, None])
-        shifts = self.shifts[each, places]
+        shifts = self.shifts[programs, places]
         systems -= shifts[:, :, None]
         systems -= shifts[:, None]
         systems[~real] = systems.mT[~real] = 0.0
-        np.einsum("bii->bi", systems)[:] += np.where(real, self.ridges[each, places], sizes)
+        np.einsum("bii->bi", systems)[:] += np.where(real, self.ridges[programs, places], sizes)
         return systems
 
 
@@ -65,20 +65,24 @@ def pivot(grams: Grams, allowed: Flags, support: Flags) -> Floats:
 
     They are NaN where the minimum is tied, ill-conditioned or slow to find.
     """
-    found, open_, sizes = np.full(support.shape, np.nan), np.arange(len(support)), grams.sizes()
+    solutions, active, sizes = (
+        np.full(support.shape, np.nan),
+        np.arange(len(support)),
+        grams.sizes(),
+    )
     grams = grams.raised(sizes)
     for step in range(40):
         places, real = padded(support)
         systems = grams.systems(places, real, sizes)
         solved, weights = solve_definite(systems, real * sizes), np.zeros(support.shape)
         weights[support] = solved[real]
-        slack = np.where(allowed[open_] & ~support, grams.slopes(weights) / sizes - 1, np.inf)
+        slack = np.where(allowed[active] & ~support, grams.slopes(weights) / sizes - 1, np.inf)
         kept, lowest = weights > 0, slack.min(axis=1)
         feasible = (kept == support).all(axis=1)
         done = feasible & (lowest >= -TIE)
         sound = done & (lowest > TIE)
         sound[sound] = _well_conditioned(systems[sound] / sizes[sound, None])
-        found[open_[sound]] = weights[sound] / weights[sound].sum(axis=1, keepdims=True)
+        solutions[active[sound]] = weights[sound] / weights[sound].sum(axis=1, keepdims=True)
         # Adding and dropping at once is quick but may cycle, so later steps take turns.
         adding = feasible | (step < 3)
         bar = np.minimum(lowest / 4, 0.0)
@@ -88,13 +92,13 @@ def pivot(grams: Grams, allowed: Flags, support: Flags) -> Floats:
         support = kept | ((slack <= bar[:, None]) & adding[:, None])
         if not len(going := (~done & np.isfinite(solved[:, 0])).nonzero()[0]):
             break
-        open_, support, sizes, grams = (
-            open_[going],
+        active, support, sizes, grams = (
+            active[going],
             support[going],
             sizes[going],
             grams.among(going),
         )
-    return found
+    return solutions
 
 
 def likely_support(donors: Floats, targets: Floats, allowed: Flags, ridge: float) -> Flags:

@@ -130,16 +130,16 @@ def _working_pool(points: Floats, ridge: float, size: float) -> Floats:
     weights, lowest = np.zeros(count), np.inf
     while True:
         members = points[pool]
-        found = _least_squares(members, ridge, size)[0]
-        nearest = found @ members
-        slopes, level = points @ nearest, float(nearest @ nearest + ridge * found @ found)
+        pooled = _least_squares(members, ridge, size)[0]
+        nearest = pooled @ members
+        slopes, level = points @ nearest, float(nearest @ nearest + ridge * pooled @ pooled)
         slopes[pool] = np.inf
         best = np.argpartition(slopes, batch - 1)[:batch]
         best = best[slopes[best] < level - 1e-14 * size]
         if not len(best) or level >= lowest or len(pool) > _LARGEST_POOL:
-            weights[pool] = found
+            weights[pool] = pooled
             return weights
-        pool, lowest = np.concatenate([pool[found > 0], best]), level
+        pool, lowest = np.concatenate([pool[pooled > 0], best]), level
 
 
 def _project(scores: Floats) -> Floats:
@@ -188,14 +188,14 @@ def _newton(
         low, high, fraction, rates = 0.0, 1.0, 1.0, [-descent, 0.0]
         for _ in range(40):
             trial = scores + fraction * moves
-            found = _project(trial)
-            if fraction == 1.0 and ((found > 0) == support).all():
+            proposed = _project(trial)
+            if fraction == 1.0 and ((proposed > 0) == support).all():
                 # The dual is quadratic while the support holds, so the full step was exact.
-                return found, multiplier - step, trial
-            rate = float((found - weights) @ moves + fraction * ridge * (step @ step)) - descent
+                return proposed, multiplier - step, trial
+            rate = float((proposed - weights) @ moves + fraction * ridge * (step @ step)) - descent
             if rate <= 0.3 * descent and (fraction == 1.0 or rate >= -0.5 * descent):
                 # Past the lowest point the dual may have risen above where the step began.
-                curved = (found - weights) @ (trial - (found + weights) / 2)
+                curved = (proposed - weights) @ (trial - (proposed + weights) / 2)
                 if (
                     rate <= 0
                     or curved + ridge * (step @ step) * fraction**2 / 2 < fraction * descent
@@ -204,7 +204,7 @@ def _newton(
             low, high = (low, fraction) if rate > 0 else (fraction, high)
             rates[int(rate > 0)] = rate
             fraction = low + (high - low) * min(max(rates[0] / (rates[0] - rates[1]), 0.1), 0.9)
-        weights, multiplier, scores = found, multiplier - fraction * step, trial
+        weights, multiplier, scores = proposed, multiplier - fraction * step, trial
     return weights, multiplier, scores
 
 

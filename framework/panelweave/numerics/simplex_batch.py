@@ -3,7 +3,7 @@
 All take their steps together: solve with the support held, let the signs pick the next support,
 and stop when it repeats, which is the condition for a minimum. The answers are exact minimisers,
 with NaN for any program that is ill-conditioned, tied or slow to settle, which is left to the
-careful solver. A matrix may be shared, or have a first axis over the B programs.
+solver of single programs. A matrix may be shared, or have a first axis over the B programs.
 """
 
 import attrs
@@ -88,7 +88,7 @@ def recount_donors(
     size = float(np.vdot(sample, sample)) / count
     faint, support = ridge <= _REAL_RIDGE * size, counts > 0
     if count <= length:
-        found = np.full(counts.shape, np.nan)
+        weights = np.full(counts.shape, np.nan)
     else:
         if scatter is None:
             likely = support & (guess | faint)
@@ -99,16 +99,16 @@ def recount_donors(
             means = pool.extended(times(counts, donors) / heads)
             systems = (heads * means)[:, :, None] * means[:, None]
             systems[:, :-1, :-1] += scatter
-        found = _dual(pool, pool.extended(targets), counts, ridge, size, support, systems)
-    rest = np.isnan(found[:, 0]).nonzero()[0]
+        weights = _dual(pool, pool.extended(targets), counts, ridge, size, support, systems)
+    rest = np.isnan(weights[:, 0]).nonzero()[0]
     if len(rest) and count**2 * (len(rest) if donors.ndim == 3 else 1) <= _MOST_GRAM_ENTRIES:
         donors, targets = pool.centred(some(donors, rest)), pool.centred(targets[rest])
         shifts = times(targets, donors.mT) - np.vecdot(targets, targets)[:, None] / 2
         rank, allowed = length + 1 if faint else count, counts[rest] > 0
         grams = Grams(donors @ donors.mT, shifts, ridge / counts[rest].clip(1), rank)
         support = likely_support(sample, targets, allowed, 0.0 if faint else ridge)
-        found[rest] = pivot(grams, allowed, support)
-    return found
+        weights[rest] = pivot(grams, allowed, support)
+    return weights
 
 
 def recount_observations(
@@ -126,29 +126,29 @@ def recount_observations(
     hand. It returns (B, n) weights, with NaN for the programs that it leaves unsolved.
     """
     count, sizes = points.shape[-1], counts.sum(axis=1, keepdims=True)
-    found = np.ones((len(counts), count)) * (True if guess is None else guess)
-    found[~found.any(axis=1)] = 1.0
+    solutions = np.ones((len(counts), count)) * (True if guess is None else guess)
+    solutions[~solutions.any(axis=1)] = 1.0
     ridges = sizes * penalty**2
     if intercept and scatter is not None:
-        return _from_grams(scatter, ridges, found > 0)
+        return _from_grams(scatter, ridges, solutions > 0)
     points = points - intercept * first(points).mean(axis=0)
     # Of many donors, only a pool around the guess is solved for, and grown until none is missed.
-    pool, open_ = found.any(axis=0) | (count <= _SMALL_POOL), np.arange(len(counts))
-    while len(open_) and len(open_) * pool.sum() ** 2 <= _MOST_GRAM_ENTRIES:
-        own, copies, weights = some(points, open_), counts[open_], found[open_]
+    pool, active = solutions.any(axis=0) | (count <= _SMALL_POOL), np.arange(len(counts))
+    while len(active) and len(active) * pool.sum() ** 2 <= _MOST_GRAM_ENTRIES:
+        gaps, copies, weights = some(points, active), counts[active], solutions[active]
         grams = (
-            scatters(own[..., pool], copies) if intercept else outer_sums(copies, own[..., pool])
+            scatters(gaps[..., pool], copies) if intercept else outer_sums(copies, gaps[..., pool])
         )
-        weights[:, pool] = _from_grams(grams, ridges[open_], weights[:, pool] > 0)
+        weights[:, pool] = _from_grams(grams, ridges[active], weights[:, pool] > 0)
         weights[np.isnan(weights).any(axis=1)] = np.nan
-        found[open_], errors = weights, times(weights, own.mT)
-        errors -= intercept * np.vecdot(errors, copies)[:, None] / sizes[open_]
-        slopes = times(errors * copies, own) + ridges[open_] * weights
+        solutions[active], errors = weights, times(weights, gaps.mT)
+        errors -= intercept * np.vecdot(errors, copies)[:, None] / sizes[active]
+        slopes = times(errors * copies, gaps) + ridges[active] * weights
         levels = np.vecdot(slopes, weights) + TIE * np.einsum("bii->b", grams) / pool.sum()
         missed = (slopes <= levels[:, None]) & ~pool
-        pool, open_ = pool | missed.any(axis=0), open_[missed.any(axis=1)]
-    found[open_] = np.nan
-    return found
+        pool, active = pool | missed.any(axis=0), active[missed.any(axis=1)]
+    solutions[active] = np.nan
+    return solutions
 
 
 def _from_grams(grams: Floats, ridges: Floats, support: Flags) -> Floats:
@@ -172,29 +172,32 @@ def _dual(
     """
     (total, count), allowed = counts.shape, counts > 0
     np.einsum("bii->bi", systems)[:, :-1] += max(ridge, 1e-14 * size * count)
-    unknowns, solved, open_ = np.zeros(targets.shape), np.zeros(total, bool), np.arange(total)
+    unknowns, solved, active = np.zeros(targets.shape), np.zeros(total, bool), np.arange(total)
     # In a small batch, picking out the rows that change costs more than it saves.
     few = donors.rows.ndim == 2 and total * donors.rows.size < 50_000
     small = donors.extended(donors.rows) if few else None
     for _ in range(15):
-        unknowns[open_] = solve_definite(systems, targets[open_])
-        following = (donors.times(unknowns, open_) > 0) & allowed[open_]
+        unknowns[active] = solve_definite(systems, targets[active])
+        following = (donors.times(unknowns, active) > 0) & allowed[active]
         sound = following.any(axis=1)
         if ridge <= _REAL_RIDGE * size:
             # The unknowns of a target outside the donors' hull grow until rounding spoils them.
-            sound &= np.linalg.norm(unknowns[open_, :-1], axis=1) * size**0.5 * count < 1e3
+            sound &= np.linalg.norm(unknowns[active, :-1], axis=1) * size**0.5 * count < 1e3
         changed = following != support
-        solved[open_] = done = sound & ~changed.any(axis=1)
+        solved[active] = done = sound & ~changed.any(axis=1)
         if not len(going := np.flatnonzero(sound & ~done)):
             break
-        open_, support, systems = open_[going], following[going], some(systems, going)
+        active, support, systems = active[going], following[going], some(systems, going)
         if small is None:
             places, real = padded(changed[going])
-            at, rows = (np.arange(len(going))[:, None], places), rows_at(donors.rows, open_, places)
-            copies = counts[open_[:, None], places] * np.where(support[at], real, -1 * real)
+            at, rows = (
+                (np.arange(len(going))[:, None], places),
+                rows_at(donors.rows, active, places),
+            )
+            copies = counts[active[:, None], places] * np.where(support[at], real, -1 * real)
             rows = donors.extended(rows)
         else:
-            copies, rows = counts[open_] * changed[going] * (2 * support - 1), small
+            copies, rows = counts[active] * changed[going] * (2 * support - 1), small
         systems += (rows * copies[..., None]).mT @ rows
     unknowns[~solved] = np.nan
     weights = donors.times(unknowns, np.arange(total))

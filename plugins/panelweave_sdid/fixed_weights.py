@@ -3,7 +3,7 @@
 import numpy as np
 import pydantic
 
-from panelweave import LearnerTrait, PanelweaveError, WeightLearner, WeightProblem, Weights
+from panelweave import LearnerTrait, Note, PanelweaveError, WeightLearner, WeightProblem, Weights
 from panelweave.toolkit import ByLabel, Floats, label_vector
 
 PRESET = frozenset({LearnerTrait.PRESET, LearnerTrait.MINIMISES})
@@ -56,12 +56,14 @@ class Fixed(WeightLearner):
         weights = label_vector(self.weights, problem.names, "The `fixed` weights")[problem.ids]
         notes = []
         if np.count_nonzero(weights) < np.count_nonzero(list(self.weights.values())):
-            notes.append("some labels in the `fixed` weights are not donors here, and were ignored")
+            ignored = "some labels in the `fixed` weights are not donors here, and were ignored"
+            notes.append(Note("fixed_weights_ignored", ignored))
         total = weights.sum()
         if not weights.any() or (problem.sum_to_one and total <= 0):
             raise PanelweaveError("The `fixed` weights leave no weight on the available donors.")
         if problem.sum_to_one:
             weights /= total
             if abs(total - 1) > 1e-9:
-                notes.append(f"the `fixed` weights summed to {total:.6g} and were scaled to one")
+                scaled = f"the `fixed` weights summed to {total:.6g} and were scaled to one"
+                notes.append(Note("fixed_weights_scaled", scaled))
         return _for_all(weights, problem, tuple(notes))

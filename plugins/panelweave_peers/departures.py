@@ -10,49 +10,55 @@ from panelweave_peers.regression import usable_cells
 _SHORTEST_IN_R = 5
 
 
-def _shows_placebos(estimands: Sequence[pw.Component]) -> bool:
+def _shows_leads(estimands: Sequence[pw.Component]) -> bool:
     return any(getattr(estimand, "placebos", False) for estimand in estimands)
 
 
-def _weights(panel: pw.Panel, name: str) -> Iterator[str]:
+def _unit_weight(panel: pw.Panel, name: str) -> Iterator[str]:
     if np.ptp(panel.weights) > 0:
-        yield (
+        yield pw.Note(
+            "weight_on_treated_only",
             f"In {name!r}, `weight` weighs the treated units' effects only. Other packages also "
-            "weigh the controls, and so give other numbers."
+            "weigh the controls, and so give other numbers.",
         )
 
 
 def ascm(panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:
     if len(panel.covariates):
-        yield (
+        yield pw.Note(
+            "differs_in_covariates",
             "'ascm' regresses the covariates out of the outcome. R augsynth balances their means "
-            "before treatment instead, and so gives other numbers."
+            "before treatment instead, and so gives other numbers.",
         )
     if len(np.unique(panel.pattern.adoption[panel.pattern.treated])) > 1:
-        yield (
+        yield pw.Note(
+            "differs_in_pooling",
             "'ascm' fits each adoption date on its own. R augsynth partly pools them "
-            "(multisynth), and so gives other numbers."
+            "(multisynth), and so gives other numbers.",
         )
 
 
 def callaway_santanna(panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:
     if len(panel.covariates):
-        yield (
+        yield pw.Note(
+            "differs_in_covariates",
             "'callaway_santanna' regresses the covariates out of the outcome. That is not its "
-            "authors' doubly robust estimator, and a covariate's level gets no trend of its own."
+            "authors' doubly robust estimator, and a covariate's level gets no trend of its own.",
         )
-    if _shows_placebos(estimands):
-        yield (
+    if _shows_leads(estimands):
+        yield pw.Note(
+            "differs_in_base_period",
             "In 'callaway_santanna', times before adoption are measured from time "
             f"{-1 - panel.labels.anticipation}: the `universal` base period of other packages, "
-            "whose default gives one-period changes."
+            "whose default gives one-period changes.",
         )
     if not panel.complete:
-        yield (
+        yield pw.Note(
+            "differs_in_holes",
             "'callaway_santanna' keeps the units that have holes. R did drops them, and so gives "
-            'other numbers; `missing = "drop"` does so for holes in untreated cells.'
+            'other numbers; `missing = "drop"` does so for holes in untreated cells.',
         )
-    yield from _weights(panel, "callaway_santanna")
+    yield from _unit_weight(panel, "callaway_santanna")
 
 
 def gsynth(panel: pw.Panel) -> Iterator[str]:
@@ -60,21 +66,24 @@ def gsynth(panel: pw.Panel) -> Iterator[str]:
     before = np.arange(pattern.periods) < pattern.adoption[:, None]
     lengths = (usable_cells(panel) & before)[pattern.treated].sum(axis=1)
     if len(short := pattern.treated[(lengths > 0) & (lengths < _SHORTEST_IN_R)]):
-        yield (
+        yield pw.Note(
+            "differs_in_short_histories",
             f"R gsynth drops treated units with under {_SHORTEST_IN_R} periods before adoption "
-            f"(`min.T0`), and so gives other numbers: {pattern.name(short)}."
+            f"(`min.T0`), and so gives other numbers: {pattern.name(short)}.",
         )
 
 
 def imputation(panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:
-    if _shows_placebos(estimands):
-        yield (
+    if _shows_leads(estimands):
+        yield pw.Note(
+            "leads_are_residuals",
             "In 'imputation', times before adoption show the fit's own residuals, which lean "
-            "towards zero. They are not its authors' test of parallel trends."
+            "towards zero. They are not its authors' test of parallel trends.",
         )
     if not panel.pattern.eligible[panel.pattern.treated].all():
-        yield (
+        yield pw.Note(
+            "differs_in_donors",
             "Some treated units may not be donors, so 'imputation' leaves their earlier periods "
-            "out of the period effects. Its authors use every untreated cell."
+            "out of the period effects. Its authors use every untreated cell.",
         )
-    yield from _weights(panel, "imputation")
+    yield from _unit_weight(panel, "imputation")

@@ -7,15 +7,16 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index, Recounts, rectangle, scatters
-from panelweave_sdid.cells import Cells
+from panelweave_sdid.block_data import BlockData
 
 
 @attrs.frozen(eq=False)
-class Pool:
+class DonorPool:
     """(B, n) `copies` of the `donors` that some `blocks` have in common.
 
-    In a placebo a donor may stand for a unit that adopts later. If they are `in_place`, it is
-    counted under its own row, so that the resamples can share one matrix.
+    In a placebo, a donor's outcomes may be given to a row that adopts later and is a donor until
+    then. With `in_place` they are counted under their original row, so that all the resamples can
+    share one matrix.
     """
 
     recounts: Recounts
@@ -28,7 +29,7 @@ class Pool:
     @classmethod
     def of(
         cls, panel: pw.Panel, recounts: Recounts, blocks: list[pw.Block], learner: pw.WeightLearner
-    ) -> "Pool":
+    ) -> "DonorPool":
         """The learner of unit weights must be exact, and blind to labels, to see donors moved."""
         donors, traits = blocks[0].donors, learner.traits()
         in_place = pw.LearnerTrait.BATCHED in traits and pw.LearnerTrait.BY_LABEL not in traits
@@ -37,11 +38,11 @@ class Pool:
         outcomes = panel.y if recounts.outcomes is None else recounts.outcomes
         return cls(recounts, outcomes, blocks, in_place, *counted)
 
-    def cells(self, layer: Floats, block: pw.Block) -> Cells:
+    def cells(self, layer: Floats, block: pw.Block) -> BlockData:
         """What a block reads of the outcomes or of a covariate."""
-        own = self._outcomes if layer is self.outcomes else self._gathered(layer)
+        donors = self._outcomes if layer is self.outcomes else self._gathered(layer)
         treated = self.recounts.cells(layer, block.rows, block.anchors)
-        return Cells(_columns(own, block.anchors), _columns(own, block.columns), treated)
+        return BlockData(_columns(donors, block.anchors), _columns(donors, block.columns), treated)
 
     def _gathered(self, layer: Floats) -> Floats:
         """The donors' (n, t) or (B, n, t) cells, up to the last period that a block reads."""
@@ -72,8 +73,8 @@ class Pool:
         before = rectangle(self._scatter, block.anchors, block.anchors)
         later = self._scatter[:, block.columns].mean(axis=1)
         return (
-            _about(before, before.mean(axis=1), before.mean(axis=(1, 2))),
-            _about(before, later[:, block.anchors], later[:, block.columns].mean(axis=1)),
+            _shifted_scatter(before, before.mean(axis=1), before.mean(axis=(1, 2))),
+            _shifted_scatter(before, later[:, block.anchors], later[:, block.columns].mean(axis=1)),
         )
 
 
@@ -83,13 +84,13 @@ def _columns(cells: Floats, columns: Index) -> Floats:
     return cells[..., columns[0] : columns[-1] + 1] if adjacent else cells[..., columns]
 
 
-def _about(scatter: Floats, products: Floats, square: Floats) -> Floats:
+def _shifted_scatter(scatter: Floats, products: Floats, square: Floats) -> Floats:
     """The scatter of columns less another, given its (B, m) products with them and (B,) square."""
     shifts = products - square[:, None] / 2
     return scatter - shifts[:, None] - shifts[:, :, None]
 
 
-def lacking_a_path(pattern: pw.Pattern, counts: Floats) -> Flags:
+def missing_a_cohort(pattern: pw.Pattern, counts: Floats) -> Flags:
     """(B,): the resamples in which no row has one of the panel's courses of treatment."""
     rows = np.union1d(pattern.treated, pattern.controls)
     dates = pattern.adoption[rows]

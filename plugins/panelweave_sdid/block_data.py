@@ -8,10 +8,12 @@ from panelweave.toolkit import Floats, Index, rectangle
 
 
 @attrs.frozen(eq=False)
-class Cells:
-    """The donors `before` (n, m) and `after` (n, p) adoption, and the `treated` rows (r, m) before.
+class BlockData:
+    """A block's values of the outcome, or of one covariate.
 
-    Each has a first axis over B resamples where they differ.
+    The n donors are seen in the m anchors, `before` (n, m), and in the p treated periods, `after`
+    (n, p). The r `treated` rows are seen in the anchors, (r, m). An array that differs between B
+    resamples has a first axis for them.
     """
 
     before: Floats
@@ -19,50 +21,52 @@ class Cells:
     treated: Floats
 
     @classmethod
-    def of(cls, layer: Floats, block: pw.Block) -> "Cells":
+    def of(cls, layer: Floats, block: pw.Block) -> "BlockData":
         return cls(
             rectangle(layer, block.donors, block.anchors),
             rectangle(layer, block.donors, block.columns),
             rectangle(layer, block.rows, block.anchors),
         )
 
-    def among(self, resamples: Index) -> "Cells":
-        return Cells(
+    def among(self, resamples: Index) -> "BlockData":
+        return BlockData(
             *(
                 part if part.ndim == 2 or len(part) == len(resamples) else part[resamples]
                 for part in attrs.astuple(self, recurse=False)
             )
         )
 
-    def less(self, covariates: list["Cells"], coefficients: Floats) -> "Cells":
+    def adjusted(self, covariates: list["BlockData"], coefficients: Floats) -> "BlockData":
         """Without the covariates' part, for (P,) or (B, P) coefficients."""
         parts = attrs.astuple(self, recurse=False)
         for covariate, slope in zip(covariates, coefficients.T[..., None, None], strict=True):
-            changes = [-slope * each for each in attrs.astuple(covariate, recurse=False)]
+            changes = [-slope * part for part in attrs.astuple(covariate, recurse=False)]
             parts = tuple(np.add(a, b, out=a) for a, b in zip(changes, parts, strict=True))
-        return Cells(*parts)
+        return BlockData(*parts)
 
-    def path(self, shares: Floats) -> Floats:
+    def treated_path(self, shares: Floats) -> Floats:
         """(m,): the treated rows' mean, with (r,) shares."""
-        return mixed(shares, self.treated)
+        return weighted_sum(shares, self.treated)
 
-    def later(self) -> Floats:
+    def donor_means(self) -> Floats:
         """(n,): each donor's mean after adoption."""
         means: Floats = self.after @ np.full(self.after.shape[-1], 1 / self.after.shape[-1])
         return means
 
     def factors(
-        self, block: pw.Block, periods: int, omega: Floats, lam: Floats
+        self, block: pw.Block, periods: int, omega: Floats, lambda_: Floats
     ) -> tuple[Floats, Floats]:
         """The patch's (r, 2) and (T, 2) factors, from the (n,) unit and (m,) time weights."""
         left, right = (np.ones((*omega.shape[:-1], size, 2)) for size in (len(block.rows), periods))
-        right[..., block.anchors, 0] = synthetic = mixed(omega, self.before)
-        right[..., block.columns, 0] = mixed(omega, self.after)
-        left[..., 1] = mixed(lam, self.treated.mT) - np.vecdot(lam, synthetic)[..., None]
+        right[..., block.anchors, 0] = synthetic = weighted_sum(omega, self.before)
+        right[..., block.columns, 0] = weighted_sum(omega, self.after)
+        left[..., 1] = (
+            weighted_sum(lambda_, self.treated.mT) - np.vecdot(lambda_, synthetic)[..., None]
+        )
         return left, right
 
 
-def mixed(weights: Floats, rows: Floats) -> Floats:
+def weighted_sum(weights: Floats, rows: Floats) -> Floats:
     """The weighted sum of a matrix's rows, for each resample if there are several."""
     return weights @ rows if rows.ndim == 2 else (weights[:, None] @ rows)[:, 0]
 

@@ -2,43 +2,46 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 import panelweave as pw
 from panelweave.toolkit import Rows, label_text
 
 
-def sides(patch: pw.Patch) -> tuple[tuple[str, pw.Weights], ...]:
+def both_weights(patch: pw.Patch) -> tuple[tuple[str, pw.Weights], ...]:
     assert patch.unit_weights is not None and patch.time_weights is not None
     return ("unit", patch.unit_weights), ("time", patch.time_weights)
 
 
-def warnings(panel: pw.Panel, patches: list[pw.Patch], converged: bool) -> Iterator[str]:
+def warnings(panel: pw.Panel, patches: list[pw.Patch]) -> Iterator[pw.Note]:
+    """Each block's warnings, as sentences that name the block."""
     for patch in patches:
-        block = patch.block
-        notes = [f"in the {side} weights, {n}" for side, each in sides(patch) for n in each.notes]
-        notes += [
-            f"the {side} weights stopped short of the optimum (gap {each.gap or np.nan:.2g})"
-            for side, each in sides(patch)
-            if not each.converged
-        ]
-        converged |= any(not each.converged for _, each in sides(patch))
-        if len(block.anchors) == 1:
-            notes.append("with one period before treatment, no trend can be matched or checked")
-        if len(block.donors) == 1:
-            notes.append(f"the only donor is {panel.pattern.name(block.donors)}")
-        yield from (f"{block.title(panel.pattern)}: {note}." for note in notes)
-    if not converged:
-        yield 'The joint search for the covariates did not converge; try `adjust = "projected"`.'
+        for clause in _clauses(panel, patch):
+            yield pw.Note.of(clause, f"{patch.block.title(panel.pattern)}: {clause}.")
+
+
+def _clauses(panel: pw.Panel, patch: pw.Patch) -> Iterator[pw.Note]:
+    for side, weights in both_weights(patch):
+        for note in weights.notes:
+            yield pw.Note.of(note, f"in the {side} weights, {note}")
+    for side, weights in both_weights(patch):
+        if not weights.converged:
+            gap = f" (gap {weights.gap:.2g})" if weights.gap else ""
+            yield pw.Note("not_converged", f"the {side} weights stopped short of the optimum{gap}")
+    if len(patch.block.anchors) == 1:
+        yield pw.Note(
+            "one_pre_period", "with one period before treatment, no trend can be matched or checked"
+        )
+    if len(patch.block.donors) == 1:
+        yield pw.Note("one_donor", f"the only donor is {panel.pattern.name(patch.block.donors)}")
 
 
 def tables(panel: pw.Panel, patches: list[pw.Patch]) -> Iterator[tuple[str, Rows]]:
+    """What the learners report, with the cohort that each row is about."""
     for patch in patches:
         anchors, first = patch.block.anchors, patch.block.columns[0]
         start = panel.labels.periods[first]
         cohort = panel.labels.periods[anchors[-1] + 1 if anchors[-1] < first else first]
         where = {"cohort": cohort, **({} if start == cohort else {"start": start})}
-        for side, weights in sides(patch):
+        for side, weights in both_weights(patch):
             if weights.gap is not None:
                 facts = {"zeta": weights.penalty, "duality_gap": weights.gap}
                 yield "solver", {**where, "weights": side, **facts}

@@ -133,10 +133,11 @@ def _calibrate(
         flags = panel.pattern.adoption < panel.pattern.periods
         chances = _logistic(left[:, :rank] * len(y) ** 0.5, flags)
         if np.abs(chances - flags).max() < 0.01:
-            notes += (
+            text = (
                 "The factors tell exactly who is treated in the data, so draws treat only those "
-                'units. For other placebos lower `rank`, or set `assignment = "random"`.',
+                'units. For other placebos lower `rank`, or set `assignment = "random"`.'
             )
+            notes += (pw.Note("assignment_separated", text),)
     return Calibration(additive, low_rank - additive, ar, root, chances, notes)
 
 
@@ -189,6 +190,6 @@ def _logistic(factors: Floats, flags: Flags) -> Floats:
         value = (np.logaddexp(0, index) - flags * index).sum() + 1e-9 * slopes @ slopes
         return float(value), design.T @ (expit(index) - flags) + 2e-9 * slopes
 
-    found = minimize(loss, np.zeros(design.shape[1]), jac=True, method="BFGS", tol=1e-9)
-    chances: Floats = expit(design @ found.x)
+    optimum = minimize(loss, np.zeros(design.shape[1]), jac=True, method="BFGS", tol=1e-9)
+    chances: Floats = expit(design @ optimum.x)
     return chances
