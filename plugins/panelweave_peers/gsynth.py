@@ -24,6 +24,7 @@ class Gsynth(pw.Method):
     """
 
     name = "gsynth"
+    known_as = ("fect", "ife", "gsc")
     offers = frozenset(
         {
             pw.MethodTrait.EFFECTS,

@@ -25,6 +25,7 @@ class Imputation(pw.Method):
     """
 
     name = "imputation"
+    known_as = ("did_imputation", "didimputation", "did2s", "bjs", "ImputationDiD")
     offers = frozenset(
         {
             pw.MethodTrait.EFFECTS,

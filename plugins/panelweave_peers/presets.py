@@ -11,6 +11,7 @@ ASCM = pw.Preset(
     {"unit_weights": "augmented"},
     Augmented.cite,
     remarks=departures.ascm,
+    known_as=("augsynth",),
 )
 
 CALLAWAY_SANTANNA = pw.Preset(
@@ -20,4 +21,5 @@ CALLAWAY_SANTANNA = pw.Preset(
     {"time_weights": "last"},
     "Callaway and Sant'Anna (2021). Difference-in-Differences with Multiple Time Periods.",
     remarks=departures.callaway_santanna,
+    known_as=("csdid", "att_gt", "drdid", "CallawaySantAnna"),
 )

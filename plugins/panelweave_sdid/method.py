@@ -41,6 +41,7 @@ class Sdid(pw.Method):
     """
 
     name = "sdid"
+    known_as = ("synthdid", "SyntheticDiD")
     offers = frozenset({pw.MethodTrait.EFFECTS, pw.MethodTrait.DOUBLE_DIFFERENCE})
     cite = (
         "Arkhangelsky, Athey, Hirshberg, Imbens and Wager (2021). "

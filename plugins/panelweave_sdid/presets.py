@@ -39,6 +39,7 @@ class Sc(ScReg):
     """Synthetic control: unit weights that match levels, and no time weights."""
 
     name = "sc"
+    known_as = ("scm", "synthetic_control")
     cite = (
         "Abadie, Diamond and Hainmueller (2010). "
         "Synthetic Control Methods for Comparative Case Studies."

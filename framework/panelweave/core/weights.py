@@ -210,7 +210,7 @@ class Weights:
     gap: float | None = None
     penalty: float = 0.0
     degrees: float = 0.0
-    inverse: Floats | None = None
+    _inverse: Floats | None = None
     subspace: Subspace | None = None
     notes: tuple[str, ...] = ()
     used: int | None = None
@@ -218,6 +218,12 @@ class Weights:
     tables: tuple[tuple[str, Mapping[str, Any]], ...] = ()
     influence: Callable[[Floats], tuple[Floats, Floats]] | None = None
     inverse_root: Floats | None = None
+
+    @property
+    def inverse(self) -> Floats | None:
+        """The (m, m) regularised inverse, in whichever form it was given."""
+        root = self.inverse_root
+        return self._inverse if root is None else root @ root.T
 
     @functools.cached_property
     def self_weights(self) -> Floats:
