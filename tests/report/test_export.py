@@ -3,7 +3,6 @@ import pytest
 
 import panelweave as pw
 from panelweave.data.demo import ROLES
-from panelweave.report import export as exporting
 from panelweave.report import page
 from panelweave.report.export import FILES, export
 from panelweave.tables import fitted as tables
@@ -11,8 +10,7 @@ from panelweave.tables import fitted as tables
 
 @pytest.fixture
 def quick_report(monkeypatch):
-    for module in exporting, page:
-        monkeypatch.setattr(module, "report_text", lambda result: " ".join(result.warnings))
+    monkeypatch.setattr(page, "report_text", lambda result, notes=(): " ".join(notes))
 
 
 def fit_file(path):
@@ -22,8 +20,9 @@ def fit_file(path):
 
 def test_the_folder_holds_the_report_and_every_number_in_full(tmp_path):
     result = fit_file(tmp_path / "data.csv")
-    paths = export(result, out := tmp_path / "new" / "out")
-    assert sorted(paths) == sorted(out.iterdir()) == sorted(out / name for name in FILES)
+    notes = export(result, out := tmp_path / "new" / "out")
+    assert notes == []
+    assert sorted(out.iterdir()) == sorted(out / name for name in FILES)
     for name, column in (
         ("estimates", "estimate"),
         ("weights", "weight"),
@@ -45,7 +44,7 @@ def test_no_output_replaces_the_data_and_nothing_is_written_first(tmp_path, quic
     assert (list(tmp_path.iterdir()), data.read_bytes()) == ([data], before)
 
 
-def test_other_inputs_and_unusable_places_are_refused(small, tmp_path):
+def test_other_inputs_and_unusable_places_are_refused(small, tmp_path, quick_report):
     (config := tmp_path / "result.json").write_text("{}")
     with pytest.raises(pw.PanelweaveError, match="would overwrite the input"):
         export(small(), tmp_path, [config])
@@ -60,10 +59,11 @@ def test_other_inputs_and_unusable_places_are_refused(small, tmp_path):
 def test_weights_too_many_to_list_leave_no_stale_file(small, tmp_path, monkeypatch, quick_report):
     export(small(), tmp_path)
     monkeypatch.setattr(tables, "MOST_WEIGHTS", -100)
-    export(result := small(), tmp_path)
+    (note,) = export(result := small(), tmp_path)
     assert pd.read_csv(tmp_path / "weights.csv").empty
-    assert result.warnings[-1].startswith("weights.csv has no rows. There are too many")
-    assert result.warnings[-1] in (tmp_path / "report.html").read_text()
+    assert note not in result.warnings
+    assert note.startswith("weights.csv has no rows. There are too many")
+    assert note in (tmp_path / "report.html").read_text()
 
 
 def test_a_label_is_no_formula_in_a_spreadsheet(awkward, tmp_path, quick_report):

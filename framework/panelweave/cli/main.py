@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import io
 import sys
 from pathlib import Path
 from typing import Any
@@ -12,18 +11,11 @@ import click
 import panelweave
 from panelweave.cli import flags
 from panelweave.cli.overrides import overridden
+from panelweave.cli.streams import tolerant
 from panelweave.core.errors import PanelweaveError
 
-KINDS = [
-    "weight_learner",
-    "subspace",
-    "forecaster",
-    "variance",
-    "reducer",
-    "method",
-    "estimand",
-    "design",
-]
+KINDS = sorted(path.stem for path in Path(__file__).with_name("templates").glob("*.txt"))
+_bom = click.option("--bom", is_flag=True, help="Mark CSV as UTF-8, so that Excel reads accents.")
 _config = click.argument("config", type=click.Path(path_type=Path))
 _verbose = click.option("--verbose", is_flag=True, help="Also print every diagnostic table.")
 
@@ -52,9 +44,7 @@ def main() -> None:
     # Python does, and again on the way out, takes a sixth of a short command's time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    sys.stdout, sys.stderr = tolerant(sys.stdout), tolerant(sys.stderr)
     app(prog_name="panelweave")
 
 
@@ -72,7 +62,7 @@ def _configured(
 @flags.out_flag
 def demo(out: Path | None) -> None:
     """Estimate a known effect in a generated panel."""
-    from panelweave.cli.output import show_result
+    from panelweave.cli.output import Output
     from panelweave.data.demo import ROLES, demo_data
     from panelweave.data.writing import csv_text, write_atomically
     from panelweave.running import run
@@ -88,7 +78,7 @@ def demo(out: Path | None) -> None:
     result = run(config, frame if out is None else None)
     click.echo("Generated data: weekly sales of 40 stores, five of which run a promotion.")
     click.echo(f"True effect {frame.attrs['att']:.3f}, estimated {result.att:.3f}\n")
-    show_result(result, "table", out)
+    Output(out=out).show_result(result)
 
 
 @app.command()
@@ -100,43 +90,30 @@ def demo(out: Path | None) -> None:
 @click.option("--alternative", help="less or greater, for a one-sided test and bound.")
 @flags.data_flags
 @flags.run_flags
+@_bom
 @_verbose
-def fit(
-    data: str,
-    estimands: tuple[str, ...],
-    settings: tuple[str, ...],
-    style: str,
-    out: Path | None,
-    verbose: bool,
-    **rest: Any,
-) -> None:
+def fit(data: str, estimands: tuple[str, ...], settings: tuple[str, ...], **given: Any) -> None:
     """Fit a method to a data file, or to standard input as `-`."""
-    from panelweave.cli.output import show_result
-    from panelweave.running import run
+    from panelweave.cli.output import Output
 
+    output = Output.from_flags(given)
     keys = ("method", "variance", "level", "alternative", "seed", "jobs")
-    given = {key: rest.pop(key) for key in keys}
-    config = {"data": flags.data_table(data, rest), "estimands": list(estimands)}
-    show_result(run(_configured(config, settings, **given)), style, out, verbose=verbose)
+    options = {key: given.pop(key) for key in keys}
+    config = {"data": flags.data_table(data, given), "estimands": list(estimands)}
+    output.fit_and_show(_configured(config, settings, **options))
 
 
 @app.command(name="run")
 @_config
 @flags.run_flags
+@_bom
 @_verbose
-def run_config(
-    config: Path,
-    settings: tuple[str, ...],
-    style: str,
-    out: Path | None,
-    verbose: bool,
-    **given: Any,
-) -> None:
+def run_config(config: Path, settings: tuple[str, ...], **given: Any) -> None:
     """Fit a TOML, YAML or JSON config."""
-    from panelweave.cli.output import show_result
-    from panelweave.running import run
+    from panelweave.cli.output import Output
 
-    show_result(run(_configured(config, settings, **given)), style, out, config, verbose=verbose)
+    output = Output.from_flags(given)
+    output.fit_and_show(_configured(config, settings, **given), config)
 
 
 @app.command()
@@ -166,19 +143,17 @@ def _add_study_command(name: str, purpose: str) -> None:
     @_config
     @flags.run_flags
     @click.option("--scheduler", help="The address of a Dask scheduler to send the runs to.")
+    @_bom
     def command(
-        config: Path,
-        settings: tuple[str, ...],
-        style: str,
-        out: Path | None,
-        scheduler: str | None,
-        **given: Any,
+        config: Path, settings: tuple[str, ...], scheduler: str | None, **given: Any
     ) -> None:
-        from panelweave.cli.output import show_study
+        from panelweave.cli.output import Output
         from panelweave.studies.study import FromFile
 
+        output = Output.from_flags(given)
         table = FromFile(_configured(config, settings, **given), config)
-        show_study(getattr(panelweave, name)(table, out=out, scheduler=scheduler), style)
+        findings = getattr(panelweave, name)(table, out=output.out, scheduler=scheduler)
+        output.show_findings(findings)
 
 
 _add_study_command("compare", "Rank methods by placebo backtests on your data.")
@@ -219,7 +194,9 @@ def schema(kind: str) -> None:
 
 @app.command(name="new-plugin")
 @click.argument("name")
-@click.option("--kind", type=click.Choice(KINDS), default=KINDS[0], help="What it provides.")
+@click.option(
+    "--kind", type=click.Choice(KINDS), default="weight_learner", help="What it provides."
+)
 def new_plugin(name: str, kind: str) -> None:
     """Write a small working plugin package into ./NAME."""
     from panelweave.cli.scaffold import scaffold

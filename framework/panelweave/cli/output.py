@@ -1,18 +1,22 @@
-"""Results to standard output, warnings to standard error."""
+"""Results to standard output, warnings to standard error, and files to the folder of `--out`."""
 
 import json
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import attrs
 import click
 
-from panelweave.data.writing import csv_text
+from panelweave.data.writing import BYTE_ORDER_MARK, check_folder, csv_text
 from panelweave.report.text import printable
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from panelweave.result import Result
+    from panelweave.studies.findings import Findings
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -30,36 +34,68 @@ def print_json(value: Any) -> None:
     _print_utf8(json.dumps(value, indent=2, allow_nan=False) + "\n")
 
 
-def show_result(
-    result: "Result", style: str, out: Path | None, *inputs: Path, verbose: bool = False
-) -> None:
-    """Print first, so that a folder that cannot be written loses nothing."""
-    if verbose and style != "table":
-        raise click.UsageError(f"--verbose adds tables to the summary, not to --format {style}.")
-    if style == "json":
-        from panelweave.report.storage import to_json
+@attrs.frozen
+class Output:
+    """A command's `--format`, `--out`, `--bom` and `--verbose`."""
 
-        print_json(to_json(result))
-    elif style == "csv":
-        _print_utf8(csv_text(result.tidy()))
-    else:
+    style: str = "table"
+    out: Path | None = None
+    bom: bool = False
+    verbose: bool = False
+
+    @classmethod
+    def from_flags(cls, given: dict[str, Any]) -> Self:
+        """Take these flags out of all that were given, and refuse one that would do nothing."""
+        output = cls(**{key: given.pop(key) for key in attrs.fields_dict(cls) if key in given})
+        if output.verbose and output.style != "table":
+            raise click.UsageError(
+                f"--verbose adds tables to the summary, not to --format {output.style}."
+            )
+        if output.bom and output.out is None and output.style != "csv":
+            raise click.UsageError("--bom marks CSV, so it needs --out or --format csv.")
+        return output
+
+    def fit_and_show(self, config: dict[str, Any], *inputs: Path) -> None:
+        """Fit, unless the files could not be written afterwards."""
+        from panelweave.report.export import FILES
+        from panelweave.running import run
+
+        if self.out is not None:
+            data = config.get("data")
+            source = data.get("path") if isinstance(data, dict) else None
+            check_folder(self.out, FILES, [*inputs, source and str(source)])
+        self.show_result(run(config), *inputs)
+
+    def show_result(self, result: "Result", *inputs: Path) -> None:
+        """Print and then write, so that a failure of either does not lose the other."""
+        from panelweave.report.export import export
+        from panelweave.report.storage import to_json
         from panelweave.report.summary import summary
 
-        click.echo(summary(result, warnings=False, verbose=verbose))
-    warn(said := list(result.warnings))
-    if out is not None:
-        from panelweave.report.export import export
+        try:
+            if self.style == "json":
+                print_json(to_json(result))
+            elif self.style == "csv":
+                self._print_csv(result.tidy())
+            else:
+                click.echo(summary(result, warnings=False, verbose=self.verbose))
+            warn(result.warnings)
+        except OSError:
+            if self.out is not None:
+                export(result, self.out, inputs, bom=self.bom)
+            raise
+        if self.out is not None:
+            warn(export(result, self.out, inputs, bom=self.bom))
+            click.echo(f"Wrote the report and tables to {self.out}", err=True)
 
-        export(result, out, inputs)
-        warn(result.warnings[len(said) :])
-        click.echo(f"Wrote the report and tables to {out}", err=True)
+    def show_findings(self, findings: "Findings") -> None:
+        if self.style == "json":
+            print_json(findings.to_json())
+        elif self.style == "csv":
+            self._print_csv(findings.summary)
+        else:
+            click.echo(findings.text())
+        warn(findings.warnings)
 
-
-def show_study(study: Any, style: str) -> None:
-    if style == "json":
-        print_json(study.to_json())
-    elif style == "csv":
-        _print_utf8(csv_text(study.summary))
-    else:
-        click.echo(study.text())
-    warn(study.warnings)
+    def _print_csv(self, table: "pd.DataFrame") -> None:
+        _print_utf8(BYTE_ORDER_MARK * self.bom + csv_text(table))

@@ -157,18 +157,18 @@ def _setup(result: Record) -> str:
     return " ".join(f"{key}: {fact.removesuffix('.')}." for key, fact in setup(result).items())
 
 
-def report_text(result: Record) -> str:
-    """The report of one result."""
+def report_text(result: Record, notes: list[str] | None = None) -> str:
+    """The report of one result. It shows `notes` as warnings, and adds one for a failed plot."""
     add_quick_checks(result)
     about, finding = result.about, Finding(result)
     parts = [(*part.split(":", 1), provider) for part, provider in about["providers"].items()]
     providers = pd.DataFrame(parts, columns=["kind", "name", "from"])
-    failures: list[str] = []
+    notes = [] if notes is None else notes
     # The page is the same whatever style the session has set for its own figures.
     with matplotlib.style.context("default"):
         sections = [
             *_answer(finding),
-            *_body(finding, failures),
+            *_body(finding, notes),
             Section("What was fitted", _setup(result)),
             *_evidence(result),
             Section("Parts used", table=providers, folded=True),
@@ -177,7 +177,7 @@ def report_text(result: Record) -> str:
             f"{about['outcome']}: {about['method']}",
             finding.sentences(),
             sections,
-            warnings=[*result.warnings, *failures],
+            warnings=[*result.warnings, *notes],
             citations=about["citations"],
             config=result.config,
         )

@@ -1,7 +1,6 @@
 """The views that a study, a comparison and a plan all have: text, JSON, a page and a folder."""
 
 import json
-import os
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from panelweave.data.writing import csv_text, write_atomically
+from panelweave.data.writing import Place, check_folder, csv_text, write_atomically, write_folder
 from panelweave.report.columns import plain_value
 from panelweave.report.markup import latex, markdown
 from panelweave.report.storage import records
@@ -21,12 +20,15 @@ if TYPE_CHECKING:
     from panelweave.report.page import Section
 
 FORMAT = 1
+_SHARED_FILES = ("summary.csv", "summary.md", "summary.tex", "summary.json", "report.html")
 
 
 class Findings(ABC):
     """A `summary` table, with its `warnings` and the `config` that gives it again."""
 
     title: ClassVar[str]
+    _own_files: ClassVar[tuple[str, ...]] = ()
+    """The names that `_files` gives."""
 
     def __init__(
         self,
@@ -45,8 +47,10 @@ class Findings(ABC):
 
     def text(self) -> str:
         """The terminal view."""
-        said, notes = (textwrap.fill(printable(t), 100) for t in (self.finding(), self._legend()))
-        return "\n\n".join([said, text_table(self._shown(timed=True)), notes])
+        finding, legend = (
+            textwrap.fill(printable(text), 100) for text in (self.finding(), self._legend())
+        )
+        return "\n\n".join([finding, text_table(self._shown(timed=True)), legend])
 
     def __repr__(self) -> str:
         return self.text()
@@ -61,8 +65,12 @@ class Findings(ABC):
             "config": plain_value(self.config),
         }
 
-    def report(self, path: str | os.PathLike[str]) -> Path:
+    def report(self, path: Place) -> Path:
         """Write one self-contained HTML page."""
+        write_atomically(path, self._page(), self._inputs)
+        return Path(path).expanduser()
+
+    def _page(self) -> str:
         import matplotlib.style
 
         from panelweave.report.page import document
@@ -70,11 +78,11 @@ class Findings(ABC):
         parts = (
             part
             for cell in self._cells
-            for each in (cell.design.design, cell.entry.method, cell.entry.variance)
-            for part in each.parts()
+            for top in (cell.design.design, cell.entry.method, cell.entry.variance)
+            for part in top.parts()
         )
         with matplotlib.style.context("default"):
-            page = document(
+            return document(
                 self.title,
                 self.finding(),
                 list(self._sections()),
@@ -82,22 +90,27 @@ class Findings(ABC):
                 citations=sorted({part.cite for part in parts} - {""}),
                 config=self.config,
             )
-        write_atomically(path, page, self._inputs)
-        return Path(path).expanduser()
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, the JSON object and the report into a folder."""
+    @classmethod
+    def check_out(cls, folder: Place, inputs: Sequence[str]) -> None:
+        """Refuse, before any run, a folder that `save` would refuse."""
+        check_folder(folder, [*_SHARED_FILES, *cls._own_files], inputs)
+
+    def save(self, folder: Place, *, bom: bool = False) -> None:
+        """Write the tables, the JSON object and the report into a folder, all or none.
+
+        With `bom`, CSV files start with the byte-order mark that Excel needs to read accents.
+        """
         shown = readable(self._shown(timed=False))
-        files = {
-            "summary.csv": csv_text(self.summary),
-            "summary.md": markdown(shown) + "\n",
-            "summary.tex": latex(shown) + "\n",
-            "summary.json": json.dumps(self.to_json(), indent=1, allow_nan=False) + "\n",
-            **self._files(),
-        }
-        for name, content in files.items():
-            write_atomically(Path(folder) / name, content, self._inputs)
-        self.report(Path(folder) / "report.html")
+        texts = (
+            csv_text(self.summary),
+            markdown(shown) + "\n",
+            latex(shown) + "\n",
+            json.dumps(self.to_json(), indent=1, allow_nan=False) + "\n",
+            self._page(),
+        )
+        files = dict(zip(_SHARED_FILES, texts, strict=True)) | self._files()
+        write_folder(folder, files, self._inputs, bom=bom)
 
     @abstractmethod
     def _tables(self) -> dict[str, pd.DataFrame]:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from panelweave.core.errors import PanelweaveError, suggest
+from panelweave.core.notes import Note
 from panelweave.parts.catalogue import needs_options
 from panelweave.parts.registry import registry
 from panelweave.report.canvas import Canvas
@@ -21,15 +22,13 @@ LITERAL_TEXT: dict[Any, bool] = {"text.usetex": False, "text.parse_math": True}
 
 @contextmanager
 def recording_failure(part: Plot | type[Plot], failures: list[str]) -> Iterator[None]:
-    """Turn any error of a plot into a sentence, so that it does not take the others with it."""
+    """Turn any error of a plot into a warning, so that it does not take the others with it."""
     try:
         yield
     except Exception as error:
         provider = registry.provider(part if isinstance(part, type) else type(part))
-        failures.append(
-            f"The plot {part.name!r} from {provider} failed and is left out. "
-            f"{type(error).__name__}: {error}"
-        )
+        text = f"The plot {part.name!r} from {provider} failed and is left out."
+        failures.append(Note("plot_failed", f"{text} {type(error).__name__}: {error}"))
 
 
 def applicable(result: AnyResult, failures: list[str]) -> list[Plot]:
