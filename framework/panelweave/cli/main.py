@@ -10,7 +10,6 @@ import click
 
 import panelweave
 from panelweave.cli import flags
-from panelweave.cli.overrides import overridden
 from panelweave.cli.streams import tolerant
 from panelweave.core.errors import PanelweaveError
 
@@ -52,6 +51,7 @@ def _configured(
     source: Path | dict[str, Any], settings: tuple[str, ...], **given: Any
 ) -> dict[str, Any]:
     """The config, then the flags that were given, then each `--set`."""
+    from panelweave.cli.overrides import overridden
     from panelweave.pipeline.config import read_config
 
     present = {key: value for key, value in given.items() if value is not None}
@@ -123,6 +123,7 @@ def run_config(config: Path, settings: tuple[str, ...], **given: Any) -> None:
 def check(data: str, settings: tuple[str, ...], **roles: Any) -> None:
     """Show what a data file holds, and which methods apply to it."""
     from panelweave.cli.check import check_text, preview_text
+    from panelweave.cli.overrides import overridden
     from panelweave.data.reading import read_panel
     from panelweave.data.spec import DataConfig
     from panelweave.parts.component import refusing

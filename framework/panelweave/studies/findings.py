@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
+from panelweave.core.errors import PanelweaveError
 from panelweave.data.writing import Place, check_folder, csv_text, write_atomically, write_folder
 from panelweave.report.columns import plain_value
 from panelweave.report.markup import latex, markdown
 from panelweave.report.storage import records
 from panelweave.report.text import printable, readable, text_table
+from panelweave.studies import store
 from panelweave.studies.runner import Cell
 
 if TYPE_CHECKING:
@@ -92,9 +94,14 @@ class Findings(ABC):
             )
 
     @classmethod
-    def check_out(cls, folder: Place, inputs: Sequence[str]) -> None:
-        """Refuse, before any run, a folder that `save` would refuse."""
-        check_folder(folder, [*_SHARED_FILES, *cls._own_files], inputs)
+    def open_folder(cls, out: Place | None, inputs: Sequence[str], *, bom: bool) -> Path | None:
+        """The folder for the runs, if there is one. What `save` would refuse is refused now."""
+        if out is None:
+            if bom:
+                raise PanelweaveError("`bom` marks the CSV files in `out`, so it needs `out`.")
+            return None
+        check_folder(out, [*_SHARED_FILES, *cls._own_files], inputs)
+        return store.open_folder(out)
 
     def save(self, folder: Place, *, bom: bool = False) -> None:
         """Write the tables, the JSON object and the report into a folder, all or none.
