@@ -20,31 +20,47 @@ from panelweave.toolkit import (
     unit_noise,
 )
 from panelweave_resampling.replicates import noun
+from panelweave_resampling.threats import Threat, UntouchedFit
 
 _UNITS = 60
+_MOST = 10**7
 
 
 class RealPlacebo(pw.Design):
     """Placebo trials on your own data, in which the true effect is zero.
 
     Each draw takes a random window of periods and some never-treated units, and calls a few of
-    them treated. No outcome is changed. With `data.cluster`, the counts are of whole clusters.
+    them treated. No outcome is changed, unless a `threat` is planted. With `data.cluster`, the
+    counts are of whole clusters.
     """
 
     name = "real_placebo"
 
     data: pw.DataConfig = pydantic.Field(description="The real panel, as in a `[data]` table.")
     before: int | None = pydantic.Field(
-        None, ge=1, description="Periods before treatment; by default all that `after` leaves."
+        None,
+        ge=1,
+        le=_MOST,
+        description="Periods before treatment; by default all that `after` leaves.",
     )
     after: int | None = pydantic.Field(
-        None, ge=1, description="Periods from the first adoption; by default a fifth of the panel."
+        None,
+        ge=1,
+        le=_MOST,
+        description="Periods from the first adoption; by default a fifth of the panel.",
     )
-    treated_units: int = pydantic.Field(1, ge=1, description="How many units are called treated.")
+    treated_units: int = pydantic.Field(
+        1, ge=1, le=_MOST, description="How many units are called treated."
+    )
     controls: int | None = pydantic.Field(
-        None, ge=1, description=f"The most controls; by default, up to {_UNITS} units in all."
+        None,
+        ge=1,
+        le=_MOST,
+        description=f"The most controls; by default, up to {_UNITS} units in all.",
     )
-    cohorts: int = pydantic.Field(1, ge=1, description="Adoption dates, spread over `after`.")
+    cohorts: int = pydantic.Field(
+        1, ge=1, le=_MOST, description="Adoption dates, spread over `after`."
+    )
     pick: Literal["random", "large", "small", "noisy", "weighted"] = pydantic.Field(
         "random",
         description="Treat any units; those in the top or bottom quarter by mean outcome, or the "
@@ -53,6 +69,22 @@ class RealPlacebo(pw.Design):
     estimand: pw.Estimand = pw.slot(
         "att", "What to score. For `arm_mean`, the treated units' real means under control."
     )
+    threat: Threat | None = pydantic.Field(
+        None,
+        description="A fault to plant, so that a study reports what the checks catch: the treated "
+        "`trend` throughout, `drift` from shortly before the start or `dip` just before it; the "
+        "heaviest donor shifts, spikes or closes; or `none`, for false alarms.",
+    )
+    threat_size: float = pydantic.Field(
+        3, gt=0, le=1000, description="Standard errors by which a threat moves the estimate."
+    )
+    threat_method: pw.Method | None = pydantic.Field(
+        None, description="Whose estimate and donors a threat is aimed at; `sdid` by default."
+    )
+
+    @property
+    def measures_checks(self) -> bool:
+        return self.threat is not None
 
     @pydantic.model_validator(mode="after")
     def _trials_can_be_drawn(self) -> "RealPlacebo":
@@ -63,6 +95,10 @@ class RealPlacebo(pw.Design):
             raise ValueError("each cohort needs a unit. Lower `cohorts` or raise `treated_units`.")
         if self.pick == "weighted" and self.data.columns("weight"):
             raise ValueError('`pick = "weighted"` sets the weights. Remove `data.weight`.')
+        if self.threat is None and (self.changed("threat_size") or self.threat_method):
+            raise ValueError("`threat_size` and `threat_method` need a `threat`.")
+        if self.threat == "donor_closed" and self.data.transform == "log":
+            raise ValueError("a closed donor is zero, which has no log. Use `log1p`.")
         return self
 
     def draw(self, rng: np.random.Generator) -> pw.Draw:
@@ -91,7 +127,13 @@ class RealPlacebo(pw.Design):
         panel = panel.with_outcomes(panel.outcomes)
         if self.pick == "weighted":
             panel = attrs.evolve(panel, weights=_sizes(panel, before))
-        return pw.Draw(attrs.evolve(panel, notes=source.notes), self.estimand, self._truth(panel))
+        draw = pw.Draw(attrs.evolve(panel, notes=source.notes), self.estimand, self._truth(panel))
+        if self.threat is None or self.threat == "none":
+            return draw
+        method = self.threat_method or pw.Method.build("sdid")
+        untouched = UntouchedFit.of(draw.panel, method, int(rng.integers(2**63)))
+        panel, counts = untouched.plant(self.threat, self.threat_size, rng)
+        return attrs.evolve(draw, panel=panel, threatened=counts or None)
 
     def _source(self) -> tuple[pw.Panel, Groups]:
         """The data is read once per process, and again if the file changes."""
@@ -115,6 +157,8 @@ class RealPlacebo(pw.Design):
                 f"{self.cohorts} cohorts need as many periods in `after`, which is {after}. Raise "
                 "it, or lower `cohorts`."
             )
+        if self.threat == "donor_closed" and after < 2:
+            raise pw.PanelweaveError('`threat = "donor_closed"` needs `after` to be at least 2.')
         if self.pick == "noisy" and before < 3:
             raise pw.PanelweaveError('`pick = "noisy"` needs `before` to be at least 3.')
         return before, after

@@ -14,17 +14,27 @@ from panelweave.parts.component import Component
 
 @attrs.frozen(eq=False)
 class Draw:
-    """A simulated panel, the estimand to score, and its true value by key (NaN: not scored)."""
+    """A simulated panel, the estimand to score, and its true value by key (NaN: not scored).
+
+    `threatened` says whether a fault was planted that the checks should catch. With None, one was
+    planted but is too slight to count as either a catch or a false alarm.
+    """
 
     panel: Panel
     estimand: Estimand
     truth: Floats
+    threatened: bool | None = False
 
 
 class Design(Component):
     """Draws panels whose truth is known."""
 
     kind: ClassVar[str] = "design"
+
+    @property
+    def measures_checks(self) -> bool:
+        """Whether a study of this design should run the checks, and report what they catch."""
+        return False
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Draw:
