@@ -22,7 +22,6 @@ from panelweave.studies.lineup import default_methods
 from panelweave.studies.power import margins
 from panelweave.studies.result import Comparison
 from panelweave.studies.runner import Cell, run_cells
-from panelweave.studies.store import open_folder
 from panelweave.studies.study import Source, note_inputs, read_settings, resolved
 from panelweave.variances.interface import VarianceTrait
 
@@ -41,6 +40,7 @@ def compare(
     out: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
     jobs: int | None = None,
+    bom: bool = False,
 ) -> Comparison:
     """Rank methods by placebo backtests on one data set, and give each one's real estimate.
 
@@ -65,7 +65,7 @@ def compare(
         update={key: getattr(parsed, key) or value for key, value in defaults.items()}
     )
 
-    folder = None if out is None else open_folder(out)
+    folder = Comparison.open_folder(out, note_inputs(parsed.to_config(), config, data), bom=bom)
     thrifty = [_for_backtests(entry, parsed) for entry in methods]
     (cells,) = run_cells([_entry(backtest)], thrifty, count, parsed, folder, scheduler)
     observed = _entry(Observed(panel=attrs.evolve(panel, notes=())), parsed.seed)
@@ -76,7 +76,7 @@ def compare(
     inputs = note_inputs(table, config, data)
     result = Comparison(_ranking(cells, real, parsed), notes, table, cells, inputs)
     if folder is not None:
-        result.save(folder)
+        result.save(folder, bom=bom)
     return result
 
 

@@ -33,6 +33,7 @@ class Study(Findings):
     """The `summary` has one row per design and method, and `config` gives it again when run."""
 
     title = "Simulation study"
+    _own_files = ("paired.csv", "runs.csv")
 
     @functools.cached_property
     def runs(self) -> pd.DataFrame:

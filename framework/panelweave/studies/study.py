@@ -16,7 +16,6 @@ from panelweave.studies.entries import DesignEntry, MethodEntry, design_entries,
 from panelweave.studies.identity import data_files
 from panelweave.studies.result import Study
 from panelweave.studies.runner import run_cells
-from panelweave.studies.store import open_folder
 
 Source = str | Path | Mapping[str, Any]
 S = TypeVar("S", bound=Settings)
@@ -41,12 +40,14 @@ def study(
     out: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
     jobs: int | None = None,
+    bom: bool = False,
 ) -> Study:
     """Run every method on the same draws of every design, and summarise the errors.
 
     `config` is a TOML, YAML or JSON file, or a table. `out` is a folder that stores every run,
     to resume from, and the tables and report. `scheduler` is the address of a Dask cluster, or a
-    client of one. `jobs` replaces the config's.
+    client of one. `jobs` replaces the config's. With `bom`, the CSV files start with the
+    byte-order mark that Excel needs.
     """
     parsed, notes = read_settings(StudyConfig, config, jobs, scheduler)
     own = _files(config)
@@ -60,15 +61,15 @@ def study(
             f"reference: no method is labelled {parsed.reference!r}. "
             + suggest(parsed.reference, labels)
         )
-    folder = None if out is None else open_folder(out)
+    inputs = (*own, *data_files([entry.design for entry in designs]))
+    folder = Study.open_folder(out, inputs, bom=bom)
     table = run_cells(designs, methods, parsed.replications, parsed, folder, scheduler)
     cells = [cell for row in table for cell in row]
-    inputs = (*own, *data_files([entry.design for entry in designs]))
     notes += metrics.run_warnings(cells)
     again = resolved(parsed, designs=designs, methods=methods)
     result = Study(metrics.summarise(cells), notes, again, cells, inputs)
     if folder is not None:
-        result.save(folder)
+        result.save(folder, bom=bom)
     return result
 
 

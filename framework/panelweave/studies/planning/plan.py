@@ -23,7 +23,6 @@ from panelweave.studies.planning.limits import Limits
 from panelweave.studies.planning.outlook import Outlook
 from panelweave.studies.planning.rehearsals import LEAST_HISTORY, Rehearsals, window_starts
 from panelweave.studies.planning.result import Plan
-from panelweave.studies.store import open_folder
 from panelweave.studies.study import Source, note_inputs, read_settings
 from panelweave.variances.auto import Auto
 from panelweave.variances.interface import VarianceTrait
@@ -38,6 +37,7 @@ def plan(
     out: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
     jobs: int | None = None,
+    bom: bool = False,
 ) -> Plan:
     """Recommend units to treat, and give the smallest effect that each set can detect.
 
@@ -54,7 +54,7 @@ def plan(
         last = Trial(limits.rows(first), end - parsed.duration[0], parsed.duration[0])
         screen(last.of(panel), parsed.method, [Att()], parsed.variance)
 
-    folder = None if out is None else open_folder(out)
+    folder = Plan.open_folder(out, note_inputs(parsed.to_config(), config, data), bom=bom)
     rehearsals = Rehearsals(panel, parsed, limits, folder, scheduler)
     found: list[Outlook] = []
     cells = []
@@ -75,7 +75,7 @@ def plan(
     inputs = note_inputs(table, config, data)
     result = Plan(_summary(panel, limits, found), notes, table, cells, inputs, panel, found)
     if folder is not None:
-        result.save(folder)
+        result.save(folder, bom=bom)
     return result
 
 

@@ -35,6 +35,7 @@ class Plan(Findings):
     """The `summary` has one row per recommended set, best first. `row` counts them from 0."""
 
     title = "Plan of an experiment"
+    _own_files = ("backtests.csv", "power.csv", "analysis.json")
 
     def __init__(
         self,
