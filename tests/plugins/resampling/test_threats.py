@@ -13,7 +13,7 @@ BEFORE, AFTER = 12, 3
 def trial(tmp_path):
     y = 50 + factor_outcomes(np.random.default_rng(0), 20, 18)
     long_frame(y, adopting(20, 18, [])).to_csv(tmp_path / "panel.csv")
-    data = {"path": str(tmp_path / "panel.csv"), **ROLES}
+    data = {"path": str(tmp_path / "panel.csv"), **ROLES, "treatment": None}
     return {"name": "real_placebo", "data": data, "before": BEFORE, "after": AFTER} | {
         "treated_units": 3
     }
