@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import panelweave as pw
-from panelweave.diagnostics.cross_check import cross_check
 from panelweave.pipeline.analysis import analyse
+from panelweave_checks.cross_check import CrossCheck
 
 WINDOWS = {
     "untreated/county_jobs.csv": ("county", "year", "jobs", 6, 3),
@@ -17,6 +17,10 @@ WINDOWS = {
     "cps.csv": ("state", "year", "log_wage", 20, 6),
     "penn.csv": ("country", "year", "log_gdp", 20, 6),
 }
+
+
+def is_doubted(fit):
+    return bool(CrossCheck().diagnose(fit, None).notes)
 
 
 def made_up(y, before, after):
@@ -49,7 +53,7 @@ def trials(shared):
 def test_made_up_treatments_are_seldom_called_unreliable_and_then_with_cause(trials, name, most):
     parts = pw.Method.build(name), [pw.Estimand.build("att")], pw.VarianceEstimator.build("none")
     fits = [[analyse(panel, *parts, diagnose=False) for panel in each] for each in trials]
-    warned = np.array([[bool(cross_check(one.fit)) for one in each] for each in fits])
+    warned = np.array([[is_doubted(one.fit) for one in draws] for draws in fits])
     errors = np.abs([[one.targets[0].estimates[0] for one in each] for each in fits])
     excess = np.median((errors / np.median(errors, axis=1, keepdims=True))[warned])
     print(f"{name}: {warned.mean():.1%} warned, with {excess:.1f} times the usual error")

@@ -101,7 +101,7 @@ def test_slow_checks_say_that_they_were_not_run_until_they_are_asked_for(monkeyp
     assert list(quick["verdict"]) == ["not run"] * 3 + ["ok"] * 2
     assert quick["value"][:3].isna().all() and result.summary().count("not run") == 3
     assert list(result.trust()["verdict"]) == ["ok"] * 5
-    assert "not run" not in result.summary()
+    pd.testing.assert_frame_equal(result.trust(quick=True), quick)
     assert "not run" not in fit(outcomes(), diagnostics=["trust"]).summary()
 
 
@@ -114,7 +114,7 @@ def test_every_view_and_check_shares_one_pass_with_the_estimands(inferences, tmp
     result = fit(outcomes(), (16, 18), estimands="event", variance=PLACEBOS)
     assert inferences == [["event", "att"]]
     result.summary(), result.save(tmp_path / "r.json"), result.trust(), result.se
-    result.placebo_in_time(result._refitter().shifts()[1:2])
+    result.placebo_in_time([5])
     # The only other pass is on another panel: the one with the earlier start.
     assert inferences == [["event", "att"], ["att"]]
 

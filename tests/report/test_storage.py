@@ -143,7 +143,7 @@ def test_records_are_strict_json_with_iso_dates():
 
 def test_the_bare_json_object_opens_with_its_estimates(demo, tmp_path):
     whole = to_json(demo)
-    assert list(whole) == ["format", "estimates", "warnings", "config", "about"]
+    assert list(whole) == ["format", "estimates", "warnings", "warning_codes", "config", "about"]
     assert list(whole["estimates"][0]) == COLUMNS
     whole["estimates"][0]["upper"] = "Infinity"
     (path := tmp_path / "bare.json").write_text(json.dumps(whole), "utf-16")

@@ -101,7 +101,7 @@ def test_a_warning_on_every_panel_does_not_pass():
 
 
 def test_a_wrong_number_without_a_warning_does_not_pass(monkeypatch):
-    monkeypatch.setattr("panelweave.report.record.cross_check", lambda fit: [])
+    monkeypatch.setattr("panelweave_checks.CrossCheck.applies", lambda self, fit: False)
     with pytest.raises(AssertionError, match=r"low_rank: .* There is no warning"):
         check_known_answers("did")
 

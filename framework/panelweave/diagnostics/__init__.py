@@ -1,1 +1,1 @@
-"""The Diagnostic interface, and the refits that checks share."""
+"""How checks are declared and run. The checks themselves are plugins."""

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, get_args
 import attrs
 import pandas as pd
 
+from panelweave.core.errors import PanelweaveError
 from panelweave.core.notes import Note
 from panelweave.diagnostics.refits import Refitter
 from panelweave.parts.component import Component
@@ -47,7 +48,7 @@ def _frames(tables: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
     }
 
 
-def _notes(warnings: Any) -> tuple[str, ...]:
+def _notes(warnings: Any) -> tuple[Note, ...]:
     return tuple(map(Note.of, [warnings] if isinstance(warnings, str) else warnings))
 
 
@@ -83,7 +84,7 @@ class Diagnosis:
     value: float = attrs.field(default=float("nan"), converter=float)
     detail: str = attrs.field(default="", converter=str)
     tables: dict[str, pd.DataFrame] = attrs.field(factory=dict, converter=_frames)
-    notes: tuple[str, ...] = attrs.field(default=(), converter=_notes)
+    notes: tuple[Note, ...] = attrs.field(default=(), converter=_notes)
     headline: str = attrs.field(default="", converter=str)
 
     @property
@@ -103,8 +104,10 @@ class Diagnostic(Component):
     - "report": for the report and the saved file.
     - "request": only through `Result.diagnose`, or if the config's `diagnostics` names it.
 
-    `title` heads its verdict, `captions` present its tables, and `order` places it among the
-    others. One that is `thorough`, when the config names it, makes all run however slow they are.
+    `title` heads its verdict and `order` places it among the others. `captions` present its
+    tables, and any of the method's that its verdict sums up. In the result, a table with no
+    caption, or whose name is taken, is called `<diagnostic>_<table>`. Naming a diagnostic that is
+    `thorough` in the config makes all the checks run, however slow they are.
 
     Examples
     --------
@@ -135,7 +138,10 @@ class Diagnostic(Component):
 
     def __call__(self, refits: Refitter) -> Diagnosis:
         """Check the declared needs, diagnose, and check the answer."""
-        refits.require_traits(self.needs)
+        for trait, phrase in self.needs.items():
+            if trait not in refits.fit.method.traits():
+                method = refits.method.name
+                raise PanelweaveError(f"{self.name!r} needs {phrase}, which {method!r} lacks here.")
         diagnosis = self.diagnose(refits.fit, refits)
         if not isinstance(diagnosis, Diagnosis):
             raise self.fault("something other than a Diagnosis")

@@ -114,8 +114,8 @@ def _untagged(stored: Any) -> Any:
 
 def _distinct(column: "pd.Series[Any]") -> tuple[list[int], list[Any]]:
     if column.dtype != object:
-        numbered, found = column.factorize(use_na_sentinel=False)
-        return numbered.tolist(), found.tolist()
+        numbered, distinct = column.factorize(use_na_sentinel=False)
+        return numbered.tolist(), distinct.tolist()
     # `factorize` would merge 1 with 1.0 and True, and None with NaN.
     places: dict[Any, tuple[int, Any]] = {}
     codes = [

@@ -1,259 +1,266 @@
-"""A fit as named tables. Every view is read from them, so a saved one is the same."""
+"""A fit as named tables. Every view is read from them, so a saved result shows the same."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, suggest
-from panelweave.diagnostics.backtest import losses, with_forecasts_checked
-from panelweave.diagnostics.cross_check import cross_check
-from panelweave.diagnostics.placebos import placebo_in_space
-from panelweave.diagnostics.quality import fit_quality, negative_counterfactuals
-from panelweave.diagnostics.refits import NOT_RUN, Refitter
-from panelweave.diagnostics.trust import trust_rows
-from panelweave.estimands.averages import Att
-from panelweave.estimands.target import Target
+from panelweave.core.notes import Note
+from panelweave.diagnostics.checklist import Checklist, in_order
+from panelweave.diagnostics.headings import Headings
+from panelweave.diagnostics.interface import Diagnosis, Diagnostic, Occasion
+from panelweave.diagnostics.refits import Refitter
 from panelweave.parts.registry import registry
-from panelweave.pipeline.analysis import Analysis
 from panelweave.pipeline.config import Config
-from panelweave.pipeline.stages import unstaged
+from panelweave.pipeline.inference import Analysis
+from panelweave.report.about import about, resolved_config
 from panelweave.report.headline import overall_rows
-from panelweave.resampling.fit import Fit
-from panelweave.tables import fitted as tables
+from panelweave.tables import fitted
+from panelweave.tables.covariance import draw_tables
 from panelweave.tables.estimates import band_rows, estimate_rows
 
 Table = pd.DataFrame | Callable[[], pd.DataFrame]
+"""A table, or the function that builds it when it is first asked for."""
+
+_TRUST_COLUMNS = ["check", "verdict", "value", "detail"]
+
+
+def built(table: Table) -> pd.DataFrame:
+    return table if isinstance(table, pd.DataFrame) else table()
 
 
 @attrs.frozen(eq=False, repr=False)
 class Record:
-    """Estimates, warnings and diagnostics, with the resolved config that reproduces them.
+    """The tables, warnings and checks of a result, without the ways to show them.
 
-    `about` holds plain facts: the panel's size, how each interval was obtained, and the
-    provider and citation of each part.
+    A live one has a `checklist`, and runs each check once, when it is first needed. A loaded one
+    has the `stored` answers.
     """
 
     config: dict[str, Any]
-    warnings: list[str]
+    _warnings: Sequence[str]
     about: dict[str, Any]
     _tables: dict[str, Table]
-    _refits: Refitter | None = None
+    _headings: Headings = attrs.field(factory=lambda: Headings.of(in_order()))
+    _draws: dict[str, Table] = attrs.field(factory=dict)
+    _checklist: Checklist | None = None
+    _stored: dict[str, Diagnosis] = attrs.field(factory=dict)
 
     @classmethod
     def of(cls, config: Config, analysis: Analysis) -> Self:
-        """Wrap a finished analysis. Large tables are built when first asked for."""
-        if analysis.fit.request.horizon:
-            estimands = [target.estimand for target in analysis.targets]
-            analysis = attrs.evolve(analysis, fit=with_forecasts_checked(analysis.fit, estimands))
+        """The result of a finished analysis. `pw.fit` and `pw.run` call this."""
         fit = analysis.fit
-        quality, notes = fit_quality(fit)
-        held: dict[str, Table] = {
+        tables: dict[str, Table] = {
             "estimates": estimate_rows(analysis),
             "bands": functools.partial(band_rows, analysis),
-            "fit": functools.partial(tables.stacked, quality),
-            "paths": functools.partial(tables.path_table, fit),
-            "donors": functools.partial(tables.donor_table, fit),
-            "weights": functools.partial(tables.weight_table, fit),
-            "counterfactual": functools.partial(tables.cell_table, fit),
-            "data": functools.partial(tables.data_table, fit),
+            "paths": functools.partial(fitted.path_table, fit),
+            "donors": functools.partial(fitted.donor_table, fit),
+            "weights": functools.partial(fitted.weight_table, fit),
+            "counterfactual": functools.partial(fitted.cell_table, fit),
+            "data": functools.partial(fitted.data_table, fit),
         }
-        given = [*fit.counterfactual.tables, *(t for i in analysis.inferences for t in i.tables)]
-        own = list(dict.fromkeys(name for name, _ in given))
-        for name in own:
-            pieces = [rows for each, rows in given if each == name]
-            held.setdefault(name, functools.partial(tables.stacked, pieces))
-        resolved: dict[str, Any] = {"estimands": tuple(t.estimand for t in analysis.targets)}
-        resolved["method"] = unstaged(fit.method)
-        if all(each == analysis.variances[0] for each in analysis.variances):
-            resolved["variance"] = analysis.variances[0]
-        table = config.model_copy(update=resolved).to_config()
-        warnings = [*registry.problems(), *analysis.warnings(), *notes]
-        warnings += [*cross_check(fit), *negative_counterfactuals(fit)]
-        result = cls(table, warnings, _about(analysis, own), held, Refitter.of(config, analysis))
-        checks: dict[str, Callable[[], pd.DataFrame]] = {
-            "placebo_time": result.placebo_in_time,
-            "placebo_space": result.placebo_in_space,
-            "leave_one_out": result.leave_one_out,
-            "backtest": result.backtest,
-            "trust": result.trust,
-        }
-        for name in config.diagnostics:
-            checks[name]()
-        return result
+        own, renamed = _own_tables(analysis, {*tables, "overall", "trust", "fit"})
+        warnings = [Note("plugin_problem", problem) for problem in registry.problems()]
+        warnings += map(Note.of, analysis.warnings())
+        refits = Refitter.of(analysis, config.variance, config.format)
+        named = [Diagnostic.build(spec) for spec in config.diagnostics]
+        checklist = Checklist.of(refits, named, {*tables, *own, "overall", "trust"})
+        checklist.diagnoses("fit")
+        parts = (part for top in (fit.method, *analysis.variances) for part in top.parts())
+        return cls(
+            resolved_config(config, analysis),
+            warnings + renamed,
+            about(analysis, list(own)),
+            tables | own,
+            Headings.of(checklist.parts, parts),
+            draw_tables(analysis),
+            checklist,
+        )
+
+    @property
+    def can_refit(self) -> bool:
+        """False for a loaded result, which holds the tables but not the fit."""
+        return self._checklist is not None
+
+    def _live(self) -> Checklist:
+        if self._checklist is None:
+            raise PanelweaveError(
+                "A loaded result holds its tables but not the fit. Run `pw.run(result.config)` "
+                "and ask that result."
+            )
+        return self._checklist
+
+    def _diagnoses(self, occasion: Occasion, table: str | None = None) -> dict[str, Diagnosis]:
+        return self._live().diagnoses(occasion, table=table) if self.can_refit else self._stored
+
+    @property
+    def warnings(self) -> list[Note]:
+        """All that was dropped, filled or doubted. Each is a string with a stable `code`."""
+        notes = [Note.of(warning) for warning in self._warnings]
+        if self.can_refit:
+            notes += (note for answer in self._diagnoses("fit").values() for note in answer.notes)
+            if self.about["att"] is not None and "att" not in self.about["inference"]:
+                notes += map(Note.of, self._overall(quick=True)[1])
+        return list(dict.fromkeys(notes))
+
+    def table_names(self) -> list[str]:
+        """The names that `table` takes. A table that does not apply to the method is empty.
+
+        The list includes the tables of the checks, so the quick ones are run if they have not been.
+        """
+        names = list(self._tables)
+        if self.can_refit:
+            names += ["overall"] * (self.about["att"] is not None) + ["trust"]
+            names += (
+                name for answer in self._diagnoses("report").values() for name in answer.tables
+            )
+        return names
+
+    def table(self, name: str) -> pd.DataFrame:
+        """A copy of one of the tables that `table_names` lists."""
+        if (table := self._find(name)) is None:
+            hint = suggest(name, self.table_names())
+            raise PanelweaveError(f"This result has no table {name!r}. {hint}")
+        return table.copy()
+
+    def _find(self, name: str) -> pd.DataFrame | None:
+        """A table, running only what could give it."""
+        if name in self._tables:
+            table = self._tables[name] = built(self._tables[name])
+            return table
+        if name == "trust" and self.can_refit:
+            return self.trust(quick=True)
+        if name == "overall" and self.can_refit and self.about["att"] is not None:
+            return self.overall(quick=True)
+        answers = self._diagnoses("report", name).values()
+        return next((answer.tables[name] for answer in answers if name in answer.tables), None)
 
     def tidy(self) -> pd.DataFrame:
-        """The rows `estimand, group, time, arm, estimate, se, lower, upper, p_value`."""
+        """The estimates: `estimand, group, time, arm, estimate, se, lower, upper, p_value`."""
         return self.table("estimates")
 
-    def _overall(self, column: str) -> float:
-        held = self._tables["estimates"]
-        rows = held if isinstance(held, pd.DataFrame) else self.tidy()
+    def overall(self, *, quick: bool = False) -> pd.DataFrame:
+        """The mean effect and, where they make sense, its percent and total, as rows of `tidy`.
+
+        Parameters
+        ----------
+        quick
+            On a large panel, leave out an interval that was not asked for, as a summary does.
+        """
+        if "overall" in self._tables:
+            return self.table("overall")
+        rows, notes = self._overall(quick)
+        if not quick and (new := [note for note in notes if note not in self.warnings]):
+            return rows.assign(basis=rows["basis"] + " " + " ".join(new))
+        return rows.copy()
+
+    def _overall(self, quick: bool) -> tuple[pd.DataFrame, list[str]]:
+        refits, named = self._live().refits, self._live().named.values()
+        quick = quick and not any(diagnostic.thorough for diagnostic in named)
+        return refits.cached(("overall", quick), lambda: overall_rows(refits, quick=quick))
+
+    def _mean_effect(self, column: str) -> float:
+        rows = built(self._tables["estimates"])
         names, arms, values = (rows[key].to_numpy() for key in ("estimand", "arm", column))
         if (asked := (names == "att") & pd.isna(arms)).any():
             return float(values[asked][0])
         if column == "estimate" and self.about["att"] is not None:
             return float(self.about["att"])
         # Files of 0.1 hold this row as the table "att".
-        stored = self.table("att") if "att" in self._tables else self.overall()
-        return float(stored[column].iloc[0])
-
-    def _lacks(self, name: str, column: str) -> bool:
-        """Whether a table is absent, or has a row that was not run and that may be by now."""
-        if name not in self._tables:
-            return True
-        return self.can_refit and bool((self.table(name)[column] == NOT_RUN).any())
-
-    def overall(self, *, quick: bool = False) -> pd.DataFrame:
-        """The mean effect and, where they make sense, its percent and total, as in `tidy`.
-
-        With `quick`, an interval that was not asked for is left out if the panel is large.
-        """
-        if self._lacks("overall", "how"):
-            self._tables["overall"], notes = overall_rows(self._refitter(), quick=quick)
-            self.warnings.extend(note for note in notes if note not in self.warnings)
-        return self.table("overall")
-
-    def trust(self, *, quick: bool = False) -> pd.DataFrame:
-        """The checks under "Can I trust this?": `check, verdict, value, detail`.
-
-        With `quick`, a check whose refits would take long has the verdict "not run".
-        """
-        if self._lacks("trust", "verdict") or (not quick and self.can_refit):
-            refits = self._refitter()
-            refits.thorough |= not quick
-            self._tables["trust"] = trust_rows(refits, quick=not refits.thorough)
-        return self.table("trust")
+        old = "att" in self._tables and not self.can_refit
+        return float((self.table("att") if old else self.overall())[column].iloc[0])
 
     @property
     def att(self) -> float:
         """The mean effect over the treated cells; fitted now if it was not among the estimands."""
-        return self._overall("estimate")
+        return self._mean_effect("estimate")
 
     @property
     def se(self) -> float:
         """The standard error of `att`; NaN if there is none, and a warning says why."""
-        return self._overall("se")
+        return self._mean_effect("se")
 
-    def table(self, name: str) -> pd.DataFrame:
-        """One of the tables that `table_names` lists."""
-        if name not in self._tables:
-            raise PanelweaveError(
-                f"This result has no table {name!r}. {suggest(name, self._tables)}"
-            )
-        held = self._tables[name]
-        if not isinstance(held, pd.DataFrame):
-            held = self._tables[name] = held()
-        return held.copy()
+    def trust(self, *, quick: bool = False) -> pd.DataFrame:
+        """The checks under "Can I trust this?".
 
-    def table_names(self) -> list[str]:
-        """The tables of this result. One that does not apply to the method is empty."""
-        return list(self._tables)
+        Parameters
+        ----------
+        quick
+            Skip the checks whose refits would take long, as a summary does.
+
+        Returns
+        -------
+        DataFrame
+            `check, verdict, value, detail`. A verdict is "ok", "caution", "unclear" or "not run".
+        """
+        if "trust" in self._tables:
+            return self.table("trust")
+        rows, warned = [], self.warnings
+        for name, answer in self._live().diagnoses("summary", quick=quick).items():
+            notes = [note for note in answer.notes if not answer.detail or note not in warned]
+            if answer.verdict:
+                detail = " ".join([answer.detail, *notes]).strip()
+                rows.append((name, answer.verdict, answer.value, detail))
+        return pd.DataFrame(rows, columns=_TRUST_COLUMNS).astype({"value": np.float64})
 
     @property
     def diagnostics(self) -> Mapping[str, pd.DataFrame]:
-        """The fit before treatment, the method's own checks, and any refits that were run."""
-        names = ["fit", *self.about["checks"], "placebo_time", "placebo_space", "leave_one_out"]
-        found = {name: self.table(name) for name in (*names, "backtest") if name in self._tables}
-        return {name: table for name, table in found.items() if not table.empty}
+        """By name, the tables of the method, the variance and the checks that have rows."""
+        return _DiagnosticTables(self)
 
-    def weights(self, unit: Any = None) -> pd.DataFrame:
-        """Unit and time weights: `kind, label, weight, target, arm, cohort, start`."""
-        if unit is None:
-            return self.table("weights")
-        return tables.weight_table(self._live(), unit)
-
-    def counterfactual(self) -> pd.DataFrame:
-        """Modelled cells: `unit, time, arm, treated, observed, counterfactual, effect`."""
-        return self.table("counterfactual")
-
-    def bands(self) -> pd.DataFrame:
-        """Simultaneous bands for the event study."""
-        return self.table("bands")
-
-    def best_arms(self, goal: Literal["highest", "lowest"] = "highest") -> pd.DataFrame:
-        """Each unit's best arm by `arm_mean`, and its margin over the runner-up."""
-        rows = self.tidy().query("estimand == 'arm_mean'").dropna(subset="estimate")
-        if rows.empty or goal not in ("highest", "lowest"):
-            raise PanelweaveError(
-                'The best arm needs the estimand "arm_mean", and `goal` "highest" or "lowest".'
-            )
-        ranked = rows.sort_values("estimate", ascending=goal == "lowest", kind="stable")
-        ranked["margin"] = ranked.groupby("group", sort=False)["estimate"].diff(-1).abs()
-        best = ranked.drop_duplicates("group").sort_index().rename(columns={"group": "unit"})
-        return best[["unit", "arm", "estimate", "margin"]].reset_index(drop=True)
-
-    @property
-    def can_refit(self) -> bool:
-        """False for a loaded result, which holds tables but no fit."""
-        return self._refits is not None
-
-    def _refitter(self) -> Refitter:
-        if self._refits is None:
-            raise PanelweaveError(
-                "A loaded result holds its tables but not the fit. Run `pw.run(result.config)` "
-                "and ask that result."
-            )
-        return self._refits
-
-    def _live(self) -> Fit:
-        return self._refitter().fit
-
-    def placebo_in_time(self, shifts: Sequence[int] | None = None) -> pd.DataFrame:
-        """The effect, which should be zero, had treatment begun `shifts` periods earlier."""
-        if shifts is not None or "placebo_time" not in self._tables:
-            self._tables["placebo_time"] = self._refitter().placebo_in_time(shifts)
-        return self.table("placebo_time")
-
-    def placebo_in_space(self, most: int | None = None) -> pd.DataFrame:
-        """Post/pre error ratios of treated units, beside those of up to `most` controls."""
-        if most is not None or "placebo_space" not in self._tables:
-            found = placebo_in_space(self._refitter().with_effects, most or 200)
-            self._tables["placebo_space"], self._tables["placebo_paths"] = found
-        return self.table("placebo_space")
-
-    def leave_one_out(self, most: int | None = None) -> pd.DataFrame:
-        """The overall effect without each of the `most` heaviest donors."""
-        if most is not None or "leave_one_out" not in self._tables:
-            self._tables["leave_one_out"] = self._refitter().leave_one_out(most or 50)
-        return self.table("leave_one_out")
-
-    def backtest(self, origins: int | None = None) -> pd.DataFrame:
-        """Forecast errors from the last `origins` periods, beside two naive forecasts."""
-        if origins is not None or "backtest" not in self._tables:
-            self._tables["backtest"] = table = self._refitter().backtest(origins)
-            self.warnings.extend(set(losses(table)) - set(self.warnings))
-        return self.table("backtest")
+    def _diagnostic_names(self, occasion: Occasion) -> list[str]:
+        """Older files do not say which tables are diagnostics, but the parts' captions do."""
+        given = [name for answer in self._diagnoses(occasion).values() for name in answer.tables]
+        declared = [name for name in self._tables if name in self._headings.captions]
+        return list(dict.fromkeys([*given, *self.about["checks"], *declared]))
 
 
-def _about(analysis: Analysis, checks: list[str]) -> dict[str, Any]:
-    fit, pattern = analysis.fit, analysis.fit.panel.pattern
-    estimands = [target.estimand for target in analysis.targets]
-    parts = [part for top in (fit.method, *analysis.variances, *estimands) for part in top.parts()]
-    overall = Target.of(Att(), fit.panel, fit.counterfactual) if fit.request.effects else None
-    return {
-        "method": fit.method.name,
-        "purpose": unstaged(fit.method).purpose(),
-        "outcome": pattern.labels.outcomes[0],
-        "transform": pattern.labels.transform,
-        "anticipation": pattern.labels.anticipation,
-        "layers": list(pattern.labels.outcomes[1:]),
-        "arms": [arm.item() if isinstance(arm, np.generic) else arm for arm in pattern.labels.arms],
-        "units": len(pattern.ids),
-        "treated": len(pattern.treated),
-        "periods": pattern.periods,
-        "level": fit.level,
-        "alternative": fit.alternative,
-        "att": None if overall is None else float(overall.estimates[0]),
-        "inference": {e.name: i.how for e, i in zip(estimands, analysis.inferences, strict=True)},
-        "basis": {e.name: i.basis for e, i in zip(estimands, analysis.inferences, strict=True)},
-        "rows": [len(target.keys) for target in analysis.targets],
-        "donors": len(np.unique(np.concatenate([p.block.donors for p in fit.counterfactual]))),
-        "converged": bool(fit.counterfactual.converged),
-        "checks": checks,
-        "providers": {f"{part.kind}:{part.name}": registry.provider(type(part)) for part in parts},
-        "citations": list(dict.fromkeys(part.cite for part in parts if part.cite)),
-    }
+@attrs.frozen(eq=False, repr=False)
+class _DiagnosticTables(Mapping[str, pd.DataFrame]):
+    """Looking up one table runs no other check."""
+
+    record: Record
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        record = self.record
+        given = any(name in answer.tables for answer in record._diagnoses("report", name).values())
+        caption = record._headings.captions.get(name)
+        if not (given or caption or name in record.about["checks"]) or (caption and caption.hidden):
+            raise KeyError(name)
+        if (table := record._find(name)) is None or table.empty:
+            raise KeyError(name)
+        return table.copy()
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in self.record._diagnostic_names("report") if name in self)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+def _own_tables(analysis: Analysis, reserved: set[str]) -> tuple[dict[str, Table], list[Note]]:
+    """The method's and the variances' tables, and a warning for each that needs another name."""
+    given = [
+        *analysis.fit.counterfactual.tables,
+        *(t for i in analysis.inferences for t in i.tables),
+    ]
+    names = dict.fromkeys(name for name, _ in given)
+    tables: dict[str, Table] = {}
+    notes = []
+    for name in names:
+        kept = name
+        while kept in reserved or (kept != name and kept in names):
+            kept = f"plugin_{kept}"
+        pieces = [rows for other, rows in given if other == name]
+        tables[kept] = functools.partial(fitted.stacked, pieces)
+        if kept != name:
+            text = f"Every result has a table {name!r}, so the plugin's is called {kept!r}."
+            notes.append(Note("table_renamed", text))
+    return tables, notes

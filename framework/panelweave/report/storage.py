@@ -1,8 +1,9 @@
 """Results as versioned JSON. Loading one never runs code."""
 
-import functools
 import json
 import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -10,10 +11,14 @@ import pandas as pd
 import pydantic
 
 from panelweave.core.errors import PanelweaveError, listing
+from panelweave.core.notes import UNCODED, Note
 from panelweave.data.writing import write_atomically
+from panelweave.diagnostics.checklist import in_order
+from panelweave.diagnostics.headings import Headings
+from panelweave.diagnostics.interface import Diagnosis
 from panelweave.report.columns import floats, pack, plain_value, unpack
-from panelweave.report.holdings import add_quick_checks, bounded, data_path
-from panelweave.report.record import Record, Table
+from panelweave.report.holdings import bounded, data_path, within_limit
+from panelweave.report.record import Record, Table, built
 from panelweave.tables.estimates import COLUMNS, NUMBERS
 
 Restored = TypeVar("Restored", bound=Record)
@@ -27,7 +32,11 @@ HEADERS = {
     "counterfactual": ("unit", "time", "arm", "treated", "observed", "counterfactual", "effect"),
     "data": ("unit", "time", "arm", "outcome"),
 }
-_BARE = "The file held only the estimates. `save` and `--out` store the other tables too."
+_ANSWER = ("verdict", "value", "detail", "headline")
+_BARE = Note(
+    "estimates_only",
+    "The file held only the estimates. `save` and `--out` store the other tables too.",
+)
 
 
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
@@ -42,36 +51,54 @@ def to_json(result: Record) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "estimates": records(result.tidy()),
-        "warnings": list(result.warnings),
+        **_coded(result.warnings),
         "config": plain_value(result.config),
         "about": plain_value(result.about),
     }
 
 
+def _coded(warnings: Sequence[Note]) -> dict[str, list[str]]:
+    return {"warnings": [*map(str, warnings)], "warning_codes": [note.code for note in warnings]}
+
+
 def saved_text(result: Record) -> str:
-    """`to_json` with every table, one top-level key to a line."""
-    add_quick_checks(result)
-    whole = to_json(result)
-    tables: dict[str, Any] = {}
+    """`to_json` with every table and what the checks found, one top-level key to a line."""
     foreign: set[str] = set()
-    notes = []
-    for name in result.table_names():
+    notes = result.warnings
+
+    def packed(name: str, read: Callable[[], pd.DataFrame]) -> list[dict[str, Any]] | None:
         try:
-            table = result.tidy() if name == "estimates" else bounded(result, name)
-            tables[name] = pack(table, foreign)
+            return pack(read(), foreign)
         except PanelweaveError as error:
-            tables[name] = None
-            if not any(note.startswith(_left_out(name)) for note in result.warnings):
-                notes.append(f"{_left_out(name)} {error}")
+            # A loaded result has this warning already.
+            if result.can_refit:
+                text = f"The table {name!r} was left out of the saved result. {error}"
+                notes.append(Note("not_saved", text))
+            return None
+
+    tables = {
+        name: packed(name, result.tidy if name == "estimates" else partial(bounded, result, name))
+        for name in result.table_names()
+    }
+    draws = {
+        name: packed(name, partial(_bounded_draws, table)) for name, table in result._draws.items()
+    }
     if foreign:
-        notes.append(f"Labels of type {listing(sorted(foreign))} were saved as text.")
-    whole |= {"warnings": [*result.warnings, *notes], "tables": tables}
-    compact = functools.partial(json.dumps, allow_nan=False, separators=(",", ":"))
+        types = listing(sorted(foreign))
+        notes.append(Note("labels_as_text", f"Labels of type {types} were saved as text."))
+    diagnoses = {
+        name: {key: plain_value(getattr(answer, key)) for key in _ANSWER}
+        | {"tables": list(answer.tables), **_coded(answer.notes)}
+        for name, answer in result._diagnoses("report").items()
+    }
+    whole = to_json(result) | _coded(notes) | {"tables": tables, "draws": draws}
+    whole |= {"diagnoses": diagnoses, "headings": result._headings.stored([*tables, *diagnoses])}
+    compact = partial(json.dumps, allow_nan=False, separators=(",", ":"))
     return "{\n" + ",\n".join(f'"{key}": {compact(item)}' for key, item in whole.items()) + "\n}\n"
 
 
-def _left_out(name: str) -> str:
-    return f"The table {name!r} was left out of the saved result."
+def _bounded_draws(table: Table) -> pd.DataFrame:
+    return within_limit(built(table))
 
 
 def save(result: Record, path: str | os.PathLike[str]) -> Path:
@@ -110,6 +137,9 @@ class _Saved(pydantic.BaseModel, strict=True):
     config: _Config
     about: _About
     tables: dict[str, list[dict[str, Any]] | None] | None = None
+    draws: dict[str, list[dict[str, Any]] | None] = {}
+    diagnoses: dict[str, dict[str, Any]] = {}
+    headings: dict[str, dict[str, Any]] | None = None
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -150,8 +180,30 @@ def _bare_tables(rows: list[dict[str, Any]]) -> dict[str, Table]:
         for name, values in cells.items()
     }
     absent = ("bands", "paths", "weights", "counterfactual", "data")
-    lazy = {name: functools.partial(_absent, name) for name in absent}
+    lazy = {name: partial(_absent, name) for name in absent}
     return {"estimates": pd.DataFrame(columns), "donors": pd.DataFrame(), **lazy}
+
+
+def _unpacked(stored: Mapping[str, Any]) -> dict[str, Table]:
+    return {
+        name: partial(_absent, name) if columns is None else unpack(columns)
+        for name, columns in stored.items()
+    }
+
+
+def _notes(stored: Mapping[str, Any]) -> list[Note]:
+    """What `_coded` wrote. Files of 0.2 and earlier have no codes."""
+    texts = stored["warnings"]
+    codes = stored.get("warning_codes", [UNCODED] * len(texts))
+    return [Note(str(code), text) for code, text in zip(codes, texts, strict=True)]
+
+
+def _diagnosis(stored: Mapping[str, Any], tables: Mapping[str, Table]) -> Diagnosis:
+    own = {name: tables[name] for name in stored["tables"] if not callable(tables[name])}
+    value = floats([stored["value"]])[0]
+    return Diagnosis(
+        stored["verdict"], value, stored["detail"], own, _notes(stored), stored["headline"]
+    )
 
 
 def restore(path: str | os.PathLike[str], kind: type[Restored]) -> Restored:
@@ -159,19 +211,16 @@ def restore(path: str | os.PathLike[str], kind: type[Restored]) -> Restored:
     whole = _read(path)
     try:
         saved = _Saved.model_validate(whole)
-        if saved.tables is None:
-            tables = _bare_tables(saved.estimates)
-            saved.warnings.append(_BARE)
-        else:
-            tables = {
-                name: functools.partial(_absent, name) if stored is None else unpack(list(stored))
-                for name, stored in saved.tables.items()
-            }
+        warnings = _notes(whole) + [_BARE] * (saved.tables is None)
+        tables = _bare_tables(saved.estimates) if saved.tables is None else _unpacked(saved.tables)
         for name, header in HEADERS.items():
             if isinstance(table := tables[name], pd.DataFrame) and len(table):
                 for column in set(header) - set(table):
                     raise ValueError(f"the table {name!r} lacks the column {column!r}")
-        result = kind(whole["config"], saved.warnings, whole["about"], tables)
+        headings = Headings.restored(saved.headings) if saved.headings else Headings.of(in_order())
+        stored = {name: _diagnosis(answer, tables) for name, answer in saved.diagnoses.items()}
+        facts = whole["config"], warnings, whole["about"]
+        result = kind(*facts, tables, headings, _unpacked(saved.draws), stored=stored)
         if set(result.tidy()["estimand"]) != set(saved.about.inference):
             raise ValueError("the estimates and `about` name different estimands")
         return result

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from panelweave.core.errors import counted
-from panelweave.report.checks import TRUST, evidence, verdicts
+from panelweave.report.checks import TRUST, evidence, headlines, verdicts
 from panelweave.report.estimands import Reported, interval_name, modelled_outcome
 from panelweave.report.finding import Finding
 from panelweave.report.record import Record
@@ -43,26 +43,26 @@ def setup(result: Record) -> dict[str, str]:
     }
 
 
-def caption(each: Reported, said: str) -> str:
+def caption(estimand: Reported, said: str) -> str:
     """What a table's intervals are, unless the answer has `said` it."""
-    if not (basis := each.basis()):
+    if not (basis := estimand.basis()):
         return ""
-    return f"With {interval_name(each.result)}s. {basis * (basis != said)}".strip()
+    return f"With {interval_name(estimand.result)}s. {basis * (basis != said)}".strip()
 
 
 def summary(result: Record, *, warnings: bool = True, verbose: bool = False) -> str:
     finding = Finding(result)
-    sections = [_wrapped(finding.sentences())]
+    sections = [_wrapped(finding.sentences()), _wrapped(headlines(result))]
     if finding.overall:
         sections.append(textwrap.indent(text_table(finding.table()), "  "))
     sections += [_wrapped(finding.grounds()), _trust(result)]
     if warnings and result.warnings:
         notes = "\n".join(f"- {printable(note)}" for note in result.warnings)
         sections.append(_titled("Warnings", notes))
-    for each in finding.tables:
-        rows, rest = each.table(_MOST_ROWS)
-        said = _wrapped(caption(each, finding.basis()), _WIDTH - 2)
-        sections.append(_titled(each.title(), said, text_table(rows), rest))
+    for estimand in finding.tables:
+        rows, rest = estimand.table(_MOST_ROWS)
+        said = _wrapped(caption(estimand, finding.basis()), _WIDTH - 2)
+        sections.append(_titled(estimand.title(), said, text_table(rows), rest))
     facts = "\n".join(f"{key:<11}{printable(fact)}" for key, fact in setup(result).items())
     sections += [*_tables(result, verbose), _titled("What was fitted", facts)]
     return "\n\n".join(filter(None, sections))
@@ -81,11 +81,11 @@ def _titled(title: str, *parts: str) -> str:
 
 
 def _trust(result: Record) -> str:
-    found, scope = verdicts(result)
-    room = max(len(each.verdict) for each in found) + 2
+    checks, scope = verdicts(result)
+    room = max(len(check.verdict) for check in checks) + 2
     lines = [
         _wrapped(f"{check}. {detail}", _WIDTH - 2, verdict.ljust(room))
-        for check, verdict, detail in found
+        for check, verdict, detail in checks
     ]
     return _titled(TRUST, *lines, _wrapped(scope, _WIDTH - 2))
 
@@ -93,10 +93,9 @@ def _trust(result: Record) -> str:
 def _tables(result: Record, verbose: bool) -> Iterator[str]:
     if not (donors := result.table("donors")).empty and donors["weight"].any():
         yield _titled("Main donors", text_table(donors[donors["weight"].abs() > 1e-9], 6))
-    for each in evidence(result):
-        if verbose or not each.minor:
-            table = _leading(each.table) if each.name == "spectrum" else each.table
-            yield _titled(each.title, text_table(table, _MOST_ROWS if verbose else 8))
+    for shown in evidence(result, minor=verbose):
+        table = _leading(shown.table) if shown.name == "spectrum" else shown.table
+        yield _titled(shown.title, text_table(table, _MOST_ROWS if verbose else 8))
 
 
 def _leading(spectrum: pd.DataFrame) -> pd.DataFrame:

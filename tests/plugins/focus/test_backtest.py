@@ -43,7 +43,7 @@ def test_the_config_can_ask_for_it():
 
 @pytest.mark.parametrize("origins", [0, -1, 59, 2.5])
 def test_impossible_origins_are_refused(origins):
-    with pytest.raises(pw.PanelweaveError, match="from 1 to 58"):
+    with pytest.raises(pw.PanelweaveError, match=r"from 1 to 58|origins: .*integer"):
         forecast(holey()).backtest(origins)
 
 
