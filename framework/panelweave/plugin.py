@@ -1,6 +1,6 @@
 """Registers the framework's own parts, through the same hooks as any plugin."""
 
-from panelweave.estimands import arms, averages, forms, scaled, timing
+from panelweave.estimands import arms, averages, forms, timing, totals
 from panelweave.parts.hooks import hookimpl
 from panelweave.variances.auto import Auto, NoVariance
 from panelweave.variances.backtest import Backtest
@@ -17,10 +17,12 @@ def panelweave_estimands() -> list[type]:
         averages.Arm,
         averages.Att,
         averages.Cohort,
-        timing.Cumulative,
+        timing.CohortPeriod,
+        totals.Cumulative,
+        averages.Difference,
         timing.Event,
-        scaled.Percent,
-        scaled.Total,
+        totals.Percent,
+        totals.Total,
         timing.Period,
         averages.Subgroup,
         averages.Unit,

@@ -1,6 +1,7 @@
 """The names of a panel's units, periods, arms and columns, and the outcome's scale."""
 
 import datetime
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,12 +44,26 @@ class Labels:
     def periods(self) -> Names:
         return self.calendar.labels
 
-    def natural(self, outcomes: Floats) -> Floats:
-        """Outcomes in the user's units: the inverse of `transform`."""
+    @property
+    def transformed(self) -> bool:
+        """Whether the outcomes differ from the user's column. A "logged" one is as it was given."""
+        return self.transform not in (None, "logged")
+
+    @property
+    def offset(self) -> float:
+        """What was added to the outcomes before their log was taken."""
+        return float(self.transform == "log1p")
+
+    def amounts(self, outcomes: Floats) -> Floats:
+        """The amounts of which the outcomes are logs; without a `transform`, the outcomes."""
         if self.transform is None:
             return outcomes
         with np.errstate(over="ignore"):
-            return np.exp(outcomes) if self.transform == "log" else np.expm1(outcomes)
+            return np.expm1(outcomes) if self.offset else np.exp(outcomes)
+
+    def natural(self, outcomes: Floats) -> Floats:
+        """Outcomes in the units of the user's column."""
+        return self.amounts(outcomes) if self.transformed else outcomes
 
 
 def label_text(label: Any) -> str:
@@ -58,6 +73,17 @@ def label_text(label: Any) -> str:
     if isinstance(label, datetime.datetime):
         return label.isoformat(sep=" ").removesuffix(" 00:00:00")
     return str(label)
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a label cannot move the cursor or change colours."""
+    return "".join(
+        ascii(char)[1:-1]
+        if unicodedata.category(char) in ("Cc", "Cs")
+        or char in "\u202a\u202b\u202d\u202e\u2066\u2067"
+        else char
+        for char in text
+    )
 
 
 def label_vector(values: Mapping[str, float], labels: Names, what: str) -> Floats:

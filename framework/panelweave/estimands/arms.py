@@ -9,13 +9,16 @@ import pydantic
 
 from panelweave.core.counterfactual import Counterfactual, Patch
 from panelweave.core.panel import Panel
-from panelweave.estimands.interface import Estimand, EstimandTrait, Functional, Term
+from panelweave.estimands.functional import Functional, Term
+from panelweave.estimands.interface import Estimand, EstimandTrait
+from panelweave.estimands.presentation import Presentation
 from panelweave.methods.interface import Request
 from panelweave.methods.traits import MethodTrait
 from panelweave.numerics.arrays import Index
 
-ARMS: Mapping[str, str] = {MethodTrait.ARMS: "every unit's outcome under every arm"}
-GRID = frozenset({EstimandTrait.PER_UNIT, EstimandTrait.FULL_GRID})
+_NEEDS_ARMS: Mapping[str, str] = {MethodTrait.ARMS: "every unit's outcome under every arm"}
+_UNIT_GRID = frozenset({EstimandTrait.PER_UNIT, EstimandTrait.FULL_GRID})
+_PATHS = Presentation(units="outcome", is_level=True, layout="unit_arm_time", group="{unit}")
 
 
 def _pairs(panel: Panel, patch: Patch) -> Index:
@@ -46,8 +49,14 @@ class ArmMean(Estimand):
     """Each unit's mean outcome after the start, under each arm."""
 
     name = "arm_mean"
-    needs: ClassVar[Mapping[str, str]] = ARMS
-    offers = GRID
+    presentation = attrs.evolve(
+        _PATHS,
+        title="Mean outcome under each arm",
+        layout="unit_arm",
+        subject="the mean of {outcome} after the start would be",
+    )
+    needs: ClassVar[Mapping[str, str]] = _NEEDS_ARMS
+    offers = _UNIT_GRID
 
     observed: bool = pydantic.Field(
         False, description="In a unit's own arm, use what was observed instead of the model."
@@ -80,7 +89,14 @@ class ArmEffect(Estimand):
     """Each unit's mean outcome under each arm, minus its mean outcome under control."""
 
     name = "arm_effect"
-    needs: ClassVar[Mapping[str, str]] = ARMS
+    presentation = Presentation(
+        title="Effect of each arm",
+        units="effect",
+        layout="unit_arm",
+        group="{unit}",
+        subject="{outcome} would differ from control by",
+    )
+    needs: ClassVar[Mapping[str, str]] = _NEEDS_ARMS
     offers = frozenset({EstimandTrait.PER_UNIT})
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
@@ -109,7 +125,8 @@ class ArmPath(Estimand):
     """Each unit's outcome under each arm, in each period after the start."""
 
     name = "arm_path"
-    needs: ClassVar[Mapping[str, str]] = ARMS
+    presentation = attrs.evolve(_PATHS, title="Outcome under each arm, by {time}")
+    needs: ClassVar[Mapping[str, str]] = _NEEDS_ARMS
     offers = frozenset({EstimandTrait.PER_UNIT})
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
@@ -126,10 +143,13 @@ class Forecasts(Estimand):
     """Each unit's outcome under each arm, in the periods after the panel ends."""
 
     name = "forecast"
+    presentation = attrs.evolve(
+        _PATHS, title="Forecasts", subject="the forecast of {outcome} for {time} {first_time} is"
+    )
     needs: ClassVar[Mapping[str, str]] = {
         MethodTrait.FORECASTS: "forecasts past the end of the panel"
     }
-    offers = GRID
+    offers = _UNIT_GRID
 
     horizon: int = pydantic.Field(1, ge=1, le=10_000, description="How many steps ahead.")
     check: bool = pydantic.Field(

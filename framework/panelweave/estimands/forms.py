@@ -10,18 +10,30 @@ import pydantic
 from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.labels import label_vector
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.estimands.averages import Att, attribute
 from panelweave.estimands.effect import Effect
-from panelweave.estimands.interface import EstimandTrait, Functional, effect_term
+from panelweave.estimands.functional import Functional, effect_term
+from panelweave.estimands.interface import EstimandTrait
+from panelweave.estimands.presentation import Presentation
 from panelweave.numerics.arrays import Flags, Floats, Index
 from panelweave.parts.component import ByLabel
 
 
 class Contrast(Effect):
-    """The mean over treated cells of the effect times a unit-level score, such as +1 and -1."""
+    """The mean over treated cells of the effect times a unit-level score.
+
+    With scores of +1 and -1, each group counts by its number of cells, so the contrast is not zero
+    when unequal groups have the same effect. To compare groups, use `difference`.
+    """
 
     name = "contrast"
+    presentation = Presentation(
+        title="Mean of the {what} times {column}",
+        units="fitted",
+        note="Groups count by their size, so this is no difference between them: see `difference`.",
+    )
     offers = frozenset({EstimandTrait.WEIGHTED})
 
     column: str = pydantic.Field(description="A numeric column, constant within each unit.")
@@ -36,21 +48,23 @@ class Contrast(Effect):
         except (TypeError, ValueError):
             raise PanelweaveError(
                 f"A contrast needs numbers such as +1 and -1 in {self.column!r}. For the effect "
-                "in each of its groups use the estimand `subgroup`."
+                "in each of its groups use the estimand `subgroup`, and to compare them `difference`."
             ) from None
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         scores, terms = self._scores(panel), Att().define(panel, counterfactual).terms
         return Functional(
-            1, tuple(attrs.evolve(t, signs=scores[t.patch.block.rows]) for t in terms)
+            1, tuple(attrs.evolve(term, signs=scores[term.patch.block.rows]) for term in terms)
         )
 
     def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
+        yield from super().remarks(panel, counterfactual)
         scores = self._scores(panel)[panel.pattern.treated]
         if not scores.min() < 0 < scores.max():
-            yield (
+            yield Note(
+                "contrast_of_one_sign",
                 f"The treated units' scores in {self.column!r} all have one sign, so the contrast "
-                "compares no groups. Code them +1 and -1, or use `subgroup`."
+                "compares no groups. Code them +1 and -1, or use `difference`.",
             )
 
 
@@ -58,6 +72,7 @@ class Trend(Effect):
     """The effect's slope per calendar step, averaged over the blocks of the adoption staircase."""
 
     name = "trend"
+    presentation = Presentation(title="Change in the {what} per period", units="fitted")
     offers = frozenset({EstimandTrait.DERIVED})
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
@@ -99,6 +114,7 @@ class BilinearForm(Effect):
     """The sum over treated cells of row weight times effect times column weight."""
 
     name = "bilinear"
+    presentation = Presentation(title="Weighted sum of the {what}", units="fitted")
     offers = frozenset({EstimandTrait.WEIGHTED})
 
     rows: ByLabel = pydantic.Field(min_length=1, description="A weight for each unit, by label.")
@@ -125,13 +141,15 @@ class BilinearForm(Effect):
         return Functional(1, tuple(terms), total=True)
 
     def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
+        yield from super().remarks(panel, counterfactual)
         rows, columns = self._vectors(panel)
         left: Flags = np.outer(rows != 0, columns != 0)
         for term in self.define(panel, counterfactual).terms:
             cells = np.ix_(term.patch.block.rows, term.columns)
             left[cells] &= False if term.counted is None else ~term.counted
         if left.any():
-            yield (
+            yield Note(
+                "bilinear_cells_left_out",
                 f"The bilinear form leaves out {counted(int(left.sum()), 'weighted cell')} of "
-                f"{panel.pattern.name(left.nonzero()[0])}: untreated, missing or not identified."
+                f"{panel.pattern.name(left.nonzero()[0])}: untreated, missing or not identified.",
             )

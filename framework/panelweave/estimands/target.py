@@ -1,27 +1,36 @@
 """An estimand evaluated on one fit."""
 
+import functools
+
 import attrs
 import numpy as np
 
 from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import Panel
-from panelweave.estimands.interface import Estimand, EstimandTrait, Functional, ratio
-from panelweave.numerics.arrays import Floats, Index
+from panelweave.estimands.functional import Functional, base_column, ratio
+from panelweave.estimands.interface import Estimand, EstimandTrait, Rescaling
+from panelweave.numerics.arrays import Flags, Floats, Index
 
 
 @attrs.frozen(eq=False)
 class Target:
-    """One estimand on one fit: the `estimates` of the rows with `keys`, and the means' `mass`."""
+    """One estimand on one fit: the `estimates` of the rows with `keys`, and the means' `mass`.
+
+    `base` marks the rows that are a base period: zero by construction, and so without an interval.
+    """
 
     estimand: Estimand
     functional: Functional
     mass: Floats
     keys: Index
     estimates: Floats
+    base: Flags = attrs.Factory(lambda self: _base_rows(self), takes_self=True)
 
     @classmethod
     def of(cls, estimand: Estimand, panel: Panel, counterfactual: Counterfactual) -> "Target":
+        """Evaluate an estimand on a method's counterfactual."""
+        estimand = estimand.resolved(panel, counterfactual)
         functional = estimand.define(panel, counterfactual)
         top, mass = functional.sums(panel)
         if not np.isfinite(top).all():
@@ -41,6 +50,10 @@ class Target:
         keys = (known | (EstimandTrait.FULL_GRID in estimand.traits())).nonzero()[0]
         return cls(estimand, functional, mass, keys, values[keys])
 
+    def shifted(self, scale: Rescaling | None) -> "Target":
+        """The target on which inference is done, for an estimand with this rescaling."""
+        return self if scale is None else attrs.evolve(self, estimates=self.estimates + scale.shift)
+
     def report(self, means: Floats) -> Floats:
         """The reported rows, from means by key on the last axis."""
         return self.functional.finished(self.mass, means)[..., self.keys]
@@ -53,6 +66,20 @@ class Target:
             codes = term.keys * width + groups[term.patch.block.rows, None]
             pairs.append(codes[term.mass() > 0])
         keys, members = np.divmod(np.unique(np.concatenate(pairs)), width)
+        if EstimandTrait.COMPARES in self.estimand.traits():
+            return np.full(len(self.keys), np.unique(keys, return_counts=True)[1].min())
         if self.functional.finish is not None:
             return np.full(len(self.keys), len(np.unique(members)))
         return np.bincount(keys, minlength=self.functional.size)[self.keys]
+
+
+def _base_rows(target: Target) -> Flags:
+    """Rows that are zero, and all of whose cells lie in the column that has all the time weight."""
+    zero: Flags = target.estimates == 0
+    if target.functional.finish is not None or not zero.any():
+        return np.zeros(len(zero), bool)
+    base = functools.cache(base_column)
+    outside = target.functional.by_key(
+        lambda term: term.mass() * (term.collapse(term.columns[None] != base(term.patch)) != 0)
+    )
+    return zero & (outside[target.keys] == 0)

@@ -1,6 +1,7 @@
 """Gives a fit's estimates their intervals, on the scale that each estimand reports."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -50,10 +51,7 @@ class Analysis:
 def infer(fit: Fit, targets: Sequence[Target], variance: VarianceEstimator) -> Analysis:
     """Inference on an existing fit. Estimands with the same variance share its replications."""
     scales = [target.estimand.rescale(fit.panel, target.functional) for target in targets]
-    targets = [
-        target if scale is None else attrs.evolve(target, estimates=target.estimates + scale.shift)
-        for target, scale in zip(targets, scales, strict=True)
-    ]
+    targets = [target.shifted(scale) for target, scale in zip(targets, scales, strict=True)]
     chosen = [variance.delegate(fit, target) for target in targets]
     inferences: dict[int, Inference] = {}
     for place, estimator in enumerate(chosen):
@@ -65,24 +63,44 @@ def infer(fit: Fit, targets: Sequence[Target], variance: VarianceEstimator) -> A
             request = fit.request if needs_forecasts else attrs.evolve(fit.request, horizon=0)
             answers = estimator(attrs.evolve(fit, request=request), served)
             inferences.update(zip(places, answers, strict=True))
-    reported = [rescaled(targets[at], inferences[at], scale) for at, scale in enumerate(scales)]
+    reported = [
+        rescaled(target, _without_base(target, inferences[at]), scales[at], chosen[at])
+        for at, target in enumerate(targets)
+    ]
     final_targets, final_inferences = zip(*reported, strict=True)
     return Analysis(fit, final_targets, tuple(chosen), final_inferences)
 
 
+def _without_base(target: Target, inference: Inference) -> Inference:
+    """No interval for rows that are zero by construction, whatever the variance made of them."""
+    if not target.base.any():
+        return inference
+    columns = {name: getattr(inference, name) for name in ("se", "lower", "upper", "p_value")}
+    blanked: Any = {name: np.where(target.base, np.nan, rows) for name, rows in columns.items()}
+    return attrs.evolve(inference, **blanked)
+
+
 def rescaled(
-    target: Target, inference: Inference, scale: Rescaling | None
+    target: Target,
+    inference: Inference,
+    scale: Rescaling | None,
+    variance: VarianceEstimator | None = None,
 ) -> tuple[Target, Inference]:
     """A target and its inference on the scale that the estimand reports."""
     if scale is None:
         return target, inference
-    ends = scale.function(inference.lower), scale.function(inference.upper)
+    covers_outcome = getattr(variance, "interval", None) == "outcome"
+    bound = scale.realised if covers_outcome and scale.realised else scale.function
+    ends = bound(inference.lower), bound(inference.upper)
     slope = scale.slope(target.estimates) if callable(scale.slope) else scale.slope
+    deviations, replicates = inference.deviations, inference.replicates
     inference = attrs.evolve(
         inference,
         se=inference.se * np.abs(slope),
         lower=np.where(slope < 0, ends[1], ends[0]),
         upper=np.where(slope < 0, ends[0], ends[1]),
         p_value=inference.p_value if scale.tests else np.full(len(target.keys), np.nan),
+        deviations=None if deviations is None else deviations * slope,
+        replicates=None if replicates is None else scale.function(replicates),
     )
     return attrs.evolve(target, estimates=scale.function(target.estimates)), inference

@@ -8,89 +8,114 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.labels import label_text
-from panelweave.core.precision import Writer, p_text, precision, span
+from panelweave.core.precision import Writer, end_text, p_text, precision, span
 from panelweave.diagnostics.refits import NOT_RUN
+from panelweave.estimands.scale_notes import named_as_log
 from panelweave.report.estimands import (
-    Reported,
+    EstimandView,
+    amount_name,
     basis,
+    in_percent,
     interval_name,
     modelled_outcome,
-    reported,
+    outcome_name,
 )
-from panelweave.report.headline import named_as_log
 from panelweave.report.holdings import held
 from panelweave.report.record import Record
 from panelweave.report.text import row_precision
 from panelweave.tables.estimates import NUMBERS
 
 Row = dict[Any, Any]
-_OVERALL = ("att", "percent", "total")
-_BY_ARM = ("arm_mean", "arm_effect", "forecast")
 
 
 class Finding:
-    """What a result says overall, and the estimands that are left for `tables` of their own."""
+    """What a result says overall, and the estimands that are left for `tables` of their own.
+
+    `overall` holds the rows "att", "percent" and "total" that apply, and `arms` a row for each
+    treated arm if there are several.
+    """
 
     def __init__(self, result: Record) -> None:
-        self.result, self.asked = result, reported(result)
-        self.overall: dict[str, Row] = {}
-        if result.about["att"] is not None:
-            self.overall = self._stored()
-        leading = [each for each in self.asked if each.name in _OVERALL and not each.is_level]
-        for each in leading:
-            said = {"basis": each.basis(), "how": result.about["inference"][each.name]}
-            self.overall[each.name] = each.tidy.iloc[0].to_dict() | said
-        self.tables = [each for each in self.asked if each not in leading]
+        self.result, self.asked = result, EstimandView.all(result)
+        self.in_logs = bool(result.about.get("transform"))
+        rows = self._stored() if result.about["att"] is not None else []
+        self.arms = [row for row in rows if row["estimand"] == "arm"]
+        self.overall = {row["estimand"]: row for row in rows if row["estimand"] != "arm"}
+        self.tables, filled = [], set()
+        for view in self.asked:
+            if (line := view.presentation.headline) and line not in filled:
+                inference = {"basis": view.basis(), "how": result.about["inference"][view.name]}
+                self.overall[line] = view.tidy.iloc[0].to_dict() | inference
+                filled.add(line)
+            else:
+                self.tables.append(view)
 
-    def _stored(self) -> dict[str, Row]:
+    def _stored(self) -> list[Row]:
         result = self.result
         with suppress(PanelweaveError):
-            return {row["estimand"]: row for row in result.overall(quick=True).to_dict("records")}
+            return result.overall(quick=True).to_dict("records")
         # Files of 0.1 have the mean effect, and its interval only if it was looked up.
         bare = dict.fromkeys(NUMBERS, math.nan) | {"estimate": result.about["att"]}
-        return {"att": next(iter(held(result, "att").to_dict("records")), bare)}
+        return [next(iter(held(result, "att").to_dict("records")), bare) | {"estimand": "att"}]
 
     def sentences(self) -> str:
         """The direction, the size and the doubt."""
         first = self.asked[0]
-        if first.name in _BY_ARM and not any(each.name == "att" for each in self.asked):
-            return _by_arm(first)
-        return self._effect() if self.overall else _spread(first)
+        asked_for_mean = any(view.presentation.headline == "att" for view in self.asked)
+        if first.presentation.subject and not asked_for_mean:
+            return _means_by_arm(first)
+        return self._effect() if self.overall else _range_of_rows(first)
 
     def _effect(self) -> str:
-        overall, outcome = self.overall, self.result.about["outcome"]
-        name = "percent" if self.result.about.get("transform") and "percent" in overall else "att"
-        row, write = overall[name], _writer(name, overall[name])
-        outcome = modelled_outcome(self.result) if name == "att" else outcome
-        size = write(abs(effect := row["estimate"]))
-        if name == "att" and "percent" in overall:
-            share = overall["percent"]
-            size += f" ({_writer('percent', share)(abs(share['estimate']))})"
-        change = f"{'raised' if effect > 0 else 'lowered'} {outcome} by {size}"
-        return (
-            f"Treatment is estimated to have {change if effect else f'left {outcome} unchanged'}, "
-            f"on average over the treated units and periods. {_doubt(self.result, row, write)}"
+        result, percent = self.result, self.overall.get("percent")
+        if self.in_logs and percent:
+            row, write = percent, _writer(percent, "%")
+            outcome, size = amount_name(result, outcome_name(result)), _size(row, "%")
+        else:
+            row, write = self.overall["att"], _writer(self.overall["att"])
+            outcome = modelled_outcome(result)
+            size = _size(row) + (f" ({_size(percent, '%')})" if percent else "")
+        change = f"{'raised' if row['estimate'] > 0 else 'lowered'} {outcome} by {size}"
+        change = change if row["estimate"] else f"left {outcome} unchanged"
+        text = (
+            f"Treatment is estimated to have {change}, on average over the treated units and "
+            f"periods. {_doubt(result, row, write)}"
         )
+        if len(arms := result.about["arms"][1:]) > 1:
+            text += (
+                f" This pools {len(arms)} different treatments: {listing(map(label_text, arms))}."
+            )
+        return text
 
     def table(self) -> pd.DataFrame:
-        """The mean effect, its percent and its total as text, each to its own precision."""
-        labels = {"att": "Effect on the treated", "percent": "As a percent", "total": "In total"}
-        if self.result.about.get("transform"):
-            labels = {"percent": "Effect on the treated", "total": "In total"}
-            labels["att"] = f"In {modelled_outcome(self.result)}"
-        lines = []
-        for name in (name for name in labels if name in self.overall):
-            row, write = self.overall[name], _writer(name, self.overall[name])
-            lines.append(
-                {
-                    " ": labels[name],
-                    "Estimate": write(row["estimate"]),
-                    interval_name(self.result): span(row["lower"], row["upper"], write),
-                    "Std. error": write(row["se"]),
-                    "p-value": p_text(row["p_value"]),
-                }
-            )
+        """The mean effect, its percent, its total and each arm as text, each to its precision."""
+        result = self.result
+        titles = {"att": "Effect on the treated", "percent": "As a percent", "total": "In total"}
+        if self.in_logs:
+            titles = {"percent": titles["att"], "total": titles["total"]}
+            titles["att"] = f"In {modelled_outcome(result)}"
+        if (amount := amount_name(result, result.about["outcome"])) != outcome_name(result):
+            titles["total"] += f", {amount}"
+        lines = [
+            self._line(title, self.overall[name], "%" * (name == "percent"))
+            for name, title in titles.items()
+            if name in self.overall
+        ]
+        arms = in_percent(pd.DataFrame(self.arms)).to_dict("records") if self.in_logs else self.arms
+        lines += [
+            self._line(f"Under {label_text(row['arm'])}", row, "%" * self.in_logs) for row in arms
+        ]
         return pd.DataFrame(lines)
+
+    def _line(self, title: str, row: Row, suffix: str) -> dict[str, str]:
+        write = _writer(row, suffix)
+        return {
+            " ": title,
+            "Estimate": write(row["estimate"]),
+            interval_name(self.result): span(row["lower"], row["upper"], write),
+            "Std. error": write(row["se"]),
+            "p-value": p_text(row["p_value"]),
+        }
 
     def basis(self) -> str:
         """How the interval of the leading estimate was obtained."""
@@ -102,23 +127,31 @@ class Finding:
 
     def grounds(self) -> str:
         """What the answer was compared with and judged against."""
-        about, said = self.result.about, []
+        about, sentences = self.result.about, []
         if self.overall:
             donors = f" from {counted(about['donors'], 'donor')}" if about.get("donors") else ""
-            said.append(
+            sentences.append(
                 "The effect is the gap to what would have happened without treatment, as "
                 f"{about['method']} estimates it{donors}."
             )
-        said.append(self.basis())
-        if [*self.overall] == ["att"] and named_as_log(about["outcome"]):
-            said.append(f"No percent or total is given, as {about['outcome']} seems to be a log.")
-        return " ".join(filter(None, said))
+        sentences.append(self.basis())
+        if [*self.overall] == ["att"] and about.get("seems_logged", named_as_log(about["outcome"])):
+            sentences.append(
+                f"No percent or total is given, as {about['outcome']} seems to be a log. If it is "
+                'a natural log, `transform = "logged"` gives both.'
+            )
+        return " ".join(filter(None, sentences))
 
 
-def _writer(name: str, row: Row) -> Writer:
+def _writer(row: Row, suffix: str = "") -> Writer:
     width = (row["upper"] - row["lower"]) / 4
     write = precision([row["estimate"]], [row["se"] if row["se"] > 0 else width])
-    return lambda value: write(value) + "%" * (name == "percent" and math.isfinite(value))
+    return lambda value: write(value) + suffix * math.isfinite(value)
+
+
+def _size(row: Row, suffix: str = "") -> str:
+    """The estimate without its sign, and never rounded to zero."""
+    return end_text(abs(row["estimate"]), math.inf, _writer(row, suffix))
 
 
 def _doubt(result: Record, row: Row, write: Writer, *, level: bool = False) -> str:
@@ -129,41 +162,38 @@ def _doubt(result: Record, row: Row, write: Writer, *, level: bool = False) -> s
         return "There is no interval, so this does not say how sure the estimate is."
     if math.isinf(lower) and math.isinf(upper):
         return f"The data are too few for a finite {name}, so no effect can be ruled out."
-    said = f"The {name} runs from {span(lower, upper, write)}"
+    clause = f"The {name} runs from {span(lower, upper, write)}"
     if math.isinf(lower) or math.isinf(upper):
         what = "outcome" if level else "effect"
-        said = f"By its {name}, the {what} is {span(lower, upper, write)}"
+        clause = f"By its {name}, the {what} is {span(lower, upper, write)}"
     if level:
-        return f"{said}."
+        return f"{clause}."
     if lower <= 0 <= upper:
-        return f"{said}, so an effect of zero cannot be ruled out."
-    return f"{said}, which excludes zero."
+        return f"{clause}, so an effect of zero cannot be ruled out."
+    return f"{clause}, which excludes zero."
 
 
-def _spread(first: Reported) -> str:
-    rows = first.rows()
+def _range_of_rows(view: EstimandView) -> str:
+    rows = view.rows()
     write, values = row_precision(rows), rows["estimate"]
     if len(rows) == 1:
-        doubt = _doubt(first.result, rows.iloc[0].to_dict(), write, level=first.is_level)
-        return f"{first.title()}: {write(values.iloc[0])}. {doubt}"
+        doubt = _doubt(view.result, rows.iloc[0].to_dict(), write, level=view.is_level)
+        return f"{view.title()}: {write(values.iloc[0])}. {doubt}"
     ends = f"{write(values.min())} to {write(values.max())}"
-    return f"{first.title()}: the {counted(values.count(), 'estimate')} run from {ends}."
+    return f"{view.title()}: the {counted(values.count(), 'estimate')} run from {ends}."
 
 
-def _by_arm(first: Reported) -> str:
+def _means_by_arm(view: EstimandView) -> str:
     """Means by arm over the units that have every arm, so that the arms can be compared."""
-    about, rows = first.result.about, first.rows()
-    outcome, known = about["outcome"], rows.dropna(subset="estimate")
-    subject = f"the mean of {outcome} after the start would be"
-    if first.name == "arm_effect":
-        subject = f"{outcome} would differ from control by"
-    if first.name == "forecast":
-        known = known[known["time"] == (step := known["time"].iloc[0])]
-        subject = f"the forecast of {outcome} for {first.headings()['time']} {label_text(step)} is"
+    rows = view.rows()
+    known = rows.dropna(subset="estimate")
+    if (first_time := known["time"].iloc[0]) is not None:
+        known = known[known["time"] == first_time]
+    subject = view.fill(view.presentation.subject, first_time=label_text(first_time))
     plain = row_precision(known)
 
     def write(value: float) -> str:
-        return plain(value) + "%" * first.is_percent
+        return plain(value) + "%" * view.is_percent
 
     arms = known.groupby("group", sort=False)["arm"].transform("size")
     if not (complete := arms == known["arm"].nunique()).any():
@@ -176,8 +206,8 @@ def _by_arm(first: Reported) -> str:
     known = known[complete]
     means = known.groupby("arm", sort=False)["estimate"].mean()
     parts = [f"{write(mean)} under {label_text(arm)}" for arm, mean in means.items()]
-    said = write(means.iloc[0]) if len(about["arms"]) == 1 else listing(parts)
+    values = write(means.iloc[0]) if len(view.result.about["arms"]) == 1 else listing(parts)
     units = counted(count := known["group"].nunique(), "unit")
     if count < rows["group"].nunique():
         units = f"the {units} with an estimate under every arm"
-    return f"On average over {units}, {subject} {said}."
+    return f"On average over {units}, {subject} {values}."

@@ -2,14 +2,14 @@
 
 import math
 import re
-import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelweave.core.labels import label_text
-from panelweave.core.precision import Writer, p_text, precision
+from panelweave.core.labels import printable as printable
+from panelweave.core.precision import Writer, end_text, p_text, precision
 
 _NUMBER = r"-?([0-9]+(,[0-9]{3})*(\.[0-9]+)?(e[-+][0-9]+)?|inf)%?"
 NUMERIC = re.compile(
@@ -18,6 +18,7 @@ NUMERIC = re.compile(
 )
 _LABELS = ("group", "time", "cohort", "start", "unit", "donor", "arm")
 _IN_OUTCOME_UNITS = ("estimate", "se", "lower", "upper", "change", "rmse_before", "rmse_after")
+_OTHER_END = {"lower": "upper", "upper": "lower"}
 _HEADINGS = {
     "se": "Std. error",
     "p_value": "p-value",
@@ -29,17 +30,6 @@ _HEADINGS = {
     "rmse_left_out": "Error left out",
     "zeta": "Penalty",
 }
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a label cannot move the cursor or change colours."""
-    return "".join(
-        ascii(char)[1:-1]
-        if unicodedata.category(char) in ("Cc", "Cs")
-        or char in "\u202a\u202b\u202d\u202e\u2066\u2067"
-        else char
-        for char in text
-    )
 
 
 def number(value: float) -> str:
@@ -89,15 +79,21 @@ def readable(frame: pd.DataFrame) -> pd.DataFrame:
         own = precision([value for value in values if isinstance(value, float)])
         write = shared if name in _IN_OUTCOME_UNITS and column.dtype.kind == "f" else own
         texts = [cell_text(value, name, write) for value in values]
+        if name in _OTHER_END and _OTHER_END[name] in frame and column.dtype.kind == "f":
+            texts = [
+                end_text(*ends, write) for ends in zip(values, frame[_OTHER_END[name]], strict=True)
+            ]
         if column.dtype.kind == "b":
             texts = ["yes" if value is True else "no" for value in values]
         if any(texts):
-            said = printable(heading(headings.get(name, name)))
+            title = printable(heading(headings.get(name, name)))
             # A column of the user's may be called like one of ours.
-            columns[said + " " * (said in columns)] = texts
-    for side, other, said in ("Lower", "Upper", "At most"), ("Upper", "Lower", "At least"):
+            columns[title + " " * (title in columns)] = texts
+    for side, other, bound in ("Lower", "Upper", "At most"), ("Upper", "Lower", "At least"):
         if side in columns and other in columns and {*columns[side]} <= {"", "inf", "-inf"}:
-            columns = {said if k == other else k: v for k, v in columns.items() if k != side}
+            columns = {
+                bound if key == other else key: columns[key] for key in columns if key != side
+            }
     return pd.DataFrame(columns, dtype=object)
 
 

@@ -9,7 +9,9 @@ import pandas as pd
 from panelweave.core.counterfactual import Patch, Rows
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.labels import label_text
-from panelweave.estimands.interface import opening_patches, ratio
+from panelweave.core.panel import Panel
+from panelweave.estimands.functional import denominators, opening_patches, ratio
+from panelweave.estimands.retransformation import mean_logs
 from panelweave.numerics.arrays import Floats, Index, Names
 from panelweave.resampling.fit import Fit
 
@@ -59,7 +61,7 @@ def modelled_cells(fit: Fit) -> Iterator[tuple[Patch, Index]]:
 
 
 def cell_table(fit: Fit) -> pd.DataFrame:
-    """Every cell that the method models. `effect` is observed minus counterfactual."""
+    """Every cell that the method models, as a mean in the user's units, and its effect."""
     panel, periods, natural = fit.panel, period_labels(fit), fit.panel.labels.natural
     pieces, order = [], []
     for patch, columns in modelled_cells(fit):
@@ -67,7 +69,7 @@ def cell_table(fit: Fit) -> pd.DataFrame:
         at = np.tile(columns, len(patch.block.rows))
         inside = at < panel.pattern.periods
         observed = natural(np.where(inside, panel.y[rows, at * inside], np.nan))
-        cells = natural(patch.cells(panel, columns).ravel())
+        cells = natural(mean_logs(panel, patch, columns).ravel())
         pieces.append(
             {
                 "unit": panel.units[rows],
@@ -84,6 +86,11 @@ def cell_table(fit: Fit) -> pd.DataFrame:
     return stacked(pieces).iloc[first].reset_index(drop=True)
 
 
+def _cell_weights(panel: Panel, rows: Index, columns: Index) -> Floats:
+    sizes = denominators(panel, rows, columns)
+    return panel.weights[rows, None] * (1.0 if sizes is None else sizes)
+
+
 def cohort_paths(fit: Fit, natural: bool = False) -> dict[int, tuple[Floats, Floats]]:
     """By adoption column: the cohort's mean observed and counterfactual paths, each (T,)."""
     panel, sums = fit.panel, {}
@@ -91,15 +98,16 @@ def cohort_paths(fit: Fit, natural: bool = False) -> dict[int, tuple[Floats, Flo
         rows = patch.block.rows
         observed, cells = panel.y[rows][:, columns], patch.cells(panel, columns)
         if natural:
-            observed, cells = map(panel.labels.natural, (observed, cells))
-        known = np.isfinite(observed + cells)
-        layers = np.where(known, observed, 0.0), np.where(known, cells, 0.0), known
+            observed, cells = map(
+                panel.labels.natural, (observed, mean_logs(panel, patch, columns))
+            )
+        known, weights = np.isfinite(observed + cells), _cell_weights(panel, rows, columns)
+        layers = [np.where(known, weights * values, 0.0) for values in (observed, cells, 1.0)]
         dates = panel.pattern.adoption[rows]
         for date in np.unique(dates).tolist():
             if date not in sums:
                 sums[date] = np.zeros((3, panel.pattern.periods))
-            shares = panel.weights[rows] * (dates == date)
-            sums[date][:, columns] += [shares @ layer for layer in layers]
+            sums[date][:, columns] += [(dates == date) @ layer for layer in layers]
     return {date: (ratio(a, mass), ratio(b, mass)) for date, (a, b, mass) in sorted(sums.items())}
 
 
@@ -115,11 +123,9 @@ def path_table(fit: Fit) -> pd.DataFrame:
     for date, (observed, _) in paths.items():
         # Before and after a spell there may be outcomes with no counterfactual beside them.
         rows, bare = (pattern.adoption == date).nonzero()[0], np.isnan(observed).nonzero()[0]
-        cells, shares = (
-            fit.panel.labels.natural(fit.panel.y[rows][:, bare]),
-            fit.panel.weights[rows],
-        )
-        observed[bare] = ratio(shares @ np.nan_to_num(cells), shares @ np.isfinite(cells))
+        cells = fit.panel.labels.natural(fit.panel.y[rows][:, bare])
+        weights = _cell_weights(fit.panel, rows, bare) * np.isfinite(cells)
+        observed[bare] = ratio(np.nansum(weights * cells, axis=0), weights.sum(axis=0))
     return stacked(
         {
             "cohort": [periods[date]] * len(periods),
@@ -158,23 +164,26 @@ def donor_table(fit: Fit) -> pd.DataFrame:
 
 
 def _cohort(fit: Fit, patch: Patch) -> int:
-    """The first treated column after a block's anchors."""
+    """The adoption column of a block's rows: the first after its anchors, if any is."""
     dates, last = fit.panel.pattern.adoption[patch.block.rows], patch.block.anchors[-1]
-    return int(dates[dates > last].min() if fit.panel.labels.anticipation else last + 1)
+    later = dates[(dates > last) & (dates < fit.panel.pattern.periods)]
+    return int(later.min() if len(later) else min(dates.min(), patch.block.columns[0]))
 
 
 def weight_table(fit: Fit, unit: Any = None) -> pd.DataFrame:
     """Unit and time weights, block by block, for all targets or those of one unit."""
-    panel, found = fit.panel, fit.counterfactual
+    panel, counterfactual = fit.panel, fit.counterfactual
     wanted = np.ones(len(panel.y), bool)
     if unit is not None:
         wanted = np.array([label_text(label) == label_text(unit) for label in panel.units])
         if not wanted.any():
             raise PanelweaveError(f"No unit is called {unit!r}. {suggest(unit, panel.units)}")
     pieces, entries = [], 0
-    covered = {(patch.block.key, len(patch.block.donors)) for patch in found.arms}
-    effects = [p for p in found.patches if (p.block.key, len(p.block.donors)) not in covered]
-    for patch in (*effects, *found.arms):
+    covered = {(patch.block.key, len(patch.block.donors)) for patch in counterfactual.arms}
+    effects = [
+        p for p in counterfactual.patches if (p.block.key, len(p.block.donors)) not in covered
+    ]
+    for patch in (*effects, *counterfactual.arms):
         block, targets = patch.block, wanted[patch.block.rows].nonzero()[0]
         sides = (
             ("unit", patch.unit_weights, panel.units[block.donors]),
