@@ -70,7 +70,7 @@ def test_effects_on_logs_are_read_as_percents_and_levels_in_the_users_units(logg
     gaps = logged.plot_data("placebo").query("treated and time == 7")["gap"]
     np.testing.assert_allclose(gaps, 25, atol=0.5)
     level = logged.plot_data("estimates", estimand="period", of="untreated")["estimate"][0]
-    assert level == pytest.approx(np.sqrt(16 * 32), rel=0.01)
+    assert level == pytest.approx((16 + 32) / 2, rel=0.01)
     assert logged.tidy().query("estimand == 'unit'")["estimate"].mean() == pytest.approx(
         np.log(1.25), abs=0.005
     )

@@ -48,7 +48,7 @@ class Contrast(Effect):
         except (TypeError, ValueError):
             raise PanelweaveError(
                 f"A contrast needs numbers such as +1 and -1 in {self.column!r}. For the effect "
-                "in each of its groups use the estimand `subgroup`, and to compare them `difference`."
+                "in each of its groups use `subgroup`, and to compare them `difference`."
             ) from None
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:

@@ -14,7 +14,7 @@ import numpy as np
 from panelweave.core.counterfactual import Patch
 from panelweave.core.panel import Panel
 from panelweave.estimands.functional import Functional, Term, ratio
-from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
+from panelweave.numerics.arrays import Flags, Floats, rectangle
 
 _WINDOW = 8
 """Periods over which noise is measured, so that a slow drift does not pass for noise."""
@@ -65,12 +65,6 @@ def smearing(panel: Panel, patch: Patch) -> Floats:
         # Units that share one counterfactual also scatter around it.
         excess += np.nan_to_num(_excess(_mean(observed - fitted).T))
     return excess
-
-
-def mean_logs(panel: Panel, patch: Patch, columns: Index) -> Floats:
-    """A patch's cells on the fitted scale, such that `Labels.natural` makes means of them."""
-    cells = patch.cells(panel, columns)
-    return cells + smearing(panel, patch) if panel.labels.transformed else cells
 
 
 def log_mean_less_mean_log(panel: Panel, functional: Functional) -> Floats:

@@ -1,6 +1,6 @@
 """The tables that describe a fit, read off any method's patches."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.labels import label_text
 from panelweave.core.panel import Panel
 from panelweave.estimands.functional import denominators, opening_patches, ratio
-from panelweave.estimands.retransformation import mean_logs
+from panelweave.estimands.retransformation import smearing
+from panelweave.estimands.totals import Total
 from panelweave.numerics.arrays import Floats, Index, Names
 from panelweave.resampling.fit import Fit
 
@@ -60,16 +61,37 @@ def modelled_cells(fit: Fit) -> Iterator[tuple[Patch, Index]]:
         yield patch, patch.block.columns
 
 
+def _mean_cells(fit: Fit) -> Callable[[Patch, Index], Floats]:
+    """A function that gives a patch's cells as means in the user's units.
+
+    After a fit in logs, the treated cells are scaled by one factor, so that they add up to `total`.
+    """
+    panel, counterfactual, scaling = fit.panel, fit.counterfactual, 0.0
+    if not panel.labels.transformed:
+        return lambda patch, columns: patch.cells(panel, columns)
+    if counterfactual.patches:
+        total = Total().resolved(panel, counterfactual)
+        amounts = total.amounts(panel, total.define(panel, counterfactual))
+        scaling = 0.0 if total.by_size else (amounts.log_total_ratio - amounts.mean_log_ratio)[0]
+
+    def means(patch: Patch, columns: Index) -> Floats:
+        treated = np.isin(columns, patch.block.columns) * (patch in counterfactual.patches)
+        logs = patch.cells(panel, columns) + smearing(panel, patch) + scaling * treated
+        return panel.labels.natural(logs)
+
+    return means
+
+
 def cell_table(fit: Fit) -> pd.DataFrame:
     """Every cell that the method models, as a mean in the user's units, and its effect."""
     panel, periods, natural = fit.panel, period_labels(fit), fit.panel.labels.natural
-    pieces, order = [], []
+    pieces, order, means = [], [], _mean_cells(fit)
     for patch, columns in modelled_cells(fit):
         rows = np.repeat(patch.block.rows, len(columns))
         at = np.tile(columns, len(patch.block.rows))
         inside = at < panel.pattern.periods
         observed = natural(np.where(inside, panel.y[rows, at * inside], np.nan))
-        cells = natural(mean_logs(panel, patch, columns).ravel())
+        cells = means(patch, columns).ravel()
         pieces.append(
             {
                 "unit": panel.units[rows],
@@ -93,14 +115,12 @@ def _cell_weights(panel: Panel, rows: Index, columns: Index) -> Floats:
 
 def cohort_paths(fit: Fit, natural: bool = False) -> dict[int, tuple[Floats, Floats]]:
     """By adoption column: the cohort's mean observed and counterfactual paths, each (T,)."""
-    panel, sums = fit.panel, {}
+    panel, sums, means = fit.panel, {}, _mean_cells(fit) if natural else None
     for patch, columns in _effect_cells(fit):
         rows = patch.block.rows
         observed, cells = panel.y[rows][:, columns], patch.cells(panel, columns)
-        if natural:
-            observed, cells = map(
-                panel.labels.natural, (observed, mean_logs(panel, patch, columns))
-            )
+        if means:
+            observed, cells = panel.labels.natural(observed), means(patch, columns)
         known, weights = np.isfinite(observed + cells), _cell_weights(panel, rows, columns)
         layers = [np.where(known, weights * values, 0.0) for values in (observed, cells, 1.0)]
         dates = panel.pattern.adoption[rows]
