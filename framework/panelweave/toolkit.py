@@ -53,6 +53,7 @@ from panelweave.parts.forecaster import interpolated as interpolated
 from panelweave.parts.reducer import cohort_blocks as cohort_blocks
 from panelweave.parts.subspace_estimator import truncated_svd as truncated_svd
 from panelweave.pipeline.screening import require_applicable as require_applicable
+from panelweave.report.estimands import EstimandView as EstimandView
 from panelweave.report.style import Colour as Colour
 from panelweave.report.style import plain_label as plain_label
 from panelweave.report.style import wrapped_label as wrapped_label
