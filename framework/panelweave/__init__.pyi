@@ -26,6 +26,7 @@ from .estimands.interface import Functional as Functional
 from .estimands.interface import Term as Term
 from .estimands.interface import effect_term as effect_term
 from .estimands.interface import opening_patches as opening_patches
+from .estimands.presentation import Presentation as Presentation
 from .estimands.target import Target as Target
 from .methods.interface import Method as Method
 from .methods.interface import Request as Request
