@@ -20,12 +20,12 @@ from .diagnostics.interface import Caption as Caption
 from .diagnostics.interface import Diagnosis as Diagnosis
 from .diagnostics.interface import Diagnostic as Diagnostic
 from .diagnostics.refits import Refitter as Refitter
+from .estimands.functional import Functional as Functional
+from .estimands.functional import Term as Term
+from .estimands.functional import effect_term as effect_term
+from .estimands.functional import opening_patches as opening_patches
 from .estimands.interface import Estimand as Estimand
 from .estimands.interface import EstimandTrait as EstimandTrait
-from .estimands.interface import Functional as Functional
-from .estimands.interface import Term as Term
-from .estimands.interface import effect_term as effect_term
-from .estimands.interface import opening_patches as opening_patches
 from .estimands.presentation import Presentation as Presentation
 from .estimands.target import Target as Target
 from .methods.interface import Method as Method
