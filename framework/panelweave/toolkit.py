@@ -20,8 +20,8 @@ from panelweave.core.resample import Recounts as Recounts
 from panelweave.core.resample import Refits as Refits
 from panelweave.core.resample import Resample as Resample
 from panelweave.core.resample import content_order as content_order
+from panelweave.estimands.functional import ratio as ratio
 from panelweave.estimands.interface import Rescaling as Rescaling
-from panelweave.estimands.interface import ratio as ratio
 from panelweave.methods.holes import fill_holes as fill_holes
 from panelweave.methods.holes import untreated_holes as untreated_holes
 from panelweave.numerics.arrays import Flags as Flags
