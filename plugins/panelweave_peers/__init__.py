@@ -6,17 +6,18 @@ from panelweave_peers.clustered import Clustered
 from panelweave_peers.gsynth import Gsynth
 from panelweave_peers.imputation import Imputation
 from panelweave_peers.last_period import Last
-from panelweave_peers.presets import ASCM, CALLAWAY_SANTANNA
+from panelweave_peers.predictor_match import PredictorMatch
+from panelweave_peers.presets import ADH, ASCM, CALLAWAY_SANTANNA
 
 
 @hookimpl
 def panelweave_methods() -> list[type | Preset]:
-    return [ASCM, CALLAWAY_SANTANNA, Imputation, Gsynth]
+    return [ADH, ASCM, CALLAWAY_SANTANNA, Imputation, Gsynth]
 
 
 @hookimpl
 def panelweave_weight_learners() -> list[type]:
-    return [Augmented, Last]
+    return [Augmented, Last, PredictorMatch]
 
 
 @hookimpl

@@ -5,6 +5,7 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Floats
+from panelweave_peers.predictor_match import balance_table
 
 _PENALTIES = np.logspace(0, -8, 21)
 _FEWEST_PERIODS = 3
@@ -35,6 +36,9 @@ class Augmented(pw.WeightLearner):
         kept |= inner & {trait.BASELINE, trait.PREDICTORS}
         return kept | ({trait.UNPENALISED} if trait.PRESET in inner else set())
 
+    def objection(self, panel: pw.Panel) -> str | None:
+        return self.base.objection(panel)
+
     def learn(self, problem: pw.WeightProblem) -> pw.Weights:
         first, (donors, targets) = self.base(problem), problem.centred()
         spread, notes = donors - donors.mean(axis=1, keepdims=True), first.notes
@@ -49,15 +53,20 @@ class Augmented(pw.WeightLearner):
                 )
         weights = first.dense()
         correction = _ridge(spread, targets - donors @ weights, penalty)
+        # Any rounding in the correction's sum would be multiplied by the outcomes' level.
+        weights = weights + correction - correction.mean(axis=0)
+        tables = dict(first.tables)
+        if problem.predictors is not None:
+            tables.update([balance_table(problem.predictors, weights)])
         return pw.Weights(
-            # Any rounding in the correction's sum would be multiplied by the outcomes' level.
-            weights + correction - correction.mean(axis=0),
+            weights,
             converged=first.converged,
             gap=first.gap,
             penalty=first.penalty,
             subspace=first.subspace,
             notes=notes,
             tuning={**first.tuning, self._key(): penalty},
+            tables=tuple(tables.items()),
         )
 
     def learn_together(self, problem: pw.WeightProblem, counts: Floats, of_donors: bool) -> Floats:

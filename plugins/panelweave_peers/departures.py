@@ -42,8 +42,8 @@ def callaway_santanna(panel: pw.Panel, estimands: Sequence[pw.Component]) -> Ite
     if len(panel.covariates):
         yield pw.Note(
             "differs_in_covariates",
-            "'callaway_santanna' regresses the covariates out of the outcome. That is not its "
-            "authors' doubly robust estimator, and a covariate's level gets no trend of its own.",
+            "'callaway_santanna' regresses the covariates out of the outcome. For its "
+            "authors' doubly robust estimator, where a level predicts the trend, use `baseline`.",
         )
     if _shows_leads(estimands):
         yield pw.Note(

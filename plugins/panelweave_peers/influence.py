@@ -139,13 +139,14 @@ def through_double_difference(sums: WeightedSums, stage: Stage) -> Floats:
     """The donors' influence: each one's change since the weighted anchors, less their mean."""
     panel, moves, slopes = sums.panel, sums.zeros(), sums.slopes()
     # Blocks with the same weighted donors need one pass over them, with their periods' weights.
-    pools: dict[bytes, tuple[Index, Floats, Floats]] = {}
+    pools: dict[tuple[bytes, ...], tuple[pw.Patch, Floats, Floats]] = {}
     for share in sums.shares:
         term, patch, block = share.term, share.term.patch, share.term.patch.block
         assert patch.unit_weights is not None and patch.time_weights is not None
         omega, lam = patch.unit_weights.dense()[:, 0], patch.time_weights.dense()[:, 0]
-        key = block.donors.tobytes() + omega.tobytes()
-        periods = pools.setdefault(key, (block.donors, omega, sums.zeros(len(patch.right))))[2]
+        modelled_on = b"" if patch.unit_weights.influence is None else block.rows.tobytes()
+        key = block.donors.tobytes(), omega.tobytes(), modelled_on
+        periods = pools.setdefault(key, (patch, omega, sums.zeros(len(patch.right))))[2]
         by_period = term.modelled * share.by(1)
         periods[term.columns] += by_period
         periods[block.anchors] -= np.outer(lam, by_period.sum(axis=0))
@@ -154,14 +155,18 @@ def through_double_difference(sums: WeightedSums, stage: Stage) -> Floats:
     rest, covariates = panel.y, np.nan_to_num(panel.covariates)
     if len(slopes):
         rest = rest - np.tensordot(np.asarray(patch.coefficients), covariates, 1)
-        slopes -= sum(
-            omega @ covariates[:, rows] @ periods for rows, omega, periods in pools.values()
-        )
+        for patch, omega, periods in pools.values():
+            slopes -= omega @ covariates[:, patch.block.donors] @ periods
         moves[stage[1]] = _pulls_on_projection(stage[0]) @ slopes
     rest = np.nan_to_num(rest)
-    for rows, omega, periods in pools.values():
-        changes = rest[rows] @ periods
-        moves[rows] += omega[:, None] * (changes - omega @ changes)
+    for patch, omega, periods in pools.values():
+        block, changes = patch.block, rest[patch.block.donors] @ periods
+        if patch.unit_weights is None or patch.unit_weights.influence is None:
+            moves[block.donors] += omega[:, None] * (changes - omega @ changes)
+        else:
+            of_donors, of_treated = patch.unit_weights.influence(changes)
+            moves[block.donors] += of_donors
+            moves[block.rows] += of_treated
     return moves
 
 

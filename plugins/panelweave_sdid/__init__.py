@@ -5,6 +5,7 @@ from panelweave_sdid import presets
 from panelweave_sdid.fixed_weights import Fixed, Uniform, Zero
 from panelweave_sdid.method import Sdid
 from panelweave_sdid.placebo_study import SdidPlacebo
+from panelweave_sdid.propensity import Propensity
 from panelweave_sdid.reducers import NeverTreated, NotYetTreated
 from panelweave_sdid.simplex import Simplex
 
@@ -16,7 +17,7 @@ def panelweave_methods() -> list[type]:
 
 @hookimpl
 def panelweave_weight_learners() -> list[type]:
-    return [Simplex, Uniform, Zero, Fixed]
+    return [Simplex, Uniform, Zero, Fixed, Propensity]
 
 
 @hookimpl

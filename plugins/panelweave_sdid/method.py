@@ -117,6 +117,10 @@ class Sdid(pw.Method):
         }
         return {model for model, holds in covered.items() if holds}
 
+    def unit_learner(self, panel: pw.Panel) -> pw.WeightLearner:
+        """The learner of the unit weights on this panel."""
+        return self.unit_weights
+
     def filled(self, panel: pw.Panel) -> tuple[pw.Panel, tuple[str, ...]]:
         if self.missing == "keep":
             return self.unit_weights.filled(panel, offsets=1 + self.intercept)
@@ -154,7 +158,7 @@ class Sdid(pw.Method):
         traits, learners = self.reducer.traits(), (self.unit_weights, self.time_weights)
         if self.adjust == "joint" and pw.MethodTrait.BATCHED not in self.traits():
             return None
-        if panel.pattern.reverses or _UNIT_ROLES & self.unit_weights.traits():
+        if panel.pattern.reverses or _UNIT_ROLES & self.unit_learner(panel).traits():
             return None
         other_blocks = np.zeros(len(recounts.counts), bool)
         if pw.ReducerTrait.COHORTS not in traits:
@@ -225,7 +229,7 @@ class Sdid(pw.Method):
         shares = treated_shares(panel.weights[None, block.rows])
         units, periods = self.problems(panel, block, tuning, first, block.donors, cells, shares)
         units = units.with_characteristics(panel, block, shares[0])
-        omega, lambda_ = self.unit_weights(units), self.time_weights(periods)
+        omega, lambda_ = self.unit_learner(panel)(units), self.time_weights(periods)
         on_donors = omega.dense()[:, 0]
         left, right = cells.factors(block, panel.pattern.periods, on_donors, lambda_.dense()[:, 0])
         if first is None:
@@ -246,7 +250,7 @@ class Sdid(pw.Method):
     def objection(self, panel: pw.Panel, request: pw.Request) -> str | None:
         if self.adjust == "joint" and not len(panel.covariates):
             return '`adjust = "joint"` needs `covariates`; none were given.'
-        return self.unit_weights.objection(panel)
+        return self.unit_learner(panel).objection(panel)
 
     def _require_history(self, panel: pw.Panel, reduction: pw.Reduction) -> None:
         short = all(len(block.anchors) < 2 for block in reduction.blocks)

@@ -85,6 +85,7 @@ class WeightLearner(Component):
             matrix[rest, target] = member.dense()[:, 0]
             converged &= member.converged
             notes.update(dict.fromkeys(member.notes))
+        whole = whole if outside.any() else attrs.evolve(whole, tables=())
         return attrs.evolve(
             whole, basis=matrix, coefficients=None, converged=converged, notes=tuple(notes)
         )
