@@ -38,14 +38,18 @@ class PlaceboPlot(CohortPlot):
 
     def applies(self, result: Result) -> bool:
         can_run = result.can_refit and result.about["units"] - result.about["treated"] > 1
-        return super().applies(result) and (can_run or "placebo_paths" in result.table_names())
+        return super().applies(result) and (
+            can_run or not self.table(result, "placebo_paths").empty
+        )
 
     def for_report(self, result: Result) -> list[Self]:
-        return [self] if "placebo_paths" in result.table_names() else []
+        return [] if self.table(result, "placebo_paths").empty else [self]
 
     def rows(self, result: Result) -> pd.DataFrame:
-        errors = result.placebo_in_space()
-        rows = self.of_chosen_cohorts(result, result.table("placebo_paths"))
+        errors, paths = self.table(result, "placebo_space"), self.table(result, "placebo_paths")
+        if paths.empty:
+            errors, paths = result.diagnose("placebo_space").tables.values()
+        rows = self.of_chosen_cohorts(result, paths)
         notes, errors = [rows.attrs["note"]], errors[errors["cohort"].isin(rows["cohort"])]
         treated = cohort_sizes(result)[errors["cohort"].unique()].sum()
         untreated = result.about["units"] - result.about["treated"]
