@@ -34,3 +34,7 @@ def saved(folder, content, name="data.csv"):
 
 def warned(panel, words):
     return any(words in note for note in panel.notes)
+
+
+def codes(panel):
+    return [note.code for note in panel.notes]

@@ -18,13 +18,18 @@ def _frozen(array: Any) -> Any:
     return view
 
 
+def _numbered(stem: str, columns: Floats | None) -> tuple[str, ...]:
+    return () if columns is None else tuple(f"{stem}{at}" for at in range(columns.shape[1]))
+
+
 @attrs.frozen(eq=False)
 class Pattern:
     """Who is treated when. It holds no outcomes, so a reducer cannot look at them.
 
     `arms` is (1 or K, N, T): each cell's arm, 0 for control. `adoption` is each unit's first
     treated column in the target layer, T for never. `eligible` marks permitted donors, `ids`
-    index the labels, and `reverses` says whether a treatment ever switches off.
+    index the labels, and `reverses` says whether a treatment ever switches off. In a panel that
+    reaches a method with holes in it, `observed` (N, T) marks the cells that have their data.
     """
 
     arms: Index = attrs.field(converter=_frozen)
@@ -33,6 +38,7 @@ class Pattern:
     ids: Index
     labels: Labels
     reverses: bool
+    observed: Flags | None = None
 
     @classmethod
     def of(cls, arms: Index, eligible: Flags, ids: Index, labels: Labels) -> "Pattern":
@@ -68,6 +74,7 @@ class Pattern:
         return listing(self.labels.units[np.unique(self.ids[rows])])
 
     def take(self, rows: Index) -> "Pattern":
+        """The pattern of some rows, which may repeat."""
         return Pattern(
             self.arms.take(rows, axis=1),
             self.adoption[rows],
@@ -75,6 +82,7 @@ class Pattern:
             self.ids[rows],
             self.labels,
             self.reverses,
+            None if self.observed is None else self.observed[rows],
         )
 
 
@@ -113,14 +121,46 @@ class Panel:
         clusters: Index | None = None,
         eligible: Flags | None = None,
         notes: Sequence[str] = (),
+        baseline: Floats | None = None,
+        predictors: Floats | None = None,
+        spend: Floats | None = None,
+        denominator: Floats | None = None,
     ) -> "Panel":
-        """Wrap clean arrays without copying them. The layer axis may be left out."""
+        """Wrap clean arrays as a Panel, without copying or checking them.
+
+        Parameters
+        ----------
+        outcomes
+            (N, T), or (K, N, T) with the target first; NaN for holes. With a `denominator`,
+            these are the rates.
+        arms
+            (N, T), or one such layer per outcome: true or an arm's number in treated cells.
+        labels
+            Names for the units, periods and columns. By default they are numbered.
+        covariates, weights, clusters, notes, baseline, predictors, spend, denominator
+            As the attributes of those names.
+        eligible
+            (N,): the units that may be donors; all by default.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> treated = np.array([[False, False, False], [False, False, True]])
+        >>> Panel.of(np.ones((2, 3)), treated).pattern.adoption.tolist()
+        [3, 2]
+        """
         shape = outcomes.shape[-2:]
         layers = np.asarray(outcomes, dtype=float).reshape(-1, *shape)
         codes: Any = np.zeros(shape, np.int8) if arms is None else arms
         codes = (codes.view(np.int8) if codes.dtype == bool else codes).reshape(-1, *shape)
         extra = np.empty((0, *shape)) if covariates is None else covariates.reshape(-1, *shape)
         ids = np.arange(shape[0])
+        baseline = None if baseline is None else baseline.reshape(shape[0], -1)
+        predictors = None if predictors is None else predictors.reshape(shape[0], -1)
         if labels is None:
             most = int(codes.max())
             labels = Labels(
@@ -129,6 +169,10 @@ class Panel:
                 ("control", "treated")[: most + 1] if most < 2 else tuple(range(most + 1)),
                 tuple(f"outcome{layer or ''}" for layer in range(len(layers))),
                 tuple(f"covariate{number}" for number in range(len(extra))),
+                baseline=_numbered("baseline", baseline),
+                predictors=_numbered("predictor", predictors),
+                spend=None if spend is None else "spend",
+                denominator=None if denominator is None else "denominator",
             )
         eligible = np.ones(shape[0], bool) if eligible is None else eligible
         return cls(
@@ -139,6 +183,10 @@ class Panel:
             clusters,
             not np.isnan(layers.sum() + extra.sum()),
             tuple(notes),
+            baseline,
+            predictors,
+            spend,
+            denominator,
         )
 
     @property

@@ -1,43 +1,46 @@
 """A file, frame or array and its roles, as a Panel."""
 
-import re
+import os
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
 from panelweave.core.calendar import Calendar
-from panelweave.core.errors import PanelweaveError, counted, listing
+from panelweave.core.errors import PanelweaveError, listing
 from panelweave.core.labels import Labels
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
-from panelweave.data.calendars.periods import order_periods, without_gaps
 from panelweave.data.calendars.timeline import Timeline
-from panelweave.data.layouts.footers import summaries
 from panelweave.data.layouts.wide import as_long
 from panelweave.data.roles import adoption, treatment
-from panelweave.data.roles.grid import Grid, check_cells, check_size, clash
-from panelweave.data.roles.outcomes import read_layers, transformed
+from panelweave.data.roles.assembly import RoleArrays, assemble
+from panelweave.data.roles.grid import Grid, RepeatedCellError, clash
+from panelweave.data.roles.layers import LayerReader
+from panelweave.data.roles.placement import check_distinct, place_rows
 from panelweave.data.roles.plain_arrays import array_panel
-from panelweave.data.roles.units import (
-    checked_weights,
-    column_weights,
-    eligible_donors,
-    unit_attribute,
-    unit_clusters,
-)
+from panelweave.data.roles.units import eligible_donors, unit_attribute, unit_clusters, unit_column
 from panelweave.data.sources.formats import read_table
+from panelweave.data.sources.frames import EVERY_COLUMN
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table
-from panelweave.data.values.labels import blank_rows, encode, lookalikes
-from panelweave.numerics.arrays import Index, Names
+from panelweave.data.values.labels import encode
+from panelweave.numerics.arrays import Floats, Index
 
-_MAY_EXPLAIN = re.compile("^Left out|read as|were combined")
-_MAY_SHARE = {("treatment", "treatment"), ("covariates", "row_weight")}
+# What was dropped or guessed may be the real cause of a later refusal, which repeats these notes.
+_MAY_EXPLAIN = {
+    *("rows_left_out", "columns_left_out", "sheets_left_out", "files_left_out", "short_lines"),
+    *("layout_guessed", "encoding_guessed", "date_order_guessed", "decimal_guessed"),
+    *("period_guessed", "rows_after_blank", "rows_combined", "absent_as_zero"),
+    *("treatment_blank_as_control", "adoption_zero", "marks_replaced"),
+}
 
 
 def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) -> Panel:
-    """Read a frame, an array, a path, or with `None` the file at `spec.path`.
+    """Read a frame, an array, a path, or with `None` the file that `spec` names.
 
     `unit_columns` are unit-level columns to keep in `labels.attributes`.
     """
@@ -51,11 +54,16 @@ def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
     try:
         table = read_table(source, spec, unit_columns)
         notes = table.notes
-        table, spec = as_long(table, spec, unit_columns)
-        return _table_panel(table, spec, unit_columns)
+        try:
+            return _table_panel(table, spec, unit_columns)
+        except RepeatedCellError:
+            # A column that was not needed, and so not loaded, may tell the rows apart.
+            if table.typed and (whole := _every_column(source, spec)):
+                _table_panel(whole, spec, unit_columns)
+            raise
     except PanelweaveError as refusal:
-        # What was dropped or guessed on the way may be the real cause.
-        if earlier := [note for note in dict.fromkeys(notes) if _MAY_EXPLAIN.search(note)]:
+        earlier = [note for note in dict.fromkeys(notes) if Note.of(note).code in _MAY_EXPLAIN]
+        if earlier:
             raise PanelweaveError(f"{refusal} Before that: {' '.join(earlier)}") from None
         raise
     except MemoryError:
@@ -65,133 +73,94 @@ def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
         ) from None
 
 
+def _every_column(source: Any, spec: DataConfig) -> Table | None:
+    """The source read again in full; None for a pipe or stream, which can be read only once."""
+    path = spec.path if source is None else source
+    if isinstance(path, str | os.PathLike) and (path == "-" or Path(path).is_fifo()):
+        return None
+    with suppress(PanelweaveError):
+        table = read_table(source, spec, [EVERY_COLUMN])
+        return table if len(table.frame) else None
+    return None
+
+
 def _table_panel(table: Table, spec: DataConfig, unit_columns: Sequence[str]) -> Panel:
-    _check_distinct(table, spec)
-    grid, timeline = _place(table, spec)
-    calendar, notes = timeline.calendar, table.notes
+    table, spec = as_long(table, spec, unit_columns)
+    check_distinct(table, spec)
+    grid, timeline = place_rows(table, spec)
+    eligible = eligible_donors(spec, grid.units)
+    # Treatment is read before the window is cut, since units may adopt just outside it.
+    arms, arm_names, starts = _arms(grid, timeline, spec)
+    if spec.periods:
+        columns = timeline.between(spec.periods, "periods")
+        (grid, units), timeline = grid.during(columns), timeline.during(columns)
+        arms, eligible = arms[:, units][:, :, columns], eligible[units]
+        starts = None if starts is None else starts[units]
     if spec.simultaneous:
-        grid, calendar, arms, arm_names = _side_by_side(grid, calendar, spec)
-    else:
-        arms, arm_names = _arms(grid, timeline, spec)
-    outcomes, covariates = read_layers(grid, spec)
+        grid, calendar, arms, arm_names = _simultaneous_arms(grid, timeline.calendar, spec)
+        timeline = attrs.evolve(timeline, calendar=calendar)
+
+    layers, outcomes = LayerReader.of(grid, spec), tuple(spec.columns("outcome"))
+    outcome_layers, (covariate_names, covariates) = layers.outcomes(), layers.covariates()
+    predictors = [name for name in spec.columns("predictors") if name not in outcomes]
+    spend, denominator = spec.spend, spec.denominator
+    roles = RoleArrays(
+        outcomes=outcome_layers,
+        covariates=covariates,
+        arms=arms,
+        starts=starts,
+        eligible=eligible,
+        clusters=None if spec.cluster is None else unit_clusters(grid, spec.cluster),
+        weight=None if spec.weight is None else unit_column(grid, spec.weight, "weight", spec),
+        baseline=[unit_column(grid, name, "baseline", spec) for name in spec.baseline],
+        predictors={name: layers.layer(name, "predictor", "mean") for name in predictors},
+        spend=layers.layer(spend, "spend", "sum") if isinstance(spend, str) else spend,
+        denominator=(
+            layers.layer(denominator, "denominator", spec.aggregate) if denominator else None
+        ),
+    )
+    attributes = {name: unit_attribute(grid, name, spec) for name in unit_columns}
     labels = Labels(
         grid.units,
-        calendar,
+        timeline.calendar,
         arm_names,
-        tuple(spec.columns("outcome")),
-        tuple(spec.covariates),
-        {name: unit_attribute(grid, name, spec) for name in unit_columns},
+        outcomes,
+        covariate_names,
+        attributes,
         spec.simultaneous,
-        spec.transform,
-        spec.anticipation,
     )
-    weights = None
-    if spec.weight is not None:
-        weights = checked_weights(column_weights(grid, spec.weight, spec), labels, arms, notes)
-    return Panel.of(
-        transformed(outcomes, labels),
-        arms,
-        labels,
-        covariates=covariates,
-        weights=weights,
-        clusters=None if spec.cluster is None else unit_clusters(grid, spec.cluster),
-        eligible=eligible_donors(spec, grid.units),
-        notes=list(dict.fromkeys(notes)),
-    )
+    return assemble(roles, labels, timeline, spec, table.notes)
 
 
-def _check_distinct(table: Table, spec: DataConfig) -> None:
-    roles: dict[int, str] = {}
-    for role in "unit", "time", "outcome", "treatment", "covariates", "row_weight":
-        for name in spec.columns(role):
-            place = table.place(name, role)
-            if place in roles and (roles[place], role) not in _MAY_SHARE:
-                raise PanelweaveError(
-                    f"Column {name!r} is named twice, in `{roles[place]}` and in `{role}`. Give "
-                    "each its own column."
-                )
-            roles[place] = role
-
-
-def _keys(table: Table, spec: DataConfig) -> tuple[Table, list[tuple[Index, Names]]]:
-    """The rows that are data, and the codes and labels of their units and periods."""
-    if not len(table.frame):
-        raise PanelweaveError("The table has no rows of data. Check the file, sheet or filter.")
-    roles = {"unit": str(spec.unit), "time": str(spec.time)}
-    keys = [encode(table.column(name, role), table.typed) for role, name in roles.items()]
-    for codes, labels in () if spec.keep_summaries else keys:
-        if (totals := summaries(labels)).any():
-            advice = " Set `keep_summaries` to read them."
-            rows = np.append(totals, False)[codes]
-            return _keys(table.without(rows, "summaries", advice, labels[totals]), spec)
-    for (role, name), (codes, _) in zip(roles.items(), keys, strict=True):
-        if codes.min() >= 0:
-            continue
-        if (blank := blank_rows(table.frame)).any():
-            return _keys(table.without(blank), spec)
-        raise PanelweaveError(
-            f"The {role} {name!r} is blank in {counted(int((codes < 0).sum()), 'row')}, first in "
-            f"{table.row(int(codes.argmin()))}. Every row needs one: fill it in, or remove the row."
-            + (
-                " If a unit is coded NA, give the file's path and it is kept."
-                * (role == "unit")
-                * table.typed
-            )
+def _arms(
+    grid: Grid, timeline: Timeline, spec: DataConfig
+) -> tuple[Index, tuple[Any, ...], Floats | None]:
+    """The arms, their names and, if `anticipation` needs it, each unit's first treated step."""
+    table, steps = grid.table, timeline.calendar.steps
+    arm_names: tuple[Any, ...] = treatment.YES_NO
+    if spec.adoption is not None:
+        rows, dates = encode(table.column(spec.adoption, "adoption"), table.separator is None)
+        by_date = adoption.adoption_steps(
+            dates, timeline, spec, table.notes, lambda at: grid.where(int((rows == at).argmax()))
         )
-    return table, keys
-
-
-def _place(table: Table, spec: DataConfig) -> tuple[Grid, Timeline]:
-    table, ((rows, units), (columns, periods)) = _keys(table, spec)
-    if pair := lookalikes(units):
-        one, other = (f"{units[at]!r} ({table.row(int((rows == at).argmax()))})" for at in pair)
-        raise PanelweaveError(
-            f"The units {one} and {other} differ only in case or spaces. Spell them one way, or "
-            "rename one if they are different units."
-        )
-    check_size(len(units), len(periods), len(rows), spec)
-    ranks, timeline = order_periods(
-        periods,
-        spec,
-        table.notes,
-        lambda place: table.row(int((columns == place).argmax())),
-        table.column(str(spec.time), "time"),
-    )
-    if spec.absent == "zero":
-        places, timeline = without_gaps(timeline)
-        ranks, every = places[ranks], timeline.calendar.labels
-        if len(added := np.delete(every, places)):
-            check_cells(len(units), len(every), spec)
-            table.notes.append(f"No unit has a row for {listing(added)}, so all are zero then.")
-    if (ranks != np.arange(len(ranks))).any():
-        columns = ranks.astype(columns.dtype)[columns]
-    return Grid.of(table, units, timeline.calendar.labels, rows, columns), timeline
-
-
-def _arms(grid: Grid, timeline: Timeline, spec: DataConfig) -> tuple[Index, tuple[Any, ...]]:
-    table, periods = grid.table, grid.shape[1]
-    if names := spec.columns("treatment"):
+        by_row = np.append(by_date, np.inf)[rows]
+        starts = grid.per_unit(by_row, rows >= 0, spec.adoption, "adoption", np.inf)
+        return adoption.absorbing(starts, steps), arm_names, starts
+    if spec.treated is not None:
+        arms = adoption.listed_arms(spec, grid.units, timeline, table.notes)
+    elif (names := spec.columns("treatment")) and not spec.simultaneous:
         columns = [table.column(name, "treatment") for name in names]
         codes, arm_names = treatment.arm_codes(columns, spec, table.typed, grid.where)
         arms = np.empty((len(names), *grid.shape), np.int8)
         for name, rows, layer in zip(names, codes, arms, strict=True):
-            treatment.spread_arms(grid, rows, name, layer, spec.absent == "zero")
+            treatment.spread_arms(grid, rows, name, layer, spec)
         treatment.check_treated(arms[0], names[0])
-        return arms, arm_names
-    if spec.adoption is not None:
-        rows, dates = encode(table.column(spec.adoption, "adoption"), table.separator is None)
-        first = adoption.adoption_columns(
-            dates, timeline, table.notes, lambda place: grid.where(int((rows == place).argmax()))
-        )
-        values = np.append(first, periods).astype(np.int32)[rows]
-        first = grid.per_unit(values, rows >= 0, spec.adoption, "adoption", periods)
-        return adoption.absorbing(first, periods), treatment.YES_NO
-    if spec.treated is not None:
-        return adoption.listed_arms(spec, grid.units, timeline, table.notes), treatment.YES_NO
-    return np.zeros((1, *grid.shape), np.int8), ("control",)
+    else:
+        arms, arm_names = np.zeros((1, *grid.shape), np.int8), ("control",)
+    return arms, arm_names, adoption.first_steps(arms, steps) if spec.anticipation else None
 
 
-def _side_by_side(
+def _simultaneous_arms(
     grid: Grid, calendar: Calendar, spec: DataConfig
 ) -> tuple[Grid, Calendar, Index, tuple[Any, ...]]:
     """The T periods under control, then the same T under each unit's other arm."""

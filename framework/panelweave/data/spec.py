@@ -1,6 +1,7 @@
 """The `[data]` table: which columns play which role, and how to read the file."""
 
 import os
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -10,10 +11,11 @@ from panelweave.core.errors import PanelweaveError
 from panelweave.core.labels import label_text
 from panelweave.data.identifiers import plain_labels
 from panelweave.data.literals import as_typed
-from panelweave.parts.component import Options
+from panelweave.parts.component import ByLabel, Options
 
 
 def _label(value: Any) -> Any:
+    """A unit, period or arm as the text or number that a saved config can hold."""
     (value,) = plain_labels([as_typed(value)])
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]")
@@ -24,7 +26,7 @@ def _label(value: Any) -> Any:
     return label_text(value) if hasattr(value, "strftime") else value
 
 
-def _several(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     if isinstance(value, set | frozenset):
         return sorted(value, key=str)
     single = isinstance(value, str | bytes | dict) or not np.iterable(value)
@@ -39,28 +41,65 @@ def _path(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def _first_and_last(value: Any) -> Any:
+    """A span of periods from a pair, from one period, or from the text `first..last`."""
+    ends = value.split("..") if isinstance(value, str) else _as_list(value)
+    if len(ends) not in (1, 2):
+        raise ValueError(f"give [first, last], or one period; got {len(ends)} values.")
+    return [ends[0], ends[-1]]
+
+
+def _number_or_column(value: Any, validate: Any) -> Any:
+    with suppress(TypeError, ValueError):
+        value = value if isinstance(value, bool) or np.ndim(value) else float(value)
+    if isinstance(value, bool | float) and (value is True or not 0 < value < np.inf):
+        raise ValueError(f"give a column, or one total above zero; got {value}.")
+    return _or_array(value, validate)
+
+
 def _or_array(value: Any, validate: Any) -> Any:
-    listed = isinstance(value, list | tuple) and not any(isinstance(each, str) for each in value)
+    listed = isinstance(value, list | tuple) and not any(isinstance(item, str) for item in value)
     if (listed and value) or (hasattr(value, "__array__") and np.ndim(value) > 0):
         return np.asarray(value)
     return validate(value)
 
 
 def _columns_or_array(value: Any, validate: Any) -> Any:
-    if hasattr(value, "__array__") and np.ndim(value) > 1:
-        return np.asarray(value)
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        if array.ndim > 1 or (array.ndim == 1 and array.dtype.kind in "bf" and array.size):
+            return array
     return validate([] if value is None else value)
 
 
 Label = Annotated[str | int | float | bool, BeforeValidator(_label)]
-LabelList = Annotated[list[Label], BeforeValidator(_several)]
+LabelList = Annotated[list[Label], BeforeValidator(_as_list)]
 Column = Annotated[str, BeforeValidator(_column)]
-Columns = Annotated[list[Column], BeforeValidator(_several)]
+Columns = Annotated[list[Column], BeforeValidator(_as_list)]
+Span = Annotated[list[Label], BeforeValidator(_first_and_last)]
 _ARRAY = WrapValidator(_or_array)
 
 
 def _option(default: Any, description: str, **limits: Any) -> Any:
     return Field(default, description=description, **limits)
+
+
+class Predictor(Options):
+    """A column's mean over some periods before treatment. As text: `beer=1984..1988`."""
+
+    column: Column = Field(description="The column to average; it may be the outcome.")
+    periods: Span | None = _option(
+        None, "The first and last period; all those before treatment by default."
+    )
+
+
+def _predictors(value: Any) -> Any:
+    def table(text: str) -> dict[str, Any]:
+        column, _, periods = text.partition("=")
+        return {"column": column.strip(), "periods": periods.strip() or None}
+
+    entries = [] if value is None else [value] if isinstance(value, Predictor) else _as_list(value)
+    return [table(entry) if isinstance(entry, str) else entry for entry in entries]
 
 
 class DataConfig(Options):
@@ -70,7 +109,9 @@ class DataConfig(Options):
         None, "A text, workbook, Stata, Parquet or Arrow file; '-' is standard input."
     )
     unit: Column | None = _option(None, "The column that names the units.")
-    time: Column | None = _option(None, "The column that names the periods.")
+    time: Column | list[Column] | None = _option(
+        None, "The column that names the periods, or a year and its week, month or quarter."
+    )
     outcome: Column | list[Column] | None = _option(
         None, "The outcome column, or several: the target first, then layers to pool."
     )
@@ -81,19 +122,34 @@ class DataConfig(Options):
     adoption: Annotated[Column | None, _ARRAY] = _option(
         None, "A column with each unit's first treated period; empty, 0 or infinite for never."
     )
+    never: LabelList | None = _option(
+        None, "Values of `adoption` that mean never, such as 0 or 9999; blank if 0 is a period."
+    )
     treated: LabelList | None = _option(None, "The treated units; goes with `start`.")
     start: Label | None = _option(None, "The first treated period of the `treated` units.")
     end: Label | None = _option(
         None, "The last treated period of the `treated` units, if treatment stops."
     )
     anticipation: int = _option(
-        0, "How many periods before their treatment units may already react to it.", ge=0
+        0, "How many periods before their treatment units may already react to it.", ge=0, le=10_000
     )
     transform: Literal["log", "log1p", "logged"] | None = _option(
         None, "Fit log(outcome) or log(1 + outcome); logged: the outcome is a natural log already."
     )
     covariates: Annotated[Columns, WrapValidator(_columns_or_array)] = _option(
-        [], "Numeric columns to adjust for."
+        [], "Columns of numbers or categories to adjust for, which vary within units."
+    )
+    baseline: Annotated[Columns, WrapValidator(_columns_or_array)] = _option(
+        [], "Columns of numbers or categories that describe each unit before treatment."
+    )
+    predictors: Annotated[list[Predictor], BeforeValidator(_predictors)] = _option(
+        [], "Means to match on, each a `column` and its `periods`.", max_length=1000
+    )
+    spend: Annotated[float | Column | None, WrapValidator(_number_or_column)] = _option(
+        None, "What the treatment cost: a column, or one total."
+    )
+    denominator: Annotated[Column | None, _ARRAY] = _option(
+        None, "A column, such as visits, that the outcome is divided by to give a rate."
     )
     weight: Annotated[Column | None, _ARRAY] = _option(
         None, "A column, such as population, that weighs the treated units."
@@ -106,6 +162,10 @@ class DataConfig(Options):
     simultaneous: bool = _option(
         False, "Each unit is measured under control and one other arm in the same periods."
     )
+    where: dict[Column, LabelList] | None = _option(
+        None, "Keep only the rows in which each of these columns has this value, or one of these."
+    )
+    periods: Span | None = _option(None, "Keep only the periods from the first to the last.")
     layout: Literal["auto", "long", "wide", "periods_across", "periods_down"] = _option(
         "auto", "One row per unit and period (long), or one row or column per unit (wide)."
     )
@@ -128,26 +188,36 @@ class DataConfig(Options):
     na_values: LabelList | None = _option(
         None, "More spellings of a missing outcome or covariate, such as -999."
     )
+    flags: bool = _option(False, "Read numbers that carry footnote letters, such as 21.8 p.")
+    replace: ByLabel | None = _option(
+        None, "The number that each other mark stands for, such as 0 for a dash."
+    )
     separator: str | None = _option(
         None, "The character between fields, or 'tab' or 'space'; detected by default."
     )
     encoding: str | None = _option(None, "The text encoding, such as cp1250; detected by default.")
     sheet: Annotated[str | int | None, BeforeValidator(as_typed)] = _option(
-        None, "The workbook's sheet, by name or counting from 1."
+        None, "The workbook's sheet, by name or counting from 1; or the file in a zip."
     )
     header_row: int | None = _option(
-        None, "The row of the file with the column names, from 1; detected by default.", ge=1
+        None,
+        "The row of the file with the column names, from 1; detected by default.",
+        ge=1,
+        le=10**7,
     )
     keep_summaries: bool = _option(
         False, "Read rows and columns named Total, Mean and the like as units."
     )
     max_cells: int = _option(
-        250_000_000, "The most units x periods x (outcomes + covariates) to allocate.", ge=1
+        250_000_000,
+        "The most units x periods x (outcomes + covariates) to allocate.",
+        ge=1,
+        le=10**15,
     )
-    max_bytes: int = _option(2**32, "The largest file to read, once decompressed.", ge=1)
+    max_bytes: int = _option(2**32, "The largest file to read, once decompressed.", ge=1, le=10**15)
 
     @model_validator(mode="after")
-    def _check_roles(self) -> Self:
+    def _check_treatment(self) -> Self:
         given = [
             key for key in ("treatment", "adoption", "treated") if getattr(self, key) is not None
         ]
@@ -170,6 +240,28 @@ class DataConfig(Options):
                 "`anticipation` needs a treatment that starts at some period. Give `treatment`, "
                 "`adoption` or `treated`, without `simultaneous`."
             )
+        if self.never is not None and self.adoption is None:
+            raise PanelweaveError("`never` lists values of `adoption`. Give that, or leave it out.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_columns(self) -> Self:
+        if isinstance(self.time, list) and len(self.time) != 2:
+            raise PanelweaveError(
+                "`time` is one column, or two: a year, and its week, month or quarter."
+            )
+        for role in "spend", "denominator":
+            if set(self.columns(role)) & set(self.columns("outcome")):
+                raise PanelweaveError(f"`{role}` names the outcome. Give it its own column.")
+        if self.denominator is not None and (
+            self.aggregate not in (None, "sum", "mean") or self.transform == "logged"
+        ):
+            raise PanelweaveError(
+                "`denominator` divides an amount by another, so rows can only be combined by sum "
+                'or mean, and the outcome cannot be "logged".'
+            )
+        if self.simultaneous:
+            self.refuse_options("`simultaneous` data, which has no time before", "predictors")
         if self.row_weight is not None and self.aggregate != "mean":
             raise PanelweaveError(
                 '`row_weight` weighs the rows of a mean. Set `aggregate` to "mean".'
@@ -185,10 +277,10 @@ class DataConfig(Options):
         for key in "outcome", "treatment", "treated", "donors", "time_order":
             if isinstance(value := getattr(self, key), list) and not value:
                 raise PanelweaveError(f"`{key}` is an empty list. Name at least one.")
-        flags, outcomes = self.columns("treatment"), self.columns("outcome")
-        if len(flags) > 1 and (len(flags) != len(outcomes) or self.simultaneous):
+        treatments, outcomes = self.columns("treatment"), self.columns("outcome")
+        if len(treatments) > 1 and (len(treatments) != len(outcomes) or self.simultaneous):
             raise PanelweaveError(
-                f"`treatment` names {len(flags)} columns. Give one column, or, without "
+                f"`treatment` names {len(treatments)} columns. Give one column, or, without "
                 f"`simultaneous`, one for each of the {len(outcomes)} in `outcome`."
             )
         return self
@@ -198,7 +290,12 @@ class DataConfig(Options):
         names: list[str] = []
         for role in roles or _COLUMN_ROLES:
             value = getattr(self, role)
-            names += [value] if isinstance(value, str) else value if isinstance(value, list) else []
+            if role == "predictors":
+                names += dict.fromkeys(predictor.column for predictor in value)
+            elif isinstance(value, str):
+                names.append(value)
+            elif isinstance(value, list | dict):
+                names += value
         return names
 
     def refuse_options(self, source: str, *keys: str) -> None:
@@ -213,10 +310,12 @@ class DataConfig(Options):
         return [role for role in _COLUMN_ROLES if isinstance(getattr(self, role), np.ndarray)]
 
     def to_config(self) -> dict[str, Any]:
+        """Every key as plain data, with null in place of an array."""
         return Options.to_config(self.model_copy(update=dict.fromkeys(self.arrays())))
 
 
 _COLUMN_ROLES = (
     *("unit", "time", "outcome", "treatment", "adoption"),
     *("covariates", "weight", "cluster", "row_weight"),
+    *("baseline", "predictors", "spend", "denominator", "where"),
 )

@@ -1,5 +1,6 @@
 """Columns as they were read, before any has a role."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
@@ -10,10 +11,12 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, listing, suggest
 from panelweave.core.labels import label_text
+from panelweave.core.notes import Note
 from panelweave.numerics.arrays import Flags
 
 Series: TypeAlias = "pd.Series[Any]"
 
+YEAR_NAME = re.compile("(?i)year|jahr|ann[eé]e|(?<![a-z])(yr|fy|año|anno|ano|jaar)(?![a-z])")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -32,6 +35,11 @@ def fold(label: Any) -> str:
 def header_key(name: Any) -> str:
     """A column name without case, spaces, underscores or hyphens."""
     return "".join(fold(name).replace("_", " ").replace("-", " ").split())
+
+
+def name_words(name: str) -> list[str]:
+    """The words of a column name in lower case: `fiscalWeek_2` has `fiscal` and `week`."""
+    return re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
 def is_text(column: Series) -> bool:
@@ -84,10 +92,8 @@ class Table:
                 next(filter(fold, self.frame.iloc[place]), "") for place in gone[:6]
             ]
             quoted = listing(dict.fromkeys(repr(label_text(cell)[:40]) for cell in first))
-            self.notes.append(
-                f"Left out {counted(len(gone), 'row')} as {what}, from {row(int(gone[0]))}: "
-                f"{quoted}.{advice}"
-            )
+            text = f"Left out {counted(len(gone), 'row')} as {what}, from {row(int(gone[0]))}: "
+            self.notes.append(Note("rows_left_out", f"{text}{quoted}.{advice}"))
         return attrs.evolve(self, frame=self.frame.iloc[kept], row=lambda at: row(int(kept[at])))
 
     def __attrs_post_init__(self) -> None:
@@ -96,28 +102,30 @@ class Table:
     def matches(self, name: str) -> list[int]:
         """Places of the columns with this name, exactly or else but for case and spacing."""
         names = self.names
-        exact = [place for place, each in enumerate(names) if each == name]
+        exact = [place for place, own in enumerate(names) if own == name]
         key = header_key(name)
-        return exact or [place for place, each in enumerate(names) if header_key(each) == key]
+        return exact or [place for place, own in enumerate(names) if header_key(own) == key]
 
     def place(self, name: str, role: str) -> int:
         """The place of the one column with this name."""
-        found = self.matches(name)
-        if not found:
+        places = self.matches(name)
+        if not places:
             known = filter(None, self.names)
             raise PanelweaveError(f"{role}: there is no column {name!r}. {suggest(name, known)}")
-        if not all(self.at(found[0]).equals(self.at(other)) for other in found[1:]):
+        if not all(self.at(places[0]).equals(self.at(other)) for other in places[1:]):
             raise PanelweaveError(
-                f"{role}: columns {listing(place + 1 for place in found)} are all named {name!r} "
+                f"{role}: columns {listing(place + 1 for place in places)} are all named {name!r} "
                 "and hold different values. Rename all but one."
             )
-        return found[0]
+        return places[0]
 
     def at(self, place: int) -> Series:
+        """The column at a position, even if its name is blank or repeated."""
         columns = self.frame.columns
         simple = columns.is_unique and columns.nlevels == 1 and not columns.hasnans
         column: Series = self.frame[columns[place]] if simple else self.frame.iloc[:, place]
         return column
 
     def column(self, name: str, role: str) -> Series:
+        """The column of this name. `role` is for the refusal if there is none."""
         return self.at(self.place(name, role))

@@ -13,6 +13,7 @@ import pandas as pd
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.labels import label_text
+from panelweave.core.notes import Note
 from panelweave.data.calendars.months import MONTHS, full_years
 from panelweave.data.values.labels import objects
 from panelweave.numerics.arrays import Index
@@ -31,12 +32,13 @@ _DAY = 86_400_000_000
 
 
 def _parts(text: str) -> tuple[str, ...] | None:
+    """A date's three fields as they are written, then those of its time and zone."""
     text = re.sub(r"^([0-9]{4})([0-9]{2})([0-9]{2})\b", r"\1-\2-\3", " ".join(text.split()))
     with suppress(ValueError):
         text = str(datetime.date.fromisoformat(text)) if _WEEKDAY.fullmatch(text) else text
-    found = _DATE.fullmatch(text.casefold())
-    if found and all(part.isdigit() or part in MONTHS for part in found.groups()[:3]):
-        return found.groups("")
+    match = _DATE.fullmatch(text.casefold())
+    if match and all(part.isdigit() or part in MONTHS for part in match.groups()[:3]):
+        return match.groups("")
     return None
 
 
@@ -51,8 +53,9 @@ def _ymd(parts: tuple[str, ...], order: str) -> tuple[str, str, str]:
     return {"ymd": (one, two, three), "dmy": (three, two, one), "mdy": (three, one, two)}[order]
 
 
-def _build(every: list[tuple[str, ...]], order: str) -> list[datetime.datetime] | None:
-    days = [_ymd(parts, order) for parts in every]
+def _build(fields: list[tuple[str, ...]], order: str) -> list[datetime.datetime] | None:
+    """The dates under one order of day, month and year; None if any is impossible."""
+    days = [_ymd(parts, order) for parts in fields]
     try:
         short = [int(year) for year, _, _ in days if len(year) == 2]
         century = full_years(short) if short else {}
@@ -60,7 +63,7 @@ def _build(every: list[tuple[str, ...]], order: str) -> list[datetime.datetime] 
             return None
         return [
             _stamp(century.get(int(year), int(year)), MONTHS.get(month) or int(month), int(day), at)
-            for (year, month, day), at in zip(days, every, strict=True)
+            for (year, month, day), at in zip(days, fields, strict=True)
         ]
     except ValueError:
         return None
@@ -86,19 +89,19 @@ def parse_dates(
     if all(map(_ISO.fullmatch, texts)):
         with suppress(ValueError):
             return list(map(datetime.datetime.fromisoformat, texts)), dayfirst
-    every = []
+    fields = []
     for text in texts:
         if (parts := _parts(text)) is None:
             return None
-        every.append(parts)
+        fields.append(parts)
     orders = ["dmy", "mdy"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
-    readings = {order: dates for order in orders if (dates := _build(every, order))}
+    readings = {order: dates for order in orders if (dates := _build(fields, order))}
     year_first = not readings or all(re.match("[0-9]{2}-[0-9]{2}-", text) for text in texts)
-    if dayfirst is None and year_first and (dates := _build(every, "ymd")):
+    if dayfirst is None and year_first and (dates := _build(fields, "ymd")):
         readings["ymd"] = dates
     if not readings:
         if all(map(is_date, texts)):
-            alone = list(zip(texts, every, strict=True))
+            alone = list(zip(texts, fields, strict=True))
             odd = [next(t for t, parts in alone if not _build([parts], order)) for order in orders]
             raise PanelweaveError(
                 f"The dates fit no one order of day and month: see {' and '.join(map(repr, odd))}. "
@@ -116,8 +119,11 @@ def parse_dates(
             "false, or write them as year-month-day."
         )
     notes.append(
-        f"{text!r} is read as {readings[even[0]][texts.index(text)]:%Y-%m-%d}, since only that "
-        "order spaces the periods evenly. Set `dayfirst` if that is wrong."
+        Note(
+            "date_order_guessed",
+            f"{text!r} is read as {readings[even[0]][texts.index(text)]:%Y-%m-%d}, since only that "
+            "order spaces the periods evenly. Set `dayfirst` if that is wrong.",
+        )
     )
     return readings[even[0]], {"dmy": True, "mdy": False}.get(even[0])
 

@@ -14,10 +14,12 @@ import pandas as pd
 from panelweave.core.calendar import Calendar
 from panelweave.core.errors import PanelweaveError, listing
 from panelweave.core.labels import label_text
+from panelweave.core.notes import Note
 from panelweave.data.calendars import dates
 from panelweave.data.calendars.months import MONTHS, WORD
 from panelweave.data.calendars.numbered import number_calendar, plus, written
 from panelweave.data.calendars.seasons import Style, read_styled
+from panelweave.data.calendars.spacing import recounted
 from panelweave.data.calendars.timeline import NUMBER, Timeline, as_number, date_key
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, fold
@@ -29,6 +31,14 @@ def order_periods(
     labels: Names, spec: DataConfig, notes: list[str], row: Callable[[int], str], column: Series
 ) -> tuple[Index, Timeline]:
     """The column of each distinct label, and the timeline. `row` says where a label stands."""
+    ranks, timeline = _ordered(labels, spec, notes, row, column)
+    return ranks, attrs.evolve(timeline, calendar=recounted(timeline.calendar))
+
+
+def _ordered(
+    labels: Names, spec: DataConfig, notes: list[str], row: Callable[[int], str], column: Series
+) -> tuple[Index, Timeline]:
+    """Try each kind of label in turn, the least ambiguous first."""
     if spec.time_order:
         return _as_listed(labels, spec.time_order, row)
     if labels.dtype.kind in "if":
@@ -56,8 +66,11 @@ def order_periods(
     if min(months) > 0 and max(months) - min(months) == len(months) - 1:
         if len(months) == 12:
             notes.append(
-                "The months have no year, and are read from January to December. Give "
-                "`time_order` if they start elsewhere."
+                Note(
+                    "period_guessed",
+                    "The months have no year, and are read from January to December. Give "
+                    "`time_order` if they start elsewhere.",
+                )
             )
         return _as_listed(labels, [labels[at] for at in np.argsort(months)], row)
     if len(labels) == 1:
@@ -101,7 +114,7 @@ def _no_order(texts: list[str], name: str, row: Callable[[int], str]) -> Panelwe
     shapes = [shape(text) for text in texts]
     ((usual, count),) = Counter(shapes).most_common(1)
     if len(texts) / 2 < count < len(texts) and usual != "a":
-        odd = next(place for place, each in enumerate(shapes) if each != usual)
+        odd = next(place for place, own in enumerate(shapes) if own != usual)
         return PanelweaveError(
             f"The time {name!r} is {texts[odd][:60]!r} in {row(odd)}, which is not a period like "
             f"{texts[shapes.index(usual)]!r}. Correct or remove the row, or list all the periods "

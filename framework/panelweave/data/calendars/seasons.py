@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +13,11 @@ from panelweave.core.labels import label_text
 from panelweave.data.calendars.dates import as_date, count_steps
 from panelweave.data.calendars.months import MONTHS, WORD, full_years, month_names
 
-_PER_YEAR = {
+PER_YEAR = {
     **dict.fromkeys(("q", "qtr", "quarter", "quartal", "t", "trim", "trimestre"), 4),
-    **dict.fromkeys(("w", "wk", "week", "kw", "cw"), 52),
+    **dict.fromkeys(("w", "wk", "week", "kw", "cw", "woche", "semaine", "semana"), 52),
     **dict.fromkeys(("h", "half", "semester"), 2),
-    **dict.fromkeys(("m", "month"), 12),
+    **dict.fromkeys(("m", "month", "monat", "mois", "mes"), 12),
 }
 _DIGITS = re.compile("([0-9]+)")
 
@@ -26,7 +27,8 @@ class Style:
     """How whole ticks of time are written, as a format string.
 
     A year has `per_year` ticks, numbered from `first`. With `iso`, ticks are ISO weeks. `span`
-    is how far a range such as 1999/00 reaches.
+    is how far a range such as 1999/00 reaches. `long_years` have one tick more, as a fiscal year
+    may have a 53rd week.
     """
 
     template: str
@@ -35,17 +37,23 @@ class Style:
     iso: bool = False
     span: int = 0
     names: tuple[str, ...] = ()
+    long_years: tuple[int, ...] = ()
 
     def tick(self, year: int, part: int) -> int:
+        """The running number of a year's week, month or other part."""
         if self.iso:
             return datetime.date.fromisocalendar(year, part, 1).toordinal() // 7
-        return year * self.per_year + part - self.first
+        return year * self.per_year + bisect_left(self.long_years, year) + part - self.first
 
     def write(self, tick: int) -> str:
-        year, part = divmod(tick, self.per_year)
-        part += self.first
+        """The label of a tick."""
         if self.iso:
             year, part, _ = datetime.date.fromordinal(tick * 7 + 1).isocalendar()
+        else:
+            year = tick // self.per_year
+            while self.tick(year, self.first) > tick:
+                year -= 1
+            part = tick - self.tick(year, 0)
         name, end = self.names[part - 1] if self.names else "", year + self.span
         return self.template.format(y=year, yy=year % 100, p=part, m=name, e=end, ee=end % 100)
 
@@ -118,7 +126,7 @@ def _numbered(texts: Sequence[str]) -> tuple[list[int], Style] | None:
 def _seasonal(texts: Sequence[str]) -> tuple[list[int], Style] | None:
     """A year and a month, quarter, week or other part of it."""
     names = [[word for word in WORD.findall(text) if word.casefold() in MONTHS] for text in texts]
-    named = all(len(found) == 1 for found in names)
+    named = all(len(months) == 1 for months in names)
     if named:
         texts = [
             text.replace(name, f"\0{MONTHS[name.casefold()]}\0")
@@ -127,8 +135,8 @@ def _seasonal(texts: Sequence[str]) -> tuple[list[int], Style] | None:
     split = [_DIGITS.split(text) for text in texts]
     if any(len(parts) != 5 for parts in split) or len({_words(p[::2]) for p in split}) > 1:
         return None
-    markers = [word for word in _words(split[0][::2]) if word in _PER_YEAR]
-    per_year = 12 if named else _PER_YEAR[markers[-1]] if markers else None
+    markers = [word for word in _words(split[0][::2]) if word in PER_YEAR]
+    per_year = 12 if named else PER_YEAR[markers[-1]] if markers else None
     at = _year_place(split, named, per_year)
     if at is None:
         return None
@@ -193,6 +201,10 @@ def tightest(
             readings.append((list(map(option.tick, years, parts)), option))
         except ValueError:
             continue
+    if not readings and low >= 1 and high == 53 and 52 in lengths:
+        long = sorted({year for year, part in zip(years, parts, strict=True) if part == 53})
+        option = attrs.evolve(style, per_year=52, long_years=tuple(long))
+        return list(map(option.tick, years, parts)), option
     if not readings:
         option = attrs.evolve(style, per_year=high - low + 1, first=low)
         return list(map(option.tick, years, parts)), option

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.calendar import Calendar
+from panelweave.core.errors import PanelweaveError
 from panelweave.core.labels import label_text
 from panelweave.data.calendars.dates import as_date, instants
 from panelweave.data.calendars.seasons import read_styled
 from panelweave.data.values.labels import find, lookup
-from panelweave.numerics.arrays import Names
+from panelweave.numerics.arrays import Index, Names
 
 NUMBER = re.compile(r"[-+]?[0-9]{1,18}([.,][0-9]+)?([eE][-+]?[0-9]{1,2})?")
 _YEAR = "(?:1[6-9]|2[0-2])[0-9]{2}"
@@ -55,16 +56,48 @@ class Timeline:
 
     def last(self, label: Any) -> int | None:
         """The last column up to the end of a label, so that 2020-03 takes in all of March."""
-        found = self.locate(label)
+        place = self.locate(label)
         # A date may be the label of its own midnight, and still mean the whole day.
         if isinstance(self.calendar.labels[0], datetime.date) or find(label, self._places) is None:
-            first, length = _span(label, self.dayfirst) or (None, None)
+            first, length = _named_interval(label, self.dayfirst) or (None, None)
             if length is not None:
-                found = self.locate(first + length - pd.Timedelta(microseconds=1)) or found
-        return None if found is None else found[0] - (not found[1])
+                place = self.locate(first + length - pd.Timedelta(microseconds=1)) or place
+        return None if place is None else place[0] - (not place[1])
+
+    def extent(self) -> str:
+        """The periods, for a message."""
+        first, last = map(label_text, self.calendar.labels[[0, -1]])
+        return f"the periods, which run from {first} to {last}"
+
+    def between(self, span: Sequence[Any], role: str) -> Index:
+        """The columns from a first label to a last, of which there must be one."""
+        first, last = self.locate(span[0]), self.last(span[1])
+        if first is None or last is None:
+            odd = span[first is not None]
+            raise PanelweaveError(f"{role}: {odd!r} is not one of {self.extent()}. Correct it.")
+        if last < first[0]:
+            raise PanelweaveError(
+                f"{role}: {span[0]} to {span[1]} holds none of {self.extent()}. Give the first "
+                "period, then the last."
+            )
+        return np.arange(first[0], last + 1)
+
+    def during(self, columns: Index) -> "Timeline":
+        """The timeline of some of the periods."""
+        return attrs.evolve(self, calendar=self.calendar.take(columns), keys=self.keys[columns])
+
+    def steps_ahead(self, label: Any, most: int) -> float:
+        """How many steps after the last period a later label falls; infinite if over `most`."""
+        key_of = self.key_of
+        if key_of is None or (key := key_of(label)) is None:
+            return np.inf
+        if self.calendar.label_at is None:
+            return float(key - self.keys[-1])
+        future = enumerate(map(key_of, self.calendar.future(most)), 1)
+        return next((step for step, own in future if own is not None and own >= key), np.inf)
 
 
-def _span(label: Any, dayfirst: bool | None) -> tuple[Any, Any] | None:
+def _named_interval(label: Any, dayfirst: bool | None) -> tuple[Any, Any] | None:
     """The first moment of a named stretch of time, and its length; None for a time of day."""
     text = label_text(label).strip()
     if week := re.fullmatch(f"({_YEAR})w([0-9]{{1,2}})", text):
@@ -91,7 +124,7 @@ def _span(label: Any, dayfirst: bool | None) -> tuple[Any, Any] | None:
 
 def date_key(label: Any, dayfirst: bool | None, zone: Any) -> float | None:
     """Microseconds since 1970, at the first moment of a date, week, month, quarter or year."""
-    if (named := _span(label, dayfirst)) is None:
+    if (named := _named_interval(label, dayfirst)) is None:
         return None
     stamp = pd.Timestamp(named[0])
     if zone is None or stamp.tz is None:

@@ -20,9 +20,9 @@ def key_column(table: Table, name: str | None) -> int:
         return found[0]
     names = table.names
     if timeliness(names) == 2:
-        start = next((at for at, each in enumerate(names) if not timeliness([each])), 0)
+        start = next((at for at, own in enumerate(names) if not timeliness([own])), 0)
     else:
-        start = next((at for at, each in enumerate(names) if _names_time(each)), 0)
+        start = next((at for at, own in enumerate(names) if _names_time(own)), 0)
     first = [fold(cell) for cell in table.at(0).head(3)]
     counts = names[0] in ("", "Unnamed: 0") and first in (["0", "1", "2"], ["1", "2", "3"])
     return start or int(counts and len(names) > 1 and not looks_numeric(table.at(1).iloc[0]))
@@ -49,17 +49,17 @@ def detect_layout(table: Table, spec: DataConfig) -> str:
     """`long`, `periods_across` or `periods_down`."""
     if spec.layout not in ("auto", "wide"):
         return spec.layout
-    unit, time = (bool(name and table.matches(name)) for name in (spec.unit, spec.time))
+    unit, time = (any(map(table.matches, spec.columns(role))) for role in ("unit", "time"))
     auto = spec.layout == "auto"
     if auto and ((unit and time) or any(map(table.matches, spec.columns("outcome")))):
         return "long"
-    key = key_column(table, spec.unit if unit else spec.time)
+    key = key_column(table, spec.unit if unit else [*spec.columns("time"), None][0])
     labels = [fold(cell) for cell in table.at(key).head(2000)]
     others = [name for place, name in enumerate(table.names) if place != key]
     down, across = timeliness(labels), timeliness(others)
-    if auto and (
-        len(set(labels)) < 0.75 * len(labels) or len(others) < 2 or any(map(_names_time, others))
-    ):
+    # Labels repeat in a long table, but also in a wide one that stacks several series.
+    repeated = len(set(labels)) < 0.75 * len(labels) and (across < 2 or len(others) < 6)
+    if auto and (repeated or len(others) < 2 or any(map(_names_time, others))):
         return "long"
     if {down, across} == {0, 2}:
         return "periods_down" if down else "periods_across"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from panelweave.core.notes import Note
 from panelweave.data.calendars.periods import shape
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, Table, fold
@@ -13,7 +14,7 @@ from panelweave.data.values.numbers import MISSING, looks_numeric
 from panelweave.numerics.arrays import Flags, Names
 
 FOOTER = "notes or summary rows under the table"
-_LONGEST = 200
+_MOST_FOOTER_ROWS = 200
 _WORDS = "total|sum|mean|average|avg|median|gesamt|insgesamt|summe|mittelwert|moyenne|promedio"
 _SUMMARY = re.compile(
     rf"(?:(?:grand|overall|national|weighted) |sub-? ?)?(?:{_WORDS}|totals)"
@@ -32,13 +33,14 @@ def is_summary(label: Any) -> bool:
 
 
 def summaries(labels: Names) -> Flags:
+    """Mark the labels that name totals."""
     text = joined(labels)
     if not any(word in text for word in _WORDS.split("|")):
         return np.zeros(len(labels), bool)
     return np.fromiter(map(is_summary, labels), bool, len(labels))
 
 
-def _from(table: Table, end: int) -> Table:
+def _ending_at(table: Table, end: int) -> Table:
     if end >= len(table.frame):
         return table
     return table.without(np.arange(len(table.frame)) >= end, FOOTER)
@@ -47,8 +49,8 @@ def _from(table: Table, end: int) -> Table:
 def _last_block(table: Table) -> int:
     """The first of the rows after the last blank one near the end; the length if there is none."""
     count = len(table.frame)
-    breaks = np.flatnonzero(np.diff(table.frame.index[-_LONGEST:]) > 1)
-    return max(count - _LONGEST, 0) + int(breaks[-1]) + 1 if len(breaks) else count
+    breaks = np.flatnonzero(np.diff(table.frame.index[-_MOST_FOOTER_ROWS:]) > 1)
+    return max(count - _MOST_FOOTER_ROWS, 0) + int(breaks[-1]) + 1 if len(breaks) else count
 
 
 def trim_long(table: Table, spec: DataConfig) -> Table:
@@ -59,23 +61,23 @@ def trim_long(table: Table, spec: DataConfig) -> Table:
     if count < 3:
         return table
     usual, block = shape(times.iloc[count // 3]), _last_block(table)
-    while end > max(count - _LONGEST, 2):
+    while end > max(count - _MOST_FOOTER_ROWS, 2):
         unit, time, value = units.iloc[end - 1], times.iloc[end - 1], values.iloc[end - 1]
         timed = bool(fold(time)) and shape(time) == usual
         statistic = _STATISTIC.fullmatch(fold(unit)) and not spec.keep_summaries
         if timed and looks_numeric(value) and end <= block and not statistic:
             break
-        earlier = _first(unit, units.iloc[: end - 1])
+        earlier = _first_row(unit, units.iloc[: end - 1])
         if earlier is not None and (timed or shape(times.iloc[earlier]) == usual):
             break
         if (
             looks_numeric(value)
             and not statistic
-            and _first(time, times.iloc[: end - 1]) is not None
+            and _first_row(time, times.iloc[: end - 1]) is not None
         ):
             break
         end -= 1
-    return without_second_header(_from(table, end), table.place(str(spec.unit), "unit"))
+    return without_second_header(_ending_at(table, end), table.place(str(spec.unit), "unit"))
 
 
 def without_second_header(table: Table, key: int) -> Table:
@@ -86,23 +88,29 @@ def without_second_header(table: Table, key: int) -> Table:
     return table.without(np.arange(len(table.frame)) == 0, "a second header row")
 
 
-def _first(cell: Any, column: Series) -> int | None:
+def _first_row(cell: Any, column: Series) -> int | None:
     """The first row that holds this label."""
     same = (column == cell).to_numpy(bool)
     return int(same.argmax()) if fold(cell) and same.any() else None
+
+
+def listed_periods(spec: DataConfig) -> set[str]:
+    """The folded labels of `time_order`, in which one entry may hold several."""
+    entries = spec.time_order or ()
+    return {fold(part) for entry in entries for part in (entry, *str(entry).split(","))}
 
 
 def trim_periods(table: Table, key: int, spec: DataConfig) -> Table:
     """With a row per period, the table ends at the last label that is written like the first."""
     labels = table.at(key).tolist()
     if spec.time_order:
-        listed = {fold(part) for each in spec.time_order for part in (each, *str(each).split(","))}
+        listed = listed_periods(spec)
         like = [fold(label) in listed for label in labels]
     else:
         usual = shape(labels[len(labels) // 3])
-        like = [True] * max(len(labels) - _LONGEST, 0)
+        like = [True] * max(len(labels) - _MOST_FOOTER_ROWS, 0)
         like += [shape(label) == usual for label in labels[len(like) :]]
-    return _from(table, len(like) - like[::-1].index(True) if any(like) else len(like))
+    return _ending_at(table, len(like) - like[::-1].index(True) if any(like) else len(like))
 
 
 def trim_units(table: Table, key: int, places: list[int], spec: DataConfig) -> Table:
@@ -115,7 +123,7 @@ def trim_units(table: Table, key: int, places: list[int], spec: DataConfig) -> T
         return not (table.typed or spelt or any(map(looks_numeric, cells)))
 
     end = count
-    while end > max(count - _LONGEST, 1) and is_note(end - 1):
+    while end > max(count - _MOST_FOOTER_ROWS, 1) and is_note(end - 1):
         end -= 1
     while end > 1 and is_blank(labels.iloc[end - 1 : end])[0] and not table.typed:
         end -= 1
@@ -126,7 +134,10 @@ def trim_units(table: Table, key: int, places: list[int], spec: DataConfig) -> T
         end = block
     elif last:
         table.notes.append(
-            f"The rows from {table.row(block)} ({last[0]!r}) follow a blank row, and are read as "
-            "units. Remove them if they are summaries."
+            Note(
+                "rows_after_blank",
+                f"The rows from {table.row(block)} ({last[0]!r}) follow a blank row, and are read "
+                "as units. Remove them if they are summaries.",
+            )
         )
-    return _from(table, end)
+    return _ending_at(table, end)

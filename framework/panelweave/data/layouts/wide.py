@@ -6,25 +6,61 @@ from collections.abc import Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted, listing, suggest
+from panelweave.core.notes import Note
 from panelweave.data.calendars.periods import shape
+from panelweave.data.calendars.year_pairs import join_year_and_part
 from panelweave.data.layouts import footers
 from panelweave.data.layouts.detection import detect_layout, key_column, timeliness
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table, fold, header_key, stored_type
-from panelweave.data.values.labels import blank_rows, is_blank, objects
+from panelweave.data.values.labels import blank_rows, encode, is_blank, objects, select
 from panelweave.data.values.numbers import looks_numeric, widened
 
-_OTHER_ROLES = ("treatment", "adoption", "covariates", "weight", "cluster", "row_weight")
+_OTHER_ROLES = (
+    *("treatment", "adoption", "covariates", "weight", "cluster", "row_weight"),
+    *("baseline", "predictors", "spend", "denominator"),
+)
+
+
+def selected_rows(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> Table:
+    """The rows that `where` keeps, without the columns that only served to choose them."""
+    if not spec.where:
+        return table
+    kept, spent = np.ones(len(table.frame), bool), []
+    needed = {header_key(name) for name in (*spec.columns(*_OTHER_ROLES, "unit", "time"), *extra)}
+    for name, values in spec.where.items():
+        codes, labels = encode(table.column(name, "where"), table.typed)
+        chosen = select(values, labels, "where", f"a value of {name!r}")
+        kept &= np.append(chosen, False)[codes]
+        if chosen.sum() == 1 and header_key(name) not in needed:
+            spent += table.matches(name)
+    if not kept.any():
+        raise PanelweaveError("where: no row meets all the conditions. Remove or widen one.")
+    check_fields(table := table.without(~kept))
+    # A new index, since a jump in it stands for a blank row of the file.
+    frame = table.frame.iloc[:, np.delete(np.arange(len(table.names)), spent)]
+    return attrs.evolve(table, frame=frame.reset_index(drop=True), misfits={})
+
+
+def _other_columns(spec: DataConfig, extra: Sequence[str]) -> list[str]:
+    """The columns that a wide table needs besides its first outcome."""
+    outcome, *layers = spec.columns("outcome")
+    names = dict.fromkeys([*layers, *spec.columns(*_OTHER_ROLES), *extra])
+    return [name for name in names if name != outcome]
 
 
 def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[Table, DataConfig]:
     """The table in long layout, and the roles with a wide table's implied names filled in."""
     if not len(table.frame) or not table.names:
         raise PanelweaveError("The table has no rows of data. Check the file, sheet or filter.")
-    layout = detect_layout(table, spec)
+    table = selected_rows(table, spec, extra)
+    if paired := isinstance(spec.time, list):
+        table, spec = join_year_and_part(table, spec)
+    layout = "long" if paired else detect_layout(table, spec)
     if layout == "long":
         for role in "unit", "time", "outcome":
             if getattr(spec, role) is None:
@@ -38,7 +74,7 @@ def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[
     if (blank := blank_rows(table.frame)).any() and not blank.all():
         table = table.without(blank)
     given, across = spec.layout, layout == "periods_across"
-    key = key_column(table, spec.unit if across else spec.time)
+    key = key_column(table, spec.unit if across else [*spec.columns("time"), None][0])
     if not table.typed and len(table.frame) > 1:
         table = footers.without_second_header(table, key)
     own = table.names[key] if table.names[key] != "index" else ""
@@ -49,16 +85,15 @@ def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[
     }
     spec = spec.model_copy(update=names)
     if given == "auto":
-        table.notes.append(
-            f"The table is read as wide, with periods {'across' if across else 'down'}. Set "
-            "`layout` to choose."
-        )
+        text = f"The table is read as wide, with periods {'across' if across else 'down'}."
+        table.notes.append(Note("layout_guessed", f"{text} Set `layout` to choose."))
     return (
         _from_across(table, key, spec, extra) if across else _from_down(table, key, spec, extra)
     ), spec
 
 
 def _stacked(table: Table, places: Sequence[int], spec: DataConfig) -> Any:
+    """Some columns, one under the other."""
     columns = [table.at(place) for place in places]
     if spec.na_values and len({column.dtype for column in columns}) > 1:
         # Stacking widens 32-bit columns, after which their codes would no longer match.
@@ -81,12 +116,13 @@ def _melted(table: Table, columns: dict[str, Any], spec: DataConfig) -> Table:
 def _left_out(table: Table, places: Sequence[int], why: str) -> None:
     if places:
         names = (repr(table.names[at]) if table.names[at] else f"number {at + 1}" for at in places)
-        table.notes.append(f"Left out {counted(len(places), 'column')} {why}: {listing(names)}.")
+        text = f"Left out {counted(len(places), 'column')} {why}: {listing(names)}."
+        table.notes.append(Note("columns_left_out", text))
 
 
 def _from_down(table: Table, key: int, spec: DataConfig, extra: Sequence[str]) -> Table:
-    others = spec.columns(*_OTHER_ROLES)
-    for name in *others, *extra, *spec.columns("outcome")[1:]:
+    """Melt a table with a row per period. `key` is the column of periods."""
+    for name in _other_columns(spec, extra):
         raise PanelweaveError(
             f"A table with periods down and a column per unit holds one outcome, so it has no "
             f"{name!r}. Give `treated` and `start`, or use a long table."
@@ -108,10 +144,11 @@ def _from_down(table: Table, key: int, spec: DataConfig, extra: Sequence[str]) -
 def _series(table: Table, stem: str, free: list[int]) -> dict[int, str]:
     """Columns such as sales_1970 for the stem `sales`, each with its period."""
     form = re.compile(rf"{re.escape(stem)}(?:[-_ .]+|(?=[0-9]))(.*[0-9].*)", re.IGNORECASE)
-    return _alike({at: found[1] for at in free if (found := form.fullmatch(table.names[at]))})
+    return _alike({at: match[1] for at in free if (match := form.fullmatch(table.names[at]))})
 
 
 def _alike(headers: dict[int, str]) -> dict[int, str]:
+    """The headers that are written in the commonest way."""
     shapes = {at: shape(text) for at, text in headers.items()}
     usual = Counter(shapes.values()).most_common(1)
     return {at: text for at, text in headers.items() if shapes[at] == usual[0][0]}
@@ -120,7 +157,7 @@ def _alike(headers: dict[int, str]) -> dict[int, str]:
 def _period_headers(table: Table, free: list[int], spec: DataConfig) -> dict[int, str]:
     names = table.names
     if spec.time_order:
-        listed = {fold(part) for each in spec.time_order for part in (each, *str(each).split(","))}
+        listed = footers.listed_periods(spec)
         return {at: names[at] for at in free if fold(names[at]) in listed}
     headers = _alike({at: names[at] for at in free if timeliness([names[at]])})
     between = range(min(headers, default=0), max(headers, default=0))
@@ -129,17 +166,17 @@ def _period_headers(table: Table, free: list[int], spec: DataConfig) -> dict[int
 
 
 def _from_across(table: Table, key: int, spec: DataConfig, extra: Sequence[str]) -> Table:
-    outcome, *layers = spec.columns("outcome")
-    roles = [*spec.columns(*_OTHER_ROLES), *extra]
+    """Melt a table with a row per unit. `key` is the column of units."""
+    outcome, roles = spec.columns("outcome")[0], _other_columns(spec, extra)
     fixed = {name: table.place(name, "data") for name in roles if table.matches(name)}
     free = [at for at in range(len(table.names)) if at != key and at not in fixed.values()]
-    series = {name: _series(table, name, free) for name in (*layers, *roles) if name not in fixed}
-    for name in (name for name, found in series.items() if not found):
+    series = {name: _series(table, name, free) for name in roles if name not in fixed}
+    for name in (name for name, headers in series.items() if not headers):
         raise PanelweaveError(
             f"The wide table has no column {name!r}, nor one per period such as {name}_2020. "
             f"{suggest(name, table.names)}"
         )
-    free = [at for at in free if not any(at in found for found in series.values())]
+    free = [at for at in free if not any(at in headers for headers in series.values())]
     periods = _series(table, outcome, free) or _period_headers(table, free, spec)
     if not periods:
         raise PanelweaveError(
@@ -154,13 +191,21 @@ def _from_across(table: Table, key: int, spec: DataConfig, extra: Sequence[str])
         str(spec.time): objects(list(periods.values())).repeat(len(table.frame)),
         outcome: _stacked(table, list(periods), spec),
     }
-    for name, found in series.items():
-        places = {text: at for at, text in found.items()}
-        if absent := [text for text in periods.values() if text not in places]:
+    for name, headers in series.items():
+        places = {text: at for at, text in headers.items()}
+        absent = [text for text in periods.values() if text not in places]
+        if absent and name not in spec.columns("predictors"):
             raise PanelweaveError(
                 f"{name!r} has no column for {listing(absent)}. Add one per period."
             )
-        columns[name] = _stacked(table, [places[text] for text in periods.values()], spec)
+        stacked = _stacked(
+            table, [places.get(text, min(headers)) for text in periods.values()], spec
+        )
+        gaps = np.isin(list(periods.values()), absent).repeat(len(table.frame))
+        columns[name] = stacked.mask(gaps) if absent else stacked
+    if table.at(key).duplicated().any():
+        # One of these may tell stacked series apart, and the refusal of their clash will name it.
+        fixed |= {table.names[at]: at for at in unused if table.names[at] not in columns}
     columns |= {name: _stacked(table, [at] * len(periods), spec) for name, at in fixed.items()}
     return _melted(table, columns, spec)
 
@@ -179,6 +224,10 @@ def check_fields(table: Table) -> None:
         )
     if (excess < 0).any():
         table.notes.append(
-            f"The header has more fields than {counted(int((excess < 0).sum()), 'line')} (first "
-            f"{table.row(int((excess < 0).argmax()))}); their last columns are read as blank."
+            Note(
+                "short_lines",
+                f"The header has more fields than {counted(int((excess < 0).sum()), 'line')} "
+                f"(first {table.row(int((excess < 0).argmax()))}); their last columns are read as "
+                "blank.",
+            )
         )

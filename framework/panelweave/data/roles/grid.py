@@ -7,11 +7,18 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.labels import label_text
+from panelweave.core.notes import Note
+from panelweave.data.calendars.year_pairs import is_year_of
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table
+from panelweave.data.values.labels import encode
 from panelweave.numerics.arrays import Flags, Floats, Index, Names
+
+
+class RepeatedCellError(PanelweaveError):
+    """Two rows of one unit and period disagree, and no column that was read tells them apart."""
 
 
 def _shape(units: int, periods: int, spec: DataConfig) -> str:
@@ -34,8 +41,10 @@ def check_size(units: int, periods: int, rows: int, spec: DataConfig) -> None:
     check_cells(units, periods, spec)
 
 
-def check_cells(units: int, periods: int, spec: DataConfig) -> None:
-    layers = len(spec.columns("outcome", "covariates")) * (2 if spec.simultaneous else 1)
+def check_cells(units: int, periods: int, spec: DataConfig, indicators: int = 0) -> None:
+    """Refuse more than `max_cells`. `indicators` are the layers that categories add."""
+    layers = len(spec.columns("outcome", "covariates")) + indicators
+    layers *= 2 if spec.simultaneous else 1
     if (cells := units * periods * layers) > spec.max_cells:
         raise PanelweaveError(
             f"A panel of {_shape(units, periods, spec)} needs {cells:,} cells, and the limit is "
@@ -45,7 +54,11 @@ def check_cells(units: int, periods: int, spec: DataConfig) -> None:
 
 @attrs.define(eq=False)
 class Grid:
-    """`cells` holds each row's flat place among units x periods."""
+    """A long table laid over units x periods.
+
+    `cells` holds each row's flat place in the grid, and `filled` counts the cells that have a row.
+    `in_order` says that the rows are exactly the cells, so that a column needs only reshaping.
+    """
 
     table: Table
     units: Names
@@ -80,7 +93,18 @@ class Grid:
         """How many rows fall in a cell that another has filled."""
         return len(self.cells) - self.filled
 
+    def during(self, columns: Index) -> tuple["Grid", Index]:
+        """The grid of a run of periods, and the units that have a row in it."""
+        rows, places = np.divmod(self.cells, len(self.periods))
+        inside = (places >= columns[0]) & (places <= columns[-1])
+        if not inside.any():
+            raise PanelweaveError("periods: the table has no row then. Widen the window.")
+        units, rows = np.unique(rows[inside], return_inverse=True)
+        table, places = self.table.without(~inside), places[inside] - columns[0]
+        return Grid.of(table, self.units[units], self.periods[columns], rows, places), units
+
     def where(self, row: int) -> str:
+        """A row with its unit and period, for a message."""
         unit, period = divmod(int(self.cells[row]), len(self.periods))
         return (
             f"{self.table.row(row)} (unit {label_text(self.units[unit])}, "
@@ -108,7 +132,9 @@ class Grid:
             out.fill(blank)
         out.reshape(-1)[slice(None) if self.in_order else self.cells] = values
 
-    def numbers(self, values: Floats, name: str, combine: str | None, out: Floats) -> None:
+    def numbers(
+        self, values: Floats, name: str, combine: str | None, spec: DataConfig, out: Floats
+    ) -> None:
         """Spread a numeric column, combining the rows of one cell or refusing a clash."""
         self.spread(values, out, np.nan)
         if not self.repeats:
@@ -118,12 +144,45 @@ class Grid:
             merged = pd.Series(values[known]).groupby(self.cells[known]).agg(combine)
             flat[merged.index.to_numpy()] = merged.to_numpy()
         elif pair := clash(self.cells, values, known, flat):
-            raise PanelweaveError(
+            raise self.refuse_clash(
+                pair,
+                spec,
                 f"{name!r} has two values for one unit and period: {values[pair[0]]:.15g} in "
-                f"{self.table.row(pair[0])} and {values[pair[1]]:.15g} in {self.where(pair[1])}. "
+                f"{self.table.row(pair[0])} and {values[pair[1]]:.15g} in {self.where(pair[1])}.",
                 "Remove one, or set `aggregate` to mean, sum, median, min or max. If they are "
-                "measurements under different arms, set `simultaneous`."
+                "measurements under different arms, set `simultaneous`.",
             )
+
+    def refuse_clash(
+        self, pair: tuple[int, int], spec: DataConfig, problem: str, advice: str
+    ) -> PanelweaveError:
+        """The refusal of two rows in one cell. It names any column that tells stacked series apart.
+
+        Such a column has about as many values as a cell has rows, unlike a measurement or an id.
+        """
+        table, most = self.table, 3 * int(np.bincount(self.cells).max())
+        roles = spec.model_copy(update={"where": None}).columns()
+        used = {place for name in roles for place in table.matches(name)}
+        series = []
+        for place, name in enumerate(table.names):
+            cells = table.at(place)
+            if place in used or not name or len({str(cells.iloc[row]) for row in pair}) < 2:
+                continue
+            codes, labels = encode(cells.astype(str), table.typed)
+            if len(labels) <= min(most, len(codes) / 2) and codes.min() >= 0:
+                distinct = len(np.unique(self.cells.astype(np.int64) * len(labels) + codes))
+                series.append((-distinct, place, name, labels, labels[codes[pair[0]]]))
+        if not series:
+            return RepeatedCellError(f"{problem} {advice}")
+        _, _, name, labels, first = min(series)
+        if is_year_of(name, str(spec.time)):
+            advice = f'Give both columns, as `time = ["{name}", "{spec.time}"]`, or keep one year'
+        else:
+            advice = "If they are parts of one quantity, `aggregate` adds them. Otherwise keep one"
+        return PanelweaveError(
+            f"{problem} The column {name!r} tells them apart ({listing(labels)}). {advice} with "
+            f'`where = {{ "{name}" = "{first}" }}`.'
+        )
 
     def per_unit(self, values: Any, known: Flags, name: str, role: str, blank: float) -> Any:
         """Each unit's one value of a column, `blank` if it has none."""
@@ -144,8 +203,11 @@ def _split_units(seen: Flags, units: Names) -> list[str]:
     owners = {seen[row].tobytes(): str(units[row]) for row in rows}
     pairs = {(str(units[row]), owners.get((~seen[row]).tobytes(), "")) for row in rows}
     return [
-        f"The units {one!r} and {other!r} have like names, and each has just the periods that the "
-        "other lacks. If they are one unit, spell it one way."
+        Note(
+            "unit_split",
+            f"The units {one!r} and {other!r} have like names, and each has just the periods "
+            "that the other lacks. If they are one unit, spell it one way.",
+        )
         for one, other in sorted(pairs)
         if one < other and SequenceMatcher(None, one[:99], other[:99]).ratio() > 0.5
     ][:3]

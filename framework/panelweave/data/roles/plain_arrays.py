@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 
@@ -13,8 +12,9 @@ from panelweave.core.labels import Labels
 from panelweave.core.panel import Panel
 from panelweave.data.calendars.timeline import Timeline
 from panelweave.data.roles import adoption, treatment
-from panelweave.data.roles.outcomes import transformed
-from panelweave.data.roles.units import checked_weights, eligible_donors
+from panelweave.data.roles.assembly import RoleArrays, assemble
+from panelweave.data.roles.characteristics import UnitColumn
+from panelweave.data.roles.units import eligible_donors
 from panelweave.data.spec import DataConfig
 from panelweave.data.values.labels import encode
 from panelweave.numerics.arrays import Floats, Index, Names
@@ -26,10 +26,12 @@ def array_panel(values: Names, spec: DataConfig, unit_columns: Sequence[str]) ->
         "a plain array",
         *("path", "unit", "time", "simultaneous", "layout", "aggregate", "time_order", "dayfirst"),
         *("decimal", "na_values", "separator", "encoding", "sheet", "header_row", "keep_summaries"),
-        *("row_weight", "absent"),
+        *("row_weight", "absent", "where", "periods", "flags", "replace"),
     )
-    roles = "treatment", "adoption", "covariates", "weight", "cluster"
-    for name in *spec.columns(*roles), *unit_columns:
+    roles = "treatment", "adoption", "covariates", "weight", "cluster", "baseline", "spend"
+    outcome = spec.columns("outcome") or ["outcome"]
+    predictors = [name for name in spec.columns("predictors") if name not in outcome]
+    for name in *spec.columns(*roles, "denominator"), *predictors, *unit_columns:
         raise PanelweaveError(
             f"A plain array has no column {name!r}. Give the role as an array, or use a frame."
         )
@@ -48,32 +50,55 @@ def array_panel(values: Names, spec: DataConfig, unit_columns: Sequence[str]) ->
         covariates = _finite(_layered(spec.covariates, "covariates", (count, periods)), "covariate")
     units, calendar = np.arange(count), Calendar.counting(periods)
     notes: list[str] = []
-    arms, arm_names = _arms(spec, outcomes.shape, Timeline(calendar, calendar.steps), notes)
-    extras = tuple(f"covariate{number}" for number in range(len(covariates)))
-    labels = Labels(units, calendar, arm_names, tuple(names), extras)
-    labels = attrs.evolve(labels, transform=spec.transform, anticipation=spec.anticipation)
-    weights = clusters = None
+    timeline = Timeline(calendar, calendar.steps)
+    arms, arm_names, starts = _arms(spec, outcomes.shape, timeline, notes)
+    weight = clusters = None
     if spec.weight is not None:
         given: Any = spec.weight
         given = given if given.shape == (count, periods) else _per_unit(given, "weight", count)
-        weights = checked_weights(_floats(given, "weight"), labels, arms, notes)
+        weight = UnitColumn("weight", _floats(given, "weight"))
     if spec.cluster is not None:
         clusters = encode(pd.Series(_per_unit(spec.cluster, "cluster", count)))[0].astype(np.int64)
         if clusters.min() < 0:
             raise PanelweaveError(f"cluster: unit {clusters.argmin()} has none. Give it one.")
-    return Panel.of(
-        transformed(outcomes, labels),
-        arms,
-        labels,
+    arrays = RoleArrays(
+        outcomes=outcomes,
         covariates=covariates,
-        weights=weights,
-        clusters=clusters,
+        arms=arms,
+        starts=starts,
         eligible=eligible_donors(spec, units),
-        notes=notes,
+        clusters=clusters,
+        weight=weight,
+        baseline=_baseline(spec.baseline, count) if "baseline" in spec.arrays() else (),
+        spend=_by_cell(spec.spend, "spend", (count, periods)),
+        denominator=_by_cell(spec.denominator, "denominator", (count, periods)),
     )
+    extras = tuple(f"covariate{number}" for number in range(len(covariates)))
+    labels = Labels(units, calendar, arm_names, tuple(names), extras)
+    return assemble(arrays, labels, timeline, spec, notes)
+
+
+def _baseline(values: Any, count: int) -> list[UnitColumn]:
+    matrix = _floats(values, "baseline")
+    if len(matrix) != count or matrix.ndim > 2 or np.isinf(matrix).any():
+        raise PanelweaveError(
+            f"baseline: give finite numbers with one row per unit, {count}; got {matrix.shape}."
+        )
+    columns = matrix.reshape(count, -1).T
+    return [UnitColumn(f"baseline{at}", column) for at, column in enumerate(columns)]
+
+
+def _by_cell(values: Any, role: str, shape: tuple[int, int]) -> Any:
+    """An (N, T) role, checked. A number or None stays as it is."""
+    if not isinstance(values, np.ndarray):
+        return values
+    if values.shape != shape:
+        raise PanelweaveError(f"{role}: give an array of shape {shape}; got {values.shape}.")
+    return _finite(values[None], role)[0]
 
 
 def _layered(values: Any, role: str, shape: tuple[int, ...]) -> Names:
+    """(K, N, T) from the user's (N, T) or (N, T, K)."""
     if values.ndim not in (2, 3) or values.shape[:2] != shape or not values.size:
         wanted = shape if values.size and len(shape) == 2 and values.ndim < 4 else "(N, T)"
         raise PanelweaveError(
@@ -115,7 +140,8 @@ def _per_unit(values: Any, role: str, count: int) -> Names:
 
 def _arms(
     spec: DataConfig, shape: tuple[int, ...], timeline: Timeline, notes: list[str]
-) -> tuple[Index, tuple[Any, ...]]:
+) -> tuple[Index, tuple[Any, ...], Floats | None]:
+    """The arms, their names, and with `adoption` each unit's first treated step."""
     layers, count, periods = shape
     if spec.treatment is not None:
         given = _layered(spec.treatment, "treatment", (count, periods))
@@ -132,16 +158,17 @@ def _arms(
             cell = where(int(arms.argmin()) % (count * periods))
             raise PanelweaveError(f"The treatment is missing for {cell}. Give every cell an arm.")
         treatment.check_treated(arms[0], "array")
-        return arms, names
+        return arms, names, None
     if spec.adoption is not None:
         rows, dates = encode(pd.Series(_per_unit(spec.adoption, "adoption", count)))
         # An index of T or more is the natural way to write "never", and needs no warning.
-        kept = len(dates) if dates.dtype == object else int(np.searchsorted(dates, periods))
-        first = np.full(len(dates) + 1, periods)
-        first[:kept] = adoption.adoption_columns(
-            dates[:kept], timeline, notes, lambda place: f"unit {(rows == place).argmax()}"
+        horizon = periods + spec.anticipation
+        kept = len(dates) if dates.dtype == object else int(np.searchsorted(dates, horizon))
+        steps = np.full(len(dates) + 1, np.inf)
+        steps[:kept] = adoption.adoption_steps(
+            dates[:kept], timeline, spec, notes, lambda place: f"unit {(rows == place).argmax()}"
         )
-        return adoption.absorbing(first[rows], periods), treatment.YES_NO
+        return adoption.absorbing(steps[rows], np.arange(periods)), treatment.YES_NO, steps[rows]
     if spec.treated is not None:
-        return adoption.listed_arms(spec, np.arange(count), timeline, notes), treatment.YES_NO
-    return np.zeros((1, count, periods), np.int8), ("control",)
+        return adoption.listed_arms(spec, np.arange(count), timeline, notes), treatment.YES_NO, None
+    return np.zeros((1, count, periods), np.int8), ("control",), None

@@ -7,6 +7,7 @@ import numpy as np
 
 from panelweave.core.errors import PanelweaveError, counted, listing, suggest
 from panelweave.core.labels import label_text
+from panelweave.core.notes import Note
 from panelweave.data.roles.grid import Grid, clash
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, fold
@@ -26,6 +27,7 @@ def _number(label: Any) -> float | None:
 
 
 def truth(label: Any) -> int | None:
+    """1 or 0 for a label that means yes or no; None for any other."""
     number = _number(label)
     return int(number) if number is not None and number in (0, 1) else _WORDS.get(fold(label))
 
@@ -39,19 +41,19 @@ def arm_codes(
     coded = [encode(column, typed) for column in columns]
     blank = MISSING - {"none", "nil", "" if spec.control is None else fold(spec.control)}
     every = dict.fromkeys(label for _, labels in coded for label in labels.tolist())
-    found = [label for label in every if fold(label) not in blank]
-    truths = {label: truth(label) for label in found}
+    values = [label for label in every if fold(label) not in blank]
+    truths = {label: truth(label) for label in values}
     arms: tuple[Any, ...] = YES_NO
     code: dict[Any, int | None] = truths
     if None in truths.values() or (spec.control is not None and truth(spec.control) != 0):
         if spec.control is None:
-            odd = next(label for label in found if truths[label] is None)
+            odd = next(label for label in values if truths[label] is None)
             at = next(at for at, (_, labels) in enumerate(coded) if odd in labels.tolist())
             row = int((coded[at][0] == coded[at][1].tolist().index(odd)).argmax())
-            raise _not_yes_no(str(columns[at].name), odd, found, where(row))
-        arms = _named_arms(found, spec.control)
+            raise _not_yes_no(str(columns[at].name), odd, values, where(row))
+        arms = _named_arms(values, spec.control)
         places = {fold(arm): place for place, arm in enumerate(arms)}
-        code = {label: places[fold(label)] for label in found}
+        code = {label: places[fold(label)] for label in values}
     maps = [[*(code.get(label, -1) for label in labels.tolist()), -1] for _, labels in coded]
     return [np.array(to, np.int8)[rows] for to, (rows, _) in zip(maps, coded, strict=True)], arms
 
@@ -63,7 +65,7 @@ def _is_binary(column: Series) -> bool:
     return values.dtype.kind == "b" or np.count_nonzero(values) == np.count_nonzero(values == 1)
 
 
-def _not_yes_no(name: str, odd: Any, found: list[Any], where: str) -> PanelweaveError:
+def _not_yes_no(name: str, odd: Any, values: list[Any], where: str) -> PanelweaveError:
     start, number = f"The treatment {name!r} is {label_text(odd)!r} in {where}", _number(odd)
     if number is not None and 0 < number < 1:
         return PanelweaveError(
@@ -72,13 +74,13 @@ def _not_yes_no(name: str, odd: Any, found: list[Any], where: str) -> Panelweave
         )
     return PanelweaveError(
         f"{start}, which is not 0/1, true/false or yes/no. If its values "
-        f"({listing(map(label_text, found))}) are arms, name the untreated one with `control`. If "
+        f"({listing(map(label_text, values))}) are arms, name the untreated one with `control`. If "
         "they are first treated periods, give the column as `adoption`."
     )
 
 
-def _named_arms(found: list[Any], control: Any) -> tuple[Any, ...]:
-    distinct = list({fold(label): label for label in reversed(found)}.values())
+def _named_arms(values: list[Any], control: Any) -> tuple[Any, ...]:
+    distinct = list({fold(label): label for label in reversed(values)}.values())
     if len(distinct) > 127:
         raise PanelweaveError(
             f"The treatment has {len(distinct):,} different values, and at most 127 arms are "
@@ -86,38 +88,43 @@ def _named_arms(found: list[Any], control: Any) -> tuple[Any, ...]:
         )
     place = find(control, lookup(distinct))
     if place is None:
-        raise PanelweaveError(f"control: {control!r} is not an arm. {suggest(control, found)}")
+        raise PanelweaveError(f"control: {control!r} is not an arm. {suggest(control, values)}")
     first = distinct.pop(place)
     text = any(isinstance(label, str) for label in distinct)
     return first, *sorted(distinct, key=lambda label: fold(label) if text else label)
 
 
-def spread_arms(grid: Grid, codes: Index, name: str, out: Index, sparse: bool) -> None:
-    """Write one treatment column into `out`, (N, T), filling cells that have no value.
-
-    In a `sparse` table rows are absent as a matter of course, also on the day of a change.
-    """
+def spread_arms(grid: Grid, codes: Index, name: str, out: Index, spec: DataConfig) -> None:
+    """Write one treatment column into `out`, (N, T), filling cells that have no value."""
     notes, known = grid.table.notes, codes >= 0
     if not known.all() and known.any() and not (codes == 0).any():
-        notes.append(f"The treatment {name!r} marks only treated rows; blanks are read as control.")
+        text = f"The treatment {name!r} marks only treated rows; blanks are read as control."
+        notes.append(Note("treatment_blank_as_control", text))
         codes, known = np.maximum(codes, 0), np.ones_like(known)
     elif not known.all():
-        notes.append(
+        text = (
             f"The treatment {name!r} is blank in {counted(int((~known).sum()), 'row')}, first in "
             f"{grid.where(int(known.argmin()))}; each takes the arm of the unit's period before."
         )
+        notes.append(Note("treatment_carried", text))
     grid.spread(codes, out, -1)
     if grid.repeats and (pair := clash(grid.cells, codes, known, out.reshape(-1))):
-        raise PanelweaveError(
+        raise grid.refuse_clash(
+            pair,
+            spec,
             f"The treatment {name!r} differs between {grid.table.row(pair[0])} and "
-            f"{grid.where(pair[1])}, which are the same unit and period. Correct one, or set "
-            "`simultaneous` if the unit was measured under both arms."
+            f"{grid.where(pair[1])}, which are the same unit and period.",
+            "Correct one, or set `simultaneous` if the unit was measured under both arms.",
         )
     if out.min() < 0:
-        _carry(out, grid.units, name, notes, sparse)
+        _carry_forward(out, grid.units, name, notes, sparse=spec.absent == "zero")
 
 
-def _carry(arms: Index, units: Names, name: str, notes: list[str], sparse: bool) -> None:
+def _carry_forward(arms: Index, units: Names, name: str, notes: list[str], sparse: bool) -> None:
+    """Give each cell without an arm the unit's last one.
+
+    In a `sparse` table rows are absent as a matter of course, also on the day of a change.
+    """
     rows = np.flatnonzero((arms < 0).any(axis=1))
     before, after = arms[rows], arms[rows]
     if (empty := (before < 0).all(axis=1)).any():
@@ -136,9 +143,12 @@ def _carry(arms: Index, units: Names, name: str, notes: list[str], sparse: bool)
     arms[rows] = np.where(before < 0, after, before)
     if unsure.any():
         notes.append(
-            f"The date when {name!r} changes is uncertain for {listing(units[rows[unsure]])}, "
-            f"because the periods just before it are missing. {rule}; give `adoption`, or "
-            "`treated` and `start`, to set the dates."
+            Note(
+                "treatment_date_uncertain",
+                f"The date when {name!r} changes is uncertain for {listing(units[rows[unsure]])}, "
+                f"because the periods just before it are missing. {rule}; give `adoption`, or "
+                "`treated` and `start`, to set the dates.",
+            )
         )
 
 
@@ -153,11 +163,11 @@ def _follow_others(arms: Index, before: Index, after: Index, unsure: Index) -> N
         moved = (before[row] != after[row]) & (before[row] >= 0) & (after[row] >= 0)
         for low, high in np.flatnonzero(np.diff(moved, prepend=False, append=False)).reshape(-1, 2):
             gaps.setdefault((before[row, low], after[row, low]), []).append((row, low, high))
-    for (old, new), found in gaps.items():
+    for (old, new), spans in gaps.items():
         dates = 1 + np.flatnonzero(((arms[:, :-1] == old) & (arms[:, 1:] == new)).any(axis=0))
         if not len(dates):
-            dates = np.arange(max(gap[1] for gap in found), min(gap[2] for gap in found) + 1)
-        for row, low, high in found:
+            dates = np.arange(max(gap[1] for gap in spans), min(gap[2] for gap in spans) + 1)
+        for row, low, high in spans:
             if len(fitting := dates[(low <= dates) & (dates <= high)]) == 1:
                 before[row, fitting[0] : high] = new
 

@@ -6,6 +6,7 @@ import re
 import unicodedata
 
 from panelweave.core.errors import PanelweaveError
+from panelweave.core.notes import Note
 
 _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp850 mac_roman cp932 gb18030 big5 cp949"
 _FOREIGN = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]*")
@@ -13,7 +14,7 @@ _FOREIGN = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]*")
 
 def to_utf8(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> bytes:
     """UTF-8 with no byte-order mark. A guessed code page is reported in `notes`."""
-    encoding = encoding or _marked(raw)
+    encoding = encoding or _wide_unicode(raw)
     if encoding is None:
         if raw.isascii() or _decodes(raw, "utf-8"):
             return raw.removeprefix(codecs.BOM_UTF8)
@@ -24,8 +25,11 @@ def to_utf8(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> by
             return to_utf8(raw, "utf-8", name, notes)
         encoding = _code_page(words[:2000])
         notes.append(
-            f"{name} is not UTF-8 and was read as {encoding}, which gives "
-            f"{words[0].decode(encoding, 'replace')[:40]!r}. Set `encoding` if that is wrong."
+            Note(
+                "encoding_guessed",
+                f"{name} is not UTF-8 and was read as {encoding}, which gives "
+                f"{words[0].decode(encoding, 'replace')[:40]!r}. Set `encoding` if that is wrong.",
+            )
         )
     try:
         return raw.decode(encoding).removeprefix("\ufeff").encode()
@@ -41,7 +45,8 @@ def to_utf8(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> by
         ) from None
 
 
-def _marked(raw: bytes) -> str | None:
+def _wide_unicode(raw: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a byte-order mark or the places of the zero bytes show it."""
     if (encoding := json.detect_encoding(raw)) in ("utf-16", "utf-32"):
         return encoding
     even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)

@@ -10,18 +10,24 @@ from panelweave.core.errors import PanelweaveError
 from panelweave.core.labels import label_text
 from panelweave.data.sources.unpacking import check_rows
 from panelweave.data.spec import DataConfig
-from panelweave.data.table import Table, header_key
+from panelweave.data.table import YEAR_NAME, Table, header_key
+
+EVERY_COLUMN = "*"
 
 
 def needed_columns(names: Sequence[str], spec: DataConfig, extra: Sequence[str]) -> list[str]:
-    """The columns with a role; or all, if the table may be wide or a name is wrong."""
+    """The columns with a role, and any of years, which show whether weeks or months wrap.
+
+    All are needed if the table may be wide, a name is wrong, or `extra` holds `EVERY_COLUMN`.
+    """
     wanted = {header_key(name) for name in (*spec.columns(), *extra)}
     if spec.unit and spec.time and spec.outcome and wanted <= set(map(header_key, names)):
-        return [name for name in names if header_key(name) in wanted]
+        return [name for name in names if header_key(name) in wanted or YEAR_NAME.search(name)]
     return list(names)
 
 
 def as_pandas(source: Any, spec: DataConfig, unit_columns: Sequence[str]) -> pd.DataFrame:
+    """Any table in memory as a pandas frame. Of another library's, only the needed columns."""
     if isinstance(source, pd.DataFrame):
         return source
     if isinstance(source, pd.Series):
@@ -85,6 +91,7 @@ def frame_table(frame: pd.DataFrame, spec: DataConfig, first_row: int | None = N
 
 
 def _holds_labels(frame: pd.DataFrame, spec: DataConfig) -> bool:
+    """Whether the index names units or periods, and does not just number the rows."""
     index = frame.index
     if index.nlevels > 1 or index.name is not None:
         return True

@@ -9,6 +9,7 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.labels import label_text
+from panelweave.core.notes import Note
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table, header_key, trim
 from panelweave.data.values.labels import blank_rows, is_blank
@@ -28,6 +29,7 @@ class Sheet:
     width: int = 0
 
     def head(self) -> list[list[str]]:
+        """The first rows as trimmed text."""
         rows = self.cells.head(HEAD).to_numpy(object).tolist()
         return [[trim(label_text(cell)) for cell in row] for row in rows]
 
@@ -39,6 +41,7 @@ def named_in(row: Sequence[Any], spec: DataConfig) -> int:
 
 
 def _header_place(head: list[list[str]], spec: DataConfig) -> int:
+    """The row that holds most of the named columns; failing that, the first full one."""
     filled = [sum(map(bool, row)) for row in head]
     widths = sorted(filter(None, filled))
     enough = min(max(2.0, 0.6 * widths[len(widths) * 3 // 4]), widths[-1])
@@ -77,7 +80,7 @@ def find_table(sheet: Sheet, name: str, spec: DataConfig) -> Table:
     body = sheet.cells.iloc[top + 1 :]
     if (blank := blank_rows(body)).any():
         body = body[~blank]
-    used = [at for at, each in enumerate(names) if each or not is_blank(body.iloc[:, at]).all()]
+    used = [at for at, own in enumerate(names) if own or not is_blank(body.iloc[:, at]).all()]
     frame = body.iloc[:, used].set_axis([names[at] for at in used], axis=1)
     lines = frame.index
     table = Table(
@@ -86,8 +89,11 @@ def find_table(sheet: Sheet, name: str, spec: DataConfig) -> Table:
     titles = [row for row in head[:top] if any(row)]
     if spec.header_row is None and any(sum(map(looks_numeric, row)) > 1 for row in titles):
         table.notes.append(
-            f"Left out {counted(len(titles), noun)} with numbers above the header on {noun} "
-            f"{top + 1}. Set `header_row` if the table starts elsewhere."
+            Note(
+                "rows_left_out",
+                f"Left out {counted(len(titles), noun)} with numbers above the header on {noun} "
+                f"{top + 1}. Set `header_row` if the table starts elsewhere.",
+            )
         )
     if sheet.ragged:
         table.misfits = _misfits(sheet, top, body)

@@ -7,6 +7,7 @@ import pandas as pd
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum, WorksheetNotFound
 
 from panelweave.core.errors import PanelweaveError, listing, suggest
+from panelweave.core.notes import Note
 from panelweave.data.sources.extents import Extent, measured, measured_legacy
 from panelweave.data.sources.sheets import Sheet, named_in
 from panelweave.data.spec import DataConfig
@@ -44,16 +45,19 @@ def read_workbook(raw: bytes, name: str, spec: DataConfig) -> Sheet:
 def _candidates(book: Any, name: str, spec: DataConfig, notes: list[str]) -> list[str]:
     """The titles of the sheets to look in. A hidden sheet is read only when it is named."""
     titles, about = book.sheet_names, book.sheets_metadata
-    hidden = [each.name for each in about if each.visible != SheetVisibleEnum.Visible]
-    tables = [each.name for each in about if each.typ == SheetTypeEnum.WorkSheet]
+    hidden = [sheet.name for sheet in about if sheet.visible != SheetVisibleEnum.Visible]
+    tables = [sheet.name for sheet in about if sheet.typ == SheetTypeEnum.WorkSheet]
     shown = [title for title in tables if title not in hidden]
     if spec.sheet is None:
         if not shown:
             raise PanelweaveError(f"{name} shows no sheet of cells. Name a hidden one in `sheet`.")
         if hidden:
             notes.append(
-                f"Left out the hidden sheets of {name}: {listing(map(repr, hidden))}. To read "
-                "one, name it in `sheet`."
+                Note(
+                    "sheets_left_out",
+                    f"Left out the hidden sheets of {name}: {listing(map(repr, hidden))}. To read "
+                    "one, name it in `sheet`.",
+                )
             )
         return shown
     if (place := find(spec.sheet, lookup(titles))) is None:
@@ -67,14 +71,15 @@ def _candidates(book: Any, name: str, spec: DataConfig, notes: list[str]) -> lis
                 f"Give a sheet's name; the visible ones are {listing(map(repr, shown))}."
             )
         if set(hidden).intersection(titles[:place]):
-            notes.append(f"Sheet {spec.sheet} is {titles[place]!r}, as hidden sheets count too.")
+            text = f"Sheet {spec.sheet} is {titles[place]!r}, as hidden sheets count too."
+            notes.append(Note("hidden_sheets_counted", text))
     if titles[place] not in tables:
         raise PanelweaveError(f"sheet: {titles[place]!r} has no cells. {suggest('', shown)}")
     return [titles[place]]
 
 
 def _check_size(what: str, extents: list[Extent], spec: DataConfig) -> None:
-    if large := dict.fromkeys(str(each) for each in extents if each.exceeds(spec.max_cells)):
+    if large := dict.fromkeys(str(size) for size in extents if size.exceeds(spec.max_cells)):
         raise PanelweaveError(
             f"{what} reaches {' or '.join(large)}, which is over the size limit. Clear stray "
             "cells, choose another `sheet`, or raise `max_cells`."
@@ -82,6 +87,7 @@ def _check_size(what: str, extents: list[Extent], spec: DataConfig) -> None:
 
 
 def _cells(source: Any, merges: Any) -> pd.DataFrame:
+    """The sheet's cells. Those that are merged downwards repeat their value."""
     rows = source.to_python(skip_empty_area=False)
     for (top, left), (bottom, right) in merges:
         if left == right < len(rows[0] if rows else ()):
@@ -91,6 +97,7 @@ def _cells(source: Any, merges: Any) -> pd.DataFrame:
 
 
 def _evidence(sheet: Sheet, spec: DataConfig) -> tuple[bool, int]:
+    """Whether a sheet holds rows of numbers, and how many of the named columns it has."""
     head = sheet.head()
     numeric = sum(any(map(looks_numeric, row[1:])) for row in head) > 2
     return numeric, max((named_in(row, spec) for row in head), default=0)

@@ -34,17 +34,21 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
     if len(column) > 5000 and is_text(column):
         return _encode_text(arrow_text(column), typed)
     try:
-        codes, found = pd.factorize(column)
+        codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise PanelweaveError(
             f"Column {column.name!r} holds lists or other nested values. Keep one value per cell."
         ) from None
-    if isinstance(found, pd.CategoricalIndex):
-        found = found.astype(found.categories.dtype)
-    if found.dtype.kind == "f" or (found.dtype.kind == "i" and isinstance(found.dtype, np.dtype)):
-        labels, ranks = np.unique(_plain_numbers(found.to_numpy(stored_type(found))), False, True)
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = distinct.astype(distinct.categories.dtype)
+    if distinct.dtype.kind == "f" or (
+        distinct.dtype.kind == "i" and isinstance(distinct.dtype, np.dtype)
+    ):
+        labels, ranks = np.unique(
+            _plain_numbers(distinct.to_numpy(stored_type(distinct))), False, True
+        )
     else:
-        ranks, labels = _rank(np.asarray(found, object).tolist(), typed)
+        ranks, labels = _rank(np.asarray(distinct, object).tolist(), typed)
     return np.append(ranks, -1).astype(_code_type(len(column)))[codes], labels
 
 
@@ -93,28 +97,31 @@ def _plain_numbers(values: Names) -> Names:
     return values.astype(np.int64 if whole else float)
 
 
-def _rank(found: list[Any], typed: bool) -> tuple[Index, Names]:
-    kinds = set(map(type, found))
+def _rank(distinct: list[Any], typed: bool) -> tuple[Index, Names]:
+    """Tidy the distinct cells, and give each one's place among the sorted labels that remain."""
+    kinds = set(map(type, distinct))
     if kinds == {str}:
-        found = list(map(str.strip if "".join(found).isascii() else trim, found))
+        distinct = list(map(str.strip if "".join(distinct).isascii() else trim, distinct))
     else:
-        found = plain_labels(found) if kinds.intersection(STORED) else found
-        found = [trim(str(label)) if isinstance(label, str) else label for label in found]
-        kinds = {type(label) for label in found if label != ""}
+        distinct = plain_labels(distinct) if kinds.intersection(STORED) else distinct
+        distinct = [trim(str(label)) if isinstance(label, str) else label for label in distinct]
+        kinds = {type(label) for label in distinct if label != ""}
     if (len(kinds) > 1 or not typed) and not all(hasattr(kind, "strftime") for kind in kinds):
-        found = found if kinds == {str} else [label_text(label) for label in found]
-        whole = all(not text or _WHOLE.fullmatch(text) for text in found)
-        found = [text and int(text.partition(".")[0]) for text in found] if whole else found
+        distinct = distinct if kinds == {str} else [label_text(label) for label in distinct]
+        whole = all(not text or _WHOLE.fullmatch(text) for text in distinct)
+        distinct = (
+            [text and int(text.partition(".")[0]) for text in distinct] if whole else distinct
+        )
         kinds = {int if whole else str}
     # A dict keeps the order of the rows, which is often sorted already.
-    present = dict.fromkeys(found)
+    present = dict.fromkeys(distinct)
     present.pop("", None)
     try:
         ordered = sorted(present)
     except TypeError:
         ordered = sorted(present, key=str)
     places = dict(zip(["", *ordered], range(-1, len(ordered)), strict=True))
-    ranks = np.fromiter(map(places.__getitem__, found), np.int64, len(found))
+    ranks = np.fromiter(map(places.__getitem__, distinct), np.int64, len(distinct))
     if kinds == {float}:
         return ranks, _plain_numbers(np.array(ordered))
     small = kinds == {int} and ordered and -(2**63) <= ordered[0] <= ordered[-1] < 2**63
@@ -158,14 +165,14 @@ def find(label: Any, places: dict[Any, int]) -> int | None:
     return next((places[key] for key in _spellings(label) if key in places), None)
 
 
-def select(wanted: Sequence[Any], units: Names, role: str) -> Flags:
-    """Mark the units that a list names. One entry may hold several, parted by commas."""
+def select(wanted: Sequence[Any], units: Names, role: str, what: str = "a unit") -> Flags:
+    """Mark the labels that a list names. One entry may hold several, parted by commas."""
     places, chosen = lookup(units.tolist()), np.zeros(len(units), bool)
     for entry in wanted:
         several = isinstance(entry, str) and find(entry, places) is None
         for label in entry.split(",") if several else [entry]:
             if (place := find(label, places)) is None:
-                raise PanelweaveError(f"{role}: {label!r} is not a unit. {suggest(label, units)}")
+                raise PanelweaveError(f"{role}: {label!r} is not {what}. {suggest(label, units)}")
             chosen[place] = True
     return chosen
 
@@ -184,6 +191,15 @@ def lookalikes(labels: Names) -> tuple[int, int] | None:
         return None
     seen: dict[str, int] = {}
     return next((seen[key], at) for at, key in enumerate(keys) if seen.setdefault(key, at) != at)
+
+
+def check_spelling(labels: Names, name: str, role: str) -> None:
+    """Refuse a column of groups in which two labels differ only in case or spaces."""
+    if pair := lookalikes(labels):
+        raise PanelweaveError(
+            f"{role}: {labels[pair[0]]!r} and {labels[pair[1]]!r} in {name!r} differ only in case "
+            "or spaces. Spell them one way."
+        )
 
 
 def is_blank(column: Series) -> Flags:

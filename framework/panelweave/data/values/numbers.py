@@ -3,14 +3,16 @@
 import decimal
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelweave.core.errors import PanelweaveError
+from panelweave.core.errors import PanelweaveError, counted, listing
+from panelweave.core.notes import Note
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, Table, arrow_text, fold, is_text, stored_type, trim
 from panelweave.numerics.arrays import Floats
@@ -24,13 +26,14 @@ TRUTH = {
     **dict.fromkeys(("1", "true", "t", "yes", "y", "on", "wahr", "vrai", "ja", "oui", "sí"), 1),
     **dict.fromkeys(("0", "false", "f", "no", "n", "off", "falsch", "faux", "nein", "non"), 0),
 }
-_SIGN = r"(?:[A-Z]{0,2}\$|[¢£¤¥\u20a0-\u20c0]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|kr\.?|zł|Kč|%)"
-_DRESSED = re.compile(
-    rf"(?P<open>\()?(?P<sign>[-+]?) ?(?P<before>{_SIGN})? ?(?P<inner>[-+(]?)"
+YES_OR_NO = {"true", "false", "yes", "no"}
+_SYMBOL = r"(?:[A-Z]{0,2}\$|[¢£¤¥\u20a0-\u20c0]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|kr\.?|zł|Kč|%)"
+_WRITTEN_NUMBER = re.compile(
+    rf"(?P<open>\()?(?P<sign>[-+]?) ?(?P<before>{_SYMBOL})? ?(?P<inner>[-+(]?)"
     rf"(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?\.?)(?P<power>[eE][-+]?[0-9]+)?"
-    rf"(?P<minus>-)? ?(?P<after>{_SIGN})?(?P<close>\))?"
+    rf"(?P<minus>-)? ?(?P<after>{_SYMBOL})?(?P<close>\))?"
 )
-_WRITTEN = {
+_DIGITS_BY_MARK = {
     mark: re.compile(
         rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:(?:[{other}' ][0-9]{{2}})*|(?:[{other}' ][0-9]{{3}})*)"
         rf"[{other}' ][0-9]{{3}})(?:[{mark}][0-9]*)?"
@@ -39,13 +42,24 @@ _WRITTEN = {
 }
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 _PLAIN |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
+# Footnote marks after a number or a colon: 21.8 p, 21.8 (e), 21.8*. In 5k the letter is a scale.
+_FLAGGED = re.compile(
+    r"(?P<number>.*?[0-9%:.])(?![kKmMB]$|bn$)\s*[(\[]?(?P<flag>[|@]?[A-Za-z]{1,3}|[*†‡]{1,3})[)\]]?"
+)
 
 
-def _undress(text: str) -> tuple[str, str, str, str] | None:
+class _WrittenNumber(NamedTuple):
+    sign: str
+    digits: str
+    power: str
+    symbol: str  # of a currency, or %
+
+
+def _split(text: str) -> _WrittenNumber | None:
     """The sign, digits, exponent and currency or percent sign of a written number."""
     if not text.isascii():
         text = " ".join(unicodedata.normalize("NFC", text).translate(_PLAIN).split())
-    parts = _DRESSED.fullmatch(text.removeprefix("'")) if len(text) < 400 else None
+    parts = _WRITTEN_NUMBER.fullmatch(text.removeprefix("'")) if len(text) < 400 else None
     if parts is None:
         return None
     bracket = bool(parts["open"]) or parts["inner"] == "("
@@ -53,22 +67,35 @@ def _undress(text: str) -> tuple[str, str, str, str] | None:
     if bracket != bool(parts["close"]) or minuses > 1:
         return None
     symbol = parts["before"] or parts["after"] or ""
-    return "-" * minuses, parts["digits"], parts["power"] or "", symbol
+    return _WrittenNumber("-" * minuses, parts["digits"], parts["power"] or "", symbol)
 
 
-def _marks(digits: str) -> str:
+def _decimal_marks(digits: str) -> str:
     """The decimal marks under which these digits are a number."""
-    return "".join(mark for mark, form in _WRITTEN.items() if form.fullmatch(digits))
+    return "".join(mark for mark, form in _DIGITS_BY_MARK.items() if form.fullmatch(digits))
+
+
+def _is_number(text: str) -> bool:
+    return (parts := _split(text)) is not None and bool(_decimal_marks(parts.digits))
+
+
+def _unflagged(cell: Any) -> tuple[str, str] | None:
+    """The number or missing mark, and the footnote flag after it, if a cell is written so."""
+    text = trim(cell) if isinstance(cell, str) else ""
+    if len(text) > 60 or fold(text) in MISSING or not (match := _FLAGGED.fullmatch(text)):
+        return None
+    readable = match["number"] in MISSING or _is_number(match["number"])
+    return (match["number"], match["flag"]) if readable and not _is_number(text) else None
 
 
 def looks_numeric(cell: Any) -> bool:
+    """Whether a cell holds a number, however it is written, with or without a footnote letter."""
     if isinstance(cell, str):
-        parts = _undress(trim(cell))
-        return parts is not None and bool(_marks(parts[1]))
+        return _is_number(re.sub("(?<=[0-9]) [a-z]{1,2}$", "", trim(cell)))
     return isinstance(cell, Real | decimal.Decimal) and cell == cell
 
 
-def _codes(spec: DataConfig) -> list[float]:
+def _missing_codes(spec: DataConfig) -> list[float]:
     """Those of `na_values` that are numbers."""
     codes = []
     for label in spec.na_values or ():
@@ -84,7 +111,7 @@ def widened(column: Series, spec: DataConfig) -> Floats:
     else:
         values = column.astype(float).to_numpy()
     if (kind := stored_type(column)).kind == "f" and kind.itemsize < 8:
-        for code in _codes(spec):
+        for code in _missing_codes(spec):
             with np.errstate(over="ignore"):
                 stored = float(kind.type(code))
             values = np.where(values == stored, code, values) if np.isfinite(stored) else values
@@ -106,9 +133,12 @@ def read_numbers(
     typed = column.infer_objects() if column.dtype == object else column
     if stored_type(typed).kind in "biuf":
         values = widened(typed, spec)
-    elif (values := _cast(column, table, spec, blanks)) is None:
+        for mark, number in (spec.replace or {}).items():
+            with suppress(ValueError):
+                values = np.where(values == float(mark), number, values)
+    elif spec.replace or (values := _cast(column, table, spec, blanks)) is None:
         values = _parse(column, table, spec, blanks, refuse)
-    if codes := _codes(spec):
+    if codes := _missing_codes(spec):
         values = np.where(np.isin(values, codes), np.nan, values)
     if (infinite := np.isinf(values)).any():
         raise refuse(
@@ -129,8 +159,8 @@ def _cast(column: Series, table: Table, spec: DataConfig, blanks: set[str]) -> F
     if blanks:
         listed = pc.is_in(pc.ascii_trim_whitespace(cells), pa.array(list(blanks), cells.type))
         cells = pc.if_else(listed, None, cells)
-    sample = [_undress(cell.strip()) for cell in cells[:200].to_pylist() if cell]
-    shown = {_marks(parts[1]) for parts in sample if parts}
+    sample = [_split(cell.strip()) for cell in cells[:200].to_pylist() if cell]
+    shown = {_decimal_marks(parts.digits) for parts in sample if parts}
     mark = spec.decimal or ("," if "," in shown else ".")
     doubtful = not spec.decimal and mark not in shown and table.separator not in (",", None)
     if (doubtful or mark == ",") and pc.any(pc.match_substring(cells, ".")).as_py():
@@ -155,6 +185,31 @@ def _as_floats(cells: Any) -> Floats | None:
     return values
 
 
+def _without_marks(
+    cells: list[Any], rows: list[int], name: str, table: Table, spec: DataConfig
+) -> list[Any]:
+    """Distinct cells after `replace` and `flags`. `rows` says how often each one occurs."""
+    numbers = {fold(mark): number for mark, number in (spec.replace or {}).items()}
+    replaced, flagged, plain = Counter[str](), Counter[str](), []
+    for cell, count in zip(cells, rows, strict=True):
+        if spec.flags and fold(cell) not in numbers and (split := _unflagged(cell)):
+            cell = split[0]
+            flagged[split[1]] += count
+        if (mark := fold(cell)) in numbers:
+            cell = numbers[mark]
+            replaced[mark] += count
+        plain.append(cell)
+    for code, what, tally in (
+        ("flags_read", "had footnote flags, which are ignored", flagged),
+        ("marks_replaced", "had marks that `replace` turned into numbers", replaced),
+    ):
+        if tally:
+            kinds = listing(f"{mark!r} ({count:,})" for mark, count in tally.most_common())
+            text = f"In {name!r}, {counted(tally.total(), 'value')} {what}: {kinds}."
+            table.notes.append(Note(code, text))
+    return plain
+
+
 def _parse(
     column: Series,
     table: Table,
@@ -162,20 +217,21 @@ def _parse(
     blanks: set[str],
     refuse: Callable[[int, str], PanelweaveError],
 ) -> Floats:
+    """The slow way: each distinct cell is read once, with one decimal mark for the column."""
     try:
-        codes, found = column.factorize()
+        codes, distinct = column.factorize()
     except (TypeError, NotImplementedError):
-        codes, found = column.map(str).factorize()
-    values = np.full(len(found) + 1, np.nan)
-    written: dict[int, tuple[str, str, str, str]] = {}
+        codes, distinct = column.map(str).factorize()
+    values, cells = np.full(len(distinct) + 1, np.nan), distinct.tolist()
+    written: dict[int, _WrittenNumber] = {}
 
     def first(place: int) -> int:
         return int((codes == place).argmax())
 
-    advice = "which is not a number. Correct it, or list it in `na_values` if it means missing."
-    cells = found.tolist()
-    flags = {fold(cell) for cell in cells[:50]} - MISSING
-    yes_no = len(cells) < 50 and flags <= {"true", "false", "yes", "no"}
+    if spec.flags or spec.replace:
+        rows = np.bincount(codes[codes >= 0], minlength=len(cells)).tolist()
+        cells = _without_marks(cells, rows, str(column.name), table, spec)
+    yes_no = len(cells) < 50 and set(map(fold, cells)) - MISSING <= YES_OR_NO
     for place, cell in enumerate(cells):
         if isinstance(cell, Real | decimal.Decimal | np.bool_):
             values[place] = float(decimal.Decimal(cell) if isinstance(cell, int) else cell)
@@ -185,19 +241,25 @@ def _parse(
             values[place] = TRUTH[text]
         elif text.lstrip("+-") in ("inf", "infinity", "\u221e"):
             values[place] = np.inf
-        elif isinstance(cell, str) and (parts := _undress(trim(cell))) and _marks(parts[1]):
+        elif (
+            isinstance(cell, str) and (parts := _split(trim(cell))) and _decimal_marks(parts.digits)
+        ):
             written[place] = parts
         else:
-            raise refuse(first(place), advice)
+            advice = "Correct it, give its number in `replace`, or list it in `na_values` if it"
+            advice = f"{advice} means missing."
+            if _unflagged(cell):
+                advice = f"If that is a footnote flag, set `flags = true`. {advice}"
+            raise refuse(first(place), f"which is not a number. {advice}")
 
-    marks = {place: _marks(parts[1]) for place, parts in written.items()}
+    marks = {place: _decimal_marks(parts.digits) for place, parts in written.items()}
     mark: str | None = spec.decimal
     if mark is None:
         votes = list(marks.values())
         if "." in votes or "," in votes:
             mark = max(".,", key=votes.count)
-        elif unclear := [place for place in written if re.search("[.,]", written[place][1])]:
-            mark = _mark_elsewhere(table, written[unclear[0]][1], str(column.name))
+        elif unclear := [place for place in written if re.search("[.,]", written[place].digits)]:
+            mark = _mark_elsewhere(table, written[unclear[0]].digits, str(column.name))
             if mark is None:
                 raise refuse(
                     first(unclear[0]),
@@ -221,13 +283,14 @@ def _parse(
             first(symbols[signs[1]]), f"but other rows are in {signs[0]}. Convert them to one unit."
         )
     if signs == ["%"]:
-        bare = [at for at in range(len(cells)) if at not in written or not written[at][3]]
+        bare = [at for at in range(len(cells)) if at not in written or not written[at].symbol]
         if 0 < np.nanmax(abs(values[bare]), initial=0) <= 1:
             raise refuse(
                 first(bare[int(np.nanargmax(abs(values[bare])))]),
                 "but other rows are percentages. Write them all as shares, or all with %.",
             )
-        table.notes.append(f"{column.name!r} is read in percentage points: 12% is 12.")
+        text = f"{column.name!r} is read in percentage points: 12% is 12."
+        table.notes.append(Note("percentage_points", text))
     result: Floats = values[codes]
     return result
 
@@ -237,14 +300,17 @@ def _mark_elsewhere(table: Table, digits: str, name: str) -> str | None:
     if "." in digits and table.separator in (",", None):
         return "."
     cells = table.frame.head(500).to_numpy().ravel()
-    parts = [_undress(trim(cell)) for cell in cells if isinstance(cell, str)]
-    shown = {_marks(each[1]) for each in parts if each} & {".", ","}
+    numbers = [_split(trim(cell)) for cell in cells if isinstance(cell, str)]
+    shown = {_decimal_marks(number.digits) for number in numbers if number} & {".", ","}
     if len(shown) == 1:
         return shown.pop()
     if shown or table.separator == ";" or ("," in digits and table.separator != ","):
         return None
     table.notes.append(
-        f'In {name!r}, {digits} is read as {digits.replace(",", "")}. Set `decimal` to "," if '
-        "the file has decimal commas."
+        Note(
+            "decimal_guessed",
+            f'In {name!r}, {digits} is read as {digits.replace(",", "")}. Set `decimal` to "," if '
+            "the file has decimal commas.",
+        )
     )
     return "."
