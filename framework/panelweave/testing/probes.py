@@ -1,4 +1,4 @@
-"""For each interface: a small input, and how to read a part's answer to it as one array."""
+"""For each kind of part: how to run it on a sample, and read its answer as one array."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -7,12 +7,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from panelweave.core.calendar import Calendar
 from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.labels import Labels
 from panelweave.core.panel import Panel
-from panelweave.core.weights import WeightProblem
 from panelweave.estimands.interface import Estimand
 from panelweave.methods.interface import Method, Request
 from panelweave.methods.traits import MethodTrait
@@ -20,87 +17,89 @@ from panelweave.numerics.arrays import Floats, Index
 from panelweave.parts.catalogue import needs_options
 from panelweave.parts.component import Component
 from panelweave.parts.registry import registry
-from panelweave.pipeline.analysis import Analysis, analyse
+from panelweave.pipeline.analysis import analyse
+from panelweave.pipeline.inference import Analysis
+from panelweave.testing.samples import (
+    ORDER,
+    PERIODS,
+    UNITS,
+    noise,
+    sample_panel,
+    weight_problem,
+    with_role,
+)
 from panelweave.variances.interface import VarianceEstimator
-
-UNITS, PERIODS = 24, 30
-ORDER = np.arange(UNITS)
-SHUFFLED = np.random.default_rng(1).permutation(UNITS)
-
-
-def sample_panel(adoption: tuple[int, ...] = (24, 24, 24, 26, 26, 26), layers: int = 1) -> Panel:
-    """The checks' panel: units u0 to u23 over periods 0 to 29, the first few of them treated.
-
-    It has rank 3 plus noise, an effect of 2, and a unit-level column `score` of +1 and -1.
-    """
-    rng = np.random.default_rng(0)
-    factors = rng.normal(size=(2, PERIODS)) + np.sin(np.arange(PERIODS) / [[3], [5]])
-    signal = 10 + rng.normal(size=(UNITS, 2)) @ rng.normal(1, 1, (layers, 2, 2)) @ factors
-    starts = np.append(adoption, [PERIODS] * (UNITS - len(adoption)))
-    treated = np.arange(PERIODS) >= starts[:, None]
-    labels = Labels(
-        np.array([f"u{number}" for number in ORDER], object),
-        Calendar.counting(PERIODS),
-        outcomes=tuple(f"outcome{layer}" for layer in range(layers)),
-        attributes={"score": np.resize([1, -1], UNITS)},
-    )
-    return Panel.of(signal + 0.1 * rng.normal(size=signal.shape) + 2 * treated, treated, labels)
-
-
-def weight_problem(order: Index = ORDER, **asked: Any) -> WeightProblem:
-    panel = sample_panel(())
-    donors, targets = panel.y[order].T.copy(), (0.6 * panel.y[:3] + 0.4 * panel.y[3:6]).T + 0.05
-    return WeightProblem(donors, targets, noise=0.1, names=panel.labels.units, ids=order, **asked)
-
-
-def fit_method(method: Method, panel: Panel) -> Counterfactual:
-    traits = method.traits()
-    return method(
-        panel,
-        Request(
-            MethodTrait.EFFECTS in traits,
-            MethodTrait.ARMS in traits,
-            2 * (MethodTrait.FORECASTS in traits),
-        ),
-    )
-
-
-def method_panel(method: Method) -> Panel:
-    return sample_panel(layers=2 if MethodTrait.LAYERS in method.traits() else 1)
-
-
-def _defaults(kind: str) -> Iterator[Any]:
-    """The registered parts of a kind, the framework's own distribution first."""
-    parts = (part for part in registry.of(kind).values() if not needs_options(part))
-    for part in sorted(
-        parts, key=lambda part: not registry.provider(part).startswith("panelweave ")
-    ):
-        yield part()
-
-
-def host(part: Component, order: Index = ORDER) -> Analysis:
-    """An analysis that uses an estimand or a variance, with the first method that it accepts."""
-    reasons = []
-    panels = (sample_panel(), sample_panel((26,)))
-    for panel, method in itertools.product(panels, _defaults("method")):
-        estimands = [Estimand.build(name) for name in method.default_estimands()]
-        variance = part if isinstance(part, VarianceEstimator) else VarianceEstimator.build("none")
-        if isinstance(part, Estimand):
-            estimands = [part]
-        if not all(each.needs.keys() <= method.traits() for each in (part, *estimands)):
-            continue
-        if (reason := variance.refusal(method, panel, estimands[0])) is None:
-            return analyse(panel.take(order), method, estimands, variance, diagnose=False)
-        reasons.append(reason)
-    raise PanelweaveError(f"No registered method can host it. {' '.join(reasons[:1])}")
 
 
 @attrs.frozen(eq=False)
 class Probe:
-    """A part's answer, with units put back in their first order, and the arrays it was lent."""
+    """A part's answer, with units back in their first order, and its inputs after and before."""
 
     answer: Floats
-    lent: tuple[tuple[Floats, Floats], ...] = ()
+    inputs: tuple[tuple[Any, Any], ...] = ()
+
+
+def fit_method(method: Method, panel: Panel) -> Counterfactual:
+    """Every kind of patch that a method offers. Forecasts take no covariates."""
+    traits = method.traits()
+    forecasts = MethodTrait.FORECASTS in traits and not len(panel.covariates)
+    request = Request(MethodTrait.EFFECTS in traits, MethodTrait.ARMS in traits, 2 * forecasts)
+    return method(panel, request)
+
+
+def method_panel(method: Method, panel: Panel | None = None) -> Panel:
+    """The sample panel, or another, with the further data that a method takes."""
+    traits = method.traits()
+    panel = panel or sample_panel(layers=2 if MethodTrait.LAYERS in traits else 1)
+    for role in {MethodTrait.BASELINE, MethodTrait.PREDICTORS} & traits:
+        panel = with_role(panel, role, noise(len(panel.y), 2))
+    return panel
+
+
+def modelled(counterfactual: Counterfactual, panel: Panel, order: Index = ORDER) -> Floats:
+    """(3, arms, N, T + 2): the cells of the patches, arms and forecasts, and zero elsewhere."""
+    answer = np.zeros((3, 2, UNITS, PERIODS + 2))
+    groups = counterfactual.patches, counterfactual.arms, counterfactual.forecasts
+    for cells, patches in zip(answer, groups, strict=True):
+        for patch in patches:
+            rows, columns = order[patch.block.rows], patch.block.columns
+            cells[patch.block.arm][np.ix_(rows, columns)] = patch.cells(panel, columns)
+    return answer
+
+
+def _default_methods() -> Iterator[Method]:
+    """The registered methods: first the framework's own, and of those the quickest to refit."""
+    methods = [method() for method in registry.of("method").values() if not needs_options(method)]
+
+    def rank(method: Method) -> tuple[bool, ...]:
+        own = registry.provider(type(method)).startswith("panelweave ")
+        return not own, MethodTrait.BATCHED not in method.traits(), len(list(method.parts())) > 4
+
+    return iter(sorted(methods, key=rank))
+
+
+def host(part: Component, *panels: Panel, **settings: Any) -> Analysis:
+    """An analysis with an estimand or a variance, on the first method and panel that it accepts."""
+    reasons = []
+    variance = part if isinstance(part, VarianceEstimator) else VarianceEstimator.build("none")
+    for panel, method in itertools.product(panels or hosting_panels(), _default_methods()):
+        names = [part] if isinstance(part, Estimand) else method.default_estimands()
+        estimands = [Estimand.build(name) for name in names]
+        if all(user.needs.keys() <= method.traits() for user in (part, *estimands)):
+            try:
+                return analyse(panel, method, estimands, variance, diagnose=False, **settings)
+            except PanelweaveError as refusal:
+                reasons.append(str(refusal))
+    raise PanelweaveError(f"No registered method can host it. {' '.join(reasons[:1])}")
+
+
+def hosting_panels() -> list[Panel]:
+    """Staggered adoption, one treated unit, and two arms with a spend."""
+    staggered = sample_panel()
+    arms = staggered.pattern.arms[0] * np.resize([1, 2], UNITS)[:, None].astype(np.int8)
+    labels = attrs.evolve(staggered.labels, arms=("control", "a", "b"), spend="spend")
+    with_arms = attrs.evolve(Panel.of(staggered.y, arms, labels), spend=1.0 * (arms > 0))
+    return [staggered, sample_panel((26,)), with_arms]
 
 
 def _learner(part: Any, order: Index) -> Probe:
@@ -111,43 +110,36 @@ def _learner(part: Any, order: Index) -> Probe:
 
 def _subspace(part: Any, order: Index) -> Probe:
     matrix = sample_panel(()).y[order]
-    found = part(lent := matrix.copy())
-    return Probe((found.left * found.values @ found.right.T)[np.argsort(order)], ((lent, matrix),))
+    subspace = part(given := matrix.copy())
+    approximation = subspace.left * subspace.values @ subspace.right.T
+    return Probe(approximation[np.argsort(order)], ((given, matrix),))
 
 
 def _forecaster(part: Any, order: Index) -> Probe:
     chosen = order[order < 3]
     series = np.random.default_rng(0).normal(size=(60, 3))[:, chosen]
-    found = part(lent := series.copy(), 3, 4)
-    return Probe(found.mean[:, np.argsort(chosen)], ((lent, series),))
+    forecast = part(given := series.copy(), 3, 4)
+    return Probe(forecast.mean[:, np.argsort(chosen)], ((given, series),))
 
 
 def _reducer(part: Any, order: Index) -> Probe:
-    pattern = sample_panel().take(order).pattern
-    lent = (pattern.adoption, pattern.eligible)
-    kept, answer = [array.copy() for array in lent], np.zeros((UNITS, UNITS, PERIODS))
+    pattern, fresh = (sample_panel().take(order).pattern for _ in range(2))
+    answer = np.zeros((UNITS, UNITS, PERIODS))
     for block in part(pattern).blocks:
         answer[np.ix_(order[block.rows], order[block.donors], block.columns)] += len(block.anchors)
-    return Probe(answer, tuple(zip(lent, kept, strict=True)))  # type: ignore[arg-type]
+    return Probe(answer, ((pattern.adoption, fresh.adoption), (pattern.eligible, fresh.eligible)))
 
 
 def _method(part: Any, order: Index) -> Probe:
     panel = method_panel(part).take(order)
-    weights, found = panel.weights.copy(), fit_method(part, panel)
-    answer = np.zeros((3, 2, UNITS, PERIODS + 2))
-    for cells, patches in zip(answer, (found.patches, found.arms, found.forecasts), strict=True):
-        for patch in patches:
-            block = patch.block
-            cells[block.arm][np.ix_(order[block.rows], block.columns)] = patch.cells(
-                panel, block.columns
-            )
-    return Probe(answer, ((panel.weights, weights),))
+    answer = modelled(fit_method(part, panel), panel, order)
+    return Probe(answer, ((panel.weights, np.ones(UNITS)),))
 
 
 def _hosted(part: Any, order: Index) -> Probe:
-    found = host(part, order)
-    answer = np.array([found.targets[0].estimates, found.inferences[0].se])
-    return Probe(answer, ((found.fit.panel.weights, np.ones(UNITS)),))
+    analysis = host(part, *(panel.take(order) for panel in hosting_panels()))
+    answer = np.array([analysis.targets[0].estimates, analysis.inferences[0].se])
+    return Probe(answer, ((analysis.fit.panel.weights, np.ones(UNITS)),))
 
 
 def _design(part: Any, order: Index) -> Probe:
