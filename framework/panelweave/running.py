@@ -3,46 +3,130 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from panelweave.core.panel import Panel
-from panelweave.data.reading import read_panel
-from panelweave.data.spec import DataConfig
+from numpy.typing import ArrayLike
+
+from panelweave.diagnostics.interface import Diagnostic
 from panelweave.estimands.interface import Estimand
 from panelweave.methods.interface import Method
-from panelweave.parts.component import refusing
-from panelweave.pipeline.analysis import analyse
-from panelweave.pipeline.config import Config, read_config
+from panelweave.pipeline.analysis import run_steps
 from panelweave.report.headline import headline_targets
 from panelweave.resampling.fit import Alternative
 from panelweave.result import Result
 from panelweave.variances.interface import VarianceEstimator
 
 Spec = str | Mapping[str, Any]
+"""A part's name, or a table with `name` and options."""
 
 
 def fit(
-    data: Any,
+    data: Any = None,
     *,
+    unit: str | None = None,
+    time: str | Sequence[str] | None = None,
+    outcome: str | Sequence[str] | None = None,
+    treatment: str | Sequence[str] | ArrayLike | None = None,
+    control: Any = None,
+    adoption: str | ArrayLike | None = None,
+    treated: Any = None,
+    start: Any = None,
+    end: Any = None,
+    anticipation: int | None = None,
+    transform: Literal["log", "log1p", "logged"] | None = None,
+    covariates: str | Sequence[str] | ArrayLike | None = None,
+    weight: str | ArrayLike | None = None,
+    cluster: str | ArrayLike | None = None,
     method: Spec | Method = "sdid",
     variance: Spec | VarianceEstimator = "auto",
     estimands: Spec | Estimand | Sequence[Spec | Estimand] | None = None,
-    diagnostics: Sequence[str] = (),
+    diagnostics: Spec | Diagnostic | Sequence[Spec | Diagnostic] = (),
     seed: int = 0,
     level: float = 0.95,
     alternative: Alternative = "two-sided",
     jobs: int = 1,
-    **roles: Any,
+    **data_options: Any,
 ) -> Result:
-    """Estimate counterfactuals from a frame, an array, a Panel or a path.
+    """Estimate what the treated units would have done untreated, or any unit under another arm.
 
-    `roles` are the keys of a config's `[data]` table: `unit`, `time`, `outcome`, `treatment`
-    and so on. A method, variance or estimand is a name, a table with `name`, or an instance.
+    Parameters
+    ----------
+    data
+        A pandas, polars or Arrow table, the path of a file, a units-by-periods array, or a
+        `Panel`. Leave it out to name a public data set with `dataset`.
+    unit, time, outcome
+        Columns. `time` may be a year column and a week, month or quarter column. Further outcomes
+        after the first are layers to pool.
+    treatment, control
+        A yes/no column; or a column of arm names, with `control` naming the untreated arm.
+    adoption
+        Instead of `treatment`: a column with each unit's first treated period.
+    treated, start, end
+        Instead of `treatment`: the treated units, their first treated period and any last one.
+    anticipation
+        How many periods before their treatment units may already react to it.
+    transform
+        Fit the log of the outcome, or of one plus it. "logged" says that it is a log already.
+    covariates
+        Columns that change over time, to adjust for.
+    weight, cluster
+        Unit-level columns: one that weighs the treated units, and one whose groups are resampled
+        together.
+    method, variance
+        A name, a table with `name` and options, or an instance. `panelweave list` shows the names.
+    estimands
+        What to estimate, given in the same way; by default the method's own choice.
+    diagnostics
+        Checks to run with the fit, or to give options to.
+    seed
+        The source of all random numbers. One seed gives the same numbers for any `jobs`.
+    level, alternative
+        The intervals' coverage, and whether to test only for effects "less" or "greater" than zero.
+    jobs
+        Worker processes for refits; -1 for one per core.
+    **data_options
+        Any other key of `DataConfig`, such as `dataset`, `donors`, `baseline`, `predictors`,
+        `spend`, `denominator`, `where` or `periods`.
+
+    Returns
+    -------
+    Result
+        The estimates with their intervals, warnings and checks, and the config that repeats them.
+
+    Raises
+    ------
+    PanelweaveError
+        If the data or the options cannot work. The message names the cause and the way out.
+
+    Examples
+    --------
+    >>> import panelweave as pw
+    >>> stores = pw.demo_data()
+    >>> result = pw.fit(stores, unit="store", time="week", outcome="sales", treatment="promo")
+    >>> round(result.att, 2)
+    11.01
     """
+    roles = {
+        "unit": unit,
+        "time": time,
+        "outcome": outcome,
+        "treatment": treatment,
+        "control": control,
+        "adoption": adoption,
+        "treated": treated,
+        "start": start,
+        "end": end,
+        "anticipation": anticipation,
+        "transform": transform,
+        "covariates": covariates,
+        "weight": weight,
+        "cluster": cluster,
+    }
+    data_options |= {role: value for role, value in roles.items() if value is not None}
     if isinstance(data, str | os.PathLike):
-        roles["path"], data = os.fspath(data), None
+        data_options["path"], data = os.fspath(data), None
     config = {
-        "data": roles,
+        "data": data_options,
         "method": method,
         "variance": variance,
         "estimands": estimands,
@@ -56,25 +140,24 @@ def fit(
 
 
 def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
-    """Fit a config: a TOML, YAML or JSON file, or a table. `data` replaces its `data.path`."""
-    with refusing():
-        parsed = Config.model_validate(read_config(config))
-    if isinstance(data, Panel):
-        parsed.data.refuse_options("a Panel, which has its roles", *DataConfig.model_fields)
-    estimands = parsed.chosen_estimands()
-    columns = tuple(dict.fromkeys(name for each in estimands for name in each.unit_columns()))
-    analysis = analyse(
-        data if isinstance(data, Panel) else read_panel(data, parsed.data, columns),
-        parsed.method,
-        estimands,
-        parsed.variance,
-        level=parsed.level,
-        alternative=parsed.alternative,
-        seed=parsed.seed,
-        jobs=parsed.jobs,
-        progress=True,
-        extra_targets=headline_targets,
-    )
-    if data is not None:
-        parsed = parsed.model_copy(update={"data": parsed.data.model_copy(update={"path": None})})
-    return Result.of(parsed, analysis)
+    """Fit the analysis that a config describes.
+
+    Parameters
+    ----------
+    config
+        A TOML, YAML or JSON file, or a table with the same keys, such as `Result.config`.
+    data
+        A table, array or `Panel` to use in place of the config's `data.path`.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import panelweave as pw
+    >>> roles = {"unit": "store", "time": "week", "outcome": "sales", "treatment": "promo"}
+    >>> round(pw.run({"data": roles, "method": "did"}, pw.demo_data()).att, 1)
+    13.5
+    """
+    return run_steps(config, data, extra_targets=headline_targets, check=Result.of)

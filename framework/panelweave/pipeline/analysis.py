@@ -1,13 +1,17 @@
-"""The steps of a fit, in the order in which they run."""
+"""The steps of a fit, in order: read, screen, prepare, fit, estimate, infer and check."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, TypeVar
 
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import single_threaded
+from panelweave.data.reading import read_panel
 from panelweave.estimands.interface import Estimand, request_for
 from panelweave.estimands.target import Target
 from panelweave.methods.interface import Method
+from panelweave.pipeline.config import Config
 from panelweave.pipeline.inference import Analysis as Analysis
 from panelweave.pipeline.inference import infer as infer
 from panelweave.pipeline.inference import rescaled as rescaled
@@ -18,7 +22,39 @@ from panelweave.variances.interface import VarianceEstimator, VarianceTrait
 
 _CELLS_WORTH_THREADS = 1_000_000
 
+Checked = TypeVar("Checked")
 ExtraTargets = Callable[[Fit, Sequence[Target], VarianceEstimator], list[Target]]
+
+
+def run_steps(
+    source: str | Path | Mapping[str, Any],
+    data: Any,
+    *,
+    extra_targets: ExtraTargets,
+    check: Callable[[Config, Analysis], Checked],
+) -> Checked:
+    """From a config, and any data given beside it, to a checked result."""
+    # Read: the config's names become parts, and the file or frame becomes a Panel.
+    config = Config.of(source, data)
+    estimands = config.chosen_estimands()
+    columns = tuple(dict.fromkeys(name for asked in estimands for name in asked.unit_columns()))
+    panel = data if isinstance(data, Panel) else read_panel(data, config.data, columns)
+
+    analysis = analyse(
+        panel,
+        config.method,
+        estimands,
+        config.variance,
+        level=config.level,
+        alternative=config.alternative,
+        seed=config.seed,
+        jobs=config.jobs,
+        progress=True,
+        extra_targets=extra_targets,
+    )
+
+    # Check: the diagnostics look at the fit, and it becomes the tables of a Result.
+    return check(config if data is None else config.without_path(), analysis)
 
 
 def analyse(

@@ -8,10 +8,11 @@ from typing import Any, Literal, Self
 import pydantic
 
 from panelweave.core.errors import PanelweaveError
+from panelweave.core.panel import Panel
 from panelweave.data.spec import DataConfig
 from panelweave.estimands.interface import Estimand
 from panelweave.methods.interface import Method
-from panelweave.parts.component import CONFIG_FORMAT, Options, reading_format, slot
+from panelweave.parts.component import CONFIG_FORMAT, Options, reading_format, refusing, slot
 from panelweave.resampling.fit import Alternative
 from panelweave.variances.interface import VarianceEstimator
 
@@ -69,6 +70,19 @@ class Config(Settings):
         if value is None:
             return ()
         return [value] if isinstance(value, str | Mapping | Estimand) else value
+
+    @classmethod
+    def of(cls, source: str | Path | Mapping[str, Any], data: Any = None) -> Self:
+        """The config in a file or a table. A Panel given as `data` has its roles already."""
+        with refusing():
+            config = cls.model_validate(read_config(source))
+        if isinstance(data, Panel):
+            config.data.refuse_options("a Panel, which has its roles", *DataConfig.model_fields)
+        return config
+
+    def without_path(self) -> Self:
+        """The config of a fit whose data was given directly."""
+        return self.model_copy(update={"data": self.data.model_copy(update={"path": None})})
 
     def chosen_estimands(self) -> tuple[Estimand, ...]:
         return self.estimands or tuple(map(Estimand.build, self.method.default_estimands()))

@@ -73,7 +73,8 @@ def _default_methods() -> Iterator[Method]:
 
     def rank(method: Method) -> tuple[bool, ...]:
         own = registry.provider(type(method)).startswith("panelweave ")
-        return not own, MethodTrait.BATCHED not in method.traits(), len(list(method.parts())) > 4
+        holds_methods = Method in method.slots().values()
+        return not own, holds_methods, MethodTrait.BATCHED not in method.traits()
 
     return iter(sorted(methods, key=rank))
 

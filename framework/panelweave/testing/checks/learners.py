@@ -10,6 +10,7 @@ from panelweave.numerics.arrays import Floats
 from panelweave.parts.weight_learner import LearnerTrait
 from panelweave.testing.contract import alike, clause, require
 from panelweave.testing.samples import (
+    ORDER,
     PERIODS,
     SHUFFLED,
     UNITS,
@@ -119,17 +120,25 @@ def reads_the_units_characteristics(part: Any) -> None:
 
 
 def _agrees_with_single_fits(part: Any, donors: Floats) -> None:
-    problem = weight_problem(sum_to_one=True, intercept=True, penalty=0.3)
-    problem = attrs.evolve(problem, previous=part(problem.among(np.arange(UNITS), 0)))
-    problem = attrs.evolve(problem, donors=donors)
-    counts = np.random.default_rng(0).integers(1, 3, (_RESAMPLES, UNITS)) * 1.0
-    together = part.learn_together(problem, counts, True)
-    require(np.isfinite(together).any(), "Its `learn_together` solved no resample.")
-    for number in np.isfinite(together[:, 0]).nonzero()[0]:
-        copies = np.arange(UNITS).repeat(counts[number].astype(int))
-        alone = _weights(part, problem.unstacked(number).among(copies, 0))[:, 0]
-        same = alike(together[number], np.bincount(copies, alone), 1e-5)
-        require(same, "A batch gave other weights than its resamples one by one.")
+    """For resamples of the donors, and of the observations. It must solve one of the two."""
+    problem, solved = weight_problem(sum_to_one=True, intercept=True, penalty=0.3), False
+    first = part(problem.among(ORDER, 0))
+    problem = attrs.evolve(problem, previous=first, donors=donors)
+    for of_donors, size in ((True, UNITS), (False, PERIODS)):
+        counts = np.random.default_rng(0).integers(1, 3, (_RESAMPLES, size)) * 1.0
+        if not of_donors and donors.ndim == 2:
+            problem = problem.among(ORDER, 0)  # Resamples of observations share one target.
+        together = part.learn_together(problem, counts, of_donors)
+        for number in np.isfinite(together[:, 0]).nonzero()[0]:
+            copies = np.arange(size).repeat(counts[number].astype(int))
+            own, solved = problem.unstacked(number), True
+            if of_donors:
+                alone = np.bincount(copies, _weights(part, own.among(copies, 0))[:, 0])
+            else:
+                alone = _weights(part, own, donors=own.donors[copies], targets=own.targets[copies])
+            same = alike(together[number], alone.ravel(), 1e-5)
+            require(same, "A batch gave other weights than its resamples one by one.")
+    require(solved, "Its `learn_together` solved no resample.")
 
 
 @clause(_KIND, LearnerTrait.BATCHED)

@@ -13,6 +13,7 @@ from panelweave.methods.interface import Request
 from panelweave.methods.traits import MethodTrait
 from panelweave.numerics.arrays import Floats
 from panelweave.parts.addresses import with_option
+from panelweave.parts.subspace_estimator import SubspaceEstimator, SubspaceTrait
 from panelweave.resampling.fit import Fit
 from panelweave.testing.contract import alike, clause, require
 from panelweave.testing.known_answers import MODELS, check_known_answers
@@ -70,9 +71,9 @@ def reads_treated_outcomes_as_declared(part: Any) -> None:
 
 @clause("method", MethodTrait.EXTENDED)
 def leaves_its_forecasts_to_the_framework(part: Any) -> None:
-    panel, settings = method_panel(part), ("last_value", "var")
-    one, other = (_cells(with_option(part, "forecaster", name), panel)[2] for name in settings)
-    require(not alike(one, other), "`forecaster` has no effect on its forecasts.")
+    panel, default = method_panel(part), with_option(part, "forecaster", None)
+    one, other = (_cells(with_option(default, "persistence", share), panel)[2] for share in (0, 1))
+    require(not alike(one, other), "`persistence` has no effect on its forecasts.")
 
 
 @clause("method", MethodTrait.LAYERS)
@@ -107,6 +108,9 @@ def models_later_spells(part: Any) -> None:
 
 @clause("method", MethodTrait.HOLES)
 def takes_missing_cells(part: Any) -> None:
+    subspaces = [held for held in part.parts() if isinstance(held, SubspaceEstimator)]
+    if any(SubspaceTrait.HOLES not in subspace.traits() for subspace in subspaces):
+        return  # It may refuse, and name a subspace that takes them.
     keeping, whole = with_option(part, "missing", "keep"), method_panel(part)
     changes = _cells(keeping, with_holes(whole)) - _cells(keeping, whole)
     typical = np.sqrt((changes**2).sum() / max(np.count_nonzero(changes), 1))
