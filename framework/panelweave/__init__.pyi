@@ -1,5 +1,6 @@
 from . import testing as testing
 from . import toolkit as toolkit
+from .api import fit as fit
 from .core.block import Block as Block
 from .core.block import Reduction as Reduction
 from .core.block import Unidentified as Unidentified
@@ -52,7 +53,6 @@ from .report.side_by_side import side_by_side as side_by_side
 from .resampling.fit import Fit as Fit
 from .result import Result as Result
 from .result import load as load
-from .running import fit as fit
 from .running import run as run
 from .studies.compare import compare as compare
 from .studies.design import Design as Design

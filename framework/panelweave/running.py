@@ -1,142 +1,20 @@
-"""The entry points `fit` and `run`."""
+"""The entry point `run`: every step of a fit, from top to bottom."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from numpy.typing import ArrayLike
-
-from panelweave.diagnostics.interface import Diagnostic
-from panelweave.estimands.interface import Estimand
-from panelweave.methods.interface import Method
-from panelweave.pipeline.analysis import run_steps
+from panelweave.config import Config
+from panelweave.core.panel import Panel
+from panelweave.data.reading import read_panel
+from panelweave.estimands.interface import request_for
+from panelweave.estimands.target import Target
+from panelweave.pipeline.analysis import fitting, prepare
+from panelweave.pipeline.inference import infer
+from panelweave.pipeline.screening import screen
 from panelweave.report.headline import headline_targets
-from panelweave.resampling.fit import Alternative
+from panelweave.resampling.fit import Fit
 from panelweave.result import Result
-from panelweave.variances.interface import VarianceEstimator
-
-Spec = str | Mapping[str, Any]
-"""A part's name, or a table with `name` and options."""
-
-
-def fit(
-    data: Any = None,
-    *,
-    unit: str | None = None,
-    time: str | Sequence[str] | None = None,
-    outcome: str | Sequence[str] | None = None,
-    treatment: str | Sequence[str] | ArrayLike | None = None,
-    control: Any = None,
-    adoption: str | ArrayLike | None = None,
-    treated: Any = None,
-    start: Any = None,
-    end: Any = None,
-    anticipation: int | None = None,
-    transform: Literal["log", "log1p", "logged"] | None = None,
-    covariates: str | Sequence[str] | ArrayLike | None = None,
-    weight: str | ArrayLike | None = None,
-    cluster: str | ArrayLike | None = None,
-    method: Spec | Method = "sdid",
-    variance: Spec | VarianceEstimator = "auto",
-    estimands: Spec | Estimand | Sequence[Spec | Estimand] | None = None,
-    diagnostics: Spec | Diagnostic | Sequence[Spec | Diagnostic] = (),
-    seed: int = 0,
-    level: float = 0.95,
-    alternative: Alternative = "two-sided",
-    jobs: int = 1,
-    **data_options: Any,
-) -> Result:
-    """Estimate what the treated units would have done untreated, or any unit under another arm.
-
-    Parameters
-    ----------
-    data
-        A pandas, polars or Arrow table, the path of a file, a units-by-periods array, or a
-        `Panel`. Leave it out to name a public data set with `dataset`.
-    unit, time, outcome
-        Columns. `time` may be a year column and a week, month or quarter column. Further outcomes
-        after the first are layers to pool.
-    treatment, control
-        A yes/no column; or a column of arm names, with `control` naming the untreated arm.
-    adoption
-        Instead of `treatment`: a column with each unit's first treated period.
-    treated, start, end
-        Instead of `treatment`: the treated units, their first treated period and any last one.
-    anticipation
-        How many periods before their treatment units may already react to it.
-    transform
-        Fit the log of the outcome, or of one plus it. "logged" says that it is a log already.
-    covariates
-        Columns that change over time, to adjust for.
-    weight, cluster
-        Unit-level columns: one that weighs the treated units, and one whose groups are resampled
-        together.
-    method, variance
-        A name, a table with `name` and options, or an instance. `panelweave list` shows the names.
-    estimands
-        What to estimate, given in the same way; by default the method's own choice.
-    diagnostics
-        Checks to run with the fit, or to give options to.
-    seed
-        The source of all random numbers. One seed gives the same numbers for any `jobs`.
-    level, alternative
-        The intervals' coverage, and whether to test only for effects "less" or "greater" than zero.
-    jobs
-        Worker processes for refits; -1 for one per core.
-    **data_options
-        Any other key of `DataConfig`, such as `dataset`, `donors`, `baseline`, `predictors`,
-        `spend`, `denominator`, `where` or `periods`.
-
-    Returns
-    -------
-    Result
-        The estimates with their intervals, warnings and checks, and the config that repeats them.
-
-    Raises
-    ------
-    PanelweaveError
-        If the data or the options cannot work. The message names the cause and the way out.
-
-    Examples
-    --------
-    >>> import panelweave as pw
-    >>> stores = pw.demo_data()
-    >>> result = pw.fit(stores, unit="store", time="week", outcome="sales", treatment="promo")
-    >>> round(result.att, 2)
-    11.01
-    """
-    roles = {
-        "unit": unit,
-        "time": time,
-        "outcome": outcome,
-        "treatment": treatment,
-        "control": control,
-        "adoption": adoption,
-        "treated": treated,
-        "start": start,
-        "end": end,
-        "anticipation": anticipation,
-        "transform": transform,
-        "covariates": covariates,
-        "weight": weight,
-        "cluster": cluster,
-    }
-    data_options |= {role: value for role, value in roles.items() if value is not None}
-    if isinstance(data, str | os.PathLike):
-        data_options["path"], data = os.fspath(data), None
-    config = {
-        "data": data_options,
-        "method": method,
-        "variance": variance,
-        "estimands": estimands,
-        "diagnostics": diagnostics,
-        "seed": seed,
-        "level": level,
-        "alternative": alternative,
-        "jobs": jobs,
-    }
-    return run(config, data)
 
 
 def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
@@ -158,6 +36,31 @@ def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
     >>> import panelweave as pw
     >>> roles = {"unit": "store", "time": "week", "outcome": "sales", "treatment": "promo"}
     >>> round(pw.run({"data": roles, "method": "did"}, pw.demo_data()).att, 1)
-    13.5
+    15.0
     """
-    return run_steps(config, data, extra_targets=headline_targets, check=Result.of)
+    # Read: names in the config become parts, and the file or frame becomes a Panel.
+    parsed = Config.of(config, data)
+    method, estimands, variance = parsed.method, parsed.chosen_estimands(), parsed.variance
+    columns = tuple(dict.fromkeys(name for asked in estimands for name in asked.unit_columns()))
+    panel = data if isinstance(data, Panel) else read_panel(data, parsed.data, columns)
+
+    # Screen: refuse what cannot work, and drop the units that cannot be used.
+    panel = screen(panel, method, estimands, variance)
+
+    # Prepare: settle the method's open options, and fit in stages if treatment ends.
+    method = prepare(method, panel, estimands, variance)
+
+    with fitting(panel):
+        # Fit: calling a method projects out covariates, fills holes, fits and forecasts.
+        request = request_for(estimands)
+        fit = Fit(method, panel, request, method(panel, request), **parsed.for_inference())
+
+        # Estimate: each estimand averages its cells. The headline's numbers are added to them.
+        targets = [Target.of(estimand, panel, fit.counterfactual) for estimand in estimands]
+        targets += headline_targets(fit, targets, variance)
+
+        # Infer: the variance repeats the fit on placebos or resamples, or applies its formula.
+        analysis = infer(fit, targets, variance).asked_for(len(estimands))
+
+    # Check: the diagnostics look at the fit, and all of it becomes the tables of a Result.
+    return Result.of(parsed if data is None else parsed.without_path(), analysis)

@@ -4,9 +4,9 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
+from panelweave.config import Config
 from panelweave.parts.hooks import HOOKS
 from panelweave.parts.registry import registry
-from panelweave.pipeline.config import Config
 from panelweave.studies.config import CompareConfig, PlanConfig, StudyConfig
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import attrs
+import numpy as np
 
 from panelweave.core.counterfactual import Counterfactual, Patch
 from panelweave.core.panel import Panel
@@ -58,4 +59,7 @@ def prepare(method: HoleOptions, panel: Panel, original: Counterfactual | None) 
         panel, notes, fillings = fill_holes(panel, earlier)
         return Prepared(panel, coefficients, notes, fillings)
     panel, notes = (panel, ()) if method.skips_holes else method.filled(panel)
+    if not panel.complete:
+        observed = np.isfinite(panel.y + panel.covariates.sum(axis=0))
+        panel = attrs.evolve(panel, pattern=attrs.evolve(panel.pattern, observed=observed))
     return Prepared(panel, coefficients, notes)

@@ -5,12 +5,12 @@ from typing import Literal
 import attrs
 import numpy as np
 
+from panelweave.api import Spec, fit
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import Panel
 from panelweave.methods.interface import Method
 from panelweave.methods.traits import MethodTrait
 from panelweave.numerics.arrays import Floats
-from panelweave.running import Spec, fit
 
 UNITS, PERIODS, EFFECT = 40, 20, 2.0
 _TOGETHER, _STAGGERED, _EARLY = (15,) * 5, (12, 12, 14, 14, 16, 16), (4,) * 5
