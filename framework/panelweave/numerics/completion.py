@@ -130,7 +130,9 @@ def alternate(
         moved = (previous.left * previous.values) @ (
             previous.right.T @ right
         ) - fit.left * strengths
-        if np.linalg.norm(moved) <= tolerance * squares**0.5 + 1e-11 * total**0.5:
+        # After a perfect fit, only rounding would move what the cells leave open.
+        bound = tolerance * squares**0.5 + 1e-11 * total**0.5
+        if np.linalg.norm(moved) <= bound or squares <= 1e-24 * total:
             return attrs.evolve(fit, converged=True)
     return fit
 

@@ -1,6 +1,7 @@
 """Singular value decompositions, and the rules that choose how much of one to keep."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from panelweave.numerics.arrays import Flags, Floats
 from panelweave.numerics.completion import regress_rows
@@ -38,6 +39,20 @@ def short_side(matrix: Floats) -> tuple[Floats, Floats]:
     square = np.linalg.qr(tall, mode="r") if len(tall) > 2 * tall.shape[1] else tall
     _, values, rows = np.linalg.svd(square, full_matrices=False)
     return values, rows.T
+
+
+def leading_eigenpairs(matrices: Floats, rank: int) -> tuple[Floats, Floats]:
+    """The largest (B, rank) eigenvalues of (B, m, m) symmetric matrices, with their vectors.
+
+    The values descend, and the vectors are (B, m, rank). Both are NaN where LAPACK fails.
+    """
+    count, size, _ = matrices.shape
+    values, vectors = np.full((count, rank), np.nan), np.full((count, size, rank), np.nan)
+    for number, matrix in enumerate(matrices):
+        leading, columns, _, _, failed = lapack.dsyevr(matrix, range="I", il=size - rank + 1)
+        if not failed:
+            values[number], vectors[number] = leading[:rank][::-1], columns[:, ::-1]
+    return values, vectors
 
 
 def numerical_rank(spectrum: Floats) -> int:
