@@ -40,6 +40,7 @@ from panelweave.numerics.simplex import duality_gap as duality_gap
 from panelweave.numerics.simplex import minimise_on_simplex as minimise_on_simplex
 from panelweave.numerics.simplex_batch import recount_donors as recount_donors
 from panelweave.numerics.simplex_batch import recount_observations as recount_observations
+from panelweave.numerics.spectral import leading_eigenpairs as leading_eigenpairs
 from panelweave.numerics.spectral import numerical_rank as numerical_rank
 from panelweave.numerics.spectral import rule_name as rule_name
 from panelweave.numerics.spectral import short_side as short_side
