@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import attrs
 import numpy as np
 
-from panelweave.diagnostics.interface import Diagnostic
+from panelweave.config import Config
 from panelweave.estimands.averages import Att
+from panelweave.estimands.scale_notes import seems_logged
 from panelweave.estimands.target import Target
 from panelweave.parts.registry import registry
-from panelweave.pipeline.config import Config
 from panelweave.pipeline.inference import Analysis
 from panelweave.pipeline.stages import unstaged
 
@@ -23,10 +24,9 @@ def resolved_config(config: Config, analysis: Analysis) -> dict[str, Any]:
     if all(variance == analysis.variances[0] for variance in analysis.variances):
         chosen["variance"] = analysis.variances[0]
     table = config.model_copy(update=chosen).to_config()
-    named = map(Diagnostic.build, config.diagnostics)
     table["diagnostics"] = [
         part.to_config() if any(map(part.changed, type(part).model_fields)) else part.name
-        for part in named
+        for part in config.diagnostics
     ]
     return table
 
@@ -44,6 +44,7 @@ def about(analysis: Analysis, own_tables: list[str]) -> dict[str, Any]:
         "outcome": pattern.labels.outcomes[0],
         "transform": pattern.labels.transform,
         "denominator": pattern.labels.denominator,
+        "seems_logged": seems_logged(fit.panel),
         "anticipation": pattern.labels.anticipation,
         "layers": list(pattern.labels.outcomes[1:]),
         "arms": [arm.item() if isinstance(arm, np.generic) else arm for arm in pattern.labels.arms],
@@ -54,6 +55,7 @@ def about(analysis: Analysis, own_tables: list[str]) -> dict[str, Any]:
         "alternative": fit.alternative,
         "att": None if overall is None else float(overall.estimates[0]),
         "forecasts_only": not (fit.request.effects or fit.request.arms),
+        "estimands": [attrs.asdict(estimand.describe()) for estimand in estimands],
         "inference": {name: inference.how for name, inference in inferences.items()},
         "basis": {name: inference.basis for name, inference in inferences.items()},
         "rows": [len(target.keys) for target in analysis.targets],

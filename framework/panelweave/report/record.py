@@ -8,14 +8,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from panelweave.config import Config
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.notes import Note
 from panelweave.diagnostics.checklist import Checklist, in_order
 from panelweave.diagnostics.headings import Headings
-from panelweave.diagnostics.interface import Diagnosis, Diagnostic, Occasion
+from panelweave.diagnostics.interface import Diagnosis, Occasion
 from panelweave.diagnostics.refits import Refitter
 from panelweave.parts.registry import registry
-from panelweave.pipeline.config import Config
 from panelweave.pipeline.inference import Analysis
 from panelweave.report.about import about, resolved_config
 from panelweave.report.headline import overall_rows
@@ -67,8 +67,7 @@ class Record:
         warnings = [Note("plugin_problem", problem) for problem in registry.problems()]
         warnings += map(Note.of, analysis.warnings())
         refits = Refitter.of(analysis, config.variance, config.format)
-        named = [Diagnostic.build(spec) for spec in config.diagnostics]
-        checklist = Checklist.of(refits, named, {*tables, *own, "overall", "trust"})
+        checklist = Checklist.of(refits, config.diagnostics, {*tables, *own, "overall", "trust"})
         checklist.diagnoses("fit")
         parts = (part for top in (fit.method, *analysis.variances) for part in top.parts())
         return cls(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelweave.core.errors import counted
 from panelweave.report.checks import TRUST, evidence, headlines, verdicts
-from panelweave.report.estimands import Reported, interval_name, modelled_outcome
+from panelweave.report.estimands import EstimandView, interval_name, modelled_outcome
 from panelweave.report.finding import Finding
 from panelweave.report.record import Record
 from panelweave.report.text import printable, text_table
@@ -43,11 +43,12 @@ def setup(result: Record) -> dict[str, str]:
     }
 
 
-def caption(estimand: Reported, said: str) -> str:
-    """What a table's intervals are, unless the answer has `said` it."""
+def caption(estimand: EstimandView, said: str) -> str:
+    """How to read a table, and what its intervals are unless the answer has `said` it."""
     if not (basis := estimand.basis()):
-        return ""
-    return f"With {interval_name(estimand.result)}s. {basis * (basis != said)}".strip()
+        return estimand.note
+    intervals = f"With {interval_name(estimand.result)}s. {basis * (basis != said)}"
+    return f"{estimand.note} {intervals}".strip()
 
 
 def summary(result: Record, *, warnings: bool = True, verbose: bool = False) -> str:
