@@ -1,13 +1,13 @@
 """Mean effects over time: by calendar period, by time since adoption, and by cohort and period."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, Self
 
 import attrs
 import numpy as np
 import pydantic
 
-from panelweave.core.counterfactual import Counterfactual
+from panelweave.core.counterfactual import Counterfactual, Patch
 from panelweave.core.errors import PanelweaveError, listing
 from panelweave.core.labels import label_text
 from panelweave.core.notes import Note
@@ -24,6 +24,15 @@ from panelweave.estimands.interface import EstimandTrait
 from panelweave.estimands.presentation import Presentation
 from panelweave.numerics.arrays import Flags, Index
 
+_LEADS = {
+    "fitted": (
+        "fitted",
+        "Times before zero come from the fit itself, so they are no independent test. "
+        '`leads = "held_out"` makes them one.',
+    ),
+    "held_out": ("held-out", "Each time before zero comes from a fit that did not see it."),
+}
+
 
 class OverTime(Effect):
     """Rows by time. Those after a treatment has ended have keys of their own, above the rest."""
@@ -35,13 +44,13 @@ class OverTime(Effect):
 
     def _terms_after_end(self, panel: Panel, counterfactual: Counterfactual) -> list[Term]:
         wanted = self.after_end and panel.pattern.reverses
-        return _margin_terms(panel, counterfactual, after=True) if wanted else []
+        return _untreated_terms(panel, counterfactual.margins, after=True) if wanted else []
 
 
-def _margin_terms(panel: Panel, counterfactual: Counterfactual, *, after: bool) -> list[Term]:
-    """Effects in the periods after the spells, or in those of anticipation, keyed by column."""
+def _untreated_terms(panel: Panel, patches: Iterable[Patch], *, after: bool) -> list[Term]:
+    """Effects in the patches' periods `after` adoption, or in those before it, keyed by column."""
     terms = []
-    for patch in counterfactual.margins:
+    for patch in patches:
         rows, columns = patch.block.rows, patch.block.columns
         counted = (columns > panel.pattern.adoption[rows, None]) == after
         counted &= np.isfinite(panel.y[rows][:, columns] + patch.explained(panel, rows, columns))
@@ -83,6 +92,11 @@ class Event(OverTime):
     offers = frozenset({EstimandTrait.BANDS})
 
     placebos: bool = pydantic.Field(default=True, description="Include the times before adoption.")
+    leads: Literal["fitted", "held_out"] = pydantic.Field(
+        default="fitted",
+        description="Take the times before adoption from the fit itself, or each from a fit that "
+        "did not see it, which makes them a test.",
+    )
     window: tuple[int, int] | None = pydantic.Field(
         default=None, description="The first and last event time to show."
     )
@@ -93,15 +107,29 @@ class Event(OverTime):
     )
 
     @pydantic.model_validator(mode="after")
-    def _window_holds_a_time(self) -> "Event":
+    def _options_agree(self) -> "Event":
         if self.window and self.window[0] > self.window[1]:
             raise ValueError("`window` is the first time and then the last, such as [-3, 2].")
         if self.window and self.window[0] < 0 and not self.placebos:
             raise ValueError("`placebos = false` removes the times below 0. Start `window` at 0.")
+        if self.leads == "held_out" and not self.placebos:
+            raise ValueError("`placebos = false` removes the leads. Leave out that or `leads`.")
         return self
 
     def traits(self) -> frozenset[str]:
-        return super().traits() | ({EstimandTrait.MARGINS} if self.placebos else set())
+        margins = {EstimandTrait.MARGINS} if self.placebos else set()
+        return (
+            super().traits()
+            | margins
+            | ({EstimandTrait.LEADS} if self.leads == "held_out" else set())
+        )
+
+    def describe(self) -> Presentation:
+        shown = super().describe()
+        if not self.placebos:
+            return shown
+        kind, note = _LEADS[self.leads]
+        return attrs.evolve(shown, title=f"{shown.title} ({kind} leads)", note=note)
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         span, terms = _longest_lag(panel), []
@@ -124,11 +152,12 @@ class Event(OverTime):
         """Each term with its cells' event times, and whether they lie after the end."""
         terms = [effect_term(panel, patch, 0, by_column=True) for patch in counterfactual.patches]
         if self.placebos:
-            histories = opening_patches(panel, counterfactual)
-            terms += [
-                effect_term(panel, patch, 0, by_column=True, before=True) for patch in histories
-            ]
-            terms += _margin_terms(panel, counterfactual, after=False)
+            terms += _untreated_terms(panel, counterfactual.margins, after=False)
+        if self.leads == "held_out":
+            terms += _untreated_terms(panel, counterfactual.leads, after=False)
+        elif self.placebos:
+            for patch in opening_patches(panel, counterfactual):
+                terms.append(effect_term(panel, patch, 0, by_column=True, before=True))
         steps, adoption = panel.labels.calendar.steps, panel.pattern.adoption
         return [
             (term, steps[term.columns] - steps[adoption[term.patch.block.rows], None], ended)

@@ -1,14 +1,17 @@
 """Gives a fit's estimates their intervals, on the scale that each estimand reports."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
+from panelweave.core.errors import PanelweaveError
 from panelweave.core.notes import Note
-from panelweave.estimands.interface import Rescaling, request_for
+from panelweave.estimands.interface import Estimand, EstimandTrait, Rescaling, request_for
 from panelweave.estimands.target import Target
+from panelweave.pipeline.leads import with_held_out_leads
 from panelweave.pipeline.stages import unstaged
 from panelweave.resampling.fit import Fit
 from panelweave.variances.interface import Inference, VarianceEstimator
@@ -48,27 +51,67 @@ class Analysis:
         return [Note.of(note) for note in dict.fromkeys(notes)]
 
 
+class CompoundEstimand(Estimand):
+    """An estimand whose rows or intervals take more than one pass of the variance.
+
+    Examples are a ratio of two estimated totals, and rows that are adjusted for their number.
+    """
+
+    @abstractmethod
+    def conclude(
+        self, fit: Fit, target: Target, inference: Inference, variance: VarianceEstimator
+    ) -> tuple[Target, Inference]:
+        """The rows to report, from the `inference` that `variance` gave for this one's `target`."""
+
+
 def infer(fit: Fit, targets: Sequence[Target], variance: VarianceEstimator) -> Analysis:
     """Inference on an existing fit. Estimands with the same variance share its replications."""
+    wants_leads = [EstimandTrait.LEADS in target.estimand.traits() for target in targets]
+    extended, lead_notes = with_held_out_leads(fit) if any(wants_leads) else (fit, [])
+    fits = [extended if leads else fit for leads in wants_leads]
+    targets = [
+        _with_leads(extended, target, variance) if leads else target
+        for target, leads in zip(targets, wants_leads, strict=True)
+    ]
     scales = [target.estimand.rescale(fit.panel, target.functional) for target in targets]
     targets = [target.shifted(scale) for target, scale in zip(targets, scales, strict=True)]
-    chosen = [variance.delegate(fit, target) for target in targets]
+    chosen = [variance.delegate(*pair) for pair in zip(fits, targets, strict=True)]
+    reported = []
+    for at, inference in enumerate(_shared_inferences(fits, targets, chosen)):
+        inference = _without_base(targets[at], inference).noting(*lead_notes * wants_leads[at])
+        target, inference = rescaled(targets[at], inference, scales[at], chosen[at])
+        if isinstance(target.estimand, CompoundEstimand):
+            target, inference = target.estimand.conclude(fits[at], target, inference, chosen[at])
+        reported.append((target, inference))
+    final_targets, inferences = zip(*reported, strict=True)
+    return Analysis(fit, final_targets, tuple(chosen), inferences)
+
+
+def _with_leads(fit: Fit, target: Target, variance: VarianceEstimator) -> Target:
+    if reason := variance.refusal(fit.method, fit.panel, target.estimand):
+        raise PanelweaveError(
+            f"variance: {variance.name!r} cannot serve held-out leads, which come from several "
+            f'fits: {reason}. Use "auto".'
+        )
+    return Target.of(target.estimand, fit.panel, fit.counterfactual)
+
+
+def _shared_inferences(
+    fits: Sequence[Fit], targets: Sequence[Target], chosen: Sequence[VarianceEstimator]
+) -> list[Inference]:
+    """Each target's inference, with one call for all that have the same fit and variance."""
     inferences: dict[int, Inference] = {}
-    for place, estimator in enumerate(chosen):
+    pairs = list(zip(fits, chosen, strict=True))
+    for place, (fit, variance) in enumerate(pairs):
         if place not in inferences:
-            places = [at for at, other in enumerate(chosen) if other == estimator]
+            places = [at for at, pair in enumerate(pairs) if pair == (fit, variance)]
             served = [targets[at] for at in places]
             # Refits for periods inside the panel are spared the forecasts.
             needs_forecasts = request_for(target.estimand for target in served).horizon
             request = fit.request if needs_forecasts else attrs.evolve(fit.request, horizon=0)
-            answers = estimator(attrs.evolve(fit, request=request), served)
+            answers = variance(attrs.evolve(fit, request=request), served)
             inferences.update(zip(places, answers, strict=True))
-    reported = [
-        rescaled(target, _without_base(target, inferences[at]), scales[at], chosen[at])
-        for at, target in enumerate(targets)
-    ]
-    final_targets, final_inferences = zip(*reported, strict=True)
-    return Analysis(fit, final_targets, tuple(chosen), final_inferences)
+    return [inferences[at] for at in range(len(targets))]
 
 
 def _without_base(target: Target, inference: Inference) -> Inference:
