@@ -47,6 +47,7 @@ from .parts.subspace_estimator import SubspaceEstimator as SubspaceEstimator
 from .parts.subspace_estimator import SubspaceTrait as SubspaceTrait
 from .parts.weight_learner import LearnerTrait as LearnerTrait
 from .parts.weight_learner import WeightLearner as WeightLearner
+from .pipeline.inference import CompoundEstimand as CompoundEstimand
 from .report.canvas import Canvas as Canvas
 from .report.plot_interface import Plot as Plot
 from .report.side_by_side import side_by_side as side_by_side
