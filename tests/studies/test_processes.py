@@ -63,7 +63,7 @@ def test_busy_and_idle_workers_end_with_a_killed_parent(tmp_path):
     script = (
         "import pathlib, time; from panelweave.core.parallel import replicate;"
         f"mark = pathlib.Path({str(tmp_path / 'busy')!r});"
-        "replicate(lambda number: (mark.touch(), time.sleep(100)), 1, jobs=2)"
+        "replicate(lambda number: (mark.touch(), time.sleep(100 * number)), 2, jobs=2)"
     )
     command = [sys.executable, "-c", script]
     with subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.DEVNULL) as parent:
@@ -110,6 +110,6 @@ def test_a_lost_scheduler_is_one_message(tmp_path):
         )
 
     with process:
-        (line,) = process.stderr.read().splitlines()
+        (line,) = [line for line in process.stderr if not line.startswith("runs: ")]
     assert process.returncode == 2
     assert line.startswith("Error: Lost the Dask cluster")

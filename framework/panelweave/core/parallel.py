@@ -1,19 +1,20 @@
 """Runs replications so that the numbers never depend on how many workers there are."""
 
 import functools
+import itertools
 import os
-import sys
 import threading
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError
+from panelweave.core.progress import progress_bar
 
 T = TypeVar("T")
 
@@ -36,21 +37,6 @@ def single_threaded() -> AbstractContextManager[Any]:
     """Hold BLAS to one thread: faster on small problems, and rounding is the same everywhere."""
     limit: AbstractContextManager[Any] = _blas().limit(limits=1)
     return limit
-
-
-@contextmanager
-def progress_bar(title: str, total: int, show: bool) -> Iterator[Callable[[int], None]]:
-    """Yield a function that advances a bar on standard error, if that is a terminal."""
-    if not (show and sys.stderr is not None and sys.stderr.isatty()):
-        yield lambda done: None
-        return
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(escape(title), total=total)
-        yield lambda done: bar.advance(task, done)
 
 
 @functools.cache
@@ -79,18 +65,26 @@ def _end_with(parent: int) -> None:
 def on_workers(
     tasks: Iterable[Callable[[], T]], jobs: int, *, ordered: bool = True, advice: str = ""
 ) -> Iterator[T]:
-    """The tasks' results from `jobs` processes. `advice` ends the message about a lost one."""
+    """The tasks' results from `jobs` processes, or fewer if there are fewer tasks.
+
+    `advice` ends the message about a lost process.
+    """
     import joblib
 
+    tasks = iter(tasks)
+    first_tasks = list(itertools.islice(tasks, joblib.effective_n_jobs(jobs)))
+    if len(first_tasks) < 2:
+        yield from (task() for task in itertools.chain(first_tasks, tasks))
+        return
     backend, _ = joblib.parallel.get_active_backend()
-    own: dict[str, Any] = {}
+    options: dict[str, Any] = {}
     # A backend that the caller chose is kept, unless it cannot hand back results as they come.
     if isinstance(backend, joblib.parallel.LokyBackend) or not backend.supports_return_generator:
-        own = {"backend": "loky", "initializer": _end_with, "initargs": (os.getpid(),)}
+        options = {"backend": "loky", "initializer": _end_with, "initargs": (os.getpid(),)}
     results = "generator" if ordered else "generator_unordered"
-    pool = joblib.Parallel(n_jobs=jobs, return_as=results, batch_size=1, **own)
+    pool = joblib.Parallel(n_jobs=len(first_tasks), return_as=results, batch_size=1, **options)
     try:
-        yield from pool(joblib.delayed(task)() for task in tasks)
+        yield from pool(joblib.delayed(task)() for task in itertools.chain(first_tasks, tasks))
     except BrokenExecutor as error:
         raise PanelweaveError(
             f"A worker process was lost ({str(error).strip().splitlines()[0].rstrip('.')}). If "
@@ -111,7 +105,7 @@ def replicate(
     size = max(1, -(-count // 20))
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
     tasks = (functools.partial(_batch, task, numbers) for numbers in batches)
-    done = (each() for each in tasks) if jobs == 1 else on_workers(tasks, jobs)
+    done = (run() for run in tasks) if jobs == 1 else on_workers(tasks, jobs)
     results: list[T] = []
     with progress_bar(title, count, progress) as advance:
         for batch in done:

@@ -83,14 +83,14 @@ def _on_dask(tasks: Tasks[T], scheduler: Any) -> Iterator[T]:
 def _quiet_client() -> Iterator[None]:
     """A client logs tracebacks as it loses its scheduler, and the refusal says the same."""
     loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched", "core")]
-    levels = [each.level for each in loggers]
-    for each in loggers:
-        each.setLevel(logging.CRITICAL)
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL)
     try:
         yield
     finally:
-        for each, level in zip(loggers, levels, strict=True):
-            each.setLevel(level)
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
 def _advise(threads: list[int]) -> None:

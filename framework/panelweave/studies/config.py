@@ -1,5 +1,6 @@
 """The configs of a study, a comparison and a plan."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -7,11 +8,15 @@ import numpy as np
 import pydantic
 
 from panelweave.data.spec import Column, DataConfig, LabelList
+from panelweave.diagnostics.interface import Diagnostic
 from panelweave.methods.interface import Method
 from panelweave.parts.component import Component, slot
 from panelweave.pipeline.config import Settings
 from panelweave.resampling.fit import Alternative
+from panelweave.resampling.refitting import MOST_REFITS
 from panelweave.variances.interface import VarianceEstimator
+
+MOST_RUNS = 10**7
 
 
 def _one_or_many(value: Any) -> Any:
@@ -48,15 +53,25 @@ class TrialSettings(Settings):
 class StudyConfig(TrialSettings):
     """A simulation study: every method on the same draws of every design."""
 
-    replications: int = pydantic.Field(100, ge=1, le=10**7, description="Draws of each design.")
+    replications: int = pydantic.Field(100, ge=1, le=MOST_RUNS, description="Draws of each design.")
     designs: Entries = _entries(..., "design", "`replications`.")
     methods: Entries = _entries(..., "method", "`replications` and `variance`.")
     variance: Any = _variances("none")
     intervals: int | None = pydantic.Field(
-        None, ge=1, description="How many draws of each design get an interval; by default all."
+        None,
+        ge=1,
+        le=MOST_RUNS,
+        description="How many draws of each design get an interval; by default all.",
     )
     reference: str | None = pydantic.Field(
         None, description="Pair every method with the one of this label, not with all others."
+    )
+    diagnostics: Annotated[
+        tuple[Diagnostic, ...] | None, pydantic.BeforeValidator(_one_or_many)
+    ] = pydantic.Field(
+        None,
+        description="Run the usual checks, and these as in a fit, and report how often each gives "
+        "a caution. A design with a `threat` turns the usual ones on by itself.",
     )
 
     @pydantic.field_validator("designs", "methods")
@@ -84,16 +99,18 @@ class CompareConfig(TrialSettings):
         "allow for the width of the real interval.",
     )
     replications: int = pydantic.Field(
-        50, ge=2, le=10**7, description="The most backtests; fewer if no more are distinct."
+        50, ge=2, le=MOST_RUNS, description="The most backtests; fewer if no more are distinct."
     )
     intervals: int | None = pydantic.Field(
         None,
         ge=1,
+        le=MOST_RUNS,
         description="How many backtests get an interval: all, or 20 if no `methods` are listed.",
     )
     refits: int | None = pydantic.Field(
         None,
         ge=2,
+        le=MOST_REFITS,
         description="The most refits for a backtest's interval, where `auto` chooses to resample: "
         "50, or 20 if no `methods` are listed.",
     )
@@ -103,13 +120,14 @@ class CompareConfig(TrialSettings):
 
 
 def _distinct(value: Any) -> Any:
-    values = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
-    return [each for place, each in enumerate(values) if each not in values[:place]]
+    listed = np.iterable(value) and not isinstance(value, str)
+    counts = list(itertools.islice(value, 1000)) if listed else [value]
+    return [count for place, count in enumerate(counts) if count not in counts[:place]]
 
 
 Counts = Annotated[
-    list[pydantic.PositiveInt],
-    pydantic.Field(min_length=1),
+    list[Annotated[int, pydantic.Field(ge=1, le=10**6)]],
+    pydantic.Field(min_length=1, max_length=100),
     pydantic.BeforeValidator(_distinct),
     pydantic.WithJsonSchema({"type": ["integer", "array"], "items": {"type": "integer"}}),
 ]
@@ -143,7 +161,7 @@ class PlanConfig(TrialSettings):
         5, ge=1, le=1000, description="How many sets to recommend for each size and duration."
     )
     windows: int = pydantic.Field(
-        8, ge=2, description="The most past windows in which each set is backtested."
+        8, ge=2, le=1000, description="The most past windows in which each set is backtested."
     )
 
     @pydantic.model_validator(mode="after")

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from panelweave.core.errors import listing
+from panelweave.core.notes import Note
 from panelweave.numerics.arrays import Floats
 from panelweave.studies.runner import Cell
 from panelweave.studies.scoring import NUMBERS
@@ -150,7 +151,7 @@ def paired_test(cell: Cell, base: Cell) -> dict[str, Any]:
     from scipy import stats
 
     count = min(len(cell.done), len(base.done))
-    both = np.array([each["squared_error"][:count] for each in (cell, base)])
+    both = np.array([side["squared_error"][:count] for side in (cell, base)])
     own, other = both[:, np.isfinite(both).all(axis=0)]
     if not len(own):
         return {}
@@ -178,19 +179,20 @@ def run_warnings(cells: Sequence[Cell], *, real: bool = False) -> list[str]:
         for warned, counts in ((False, failures), (True, Counter(cell.warnings))):
             for kind, text, count in _kinds(counts):
                 groups.setdefault((warned, kind), []).append((cell, text, count))
-    notes = []
-    for (warned, _), found in sorted(groups.items(), key=lambda group: group[0][0]):
-        names = [_names(cell) for cell, *_ in found]
+    notes: list[str] = []
+    for (warned, _), cases in sorted(groups.items(), key=lambda group: group[0][0]):
+        names = [_names(cell) for cell, *_ in cases]
         where = listing(dict.fromkeys(name["method"] for name in names))
         if several:
             where += f" on {listing(dict.fromkeys(name['design'] for name in names))}"
-        count, total = sum(each[2] for each in found), sum(len(each[0].done) for each in found)
+        count, total = sum(runs for *_, runs in cases), sum(len(cell.done) for cell, *_ in cases)
         verb = "warned" if warned else "failed"
         who = f"The real fit of {where}" if real else f"{count:,} of {total:,} runs of {where}"
-        notes.append(f"{who} {verb}: {found[0][1]}")
+        example = cases[0][1] if warned else Note("runs_failed", cases[0][1])
+        notes.append(Note.of(example, f"{who} {verb}: {example}"))
     for note in dict.fromkeys(cell.note for cell in cells if cell.note):
         labels = dict.fromkeys(cell.entry.heading.label for cell in cells if cell.note == note)
-        notes.append(f"For {listing(labels)}: {note}")
+        notes.append(Note("earlier_runs", f"For {listing(labels)}: {note}"))
     return notes
 
 

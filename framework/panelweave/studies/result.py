@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -11,6 +11,7 @@ from panelweave.core.errors import PanelweaveError, counted, suggest
 from panelweave.core.precision import p_text, precision, span
 from panelweave.data.writing import csv_text
 from panelweave.studies import metrics
+from panelweave.studies.check_rates import RATES, check_rates
 from panelweave.studies.findings import Findings
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class Study(Findings):
     """The `summary` has one row per design and method, and `config` gives it again when run."""
 
     title = "Simulation study"
-    _own_files = ("paired.csv", "runs.csv")
+    _own_files = ("paired.csv", "runs.csv", "checks.csv")
 
     @functools.cached_property
     def runs(self) -> pd.DataFrame:
@@ -50,9 +51,18 @@ class Study(Findings):
         """Wilcoxon tests of each method's squared errors `against` another's, draw by draw."""
         return metrics.paired_tests(self._cells, self.config.get("reference"))
 
+    @functools.cached_property
+    def checks(self) -> pd.DataFrame:
+        """How often each `check`, and "any", gave a caution. Empty unless the checks were run.
+
+        `caught` is the share of runs with a planted threat, and `false_alarms` of those without.
+        `silent_misses` is the share of all `runs` with a wrong interval and no caution.
+        """
+        return check_rates(self._cells)
+
     def table(self, metric: str = "rmse") -> pd.DataFrame:
         """One metric as papers print it: designs down, methods across."""
-        _check(metric, [*METRICS, *(f"{name}_se" for name in METRICS), "failed"])
+        _check(metric, [*METRICS, *(f"{name}_se" for name in METRICS), "failed", *self._rates])
         wide = self.summary.pivot(index="design", columns="method", values=metric)
         designs, methods = (self.summary[side].unique() for side in ("design", "method"))
         return wide.reindex(index=designs, columns=methods)
@@ -61,19 +71,19 @@ class Study(Findings):
         """The outcome in a sentence or two."""
         summary = self.summary
         designs, methods = summary["design"].nunique(), summary["method"].nunique()
-        said = (
+        finding = (
             f"{counted(methods, 'method')} on {counted(designs, 'design')}: "
             f"{counted(int(summary['runs'].sum()), 'run')}, {summary['failed'].sum():,} failed."
         )
         whole = summary[summary["failed"] == 0]
         if methods < 2 or whole.empty:
-            return said
+            return finding
         best = whole.loc[whole.groupby("design", sort=False)["rmse"].idxmin(), "method"]
         wins = [
             f"{name}{f' in {count}' if designs > 1 else ''}"
             for name, count in best.value_counts().items()
         ]
-        return f"{said} Smallest error without a failure: {', '.join(wins)}."
+        return f"{finding} Smallest error without a failure: {', '.join(wins)}."
 
     def plot(self, metric: str = "rmse", *, x: str | None = None) -> "Figure":
         """A metric with two Monte Carlo errors, along `x` if the designs have a numeric grid."""
@@ -82,11 +92,18 @@ class Study(Findings):
         _check(metric, METRICS)
         return plots.metric_figure(self.summary, metric, self.config["level"], x)
 
+    @property
+    def _rates(self) -> list[str]:
+        """The summary's columns on the checks, if they were run."""
+        return [name for name in RATES if name in self.summary]
+
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"paired": self.paired, "timing": self.timing}
+        checks = {"checks": self.checks} if self._rates else {}
+        return {"paired": self.paired, "timing": self.timing, **checks}
 
     def _files(self) -> dict[str, str]:
-        return {"paired.csv": csv_text(self.paired), "runs.csv": csv_text(self.runs)}
+        checks = {"checks.csv": csv_text(self.checks)} if self._rates else {}
+        return {"paired.csv": csv_text(self.paired), "runs.csv": csv_text(self.runs), **checks}
 
     def _legend(self) -> str:
         base = self.config["reference"] or "the design's best method"
@@ -101,6 +118,8 @@ class Study(Findings):
         for name in ("bias", "rmse", "coverage", "length", "interval_score", "power"):
             if rows[name].notna().any():
                 shown["Interval width" if name == "length" else name] = _with_errors(rows, name)
+        for name in self._rates:
+            shown[name] = percents(rows[name])
         if timed:
             shown["p_value"] = metrics.against_best(self._cells, self.config["reference"])
         return self._with_seconds(shown) if timed else shown
@@ -108,7 +127,7 @@ class Study(Findings):
     def _with_seconds(self, shown: pd.DataFrame) -> pd.DataFrame:
         keys = ["design", "method"]
         seconds = self.summary[keys].merge(self.timing, on=keys)["seconds"]
-        return shown.assign(seconds=[f"{each:.2g}" for each in seconds])
+        return shown.assign(seconds=[f"{mean:.2g}" for mean in seconds])
 
     def _sections(self) -> Iterator["Section"]:
         from panelweave.report.page import Section
@@ -122,6 +141,13 @@ class Study(Findings):
                 bars = "Bars span two Monte Carlo errors on each side."
                 narrow = plots.metric_figure(self.summary, metric, level, None, NARROW)
                 yield Section(title, bars, figure=self.plot(metric), narrow=narrow)
+        if self._rates:
+            shares = {name: percents(self.checks[name]) for name in (*RATES, "unclear", "not_run")}
+            text = (
+                "A caution catches a planted threat, and is a false alarm without one. A silent "
+                "miss is an interval that missed the truth with no caution."
+            )
+            yield Section("Checks", text, self.checks.assign(**shares))
         yield from self._paired_section()
 
     def _paired_section(self) -> Iterator["Section"]:
@@ -148,21 +174,21 @@ class Comparison(Study):
         if pd.isna(best["rank"]):
             return f"No method completed any of {tried}. {best['reason']}"
         write = precision(best[["estimate", "rmse"]], [best["rmse"]])
-        said = (
+        finding = (
             f"In {tried}, {best['method']} ranks first, with a typical error of "
             f"{write(best['rmse'])}."
         )
         if pd.notna(best["estimate"]):
             ends = f" ({ends})" if (ends := span(best["lower"], best["upper"], write)) else ""
-            said += f" Its estimate is {write(best['estimate'])}{ends}."
+            finding += f" Its estimate is {write(best['estimate'])}{ends}."
         if math.isfinite(best["detectable"]):
-            said += (
+            finding += (
                 f" It can detect an effect of about {write(best['detectable'])} with "
                 f"{100 * self.config['power']:g}% power."
             )
         if close := int((self.summary["p_value"] > 0.05).sum()):
-            said += f" The backtests cannot tell it from {counted(close, 'other method')}."
-        return said
+            finding += f" The backtests cannot tell it from {counted(close, 'other method')}."
+        return finding
 
     def plot(self, metric: str | None = None, *, x: str | None = None) -> "Figure":
         """Backtest error, coverage and the real estimate side by side; or one metric alone."""
@@ -197,7 +223,7 @@ class Comparison(Study):
             p_value=rows["p_value"],
             detectable=rows["detectable"].map(write),
             estimate=rows["estimate"].map(write),
-            interval=[span(*each, write) for each in ends],
+            interval=[span(lower, upper, write) for lower, upper in ends],
         )
         if rows["failed"].any():
             shown["failed"] = rows["failed"]
@@ -214,6 +240,11 @@ class Comparison(Study):
         details = details.rename(columns={"power": "False alarms"})
         yield Section("Backtests", "In each of them the true effect is zero.", details)
         yield from self._paired_section()
+
+
+def percents(shares: Iterable[float], digits: int = 0) -> list[str]:
+    """Shares as table cells, which are empty where there is none."""
+    return ["" if math.isnan(share) else f"{share:.{digits}%}" for share in shares]
 
 
 def _check(metric: str, valid: Sequence[str]) -> None:

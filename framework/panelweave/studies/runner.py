@@ -10,15 +10,20 @@ import attrs
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.parallel import progress_bar, single_threaded
+from panelweave.core.memory import within_memory
+from panelweave.core.parallel import single_threaded
+from panelweave.core.progress import progress_bar
+from panelweave.diagnostics.checklist import in_order
+from panelweave.diagnostics.interface import Diagnostic
 from panelweave.numerics.arrays import Flags, Floats
+from panelweave.parts.catalogue import needs_options
 from panelweave.parts.registry import registry
 from panelweave.studies import identity
 from panelweave.studies.backends import execute
 from panelweave.studies.config import TrialSettings
 from panelweave.studies.earlier import Earlier
 from panelweave.studies.entries import DesignEntry, MethodEntry
-from panelweave.studies.scoring import NUMBERS, Run, draw_of, explain, run_replication
+from panelweave.studies.scoring import NUMBERS, Checked, Run, draw_of, explain, run_replication
 from panelweave.studies.store import RunFile
 
 BATCH_SECONDS = 0.5
@@ -26,6 +31,11 @@ BATCH_SECONDS = 0.5
 
 _MOST_RUNS_IN_A_BATCH = 500
 _TRIAL_DRAWS = 3
+_BYTES_PER_RUN = 8 * (len(NUMBERS) + 2)
+
+
+def _count(design: DesignEntry, entry: MethodEntry, most: int) -> int:
+    return min(most, design.heading.replications or most, entry.heading.replications or most)
 
 
 @attrs.define(eq=False)
@@ -41,11 +51,12 @@ class Cell:
     file: RunFile | None = None
     reused: int = 0
     note: str = ""
+    checked: dict[int, Checked] = attrs.field(factory=dict)
     _texts: dict[Any, Any] = attrs.field(factory=dict)
 
     @classmethod
     def empty(cls, design: DesignEntry, entry: MethodEntry, most: int) -> "Cell":
-        count = min(most, *(each.heading.replications or most for each in (design, entry)))
+        count = _count(design, entry, most)
         numbers = np.full((count, len(NUMBERS)), np.nan)
         return cls(design, entry, numbers, np.zeros(count, bool), [""] * count, [()] * count)
 
@@ -60,6 +71,8 @@ class Cell:
         # The same message comes back thousands of times, and is kept once.
         self.reasons[replication] = self._texts.setdefault(run.reason, run.reason)
         self.warnings[replication] = self._texts.setdefault(run.warnings, run.warnings)
+        if run.checked is not None:
+            self.checked[replication] = run.checked
 
     def resume(self, file: RunFile) -> None:
         self.file = file
@@ -71,16 +84,16 @@ class Cell:
     def inherit(self, earlier: Earlier, settings: TrialSettings) -> None:
         if self.file is not None and not self.done.all():
             runs, self.note = earlier.runs(self.design, self.entry, settings.seed, settings.level)
-            self.file.append(each for each in runs.items() if self.due(each[0]))
+            self.file.append((number, run) for number, run in runs.items() if self.due(number))
             self.resume(self.file)
 
 
 @attrs.frozen(eq=False)
-class Batch:
+class Task:
     """Some replications of one design, each with the places of the methods that it is due for.
 
-    It carries instances, and the classes that `auto` may choose from, so a worker needs no part
-    of the script that registered them.
+    It carries instances, and the classes of the checks and of what `auto` may choose from, so a
+    worker needs no part of the script that registered them.
     """
 
     place: int
@@ -90,22 +103,29 @@ class Batch:
     level: float
     version: str
     files: dict[str, str]
-    delegates: Sequence[Any]
+    classes: Sequence[Any]
+    diagnostics: Sequence[Diagnostic] | None
     work: Sequence[tuple[int, list[int]]] = ()
 
     def __call__(self) -> tuple[int, float, dict[int, list[tuple[int, Run]]]]:
         """The design's place, the seconds per run, and the runs by method."""
         self._check_worker()
         start = time.perf_counter()
-        found: dict[int, list[tuple[int, Run]]] = {}
-        with _registered(self.delegates):
+        by_method: dict[int, list[tuple[int, Run]]] = {}
+        with _registered(self.classes):
             for replication, places in self.work:
                 methods = [self.methods[place] for place in places]
-                runs = run_replication(self.design, methods, replication, self.seed, self.level)
+                runs = run_replication(
+                    self.design, methods, replication, self.seed, self.level, self.diagnostics
+                )
                 for place, run in zip(places, runs, strict=True):
-                    found.setdefault(place, []).append((replication, run))
+                    by_method.setdefault(place, []).append((replication, run))
         self._check_worker()
-        return self.place, (time.perf_counter() - start) / sum(map(len, found.values())), found
+        return (
+            self.place,
+            (time.perf_counter() - start) / sum(map(len, by_method.values())),
+            by_method,
+        )
 
     def _check_worker(self) -> None:
         if (own := identity.version("panelweave")) != self.version:
@@ -139,37 +159,57 @@ def run_cells(
     settings: TrialSettings,
     folder: Path | None,
     scheduler: Any,
+    diagnostics: Sequence[Diagnostic] | None = None,
 ) -> list[list[Cell]]:
-    """Every run, by design and then method: from the store where it is there, or else computed."""
+    """Every run, by design and then method: from the store where it is there, or else computed.
+
+    Unless `diagnostics` is None, the runs are checked too.
+    """
     sided = [attrs.evolve(entry, alternative=settings.alternative) for entry in methods]
     methods = _sharing_fits(sided)
-    table = [[Cell.empty(design, entry, replications) for entry in methods] for design in designs]
-    delegates = list({type(each) for e in methods for each in identity.delegates(e.variance)})
-    blanks, earlier = [], Earlier({}) if folder is None else Earlier.of(folder)
+    advice = "Lower `replications`, or list fewer `designs` and `methods`."
+    needed = sum(_count(design, entry, replications) for design in designs for entry in methods)
+    with within_memory(f"Keeping {needed:,} runs", advice, needed * _BYTES_PER_RUN):
+        table = [
+            [Cell.empty(design, entry, replications) for entry in methods] for design in designs
+        ]
+    classes: set[type] = {
+        type(variance) for entry in methods for variance in identity.delegates(entry.variance)
+    }
+    checks: dict[str, Any] = {}
+    if diagnostics is not None:
+        usual = [part() for part in in_order() if not needs_options(part)]
+        classes |= set(map(type, usual))
+        checks = {"diagnostics": identity.describe([usual, diagnostics])}
+    templates, earlier = [], Earlier({}) if folder is None or checks else Earlier.of(folder)
     for place, (design, cells) in enumerate(zip(designs, table, strict=True)):
         files = {path: identity.file_digest(path) for path in identity.data_files(design.design)}
         if folder is not None:
             for cell in cells:
                 facts = identity.identity(design, cell.entry, settings.seed, settings.level)
-                cell.resume(RunFile.of(folder, facts))
+                cell.resume(RunFile.of(folder, facts | checks))
                 if earlier.headers:
                     cell.inherit(earlier, settings)
         if not all(cell.done.all() for cell in cells):
             _try_design(design, settings.seed)
             shared = settings.seed, settings.level, identity.version("panelweave")
-            blanks.append(Batch(place, design, methods, *shared, files, delegates))
+            templates.append(
+                Task(place, design, methods, *shared, files, list(classes), diagnostics)
+            )
     due = sum(int((~cell.done).sum()) for cells in table for cell in cells)
     if not due:
         return table
     paces: dict[int, float] = {}
-    batches = (each for blank in blanks for each in _batches(blank, table[blank.place], paces))
+    batches = (
+        task for template in templates for task in _batches(template, table[template.place], paces)
+    )
     with (
         progress_bar("runs", due, True) as advance,
         closing(execute(batches, settings.jobs, scheduler)) as results,
     ):
-        for place, pace, found in results:
+        for place, pace, by_method in results:
             paces[place] = pace
-            for column, runs in found.items():
+            for column, runs in by_method.items():
                 cell = table[place][column]
                 if cell.file is not None:
                     cell.file.append(runs)
@@ -202,16 +242,16 @@ def _try_design(design: DesignEntry, seed: int) -> None:
     raise PanelweaveError(f"The design {design.heading.label!r} cannot be drawn. {reasons[0]}")
 
 
-def _batches(blank: Batch, cells: list[Cell], paces: dict[int, float]) -> Iterator[Batch]:
+def _batches(template: Task, cells: list[Cell], paces: dict[int, float]) -> Iterator[Task]:
     """Batches sized by the pace measured so far. No number depends on where they are cut."""
     work, runs, sent = [], 0, 0
     for replication in range(max(len(cell.done) for cell in cells)):
         if places := [place for place, cell in enumerate(cells) if cell.due(replication)]:
             work.append((replication, places))
             runs += len(places)
-        fitting = BATCH_SECONDS / max(paces.get(blank.place, BATCH_SECONDS), 1e-9)
+        fitting = BATCH_SECONDS / max(paces.get(template.place, BATCH_SECONDS), 1e-9)
         if work and runs >= min(fitting, sent, _MOST_RUNS_IN_A_BATCH):
-            yield attrs.evolve(blank, work=work)
+            yield attrs.evolve(template, work=work)
             work, runs, sent = [], 0, sent + runs
     if work:
-        yield attrs.evolve(blank, work=work)
+        yield attrs.evolve(template, work=work)

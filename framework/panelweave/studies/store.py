@@ -1,5 +1,6 @@
 """Runs on disk: one append-only JSON Lines file for each design and method."""
 
+import itertools
 import json
 import math
 import os
@@ -11,9 +12,10 @@ from typing import Any
 import attrs
 
 from panelweave.core.errors import PanelweaveError
+from panelweave.core.notes import UNCODED, Note
 from panelweave.data.writing import write_atomically
 from panelweave.studies.identity import digest
-from panelweave.studies.scoring import NUMBERS, Run, interval_score
+from panelweave.studies.scoring import NUMBERS, Checked, Run, interval_score
 
 FORMAT = 1
 
@@ -42,8 +44,8 @@ class RunFile:
                 sound = _is_header(lines.readline(), self.header)
                 tidy = sound
                 for line in lines if sound else ():
-                    if found := _parse(line, self.level):
-                        yield found
+                    if parsed := _parse(line, self.level):
+                        yield parsed
                     else:
                         tidy = False
             if not tidy:
@@ -70,7 +72,7 @@ class RunFile:
 def read_runs(path: Path, level: float) -> dict[int, Run]:
     """The runs of a file that succeeded. The file is left as it is."""
     with path.open("rb") as lines:
-        return dict(found for line in lines if (found := _parse(line, level)))
+        return dict(parsed for line in lines if (parsed := _parse(line, level)))
 
 
 def open_folder(out: str | os.PathLike[str]) -> Path:
@@ -78,13 +80,13 @@ def open_folder(out: str | os.PathLike[str]) -> Path:
     folder = Path(out).expanduser()
     mark = folder / "runs" / "store.json"
     try:
-        found = json.loads(mark.read_bytes())["format"]
+        version = json.loads(mark.read_bytes())["format"]
     except (OSError, ValueError, KeyError, TypeError):
         write_atomically(mark, json.dumps({"format": FORMAT}) + "\n")
         return folder
-    if found != FORMAT:
+    if version != FORMAT:
         raise PanelweaveError(
-            f"{folder} holds runs in format {found!r}, and this version of panelweave reads "
+            f"{folder} holds runs in format {version!r}, and this version of panelweave reads "
             f"format {FORMAT}. Upgrade panelweave, or choose another `out`."
         )
     return folder
@@ -107,6 +109,9 @@ def _line(replication: int, run: Run) -> str:
         row["reason"] = run.reason
     if run.warnings:
         row["warnings"] = run.warnings
+        row["codes"] = [Note.of(warning).code for warning in run.warnings]
+    if run.checked:
+        row |= run.checked._asdict()
     return json.dumps(row) + "\n"
 
 
@@ -124,6 +129,10 @@ def _parse(line: bytes, level: float) -> tuple[int, Run] | None:
             lower, upper, truth = (float(row[name]) for name in ("lower", "upper", "truth"))
             row["interval_score"] = interval_score(lower, upper, truth, level)
         numbers = tuple(float(row.get(name, math.nan)) for name in NUMBERS)
-        return replication, Run(numbers, "", tuple(map(str, row.get("warnings", ()))))
+        warnings = tuple(
+            map(Note, row.get("codes", itertools.repeat(UNCODED)), row.get("warnings", ()))
+        )
+        checked = Checked(row["threatened"], dict(row["verdicts"])) if "verdicts" in row else None
+        return replication, Run(numbers, "", warnings, checked)
     except (ValueError, KeyError, TypeError):
         return None

@@ -55,7 +55,7 @@ def test_a_threat_moves_the_estimate_by_little_more_than_its_size(trial, threat,
 @pytest.mark.parametrize("threat", ["donor_shift", "donor_spike", "donor_closed"])
 def test_a_donor_threat_breaks_the_heaviest_donor_after_the_start(trial, threat):
     plain, planted = before_and_after(trial, threat)
-    weights = pw.fit(plain, variance="none").table("unit_weights")
+    weights = pw.fit(plain, variance="none").table("donors")
     rows, columns = (planted.y != plain.y).nonzero()
     assert set(plain.units[rows]) == {weights.donor[weights.weight.idxmax()]}
     old, new = plain.y[rows, columns], planted.y[rows, columns]

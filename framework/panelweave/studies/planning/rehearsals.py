@@ -15,7 +15,8 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import Panel
-from panelweave.core.parallel import progress_bar, single_threaded, stream
+from panelweave.core.parallel import single_threaded, stream
+from panelweave.core.progress import progress_bar
 from panelweave.estimands.interface import ratio
 from panelweave.numerics.arrays import Floats, Index
 from panelweave.studies.backtests import Rows, Trial, Trials
