@@ -55,6 +55,10 @@ from panelweave.parts.reducer import cohort_blocks as cohort_blocks
 from panelweave.parts.subspace_estimator import truncated_svd as truncated_svd
 from panelweave.pipeline.screening import require_applicable as require_applicable
 from panelweave.report.estimands import EstimandView as EstimandView
+from panelweave.report.estimands import interval_name as interval_name
+from panelweave.report.estimands import modelled_outcome as modelled_outcome
+from panelweave.report.estimands import outcome_name as outcome_name
+from panelweave.report.estimands import percent_of as percent_of
 from panelweave.report.style import Colour as Colour
 from panelweave.report.style import plain_label as plain_label
 from panelweave.report.style import wrapped_label as wrapped_label
