@@ -11,7 +11,7 @@ from pydantic import Field
 
 from panelweave import Canvas, Plot, Result
 from panelweave.toolkit import Colour, TimeAxis, counted, label_text, plain_label
-from panelweave_plots.labels import arm_codes, unit_name
+from panelweave_plots.labels import arm_codes, time_name, unit_name
 from panelweave_plots.selection import PanelledPlot, rows_labelled, with_note
 
 if TYPE_CHECKING:
@@ -61,15 +61,15 @@ def cohort_panels(
     panels, members = canvas.panels(len(cohorts), sharey=sharey), cohort_members(result)
     paths = rows if "unit" in rows.attrs else result.table("paths")
     if len(panels) == 1:
-        panels[0].set_xlabel(plain_label(result.config["data"].get("time") or "period", 30))
+        panels[0].set_xlabel(plain_label(time_name(result), 30))
     for axes, (cohort, cohort_rows) in zip(panels, cohorts, strict=True):
         yield axes, time_axis, cohort_rows
-        spell = _mark_spell(result, axes, time_axis, paths[paths["cohort"] == cohort])
+        spell = mark_spell(result, axes, time_axis, paths[paths["cohort"] == cohort])
         canvas.name_panel(axes, f"{rows.attrs.get('unit', members[cohort])},", spell)
         time_axis.label_axis(axes, canvas.panel_width)
 
 
-def _mark_spell(result: Result, axes: Axes, time_axis: TimeAxis, path: pd.DataFrame) -> str:
+def mark_spell(result: Result, axes: Axes, time_axis: TimeAxis, path: pd.DataFrame) -> str:
     """Mark where a cohort's treatment is anticipated, starts and ends, and say so in words."""
     times, treated = path["time"].tolist(), path["treated"].to_numpy()
     start = int(treated.argmax())

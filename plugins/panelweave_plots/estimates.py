@@ -1,5 +1,6 @@
 """The event study, and any estimand's rows with their intervals."""
 
+from collections.abc import Mapping, Sequence
 from typing import Literal, Self
 
 import numpy as np
@@ -7,10 +8,17 @@ import pandas as pd
 from pydantic import Field
 
 from panelweave import Canvas, PanelweaveError, Plot, Result
-from panelweave.toolkit import Colour, TimeAxis, label_text, plain_label, suggest, wrapped_label
+from panelweave.toolkit import (
+    Colour,
+    EstimandView,
+    TimeAxis,
+    plain_label,
+    wrapped_label,
+)
 from panelweave_plots.intervals import bounded_ends, draw_series, series_rows, zero_line
-from panelweave_plots.labels import MOST_NAMED, interval_label
-from panelweave_plots.selection import EstimandView, laid_out, layout, one_of, with_note
+from panelweave_plots.labels import MOST_NAMED, interval_label, row_names
+from panelweave_plots.overlays import overlay_lists, overlay_series
+from panelweave_plots.selection import laid_out, one_of, with_note
 
 _SERIES = ("event_time", "calendar")
 
@@ -27,9 +35,8 @@ class EventPlot(_EstimandPlot):
     name = "event"
     title = "Event study"
     caption = (
-        "The mean effect at each time since adoption. Times before zero were used in the fit, so "
-        "they show its quality and are no independent test. With staggered adoption, the ends "
-        "rest on fewer cohorts."
+        "The mean effect at each time since adoption. With staggered adoption, the ends rest on "
+        "fewer cohorts."
     )
     requires = 'the estimand "event"'
     order = 30
@@ -47,6 +54,10 @@ class EventPlot(_EstimandPlot):
         axes = draw_series(self.shows(result), rows, canvas)
         if 0 < len(after := rows["time"][rows["time"] >= 0]) < len(rows):
             TimeAxis(rows["time"]).mark_start(axes, after.iloc[0])
+
+    def overlay(self, results: Mapping[str, Result], canvas: Canvas) -> str:
+        overlay_series({title: self.shows(result) for title, result in results.items()}, canvas)
+        return ""
 
 
 class EstimatesPlot(_EstimandPlot):
@@ -66,24 +77,28 @@ class EstimatesPlot(_EstimandPlot):
         return self.shows(result).title()
 
     def shows(self, result: Result) -> EstimandView:
-        asked = self.estimands(result)
-        name = self.estimand or max(asked, key=lambda estimand: len(estimand.tidy) > 1).name
-        if not (named := [estimand for estimand in asked if estimand.name == name]):
-            hint = suggest(name, dict.fromkeys(estimand.name for estimand in asked))
-            raise PanelweaveError(f"This result has no estimand {name!r}. {hint}")
-        return one_of(named, self.of)
+        return EstimandView.find(result, self.estimand or _default_name([result]), self.of)
+
+    def overlay(self, results: Mapping[str, Result], canvas: Canvas) -> str:
+        name = self.estimand or _default_name(list(results.values()))
+        views = {title: EstimandView.find(fit, name, self.of) for title, fit in results.items()}
+        if next(iter(views.values())).layout in _SERIES:
+            overlay_series(views, canvas)
+        else:
+            overlay_lists(views, canvas)
+        return name
 
     def for_report(self, result: Result) -> list[Self]:
         # As a list, the rows of every unit under every arm would be unreadable.
         return [
             type(self)(estimand=estimand.name, of=estimand.of)
-            for estimand in self.estimands(result)
-            if len(estimand.tidy) > 1 and layout(estimand) not in ("unit_arm", "unit_arm_time")
+            for estimand in EstimandView.all(result)
+            if len(estimand.tidy) > 1 and estimand.layout not in ("unit_arm", "unit_arm_time")
         ]
 
     def rows(self, result: Result) -> pd.DataFrame:
         estimand = self.shows(result)
-        if layout(estimand) in _SERIES:
+        if estimand.layout in _SERIES:
             return series_rows(estimand).assign(estimand=estimand.name)
         rows = estimand.rows().drop(columns=["se", "p_value"])
         blank = int(rows["estimate"].isna().sum())
@@ -94,7 +109,7 @@ class EstimatesPlot(_EstimandPlot):
 
     def draw(self, result: Result, rows: pd.DataFrame, canvas: Canvas) -> None:
         estimand = self.shows(result)
-        if layout(estimand) in _SERIES or _along_time(rows):
+        if estimand.layout in _SERIES or _along_time(rows):
             draw_series(estimand, rows, canvas)
         else:
             _draw_list(estimand, rows, canvas)
@@ -104,12 +119,16 @@ def _along_time(rows: pd.DataFrame) -> bool:
     return bool(rows["time"].notna().all() and rows["time"].is_unique and len(rows) > 1)
 
 
-def _row_names(estimand: EstimandView, rows: pd.DataFrame) -> list[str]:
-    names = []
-    for labels in rows[["group", "time", "arm"]].to_numpy(object):
-        telling = [label_text(label) for label in labels if label not in (None, estimand.of)]
-        names.append(", ".join(telling) or estimand.name)
-    return names
+def _default_name(results: Sequence[Result]) -> str:
+    """Of the estimands that all the results have, the first with several rows."""
+    shared = [
+        estimand
+        for estimand in EstimandView.all(results[0])
+        if all(estimand.name in result.about["inference"] for result in results)
+    ]
+    if not shared:
+        raise PanelweaveError("These results have no estimand in common. Fit them with the same.")
+    return max(shared, key=lambda estimand: len(estimand.tidy) > 1).name
 
 
 def _draw_list(estimand: EstimandView, rows: pd.DataFrame, canvas: Canvas) -> None:
@@ -137,7 +156,7 @@ def _draw_list(estimand: EstimandView, rows: pd.DataFrame, canvas: Canvas) -> No
         )
     if few:
         room = int(4 * canvas.width)
-        axes.set_yticks(places, [plain_label(name, room) for name in _row_names(estimand, rows)])
+        axes.set_yticks(places, [plain_label(name, room) for name in row_names(estimand, rows)])
     else:
         axes.set_ylabel(f"rank among {len(rows):,} estimates")
     if limits is not None:

@@ -8,16 +8,10 @@ import pandas as pd
 from pydantic import Field
 
 from panelweave import Canvas, PanelweaveError, Result
-from panelweave.toolkit import Colour, TimeAxis, label_text, plain_label
+from panelweave.toolkit import Colour, EstimandView, TimeAxis, label_text, outcome_name, plain_label
 from panelweave_plots.intervals import bounded_ends, shade
 from panelweave_plots.labels import MARKERS, arm_colours, interval_label, unit_name
-from panelweave_plots.selection import (
-    EstimandView,
-    PanelledPlot,
-    laid_out,
-    rows_labelled,
-    with_note,
-)
+from panelweave_plots.selection import PanelledPlot, laid_out, rows_labelled, with_note
 
 _MOST_UNITS = 60
 
@@ -113,4 +107,4 @@ class ForecastPlot(PanelledPlot):
             canvas.name_panel(axes, unit_name(result, unit))
             time_axis.mark_start(axes, unit_rows["time"][unit_rows["modelled"]].iloc[0], label="")
             time_axis.label_axis(axes, canvas.panel_width)
-        canvas.label_values(result.about["outcome"])
+        canvas.label_values(outcome_name(result))

@@ -8,16 +8,20 @@ import numpy as np
 import pandas as pd
 
 from panelweave import Canvas, Plot
-from panelweave.toolkit import Colour, Floats, TimeAxis, plain_label
+from panelweave.toolkit import Colour, EstimandView, Floats, TimeAxis, plain_label
 from panelweave_plots.labels import interval_label, level_text
-from panelweave_plots.selection import EstimandView, layout, with_note
+from panelweave_plots.selection import with_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_BARS = 60
+_MOST_BARS = 60
 """Past this many periods, a line in a shaded band replaces dots with bars."""
-_PHASES = {"after end": (Colour.VERMILION, "s"), "anticipation": (Colour.GREEN, "D")}
+_PHASES = {
+    "after end": (Colour.VERMILION, "s"),
+    "anticipation": (Colour.GREEN, "D"),
+    "base period": (Colour.GREY, "o"),
+}
 
 
 def zero_line(axes: Axes, *, vertical: bool = False) -> None:
@@ -40,7 +44,7 @@ def bounded_ends(rows: pd.DataFrame, *, zero: bool = True) -> tuple[pd.DataFrame
 def series_rows(estimand: EstimandView, *, bands: bool = False) -> pd.DataFrame:
     """An estimand's rows in time order, with a `phase` if some lie outside the treatment."""
     rows = estimand.rows(bands=bands).rename(columns={"group": "phase"})
-    if layout(estimand) == "event_time":
+    if estimand.layout == "event_time":
         rows = rows.astype({"time": int}).sort_values("time", kind="stable")
     elif rows["phase"].notna().any() and len(paths := Plot.table(estimand.result, "paths")):
         places = pd.Index(paths["time"].unique()).get_indexer(pd.Index(rows["time"].tolist()))
@@ -48,6 +52,30 @@ def series_rows(estimand: EstimandView, *, bands: bool = False) -> pd.DataFrame:
     ends = ["band_lower", "band_upper"] if "band_lower" in rows else []
     phase = ["phase"] * bool(rows["phase"].isin(_PHASES).any())
     return with_note(rows[["time", "estimate", "lower", "upper", *ends, *phase]])
+
+
+def draw_points(
+    axes: Axes,
+    time_axis: TimeAxis,
+    rows: pd.DataFrame,
+    canvas: Canvas,
+    interval: str = "",
+    offset: Any = 0.0,
+    **style: Any,
+) -> None:
+    """Dots with bars, `offset` to the side; or, over many periods, a line in a shaded band."""
+    style = {"marker": "o", "label": "estimate", "zorder": 3, **style}
+    times, colour = rows["time"], style["color"]
+    interval = interval if rows["lower"].notna().any() else ""
+    if len(time_axis.x) <= _MOST_BARS:
+        style.setdefault("ms", min(4, 30 * canvas.panel_width / len(time_axis.x)))
+        x = time_axis.at(times) + offset
+        axes.plot(x, rows["estimate"], linestyle="", **style)
+        axes.vlines(x, rows["lower"], rows["upper"], colour, label=interval, lw=1)
+    else:
+        del style["marker"]
+        time_axis.line(axes, times, rows["estimate"], linewidth=1.2, **style)
+        shade(axes, time_axis.broken(times, rows["lower"], rows["upper"]), colour, 0.25, interval)
 
 
 def draw_series(estimand: EstimandView, rows: pd.DataFrame, canvas: Canvas) -> Axes:
@@ -64,16 +92,9 @@ def draw_series(estimand: EstimandView, rows: pd.DataFrame, canvas: Canvas) -> A
     nudge = pd.Series(sides, rows.index).where(rows["time"].duplicated(keep=False), 0)
     for phase, points in rows.groupby(phases):
         colour, marker = _PHASES.get(str(phase), (Colour.BLUE, "o"))
-        style: dict[str, Any] = {"color": colour, "label": phase or "estimate", "zorder": 3}
-        times, label = points["time"], "" if phase or points["lower"].isna().all() else interval
-        if len(rows) <= MOST_BARS:
-            x, size = time_axis.at(times) + nudge[points.index], 30 * canvas.width / len(rows)
-            axes.plot(x, points["estimate"], marker, ms=min(4, size), **style)
-            axes.vlines(x, points["lower"], points["upper"], colour, label=label, lw=1)
-        else:
-            time_axis.line(axes, times, points["estimate"], linewidth=1.2, **style)
-            ends = time_axis.broken(times, points["lower"], points["upper"])
-            shade(axes, ends, colour, 0.3, label)
+        style = {"color": colour, "marker": marker, "label": phase or "estimate"}
+        label = "" if phase else interval
+        draw_points(axes, time_axis, points, canvas, label, nudge[points.index], **style)
     if "band_lower" in rows:
         reach = rows.groupby("time").agg({"band_lower": "min", "band_upper": "max"})
         ends = time_axis.broken(reach.index, reach["band_lower"], reach["band_upper"])
@@ -84,9 +105,17 @@ def draw_series(estimand: EstimandView, rows: pd.DataFrame, canvas: Canvas) -> A
     return axes
 
 
+def leads_label(estimand: EstimandView) -> str:
+    """Which kind of estimates an event study has before time 0; nothing if it has none."""
+    if estimand.layout != "event_time" or not (estimand.tidy["time"] < 0).any():
+        return ""
+    return "held-out leads" if estimand.options.get("leads") == "held_out" else "fitted leads"
+
+
 def label_series(estimand: EstimandView, time_axis: TimeAxis, axes: Axes, canvas: Canvas) -> None:
     time_axis.label_axis(axes, canvas.width)
-    axes.set_xlabel(plain_label(estimand.headings()["time"].replace("Periods", "periods"), 30))
+    name = plain_label(estimand.headings()["time"].replace("Periods", "periods"), 30)
+    axes.set_xlabel(f"{name}; {leads}" if (leads := leads_label(estimand)) else name)
     canvas.label_values(estimand.measure())
 
 

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 from panelweave import Result
-from panelweave.toolkit import Colour, Index, label_text
+from panelweave.toolkit import (
+    Colour,
+    EstimandView,
+    Index,
+    interval_name,
+    label_text,
+    outcome_name,
+    percent_of,
+)
 
 MARKERS = "osD^vP<X>"
 MOST_NAMED = 60
@@ -20,23 +28,35 @@ def unit_name(result: Result, unit: Any) -> str:
     return unit if isinstance(unit, str) else f"{column} {label_text(unit)}"
 
 
+def row_names(estimand: EstimandView, rows: pd.DataFrame) -> list[str]:
+    """Each row's labels in words, or the estimand's name if it has none."""
+    names = []
+    for labels in rows[["group", "time", "arm"]].to_numpy(object):
+        telling = [label_text(label) for label in labels if label not in (None, estimand.of)]
+        names.append(", ".join(telling) or estimand.name)
+    return names
+
+
 def level_text(result: Result) -> str:
     return f"{100 * result.about['level']:g}%"
 
 
 def interval_label(result: Result, *, is_level: bool, unbounded: bool = False) -> str:
     """The legend's entry for intervals. Only those of outcomes, not effects, come in two kinds."""
-    if result.about.get("alternative", "two-sided") != "two-sided":
-        return f"{level_text(result)} one-sided bound"
     covers = result.config.get("variance", {}).get("interval") if is_level else None
     subject = {"mean": " for the expected outcome", "outcome": " for the outcome"}.get(covers, "")
-    return f"{level_text(result)} interval{subject}{' (some unbounded)' * unbounded}"
+    two_sided = result.about.get("alternative", "two-sided") == "two-sided"
+    return interval_name(result) + subject + " (some unbounded)" * (unbounded and two_sided)
 
 
 def effect_units(result: Result) -> str:
     """The units of `in_effect_units`: 'sales', or 'percent of sales' if logs were fitted."""
-    outcome, transform = result.about["outcome"], result.about.get("transform")
-    return f"percent of {'1 + ' * (transform == 'log1p')}{outcome}" if transform else str(outcome)
+    return percent_of(result) if result.about.get("transform") else outcome_name(result)
+
+
+def time_name(result: Result) -> str:
+    """The name of the data's time column, or columns."""
+    return " and ".join(map(str, np.ravel(result.config["data"].get("time") or "period")))
 
 
 def in_effect_units(result: Result, rows: pd.DataFrame, *columns: str) -> pd.DataFrame:
@@ -64,6 +84,11 @@ def distinct_colours(count: int) -> Sequence[str]:
     if count <= len(palette):
         return palette[:count]
     return [*map(colors.to_hex, colormaps["viridis"](np.linspace(0, 1, count)))]
+
+
+def line_colours(count: int) -> Sequence[str]:
+    """`distinct_colours` without yellow, which vanishes on white."""
+    return [colour for colour in distinct_colours(count + 1) if colour != Colour.YELLOW][:count]
 
 
 def arm_colours(result: Result) -> dict[str, str]:

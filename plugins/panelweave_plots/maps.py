@@ -9,9 +9,18 @@ import numpy as np
 import pandas as pd
 
 from panelweave import Canvas, Plot, Result
-from panelweave.toolkit import Colour, TimeAxis, counted, label_text, plain_label, wrapped_label
+from panelweave.toolkit import (
+    Colour,
+    EstimandView,
+    TimeAxis,
+    counted,
+    label_text,
+    outcome_name,
+    plain_label,
+    wrapped_label,
+)
 from panelweave_plots.labels import MOST_NAMED, arm_codes, arm_colours, effect_units
-from panelweave_plots.selection import EstimandView, laid_out, with_note
+from panelweave_plots.selection import laid_out, with_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -162,9 +171,7 @@ class ArmsPlot(Plot):
         # An inset takes no room from the other axes of a user's figure.
         inset = axes.inset_axes((1.03, 0, 0.03, 1))
         bar = axes.figure.colorbar(image, cax=inset, extend="neither" if few else "both")
-        measure = (
-            f"{result.about['outcome']} minus that under {label_text(result.about['arms'][0])}"
-        )
+        measure = f"{outcome_name(result)} minus that under {label_text(result.about['arms'][0])}"
         if self.shows(result).is_percent:
             measure = (
                 f"difference from {label_text(result.about['arms'][0])}, in {effect_units(result)}"

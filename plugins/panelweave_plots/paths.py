@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 from pydantic import Field
 
 from panelweave import Canvas, Result
-from panelweave.toolkit import Colour, TimeAxis
+from panelweave.toolkit import Colour, EstimandView, TimeAxis, outcome_name
 from panelweave_plots.cohorts import CohortPlot, cohort_panels
 from panelweave_plots.intervals import draw_series, series_rows, shade, zero_line
 from panelweave_plots.labels import arm_codes, unit_name
-from panelweave_plots.selection import EstimandView, laid_out, one_of, rows_labelled, with_note
+from panelweave_plots.overlays import overlay_paths
+from panelweave_plots.selection import laid_out, one_of, rows_labelled, with_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +70,12 @@ class PathsPlot(_CohortOrUnitPlot):
             shade(axes, gap, Colour.BLUE, 0.12, "effect")
             if tallest > 0:
                 _draw_time_weights(axes, time_axis, path, tallest)
-        canvas.label_values(result.about["outcome"])
+        canvas.label_values(outcome_name(result))
+
+    def overlay(self, results: Mapping[str, Result], canvas: Canvas) -> str:
+        paths = {title: self.rows(result) for title, result in results.items()}
+        overlay_paths(results, paths, canvas)
+        return "; ".join(filter(None, dict.fromkeys(rows.attrs["note"] for rows in paths.values())))
 
 
 def _draw_time_weights(axes: Axes, time_axis: TimeAxis, path: pd.DataFrame, tallest: float) -> None:
@@ -124,4 +131,4 @@ class EffectsPlot(_CohortOrUnitPlot):
         for axes, time_axis, path in cohort_panels(result, rows, canvas, sharey=True):
             zero_line(axes)
             time_axis.line(axes, path["time"], path["effect"], color=Colour.BLUE, label=label)
-        canvas.label_values(f"effect on {result.about['outcome']}")
+        canvas.label_values(f"effect on {outcome_name(result)}")

@@ -8,27 +8,12 @@ import pandas as pd
 from pydantic import model_validator
 
 from panelweave import PanelweaveError, Plot, Result
-from panelweave.toolkit import Flags, label_text, suggest
-
-EstimandView = Any
-_LAYOUTS = {
-    "event": "event_time",
-    "period": "calendar",
-    "arm_mean": "unit_arm",
-    "arm_effect": "unit_arm",
-    "forecast": "unit_arm_time",
-    "arm_path": "unit_arm_time",
-}
-
-
-def layout(estimand: EstimandView) -> str:
-    """What the estimand's rows run over."""
-    return _LAYOUTS.get(estimand.name, "list")
+from panelweave.toolkit import EstimandView, Flags, label_text, suggest
 
 
 def laid_out(result: Result, wanted: str) -> list[EstimandView]:
     """The result's estimands of one layout, in the order asked."""
-    return [estimand for estimand in Plot.estimands(result) if layout(estimand) == wanted]
+    return [estimand for estimand in EstimandView.all(result) if estimand.layout == wanted]
 
 
 def one_of(estimands: Sequence[EstimandView], of: str | None) -> EstimandView:
@@ -52,6 +37,22 @@ class PanelledPlot(Plot):
         if len(given) > 1:
             raise ValueError(f"Give `{given[0]}` or `{given[1]}`, not both.")
         return self
+
+
+def can_diagnose(result: Result, table: str) -> bool:
+    """Whether a result holds a table of refits, or has what it takes to run them."""
+    spare = result.about["units"] - result.about["treated"]
+    if result.can_refit:
+        return spare > 1 and not Plot.table(result, "paths").empty
+    return not Plot.table(result, table).empty
+
+
+def diagnostic_table(result: Result, diagnostic: str, table: str, **options: Any) -> pd.DataFrame:
+    """A diagnostic's table: the one that the result holds, unless it has none or options differ."""
+    given = {key: value for key, value in options.items() if value is not None}
+    if not given and len(rows := Plot.table(result, table)):
+        return rows
+    return result.diagnose(diagnostic, **given).tables[table].copy()
 
 
 def rows_labelled(column: "pd.Series[Any]", wanted: Sequence[Any], what: str) -> Flags:

@@ -26,7 +26,7 @@ class Commands(click.Group):
         try:
             return super().invoke(ctx)
         except PanelweaveError as refusal:
-            from panelweave.report.text import printable
+            from panelweave.core.labels import printable
 
             click.echo(f"Error: {printable(str(refusal))}", err=True)
             ctx.exit(2)

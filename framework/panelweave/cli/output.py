@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Self
 import attrs
 import click
 
+from panelweave.core.labels import printable
 from panelweave.data.writing import BYTE_ORDER_MARK, check_folder, csv_text
-from panelweave.report.text import printable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,7 +11,8 @@ from html import escape
 
 import pandas as pd
 
-from panelweave.report.text import NUMERIC, cells, padded, printable
+from panelweave.core.labels import printable
+from panelweave.report.text import NUMERIC, cells, padded
 
 # An underscore inside a word is inert, so it is left readable.
 _MARKDOWN = re.compile(r"[\\`*\[\]|$~^&<>{}@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)")

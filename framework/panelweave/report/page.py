@@ -14,19 +14,20 @@ import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
+from panelweave.core.labels import printable
 from panelweave.data.writing import write_atomically
 from panelweave.report import plots
 from panelweave.report.canvas import Canvas
 from panelweave.report.checks import TRUST, Verdict, evidence, verdicts
 from panelweave.report.columns import plain_value
-from panelweave.report.estimands import Reported
+from panelweave.report.estimands import EstimandView
 from panelweave.report.finding import Finding
 from panelweave.report.holdings import add_quick_checks, data_path
 from panelweave.report.pictures import address, svg, wide_and_narrow
 from panelweave.report.plot_interface import Plot
 from panelweave.report.record import Record
 from panelweave.report.summary import caption, setup
-from panelweave.report.text import cells, printable, readable
+from panelweave.report.text import cells, readable
 
 _MOST_ROWS = 300
 _MOST_UNFOLDED = 16
@@ -112,7 +113,7 @@ def _answer(finding: Finding) -> Iterator[Section]:
     yield Section(TRUST, scope, verdicts=found)
 
 
-def _tabled(finding: Finding, each: Reported, section: Section) -> Section:
+def _tabled(finding: Finding, each: EstimandView, section: Section) -> Section:
     """A section with an estimand's table, titled for it."""
     rows, rest = each.table(_MOST_ROWS)
     said = " ".join(filter(None, [section.text, caption(each, finding.basis()), rest]))
@@ -129,20 +130,20 @@ def _figure_section(part: Plot, result: Record) -> Section:
 
 def _body(finding: Finding, failures: list[str]) -> list[Section]:
     """The main figure, each estimand with its figure if it has one, and then the other figures."""
-    result, estimands = finding.result, finding.tables
-    beside_table: dict[int, Section] = {}
+    result, asked = finding.result, [estimand.options for estimand in finding.tables]
+    with_figure: dict[int, Section] = {}
     main: list[Section] = []
     others: list[Section] = []
     for place, part in enumerate(plots.for_report(result, failures)):
         with plots.recording_failure(part, failures):
             section, shown = _figure_section(part, result), part.shows(result)
-            if shown in estimands and estimands.index(shown) not in beside_table:
-                beside_table[estimands.index(shown)] = section
+            if shown and shown.options in asked and asked.index(shown.options) not in with_figure:
+                with_figure[asked.index(shown.options)] = _tabled(finding, shown, section)
             else:
                 (others if place else main).append(section)
     tabled = [
-        _tabled(finding, estimand, beside_table.get(place, Section("")))
-        for place, estimand in enumerate(estimands)
+        with_figure.get(place) or _tabled(finding, estimand, Section(""))
+        for place, estimand in enumerate(finding.tables)
     ]
     return [*main, *tabled, *others]
 

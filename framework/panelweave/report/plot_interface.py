@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelweave.parts.component import Component
 from panelweave.report.canvas import Canvas
-from panelweave.report.estimands import Reported, reported
+from panelweave.report.estimands import EstimandView
 from panelweave.report.holdings import held
 
 AnyResult: TypeAlias = Any
@@ -75,26 +75,21 @@ class Plot(Component):
     def draw(self, result: AnyResult, rows: pd.DataFrame, canvas: Canvas) -> None:
         """Draw the rows on `canvas.axes()` or `canvas.panels(n)`. Labels make up the legend."""
 
-    def overlay(self, results: Mapping[str, AnyResult], canvas: Canvas) -> None:
-        """Optional: draw several results together, each under its title, for `pw.overlay`."""
+    def overlay(self, results: Mapping[str, AnyResult], canvas: Canvas) -> str:
+        """Optional, for `pw.overlay`: draw results by title, and return any note for the title."""
         raise NotImplementedError
 
     def for_report(self, result: AnyResult) -> Sequence[Self]:
         """This plot once for each figure that the report should have; none to stay out of it."""
         return [self]
 
-    def shows(self, result: AnyResult) -> Reported | None:
+    def shows(self, result: AnyResult) -> EstimandView | None:
         """The estimand that this draws, if any. The report puts the figure beside its table."""
         return None
 
     def heading(self, result: AnyResult) -> str:
         """The title of this result's figure."""
         return self.title or self.name
-
-    @staticmethod
-    def estimands(result: AnyResult) -> list[Reported]:
-        """The result's estimands in the order asked, each with its rows, title and units."""
-        return reported(result)
 
     @staticmethod
     def table(result: AnyResult, name: str) -> pd.DataFrame:

@@ -4,8 +4,7 @@ import textwrap
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
-from panelweave.core.labels import label_text
-from panelweave.report.text import printable
+from panelweave.core.labels import label_text, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +28,6 @@ class Colour(StrEnum):
 
 
 PALETTE = tuple(Colour)[:8]
-GREY = Colour.GREY
 WIDTH, NARROW = 7.2, 4.0
 """A figure's inches across, on a desktop and on a phone."""
 

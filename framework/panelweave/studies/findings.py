@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
+from panelweave.core.labels import printable
 from panelweave.data.writing import Place, check_folder, csv_text, write_atomically, write_folder
 from panelweave.report.columns import plain_value
 from panelweave.report.markup import latex, markdown
 from panelweave.report.storage import records
-from panelweave.report.text import printable, readable, text_table
+from panelweave.report.text import readable, text_table
 from panelweave.studies import store
 from panelweave.studies.runner import Cell
 

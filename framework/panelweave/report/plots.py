@@ -14,9 +14,11 @@ from panelweave.core.notes import Note
 from panelweave.parts.catalogue import needs_options
 from panelweave.parts.registry import registry
 from panelweave.report.canvas import Canvas
+from panelweave.report.estimands import EstimandView
 from panelweave.report.plot_interface import AnyResult, Plot
+from panelweave.report.side_by_side import Results, titled_results
 
-LITERAL_TEXT: dict[Any, bool] = {"text.usetex": False, "text.parse_math": True}
+_LITERAL_TEXT: dict[Any, bool] = {"text.usetex": False, "text.parse_math": True}
 """The settings for which `plain_label` escapes its text."""
 
 
@@ -34,7 +36,7 @@ def recording_failure(part: Plot | type[Plot], failures: list[str]) -> Iterator[
 def applicable(result: AnyResult, failures: list[str]) -> list[Plot]:
     """The plots that apply to a result with their default options, the default figure first."""
     ranked: list[tuple[bool, int, Plot]] = []
-    first_estimand = Plot.estimands(result)[0]
+    first_estimand = EstimandView.all(result)[0]
     for part in registry.of("plot").values():
         with recording_failure(part, failures):
             if not needs_options(part) and (candidate := part()).applies(result):
@@ -54,8 +56,10 @@ def for_report(result: AnyResult, failures: list[str]) -> list[Plot]:
     for candidate in applicable(result, failures):
         with recording_failure(candidate, failures):
             offered += [(part, part.shows(result)) for part in candidate.for_report(result)]
-    taken = [shown for part, shown in offered if shown is not None and not part.fallback]
-    return [part for part, shown in offered if not (part.fallback and shown in taken)]
+    taken = [shown.options for part, shown in offered if shown and not part.fallback]
+    return [
+        part for part, shown in offered if not (part.fallback and shown and shown.options in taken)
+    ]
 
 
 def chosen(result: AnyResult, kind: str | Plot | None, options: Mapping[str, Any]) -> Plot:
@@ -88,7 +92,7 @@ def drawn(
     part: Plot, result: AnyResult, rows: pd.DataFrame, canvas: Canvas, heading: str = ""
 ) -> Figure:
     """The finished figure, titled with the heading and with the rows' note."""
-    with mpl.rc_context(LITERAL_TEXT):
+    with mpl.rc_context(_LITERAL_TEXT):
         part.draw(result, rows, canvas)
         return canvas.finish(": ".join(filter(None, [heading, rows.attrs.get("note")])))
 
@@ -109,3 +113,54 @@ def plot(
     """One figure, laid out for a `width` in inches, or drawn in the axes `ax`."""
     canvas, part = Canvas(width, ax), chosen(result, kind, options)
     return drawn(part, result, checked_rows(part, result), canvas, part.heading(result))
+
+
+def overlay(
+    results: Results,
+    kind: str | Plot | None = None,
+    *,
+    width: float | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Figure:
+    """Draw several fits in one plot, each in its own colour.
+
+    Parameters
+    ----------
+    results
+        A mapping of titles to results, or a list of results to be titled by their methods.
+    kind
+        "event", "paths", "estimates", or a plugin's plot that has an `overlay`. By default the
+        first of these that applies.
+    width, ax
+        The new figure's width in inches, or matplotlib axes to draw in.
+    options
+        The plot's options, as for `Result.plot`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import panelweave as pw
+    >>> roles = {"unit": "store", "time": "week", "outcome": "sales", "treatment": "promo"}
+    >>> fits = [pw.fit(pw.demo_data(), **roles, method=m, variance="none") for m in ("did", "sc")]
+    >>> [text.get_text() for text in overlay(fits, "paths").legends[0].texts]
+    ['observed', 'did', 'sc', 'treatment starts']
+    """
+    titled, canvas = titled_results(results, "An overlay"), Canvas(width, ax)
+    able = [name for name, part in registry.of("plot").items() if part.overlay is not Plot.overlay]
+    if kind is None:
+        kind = next(name for name in kinds(next(iter(titled.values()))) if name in able)
+    if (type(kind).overlay is Plot.overlay) if isinstance(kind, Plot) else kind not in able:
+        name = kind.name if isinstance(kind, Plot) else kind
+        raise PanelweaveError(f"No overlay is drawn for {name!r}. {suggest(name, able)}")
+    for title, result in titled.items():
+        try:
+            part = chosen(result, kind, options)
+        except PanelweaveError as error:
+            raise PanelweaveError(f"{title}: {error}") from None
+    with mpl.rc_context(_LITERAL_TEXT):
+        note = part.overlay(titled, canvas)
+        return canvas.finish(": ".join(filter(None, [part.title, note])))
