@@ -50,6 +50,7 @@ from .parts.weight_learner import WeightLearner as WeightLearner
 from .pipeline.inference import CompoundEstimand as CompoundEstimand
 from .report.canvas import Canvas as Canvas
 from .report.plot_interface import Plot as Plot
+from .report.plots import overlay as overlay
 from .report.side_by_side import side_by_side as side_by_side
 from .resampling.fit import Fit as Fit
 from .result import Result as Result
