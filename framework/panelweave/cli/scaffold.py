@@ -22,7 +22,7 @@ build-backend = "hatchling.build"
 name = "$project"
 version = "0.1.0"
 requires-python = ">=3.11"
-dependencies = ["panelweave", "attrs", "numpy", "pydantic"]
+dependencies = ["panelweave", "attrs", "numpy", "pandas", "pydantic"]
 optional-dependencies = { test = ["pytest"] }
 
 [project.entry-points.panelweave]
@@ -59,6 +59,7 @@ _IMPORTS = {
     "Sequence[": "from collections.abc import Sequence\n\n",
     "attrs.": "import attrs\n",
     "np.": "import numpy as np\n",
+    "pd.": "import pandas as pd\n",
     "pw.": "import panelweave as pw\n",
     "pydantic.": "import pydantic\n",
 }

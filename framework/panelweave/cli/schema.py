@@ -13,21 +13,21 @@ from panelweave.studies.config import CompareConfig, PlanConfig, StudyConfig
 def config_schema(kind: str) -> dict[str, Any]:
     roots = {"fit": Config, "study": StudyConfig, "compare": CompareConfig, "plan": PlanConfig}
     root: Any = roots[kind]
-    parts = [part for each in HOOKS for part in registry.of(each).values()]
+    parts = [part for part_kind in HOOKS for part in registry.of(part_kind).values()]
     refs, whole = models_json_schema([(model, "validation") for model in (root, *parts)])
     definitions = whole["$defs"]
 
     def schema_of(model: Any) -> dict[str, Any]:
-        found: dict[str, Any] = definitions[refs[model, "validation"]["$ref"].rpartition("/")[2]]
-        return found
+        schema: dict[str, Any] = definitions[refs[model, "validation"]["$ref"].rpartition("/")[2]]
+        return schema
 
     for part in parts:
         schema_of(part).setdefault("properties", {})["name"] = {"const": part.name}
-    for each in HOOKS:
-        known = registry.of(each)
+    for part_kind in HOOKS:
+        known = registry.of(part_kind)
         names = [{"const": name, "description": part.purpose()} for name, part in known.items()]
         tables = [refs[part, "validation"] for part in known.values()]
-        definitions[each] = {"anyOf": [*names, *tables]}
+        definitions[part_kind] = {"anyOf": [*names, *tables]}
     top = schema_of(root)
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_linked({**top, **whole})}
 

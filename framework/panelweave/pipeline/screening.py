@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError, listing
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
-from panelweave.estimands.averages import Arm
-from panelweave.estimands.interface import Estimand, request_for
+from panelweave.estimands.interface import Estimand, EstimandTrait, request_for
 from panelweave.methods.interface import Method
 from panelweave.methods.traits import MethodTrait
 from panelweave.parts.component import offering
@@ -36,7 +36,8 @@ def screen(
                 )
     request = request_for(estimands)
     _check_roles(panel, method, request.effects or request.arms)
-    notes = [*panel.notes, *_unused(panel, estimands)]
+    _refuse_unused_weights(panel, estimands)
+    notes = [*panel.notes, *_pooled_arms(panel, estimands)]
     with recalling(notes):
         panel = _apply_spells(panel, method, estimands, notes)
         if not panel.complete:
@@ -147,17 +148,23 @@ def _check_roles(panel: Panel, method: Method, needs_treated: bool) -> None:
         )
 
 
-def _unused(panel: Panel, estimands: Sequence[Estimand]) -> list[str]:
-    effects, notes = [each for each in estimands if MethodTrait.EFFECTS in each.needs], []
-    if len(panel.labels.arms) > 2 and not all(isinstance(each, Arm) for each in effects):
-        arms = listing(repr(arm) for arm in panel.labels.arms[1:])
-        notes.append(f"Effects on the treated pool the arms {arms}; `arm` gives each its own row.")
-    if not effects and np.ptp(panel.weights) > 0:
+def _pooled_arms(panel: Panel, estimands: Sequence[Estimand]) -> list[str]:
+    """A warning if an estimand of effects averages over several treatments."""
+    effects = [estimand for estimand in estimands if MethodTrait.EFFECTS in estimand.needs]
+    apart = all(EstimandTrait.BY_ARM in estimand.traits() for estimand in effects)
+    if apart or len(panel.labels.arms) <= 2:
+        return []
+    arms = listing(repr(arm) for arm in panel.labels.arms[1:])
+    text = f"Effects on the treated pool the arms {arms}; `arm` gives each its own row."
+    return [Note("arms_pooled", text)]
+
+
+def _refuse_unused_weights(panel: Panel, estimands: Sequence[Estimand]) -> None:
+    if np.ptp(panel.weights) > 0 and not request_for(estimands).effects:
         raise PanelweaveError(
             "`weight` weighs units in averages of effects, and these estimands have one row per "
             "unit. Remove `weight`, or add an estimand such as `att`."
         )
-    return notes
 
 
 def require_applicable(panel: Panel, method: Method, estimands: Sequence[Estimand]) -> None:

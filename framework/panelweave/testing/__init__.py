@@ -15,6 +15,7 @@ from panelweave.testing.checks import (  # noqa: F401  (each adds its clauses to
     reducers,
     subspaces,
     variances,
+    views,
 )
 from panelweave.testing.contract import CONTRACT, Check
 from panelweave.testing.known_answers import KnownAnswer, check_known_answers, known_answers

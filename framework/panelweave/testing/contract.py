@@ -37,7 +37,7 @@ def require(holds: Any, complaint: str) -> None:
 
 def alike(one: Any, other: Any, tolerance: float = 1e-9) -> bool:
     """Whether two arrays agree, to a tolerance that is relative to the largest number."""
-    scale = np.nanmax(np.abs(other), initial=0.0) or 1.0
+    scale = np.abs(np.nan_to_num(other)).max(initial=0.0) or 1.0
     if np.ndim(other) and np.shape(one) != np.shape(other):
         return False
     return bool(np.allclose(one, other, rtol=0, atol=tolerance * scale, equal_nan=True))

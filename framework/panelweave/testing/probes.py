@@ -67,7 +67,7 @@ def modelled(counterfactual: Counterfactual, panel: Panel, order: Index = ORDER)
     return answer
 
 
-def _default_methods() -> Iterator[Method]:
+def default_methods() -> Iterator[Method]:
     """The registered methods: first the framework's own, and of those the quickest to refit."""
     methods = [method() for method in registry.of("method").values() if not needs_options(method)]
 
@@ -83,7 +83,7 @@ def host(part: Component, *panels: Panel, **settings: Any) -> Analysis:
     """An analysis with an estimand or a variance, on the first method and panel that it accepts."""
     reasons = []
     variance = part if isinstance(part, VarianceEstimator) else VarianceEstimator.build("none")
-    for panel, method in itertools.product(panels or hosting_panels(), _default_methods()):
+    for panel, method in itertools.product(panels or hosting_panels(), default_methods()):
         names = [part] if isinstance(part, Estimand) else method.default_estimands()
         estimands = [Estimand.build(name) for name in names]
         if all(user.needs.keys() <= method.traits() for user in (part, *estimands)):

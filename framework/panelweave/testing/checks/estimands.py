@@ -7,7 +7,7 @@ import numpy as np
 
 from panelweave.estimands.interface import EstimandTrait
 from panelweave.testing.contract import alike, clause, require
-from panelweave.testing.probes import host
+from panelweave.testing.probes import host, hosting_panels
 from panelweave.testing.samples import sample_panel, with_spells
 
 
@@ -53,3 +53,25 @@ def is_no_plain_mean(part: Any) -> None:
         for term in analysis.targets[0].functional.terms
     )
     require(not plain, 'It is a plain mean. Without "weighted" more variances serve it.')
+
+
+@clause("estimand", EstimandTrait.BY_ARM)
+def keeps_the_arms_apart(part: Any) -> None:
+    analysis = host(part, hosting_panels()[-1])
+    arms = part.label(analysis.fit.panel, analysis.targets[0].keys).get("arm")
+    require(arms is not None, "Its rows do not say which arm they are about.")
+
+
+@clause("estimand", EstimandTrait.LEADS)
+def reads_the_held_out_leads(part: Any) -> None:
+    analysis = host(part)
+    read = {term.patch for term in analysis.targets[0].functional.terms}
+    require(read & set(analysis.fit.counterfactual.leads), "It reads none of the `leads`.")
+
+
+@clause("estimand", EstimandTrait.COMPARES)
+def cancels_an_effect_that_all_units_share(part: Any) -> None:
+    panel = host(part).fit.panel
+    raised = panel.with_outcomes(panel.outcomes + 5 * ~panel.pattern.untreated())
+    before, after = (host(part, given).targets[0].estimates for given in (panel, raised))
+    require(alike(after, before, 1e-6), "An effect on all treated units alike changed it.")
