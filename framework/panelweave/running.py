@@ -9,11 +9,10 @@ from panelweave.core.panel import Panel
 from panelweave.data.reading import read_panel
 from panelweave.estimands.interface import request_for
 from panelweave.estimands.target import Target
-from panelweave.pipeline.analysis import fitting, prepare
+from panelweave.pipeline.analysis import first_fit, fitting, prepare
 from panelweave.pipeline.inference import infer
 from panelweave.pipeline.screening import screen
 from panelweave.report.headline import headline_targets
-from panelweave.resampling.fit import Fit
 from panelweave.result import Result
 
 
@@ -51,9 +50,8 @@ def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
     method = prepare(method, panel, estimands, variance)
 
     with fitting(panel):
-        # Fit: calling a method projects out covariates, fills holes, fits and forecasts.
-        request = request_for(estimands)
-        fit = Fit(method, panel, request, method(panel, request), **parsed.for_inference())
+        # Fit: the method gives a counterfactual for the cells that the estimands need.
+        fit = first_fit(method, panel, request_for(estimands), **parsed.for_inference())
 
         # Estimate: each estimand averages its cells. The headline's numbers are added to them.
         targets = [Target.of(estimand, panel, fit.counterfactual) for estimand in estimands]

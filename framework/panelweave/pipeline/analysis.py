@@ -4,14 +4,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from panelweave.core.memory import within_memory
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import single_threaded
+from panelweave.core.progress import progress_bar
 from panelweave.estimands.interface import Estimand, request_for
 from panelweave.estimands.target import Target
 from panelweave.methods.interface import Method
-from panelweave.pipeline.inference import Analysis as Analysis
-from panelweave.pipeline.inference import infer as infer
-from panelweave.pipeline.inference import rescaled as rescaled
+from panelweave.methods.request import Request
+from panelweave.pipeline.inference import Analysis, infer
 from panelweave.pipeline.screening import recalling, screen
 from panelweave.pipeline.stages import staged
 from panelweave.resampling.fit import Fit
@@ -30,10 +31,17 @@ def prepare(
 
 @contextmanager
 def fitting(panel: Panel) -> Iterator[None]:
-    """Hold BLAS to one thread on a small panel, and add to any refusal what screening dropped."""
+    """Hold BLAS to one thread on a small panel, and explain what goes wrong inside."""
     threads = single_threaded() if panel.outcomes.size < _CELLS_WORTH_THREADS else nullcontext()
-    with threads, recalling(panel.notes):
+    advice = "Choose a lighter `method` or `variance`, fewer `estimands`, or fewer periods."
+    with threads, recalling(panel.notes), within_memory("The fit", advice):
         yield
+
+
+def first_fit(method: Method, panel: Panel, request: Request, **settings: Any) -> Fit:
+    """Call the method, which projects out covariates, fills holes, fits and forecasts."""
+    with progress_bar("fit", None, settings.get("progress", False)):
+        return Fit(method, panel, request, method(panel, request), **settings)
 
 
 def analyse(
@@ -49,7 +57,7 @@ def analyse(
     panel, request = screen(panel, method, estimands, variance), request_for(estimands, diagnose)
     method = prepare(method, panel, estimands, variance)
     with fitting(panel):
-        fit = Fit(method, panel, request, method(panel, request), **settings)
+        fit = first_fit(method, panel, request, **settings)
         targets = [Target.of(estimand, panel, fit.counterfactual) for estimand in estimands]
         return infer(fit, targets, variance)
 

@@ -1,4 +1,4 @@
-"""The config of one fit."""
+"""What every kind of config shares: its settings, and how it is read."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -8,15 +8,7 @@ from typing import Any, Literal, Self
 import pydantic
 
 from panelweave.core.errors import PanelweaveError
-from panelweave.core.panel import Panel
-from panelweave.data.spec import DataConfig
-from panelweave.estimands.interface import Estimand
-from panelweave.methods.interface import Method
-from panelweave.parts.component import CONFIG_FORMAT, Options, reading_format, refusing, slot
-from panelweave.resampling.fit import Alternative
-from panelweave.variances.interface import VarianceEstimator
-
-Diagnostic = Literal["placebo_time", "placebo_space", "leave_one_out", "backtest", "trust"]
+from panelweave.parts.component import CONFIG_FORMAT, Options, reading_format
 
 
 class Settings(Options):
@@ -27,7 +19,9 @@ class Settings(Options):
     )
     seed: int = pydantic.Field(0, ge=0, description="The source of all random numbers.")
     level: float = pydantic.Field(0.95, gt=0, lt=1, description="The intervals' coverage.")
-    jobs: int = pydantic.Field(1, ge=-1, description="Worker processes; -1 for one per core.")
+    jobs: int = pydantic.Field(
+        1, ge=-1, le=1024, description="Worker processes; -1 for one per core."
+    )
 
     @pydantic.model_validator(mode="wrap")
     @classmethod
@@ -46,46 +40,6 @@ class Settings(Options):
         """The resolved config. `jobs` is left out, since it changes no number."""
         table = {**super().to_config(), "format": CONFIG_FORMAT}
         return {key: value for key, value in table.items() if key != "jobs"}
-
-
-class Config(Settings):
-    """One fit: the data, the method, what to estimate and how to get intervals."""
-
-    data: DataConfig
-    method: Method = slot("sdid")
-    variance: VarianceEstimator = slot("auto")
-    alternative: Alternative = pydantic.Field(
-        "two-sided", description="Test only for effects `less` or `greater` than zero."
-    )
-    estimands: tuple[Estimand, ...] = pydantic.Field(
-        (), description="What to estimate; the method's default if empty."
-    )
-    diagnostics: tuple[Diagnostic, ...] = pydantic.Field(
-        (), description="Checks that need refits, to run and store with the result."
-    )
-
-    @pydantic.field_validator("estimands", "diagnostics", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
-        if value is None:
-            return ()
-        return [value] if isinstance(value, str | Mapping | Estimand) else value
-
-    @classmethod
-    def of(cls, source: str | Path | Mapping[str, Any], data: Any = None) -> Self:
-        """The config in a file or a table. A Panel given as `data` has its roles already."""
-        with refusing():
-            config = cls.model_validate(read_config(source))
-        if isinstance(data, Panel):
-            config.data.refuse_options("a Panel, which has its roles", *DataConfig.model_fields)
-        return config
-
-    def without_path(self) -> Self:
-        """The config of a fit whose data was given directly."""
-        return self.model_copy(update={"data": self.data.model_copy(update={"path": None})})
-
-    def chosen_estimands(self) -> tuple[Estimand, ...]:
-        return self.estimands or tuple(map(Estimand.build, self.method.default_estimands()))
 
 
 def anchored(table: Any, folder: Path) -> Any:

@@ -147,14 +147,14 @@ def _joined(spells: Spells, done: list[tuple[Stage, Counterfactual]], notes: lis
         assert fitted.panel is not None
         seen = fitted.panel, stage.rows, stage.columns
         for patch in fitted.patches:
-            whole = attrs.evolve(_in_whole(patch, stage, spells.pattern.periods), stage=seen)
+            whole = attrs.evolve(in_whole(patch, stage, spells.pattern.periods), stage=seen)
             rows, columns = whole.block.rows, whole.block.columns
             start, stop = spells.start[rows].min(), spells.stop[rows].max()
             kept = columns[((columns >= start) & (columns < stop)) != stage.margins]
             if len(kept):
                 block = attrs.evolve(whole.block, columns=kept)
                 (around if stage.margins else patches).append(attrs.evolve(whole, block=block))
-        arms += [_in_whole(patch, stage, spells.pattern.periods) for patch in fitted.arms]
+        arms += [in_whole(patch, stage, spells.pattern.periods) for patch in fitted.arms]
         if not stage.margins:
             tables += fitted.tables
         prefix = "In the fit for the periods around the spell: " * stage.margins
@@ -170,7 +170,7 @@ def _joined(spells: Spells, done: list[tuple[Stage, Counterfactual]], notes: lis
     )
 
 
-def _in_whole(patch: Patch, stage: Stage, periods: int) -> Patch:
+def in_whole(patch: Patch, stage: Stage, periods: int) -> Patch:
     """A stage's patch, indexed by the whole panel's rows and columns."""
     own, right = patch.block, np.zeros((periods, patch.right.shape[1]))
     right[stage.columns] = patch.right[: len(stage.columns)]
@@ -183,3 +183,6 @@ def _in_whole(patch: Patch, stage: Stage, periods: int) -> Patch:
         pools=None,
     )
     return attrs.evolve(patch, block=block, right=right)
+
+
+_in_whole = in_whole

@@ -165,7 +165,9 @@ def _batch_agrees(part: Any, panel: Panel) -> bool | None:
 
 @clause("method", MethodTrait.BATCHED)
 def refits_a_batch_as_it_refits_each_resample(part: Any) -> None:
-    agrees = _batch_agrees(part, method_panel(part, sample_panel()))
+    panel = sample_panel()
+    needs_more = part.objection(panel, Request()) is not None
+    agrees = _batch_agrees(part, method_panel(part, panel) if needs_more else panel)
     require(agrees is not None, "It declined a plain batch.")
     require(agrees, "A batch gave other estimates than its resamples one by one.")
 
