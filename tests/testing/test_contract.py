@@ -1,6 +1,5 @@
 """Every built-in keeps the contract, and every check catches a part that breaks it."""
 
-
 import pytest
 
 import broken_parts
