@@ -22,8 +22,7 @@ from panelweave.methods.interface import Method, Request
 from panelweave.methods.traits import MethodTrait
 from panelweave.numerics.arrays import Index
 from panelweave.pipeline.spells import Stage
-from panelweave.pipeline.stages import InStages, unstaged
-from panelweave.pipeline.stages import _in_whole as in_whole
+from panelweave.pipeline.stages import InStages, in_whole, unstaged
 from panelweave.resampling.batching import Batch
 from panelweave.resampling.earlier_starts import onsets
 from panelweave.resampling.fit import Fit
