@@ -52,9 +52,9 @@ def recounted_coefficients(panel: Panel, recounts: Recounts) -> Floats:
 
     They are NaN unless the sample is the never-treated units, and far from being refused.
     """
-    found = np.full((len(recounts.counts), len(panel.covariates)), np.nan)
+    slopes = np.full((len(recounts.counts), len(panel.covariates)), np.nan)
     if len(panel.pattern.controls) < 2:
-        return found
+        return slopes
     rows, copies = recounts.pool(panel.pattern.controls)
     stack = np.concatenate([panel.covariates[:, rows], panel.y[None, rows]])
     seen = np.isfinite(stack).all(axis=0) * 1.0
@@ -78,5 +78,5 @@ def recounted_coefficients(panel: Panel, recounts: Recounts) -> Floats:
     sound = (squares > floors[:, :-1]).all(axis=1) & (copies.sum(axis=1) > 1)
     sound[sound] = np.linalg.eigvalsh(correlations[sound])[:, 0] > 1e-6
     sides = (moments[:, :-1, -1] / sizes)[sound, :, None]
-    found[sound] = np.linalg.solve(correlations[sound], sides)[:, :, 0] / sizes[sound]
-    return found
+    slopes[sound] = np.linalg.solve(correlations[sound], sides)[:, :, 0] / sizes[sound]
+    return slopes

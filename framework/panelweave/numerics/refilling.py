@@ -27,7 +27,7 @@ def refill(
     total = np.vecdot(counts, np.vecdot(values, values))
     bars = tolerance**2 * noise * np.vecdot(counts, cells) + 1e-22 * total
     columns = np.tile(np.column_stack([first.right, np.zeros(width)]), (len(mask), 1, 1))
-    found, last, open_ = np.empty(mask.shape), None, np.arange(len(mask))
+    completed, last, unfinished = np.empty(mask.shape), None, np.arange(len(mask))
     for _ in range(_MOST_SWEEPS):
         rows = _regress(values, mask, columns, np.ones((1, width)), height * shares)
         columns = _regress(values.mT, mask.mT, rows, counts, width * shares)
@@ -39,15 +39,15 @@ def refill(
         going = np.arange(len(fit))
         if last is not None:
             last -= fit
-            found[open_] = fit
-            going = (np.vecdot(counts, np.vecdot(last, last)) > bars[open_]).nonzero()[0]
+            completed[unfinished] = fit
+            going = (np.vecdot(counts, np.vecdot(last, last)) > bars[unfinished]).nonzero()[0]
         if not len(going):
             break
-        values, mask, columns, last = (some(each, going) for each in (values, mask, columns, fit))
-        open_, counts = open_[going], counts[going]
-    found += levels
-    found += first.columns
-    return found
+        values, mask, columns, last = (some(stack, going) for stack in (values, mask, columns, fit))
+        unfinished, counts = unfinished[going], counts[going]
+    completed += levels
+    completed += first.columns
+    return completed
 
 
 def _regress(values: Floats, seen: Floats, other: Floats, copies: Floats, shares: Floats) -> Floats:

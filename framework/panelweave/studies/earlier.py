@@ -80,7 +80,7 @@ def _same(stored: Any, value: Any) -> bool:
         return stored["name"] == value.name and _same_options(stored["options"], value)
     if isinstance(value, Options):
         return _same_options(stored, value)
-    if isinstance(value, list | tuple) and any(isinstance(each, Options) for each in value):
+    if isinstance(value, list | tuple) and any(isinstance(item, Options) for item in value):
         return len(stored) == len(value) and all(map(_same, stored, value))
     return bool(stored == json.loads(json.dumps(identity.describe(value))))
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from types import CodeType
 from typing import Any
 
-import attrs
 import numpy as np
 from pydantic_core import to_jsonable_python
 
@@ -75,12 +74,7 @@ def describe(value: Any) -> Any:
             }
         return table
     if isinstance(value, Panel):
-        pattern, calendar = value.pattern, value.labels.calendar
-        arrays = [*attrs.astuple(value, recurse=False), pattern.arms, pattern.eligible, pattern.ids]
-        arrays += [value.units, calendar.labels, calendar.steps, calendar.cycle]
-        if value.labels.anticipation or value.labels.transform:
-            arrays += [value.labels.anticipation, value.labels.transform]
-        return digest(describe([each for each in arrays if each is not pattern]))
+        return digest(describe(_contents_of(value)))
     if isinstance(value, np.ndarray):
         raw = repr(value.tolist()).encode() if value.dtype == object else value.tobytes()
         return [str(value.dtype), value.shape, hashlib.sha256(raw).hexdigest()]
@@ -89,6 +83,18 @@ def describe(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
     return to_jsonable_python(value, fallback=repr)
+
+
+def _contents_of(panel: Panel) -> list[Any]:
+    """A panel's arrays. Roles that it lacks are left out, so that stored runs keep their names."""
+    pattern, labels, calendar = panel.pattern, panel.labels, panel.labels.calendar
+    contents = [panel.outcomes, panel.covariates, panel.weights, panel.clusters, panel.complete]
+    contents += [panel.notes, pattern.arms, pattern.eligible, pattern.ids]
+    contents += [panel.units, calendar.labels, calendar.steps, calendar.cycle]
+    if labels.anticipation or labels.transform:
+        contents += [labels.anticipation, labels.transform]
+    roles = [panel.baseline, panel.predictors, panel.spend, panel.denominator]
+    return contents + roles if any(role is not None for role in roles) else contents
 
 
 def data_files(options: Any) -> Iterator[str]:
@@ -149,12 +155,12 @@ def _class_digest(part: type) -> str:
         return [
             code.co_code.hex(),
             code.co_names,
-            [code_facts(each, function, enclosed) for each in code.co_consts],
+            [code_facts(constant, function, enclosed) for constant in code.co_consts],
             [
-                function_facts(each)
-                if inspect.isfunction(each) and each.__globals__ is function.__globals__
-                else _constant(each)
-                for each in read
+                function_facts(member)
+                if inspect.isfunction(member) and member.__globals__ is function.__globals__
+                else _constant(member)
+                for member in read
             ],
         ]
 
@@ -164,7 +170,7 @@ def _class_digest(part: type) -> str:
         for key, member in vars(base).items()
         if key == "__call__" or not key.startswith("__")
     )
-    return digest([function_facts(each) for each in functions if inspect.isfunction(each)])
+    return digest([function_facts(member) for member in functions if inspect.isfunction(member)])
 
 
 @functools.lru_cache(maxsize=4096)
