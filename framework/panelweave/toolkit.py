@@ -67,6 +67,7 @@ from panelweave.resampling.batching import Batch as Batch
 from panelweave.resampling.earlier_starts import earlier_start as earlier_start
 from panelweave.resampling.leaving_out import leave_out as leave_out
 from panelweave.resampling.leaving_out import without_donors as without_donors
+from panelweave.resampling.noise import column_medians as column_medians
 from panelweave.resampling.noise import known_mean as known_mean
 from panelweave.resampling.noise import root_mean_square as root_mean_square
 from panelweave.resampling.noise import unit_changes as unit_changes
