@@ -12,6 +12,8 @@ from panelweave.toolkit import (
     Flags,
     Floats,
     Index,
+    Recounts,
+    Refits,
     Rows,
     content_order,
     counted,
@@ -22,6 +24,7 @@ from panelweave.toolkit import (
     treated_patches,
     truncate,
 )
+from panelweave_baselines.batch import refit_together
 from panelweave_baselines.penalty import (
     SHARES,
     additive_fit,
@@ -77,6 +80,7 @@ class McNnm(pw.Method):
             pw.MethodTrait.REVERSAL,
             pw.MethodTrait.ADDITIVE,
             pw.MethodTrait.LOW_RANK,
+            pw.MethodTrait.BATCHED,
         }
     )
     cite = (
@@ -166,6 +170,17 @@ class McNnm(pw.Method):
         return pw.Counterfactual(
             tuple(patches), notes=tuple(notes), tables=tables, converged=converged
         )
+
+    def fit_together(
+        self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
+    ) -> list[Refits] | None:
+        pattern, tuning = panel.pattern, original.patches[0].state
+        # Alternating is quick where the controls all but settle the factors by themselves.
+        tall = len(pattern.controls) >= max(pattern.periods, len(pattern.treated))
+        together = pattern.eligible[pattern.treated].all() and not pattern.reverses
+        if tuning.warm_start is None or not (tall and together):
+            return None
+        return refit_together(panel, original.patches, recounts, tuning.warm_start, tuning.per_cell)
 
     def _complete(self, panel: pw.Panel, seen: Flags, tuning: Regularisation | None) -> LowRankFit:
         """LowRankFit (N, r) and (T, r) of the whole fit, with the effects as the last two."""

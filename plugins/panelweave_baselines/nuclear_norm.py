@@ -17,30 +17,36 @@ _MEMORY = 10
 
 
 class NuclearNormFit:
-    """A matrix whose holes are overwritten with the fit. Each `solve` starts where the last ended.
+    """A matrix whose holes are filled with the fit. Each `solve` starts where the last ended.
 
-    With `effects`, row and column effects go unpenalised. `most` caps the rank.
+    With `effects`, row and column effects go unpenalised. `most` caps the rank. `holes` are the
+    current values, in the order of `matrix[~observed]`; the matrix that is given is overwritten.
 
     The work is done with the long side first, and on the rows with holes alone: the holes are
-    `part.take(places)`. `last` is that part, centred, with the whole Gram matrix's eigenvalues and
-    vectors at the last step.
+    `part.take(places)`. `squares` and `vectors` are the eigenpairs of the whole Gram matrix at
+    the last step.
     """
 
-    last: tuple[Floats, Floats, Floats]
+    squares: Floats
+    vectors: Floats
 
     def __init__(
         self, matrix: Floats, observed: Flags, effects: bool = False, most: int | None = None
     ) -> None:
-        self.matrix, self.observed, self.effects, self.most = matrix, observed, effects, most
-        self.wide = len(matrix) < matrix.shape[1]
-        tall = self._tall = matrix.T if self.wide else matrix
-        self._rows = np.flatnonzero(~observed.all(axis=0 if self.wide else 1))
-        # The holes come in the order of `matrix[~observed]`.
-        holes = (~observed[:, self._rows] if self.wide else ~observed[self._rows]).nonzero()
-        self._part, self.height = np.ascontiguousarray(tall[self._rows]), len(tall)
-        self.places = np.ravel_multi_index(holes[::-1] if self.wide else holes, self._part.shape)
-        self._other_gram = tall.T @ tall - self._part.T @ self._part
-        self._other_sum = np.ones(len(tall)) @ tall - self._part.sum(axis=0)
+        self._matrix, self.observed, self.effects, self.most = matrix, observed, effects, most
+        self.wide, self.holes = len(matrix) < matrix.shape[1], matrix[~observed]
+        tall = matrix.T if self.wide else matrix
+        holed = ~observed.all(axis=0 if self.wide else 1)
+        places = (~observed[:, holed] if self.wide else ~observed[holed]).nonzero()
+        self._part, self.height, others = np.ascontiguousarray(tall[holed]), len(tall), tall[~holed]
+        self.places = np.ravel_multi_index(places[::-1] if self.wide else places, self._part.shape)
+        self._other_gram, self._other_sum = others.T @ others, np.ones(len(others)) @ others
+
+    @property
+    def matrix(self) -> Floats:
+        """The matrix with its holes filled."""
+        self._matrix[~self.observed] = self.holes
+        return self._matrix
 
     def solve(
         self, threshold: float, tolerance: float, newton: Callable[[Floats], Floats] | None = None
@@ -50,57 +56,63 @@ class NuclearNormFit:
         It has when the holes are within `tolerance * threshold` of the fit, in Euclidean norm.
         `newton` gives a step for the holes from their slope, in place of the quasi-Newton one.
         """
-        values = self._tall[self._rows].take(self.places)
-        loss, slope = self._shrink(values, threshold)
+        loss, slope = self._shrink(self.holes, threshold)
         # The Gram matrix blurs the loss by this much, which must not veto the last small steps.
         slack = 1e-13 * (self._other_gram.trace() + np.vdot(self._part, self._part)) + 1e-9 * loss
         history: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
         for _ in range(_MOST_STEPS):
             if slope @ slope <= (tolerance * threshold) ** 2:
                 break
-            start, step = values, newton(slope) if newton else _quasi_newton(slope, history)
+            start, step = self.holes, newton(slope) if newton else _quasi_newton(slope, history)
+            if not np.isfinite(step @ step):
+                break
             for _ in range(30):
-                lower, following = self._shrink(values := start + step, threshold)
+                self.holes = start + step
+                lower, following = self._shrink(self.holes, threshold)
                 if lower <= loss + 1e-4 * (step @ slope) + slack:
                     break
                 step *= 0.3
             if (curvature := float(step @ (change := following - slope))) > 0:
                 history.append((step, change, curvature))
             loss, slope = lower, following
-        self._tall[self._rows] = self._part
         return bool(slope @ slope <= (tolerance * threshold) ** 2)
 
     def centred(self) -> Floats:
         """The part of the filled matrix that is penalised."""
+        matrix = self.matrix
         if not self.effects:
-            return self.matrix
-        height, width = self.matrix.shape
-        centred: Floats = self.matrix - np.full(height, 1 / height) @ self.matrix
+            return matrix
+        height, width = matrix.shape
+        centred: Floats = matrix - np.full(height, 1 / height) @ matrix
         centred -= centred @ np.full((width, 1), 1 / width)
         return centred
 
-    def _shrink(self, values: Floats, threshold: float) -> tuple[float, Floats]:
+    def scores(self, directions: Floats) -> Floats:
+        """The rows with holes, less any column effects, along some (m, k) directions."""
+        return self._part @ directions - self._means @ directions
+
+    def _shrink(self, holes: Floats, threshold: float) -> tuple[float, Floats]:
         """The objective with these values at the holes counted as observed, and their residuals."""
         part = self._part
-        part.put(self.places, values)
+        part.reshape(-1)[self.places] = holes
         gram = self._other_gram + part.T @ part
-        if self.effects:
-            means = (self._other_sum + np.ones(len(part)) @ part) / self.height
-            even = np.full(len(gram), 1 / len(gram))
-            gram -= self.height * means[:, None] * means
-            shifts = gram @ even - even @ gram @ even / 2
-            gram -= shifts + shifts[:, None]
-            part = part - means
-            part -= (part @ even)[:, None]
-        squares, vectors = np.linalg.eigh(gram)
-        self.last = part, squares, vectors
+        even = np.full(len(gram), self.effects / len(gram))
+        self._means = (self._other_sum + np.ones(len(part)) @ part) * (self.effects / self.height)
+        gram -= self.height * self._means[:, None] * self._means
+        shifts = gram @ even - even @ gram @ even / 2
+        gram -= shifts + shifts[:, None]
+        self.squares, self.vectors = squares, vectors = np.linalg.eigh(gram)
         first = int(squares.searchsorted(threshold**2, "right"))
         if self.most is not None:
             first = max(first, len(squares) - self.most)
         strengths, kept = np.sqrt(squares[first:]), vectors[:, first:]
-        fitted = (part @ kept * (1 - threshold / strengths)) @ kept.T
+        # The effects join the factors, so that one thin product gives the whole fit.
+        directions = [(kept - even @ kept) * (1 - threshold / strengths), even, 0 * even]
+        left = self.scores(np.column_stack(directions))
+        left[:, -1] = 1.0
+        fitted = left @ np.column_stack([kept, np.ones(len(gram)), self._means]).T
         loss = squares[:first].sum() / 2 + threshold * (strengths - threshold / 2).sum()
-        return float(loss), part.take(self.places) - fitted.take(self.places)
+        return float(loss), holes - fitted.take(self.places)
 
 
 def _quasi_newton(slope: Floats, history: deque[tuple[Floats, Floats, float]]) -> Floats:

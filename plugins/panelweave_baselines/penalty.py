@@ -63,15 +63,20 @@ def _held_out_errors(
     fit = NuclearNormFit(
         np.where(train, residual, additive_fit(residual, train)), train, True, most
     )
-    yield fit.matrix[test] - residual[test]
+    held_out, actual, share_kept = (
+        np.flatnonzero(test[~train]),
+        residual[test],
+        train.sum() / seen.sum(),
+    )
+    yield fit.holes[held_out] - actual
     change: Floats | float = 0.0
     for share in SHARES[1:]:
-        last = fit.matrix.copy()
+        last = fit.holes
         # The fit is close to linear in the penalty, so the last move predicts the next.
-        fit.matrix += SHARES[1] * change
-        fit.solve(share * train.sum() / seen.sum(), _ROUGH)
-        change = fit.matrix - last
-        yield fit.matrix[test] - residual[test]
+        fit.holes = last + SHARES[1] * change
+        fit.solve(share * share_kept, _ROUGH)
+        change = fit.holes - last
+        yield fit.holes[held_out] - actual
 
 
 def _assign_folds(seen: Flags, folds: int) -> Index:

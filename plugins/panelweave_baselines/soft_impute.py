@@ -1,7 +1,5 @@
 """The leading singular structure of a matrix whose holes are filled by soft-impute."""
 
-import numpy as np
-
 from panelweave import Note, Subspace, SubspaceEstimator, SubspaceTrait, choose_rank
 from panelweave.toolkit import Flags, Floats, rule_name, short_side, truncate
 from panelweave_baselines.nuclear_norm import NuclearNormFit
@@ -33,7 +31,8 @@ class SoftImpute(SubspaceEstimator):
             fit, size = NuclearNormFit(matrix / spectrum[0], observed), spectrum[0]
             # Cross-validation must not see the filled cells, so its first choice stands.
             kept, converged = _descend(fit, kept if rank == "cv" else rank)
-            matrix = np.multiply(fit.matrix, size, out=fit.matrix)
+            matrix = fit.matrix
+            matrix *= size
             spectrum, vectors = short_side(matrix)
         return Subspace(
             *truncate(matrix, spectrum, vectors, kept),
@@ -49,8 +48,8 @@ def _descend(fit: NuclearNormFit, rule: int | str) -> tuple[int, bool]:
     threshold, kept = 0.25, 1
     fit.solve(threshold, 1e-2)
     while True:
-        spectrum, _ = short_side(fit.matrix)
-        wanted = choose_rank(rule, spectrum, fit.matrix, fit.observed)
+        spectrum, _ = short_side(filled := fit.matrix)
+        wanted = choose_rank(rule, spectrum, filled, fit.observed)
         # Values near the threshold may be no more than the shrinkage's own residue.
         kept = fit.most = max(min(wanted, int((spectrum > 2 * threshold).sum())), 1)
         floor = max(spectrum[min(kept, len(spectrum) - 1)] / 4, _LEAST_THRESHOLD)

@@ -10,6 +10,7 @@ from panelweave_baselines.nuclear_norm import NuclearNormFit
 from panelweave_baselines.penalty import TOLERANCE, with_effects
 
 Map = Callable[[Floats], Floats]
+_FLAT = 1e-8
 
 
 @attrs.frozen(eq=False)
@@ -40,14 +41,15 @@ class WarmStart:
         def newton(slope: Floats) -> Floats:
             return _conjugate_gradients(_curvature(fit, threshold), -slope, inverse)
 
-        fit.matrix[~seen] = predict(residual[rows])
+        fit.holes = predict(residual[rows])
         if not fit.solve(threshold, TOLERANCE, newton):
             return None
-        centred, (_, squares, vectors) = fit.centred(), fit.last
+        centred, squares, vectors = fit.centred(), fit.squares, fit.vectors
         tall = centred.T if fit.wide else centred
         short = vectors[:, (kept := squares > threshold**2)]
         long = tall @ short * (1 - threshold / np.sqrt(squares[kept]))
-        units, periods = units + fit.matrix.mean(axis=1), fit.matrix.mean(axis=0)
+        filled = fit.matrix
+        units, periods = units + filled.mean(axis=1), filled.mean(axis=0)
         left, right = (short, long) if fit.wide else (long, short)
         return with_effects(left, right, units, self.periods + periods - periods.mean())
 
@@ -73,7 +75,7 @@ def _curvature(fit: NuclearNormFit, threshold: float) -> Map:
     They are `X g(X'X)` with `g(x) = min(1, threshold / sqrt(x))`. In the eigenvectors' basis, a
     change of `X'X` is multiplied by the divided differences of g.
     """
-    part, squares, vectors = fit.last
+    squares, vectors = fit.squares, fit.vectors
     first = squares.searchsorted(threshold**2, "right")
     values = np.sqrt(np.maximum(squares, threshold**2))
     kept, divided = values[first:], np.zeros((len(values), len(values)))
@@ -82,7 +84,8 @@ def _curvature(fit: NuclearNormFit, threshold: float) -> Map:
         squares[first:, None] - squares[:first]
     )
     divided[:first, first:] = divided[first:, :first].T
-    scores, centred = part @ vectors, vectors - vectors.mean(axis=0)
+    centred = vectors - vectors.mean(axis=0)
+    scores = fit.scores(centred)
 
     def times(change: Floats) -> Floats:
         cells = np.zeros(scores.shape)
@@ -96,17 +99,21 @@ def _curvature(fit: NuclearNormFit, threshold: float) -> Map:
     return times
 
 
-def _conjugate_gradients(times: Map, right_side: Floats, inverse: Map) -> Floats:
-    """Solve to one part in a hundred. SciPy's `cg` would cost more than the products do."""
+def _conjugate_gradients(times: Map, right_side: Floats, precondition: Map) -> Floats:
+    """Solve to one part in a hundred. SciPy's `cg` would cost more than the products do.
+
+    Degenerate data leave directions in which the objective is flat, and Newton's step endless.
+    The search then ends with the descent that it has.
+    """
     solution, residual, direction, product = 0 * right_side, right_side, 0 * right_side, 1.0
     for _ in range(30):
-        preconditioned = inverse(residual)
-        direction, product = (
-            preconditioned + (residual @ preconditioned / product) * direction,
-            float(residual @ preconditioned),
-        )
+        preconditioned = precondition(residual)
+        previous, product = product, float(residual @ preconditioned)
+        direction = preconditioned + product / previous * direction
         moved = times(direction)
-        length = product / max(float(direction @ moved), 1e-12 * product)
+        if not (curvature := float(direction @ moved)) > _FLAT * product > 0:
+            return solution if solution.any() else direction
+        length = product / curvature
         solution, residual = solution + length * direction, residual - length * moved
         if residual @ residual <= 1e-4 * (right_side @ right_side):
             break

@@ -9,10 +9,17 @@ from collections.abc import Iterator
 
 import attrs
 import numpy as np
-from scipy.linalg import lapack
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Index, Recounts, Refits, recounted_grams
+from panelweave.toolkit import (
+    Flags,
+    Floats,
+    Index,
+    Recounts,
+    Refits,
+    leading_eigenpairs,
+    recounted_grams,
+)
 from panelweave_bilinear.pooling import BlockFit, PooledMatrix
 
 _CELLS_AT_ONCE = 6_000_000
@@ -59,14 +66,9 @@ class Eigenpairs:
 
     @classmethod
     def of(cls, gram: Floats, rank: int) -> "Eigenpairs":
-        size = gram.shape[1]
-        values, vectors = np.zeros((len(gram), rank)), np.zeros((len(gram), size, rank))
-        for number, matrix in enumerate(gram):
-            leading, columns, _, _, failed = lapack.dsyevr(matrix, range="I", il=size - rank + 1)
-            if not failed:
-                values[number], vectors[number] = leading[:rank][::-1], columns[:, ::-1]
+        values, vectors = leading_eigenpairs(gram, rank)
         sound = values[:, -1] > _LEAST_EIGENVALUE * values[:, 0]
-        return cls(gram, np.where(sound[:, None], values, 1.0), vectors, sound)
+        return cls(gram, np.where(sound[:, None], values, 1.0), np.nan_to_num(vectors), sound)
 
 
 def refit_together(

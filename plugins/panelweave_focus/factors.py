@@ -114,6 +114,11 @@ def fit_factors(
     if isinstance(asked, str):
         by_rule, common = decompose(pool, columns, None)
     wanted = int(asked) if by_rule is None else by_rule.rank
+    if by_rule is not None and center:
+        varying = pool[_centred_cells(y, seen, pool, columns, center)[0].any(axis=1)]
+        # Among mostly constant units a rule sees no noise, and gives each other unit a factor.
+        if 1 < len(varying) <= min(wanted + 1, len(pool) / 2):
+            wanted = max(min(decompose(varying, columns, None)[0].rank, len(varying) // 2), 1)
     kept = min(wanted, most)
     while True:
         try:
@@ -122,7 +127,7 @@ def fit_factors(
         except TooFewCellsError:
             kept -= 1
     if by_rule is not None and (kept, len(kept_pool), len(kept_columns)) == (
-        wanted,
+        by_rule.rank,
         len(pool),
         len(columns),
     ):

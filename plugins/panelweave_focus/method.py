@@ -12,6 +12,8 @@ from panelweave.toolkit import (
     Flags,
     Floats,
     Index,
+    Recounts,
+    Refits,
     Rows,
     counted,
     listing,
@@ -19,12 +21,13 @@ from panelweave.toolkit import (
     treated_patches,
 )
 from panelweave_focus import identification
+from panelweave_focus.batch import refit_together
 from panelweave_focus.dynamics import ArmForecast, forecast_arm, with_remainders
 from panelweave_focus.factors import FactorModel, Shrinking, TooFewCellsError, fit_factors
 from panelweave_focus.forecasters import Var, no_cycle
 from panelweave_focus.pairwise import INEXACT
 from panelweave_focus.refining import converged
-from panelweave_focus.subspaces import LEAST_SQUARES, PAIRWISE, RefinedPca
+from panelweave_focus.subspaces import LEAST_SQUARES, PAIRWISE, RefinedPca, declares
 
 
 class Focus(pw.Method):
@@ -95,6 +98,7 @@ class Focus(pw.Method):
             "factor_forecasts": True,
             "linearised_forecasts": components and linearised,
             pw.MethodTrait.ADDITIVE: self._common_shocks,
+            pw.MethodTrait.BATCHED: self._common_shocks and declares(self.subspace, LEAST_SQUARES),
         }
         held = {trait for trait, holds in conditional.items() if holds}
         return self.offers.difference(conditional) | held
@@ -149,6 +153,13 @@ class Focus(pw.Method):
         notes = (*failures, *self._warnings(panel, request, control, forecasts))
         tables = tuple(_tables(panel, control, forecasts)) if request.diagnose else ()
         return attrs.evolve(counterfactual, notes=notes, tables=tables)
+
+    def fit_together(
+        self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
+    ) -> list[Refits] | None:
+        if pw.MethodTrait.BATCHED not in self.traits() or not original.patches:
+            return None
+        return refit_together(panel, original.patches, recounts, self.shrink is not False)
 
     @property
     def _common_shocks(self) -> bool:

@@ -14,6 +14,8 @@ UNCONVERGED = Note(
     "not_converged",
     "alternating least squares stopped short of convergence; a lower `rank` may settle",
 )
+TOLERANCE = 3e-4
+MOST_SWEEPS = 500
 _ROUGH = 1e-2
 
 
@@ -23,7 +25,7 @@ def refine(
     """The subspace, and the fit with any `levels` or `effects` that `offsets` ask for."""
     fit, spectrum, notes = rough_fit(values, seen, rule, **offsets)
     if len(fit.values):
-        fit = alternate(values, seen, fit, tolerance=3e-4, sweeps=500, **offsets)
+        fit = alternate(values, seen, fit, tolerance=TOLERANCE, sweeps=MOST_SWEEPS, **offsets)
         notes += () if fit.converged else (UNCONVERGED,)
     return as_subspace(fit, spectrum, rule, notes), fit
 

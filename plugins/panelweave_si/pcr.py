@@ -37,7 +37,7 @@ class Pcr(pw.WeightLearner):
             basis,
             coefficients,
             degrees=subspace.rank,
-            inverse=scaled @ scaled.T,
+            inverse_root=scaled,
             subspace=subspace,
             notes=subspace.notes,
         )

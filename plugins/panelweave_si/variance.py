@@ -162,7 +162,9 @@ class SiPlugin(pw.VarianceEstimator):
         direct[:, term.columns] = column_weights
         if (weights := patch.unit_weights) is None:
             through_weights[:, term.columns % len(block.anchors)] = column_weights
-        elif self.learned_weights and weights.inverse is not None:
+        elif self.learned_weights and (
+            weights.inverse_root is not None or weights.inverse is not None
+        ):
             outcomes = term.collapse(rectangle(panel.y, block.donors, term.columns))
             slots = np.append(block.anchors, periods + np.arange(covariates))
             donors = (
@@ -177,7 +179,7 @@ class SiPlugin(pw.VarianceEstimator):
                 outcomes = outcomes - donors @ through_weights[:, slots].T
                 # The weights sum to one, so only differences between donors can move the estimate.
                 outcomes -= outcomes.mean(axis=0)
-            through_weights[:, slots] += outcomes.T @ donors @ weights.inverse
+            through_weights[:, slots] += _times_inverse(outcomes.T @ donors, weights)
         own = term.observed * direct + term.modelled * through_weights
         if self.interval == "outcome" and not term.observed:
             own[:, periods * (1 + block.arm) + covariates + term.columns] = column_weights
@@ -268,6 +270,14 @@ class TwoSided(SiPlugin):
 def _is_double_difference(patch: pw.Patch) -> bool:
     """Whether a patch is a double difference, with one regression for all its rows."""
     return patch.time_weights is not None
+
+
+def _times_inverse(moments: Floats, weights: pw.Weights) -> Floats:
+    """`moments @ weights.inverse`, without forming that matrix if the learner gave its root."""
+    if (root := weights.inverse_root) is not None:
+        return moments @ root @ root.T
+    assert weights.inverse is not None
+    return moments @ weights.inverse
 
 
 def _row_shares(panel: pw.Panel, block: pw.Block) -> Floats:
