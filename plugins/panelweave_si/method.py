@@ -62,6 +62,7 @@ class SyntheticInterventions(pw.Method):
         weights = self.weights.traits()
         conditional = {
             pw.MethodTrait.ARMS: pw.ReducerTrait.ARMS in self.reducer.traits(),
+            pw.MethodTrait.SIMULTANEOUS: pw.ReducerTrait.ARMS in self.reducer.traits(),
             pw.MethodTrait.REVERSAL: pw.ReducerTrait.REVERSAL in self.reducer.traits(),
             pw.MethodTrait.LINEAR: pw.LearnerTrait.LINEAR in weights,
             pw.MethodTrait.BASELINE: pw.LearnerTrait.BASELINE in weights,

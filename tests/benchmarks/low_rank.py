@@ -71,6 +71,7 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="*")
     arguments = parser.parse_args()
     print(machine())
+    fit(pw.Panel.of(*generated(10, 2, 8, 2)), "sdid", 2)
     for name in arguments.workloads:
         build, methods = WORKLOADS[name]
         panel = pw.Panel.of(*build())

@@ -11,13 +11,16 @@ from scipy.linalg import lapack
 
 from panelweave.numerics.arrays import Floats
 
-_GRAM_ENTRIES = 4_000_000
+_GRAM_ENTRIES = 1_000_000
 _upper_triangle = functools.lru_cache(maxsize=32)(np.triu_indices)
 
 
 def row_grams(seen: Floats, design: Floats) -> Floats:
     """(n, r, r): for each row, the Gram matrix of the (m, r) design over its observed cells."""
     width = design.shape[1]
+    if len(design) * width**2 > _GRAM_ENTRIES and len(seen) < len(design):
+        # The products of all pairs of columns would dwarf the data.
+        return np.array([(design.T * row) @ design for row in seen]).reshape(-1, width, width)
     first, second = _upper_triangle(width)
     columns, grams = np.ascontiguousarray(design.T), np.empty((len(seen), width, width))
     products = columns[first]
