@@ -18,12 +18,14 @@ from panelweave.testing.checks import (  # noqa: F401  (each adds its clauses to
     views,
 )
 from panelweave.testing.contract import CONTRACT, Check
+from panelweave.testing.estimand_battery import check_estimands
 from panelweave.testing.known_answers import KnownAnswer, check_known_answers, known_answers
 from panelweave.testing.samples import sample_panel
 
 __all__ = [
     "KnownAnswer",
     "check",
+    "check_estimands",
     "check_known_answers",
     "checks_for",
     "known_answers",
