@@ -64,7 +64,7 @@ class UntouchedFit:
             shape[pattern.treated] = periods
         elif threat == "drift":
             lead = max(min(pattern.periods - before, before // 3), 1)
-            shape[pattern.treated] = (periods - (starts - lead)).clip(0)
+            shape[pattern.treated] = (periods + 1 - (starts - lead)).clip(0)
         elif threat == "dip":
             shape[pattern.treated] = (starts - 2 <= periods) & (periods < starts)
         else:

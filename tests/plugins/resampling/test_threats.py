@@ -32,7 +32,7 @@ def before_and_after(trial, threat, **options):
     ("threat", "shape"),
     [
         ("trend", range(15)),
-        ("drift", [0] * 10 + [1, 2, 3, 4, 5]),
+        ("drift", [0] * 9 + [1, 2, 3, 4, 5, 6]),
         ("dip", [0] * 10 + [1, 1, 0, 0, 0]),
     ],
 )
