@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from panelweave.core.precision import precision, span
+from panelweave.core.precision import p_text, precision, span
 from panelweave.report.text import readable, text_table
 
 
@@ -36,6 +36,14 @@ def test_an_interval_says_which_bounds_it_has():
     ends = [(0.00803, 0.188), (0.02, math.inf), (-math.inf, 0.1), (-math.inf, math.inf)]
     said = [span(*pair, precision(pair, [0.046])) for pair in ends]
     assert said == ["0.008 to 0.188", "at least 0.020", "at most 0.100", "unbounded"]
+
+
+def test_digits_never_contradict_the_words():
+    write = precision([-0.28], [0.14])
+    assert span(-0.57, -0.003, write) == "-0.57 to -0.003"
+    assert span(-0.57, 0.003, write) == "-0.57 to 0.00"
+    written = [p_text(p_value) for p_value in (0.04996, 0.0504, 0.05, 0.05 - 1e-15, 0.0312)]
+    assert written == ["0.04996", "0.0504", "0.050", "<0.050", "0.031"]
 
 
 def test_a_table_has_headings_in_words_and_one_precision():
