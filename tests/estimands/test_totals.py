@@ -75,7 +75,10 @@ def test_a_percent_of_small_counts_under_log1p_warns_and_the_way_out_works():
 @pytest.mark.parametrize("transform", [None, "log", "log1p"])
 @pytest.mark.parametrize("of", ["effect", "untreated"])
 def test_a_summed_running_total_ends_at_the_total(over, transform, of):
-    asked = [{"name": "cumulative", "summed": True, "over": over, "of": of}, {"name": "total", "of": of}]
+    asked = [
+        {"name": "cumulative", "summed": True, "over": over, "of": of},
+        {"name": "total", "of": of},
+    ]
     options = {"method": "did", "variance": {"name": "placebo", "replications": 5}}
     frame = staggered_frame().assign(size=lambda frame: frame["size"].round())
     result = pw.fit(frame, **ROLES, **options, transform=transform, weight="size", estimands=asked)
@@ -123,7 +126,9 @@ def test_a_difference_compares_groups_and_a_contrast_weighs_them_by_size():
 def test_a_difference_has_the_error_of_two_independent_groups():
     frame = staggered_frame(dates=[8] * 40, units=60)
     asked = [{"name": "difference", "column": "side", "reference": -1}]
-    row = rows(pw.fit(frame, **ROLES, method="did", variance="clustered", estimands=asked), "difference")
+    row = rows(
+        pw.fit(frame, **ROLES, method="did", variance="clustered", estimands=asked), "difference"
+    )
     y = frame.y.to_numpy().reshape(60, 14)[:40]
     changes = y[:, 8:].mean(axis=1) - y[:, :8].mean(axis=1)
     assert row.group.item() == 1

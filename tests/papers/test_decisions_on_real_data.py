@@ -26,7 +26,9 @@ def trials(shared, name, draws=DRAWS):
     time = next(column for column in ("week", "quarter", "year") if column in table)
     outcomes = table.set_index([table.columns[0], time]).iloc[:, 0].unstack().to_numpy(float)
     before, after = PANELS[name]
-    treated = (np.arange(min(len(outcomes), 60)) < 6)[:, None] & (np.arange(before + after) >= before)
+    treated = (np.arange(min(len(outcomes), 60)) < 6)[:, None] & (
+        np.arange(before + after) >= before
+    )
     for draw in range(draws):
         rng = np.random.default_rng(draw)
         first = rng.integers(1, outcomes.shape[1] - before - after + 1)
@@ -60,7 +62,9 @@ def rate_is_missed(rng, y, earlier, treated):
     return not row.lower <= 0.1 <= row.upper
 
 
-@pytest.mark.parametrize("fails", [arms_differ, three_arms_differ, return_is_missed, rate_is_missed])
+@pytest.mark.parametrize(
+    "fails", [arms_differ, three_arms_differ, return_is_missed, rate_is_missed]
+)
 def test_intervals_hold_their_level(shared, fails):
     shares = {name: np.mean([fails(*trial) for trial in trials(shared, name)]) for name in PANELS}
     print(fails.__name__, shares)

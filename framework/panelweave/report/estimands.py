@@ -250,6 +250,3 @@ class EstimandView:
         shown.attrs["headings"] = self.headings()
         part = f"Rows {first + 1:,} to {first + len(shown):,} of {len(rows):,}; `tidy()` has all."
         return shown, part if len(shown) < len(rows) else ""
-
-
-Reported, reported, first_named = EstimandView, EstimandView.all, EstimandView.find

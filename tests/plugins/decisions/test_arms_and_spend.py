@@ -49,8 +49,8 @@ def test_the_headline_says_that_it_pools_arms_and_shows_each():
     assert text.index("Under a") < text.index("Under b") < text.index("Can I trust")
 
 
-def spending(y, spend, **options):
-    frame, options = long_frame(y, TREATED, cost=spend), {"spend": "cost", **CLOSED, **options}
+def spending(y, cost, **options):
+    frame, options = long_frame(y, TREATED, cost=cost), {"spend": "cost", **CLOSED, **options}
     return pw.fit(frame, **ROLES, estimands=RATIOS, **options)
 
 
