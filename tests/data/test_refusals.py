@@ -20,7 +20,7 @@ EVER = FRAME.groupby("unit").d.transform("max")
         (
             FRAME.assign(x=FRAME.x.where(EVER)),
             {"covariates": ["x"]},
-            ["No control unit", "Dropped 18 units", "(missing: 'x')"],
+            ["No control unit", "Dropped 18 units", "(missing: the covariate 'x')"],
         ),
         (
             FRAME[EVER | (FRAME.time != 3)],

@@ -31,18 +31,20 @@ def check_text(panel: Panel, spec: DataConfig) -> str:
 def preview_text(spec: DataConfig) -> str:
     """The columns of the file at `spec.path`, and the roles they seem to have."""
     from panelweave.data.layouts.detection import detect_layout
+    from panelweave.data.layouts.wide import selected_rows
     from panelweave.data.reading import read_panel
     from panelweave.data.roles.suggestions import describe_columns, suggested_roles
     from panelweave.data.sources.formats import read_table
 
-    table = read_table(None, spec)
+    whole = read_table(None, spec)
+    table = selected_rows(whole, spec)
     wide = len(table.frame) and table.names and detect_layout(table, spec) != "long"
     # Row numbers and numbered columns can make a long table look wide.
     doubtful = spec.layout == "auto" and len(table.names) <= 100
     columns = describe_columns(table) if doubtful or not wide else []
     roles, candidates = suggested_roles(table, columns, spec)
     if wide and not (columns and {"unit", "time"} <= roles.keys()):
-        return check_text(read_panel(table, spec), spec)
+        return check_text(read_panel(whole, spec), spec)
     roles |= {role: names[0] for role in ("outcome", "treatment") if (names := spec.columns(role))}
     flags = " ".join(f"--{role} {_quoted(name)}" for role, name in roles.items())
     if "time" not in roles and not candidates:
@@ -52,11 +54,12 @@ def preview_text(spec: DataConfig) -> str:
         Read=[("source", _source(spec)), ("table", size)],
         Columns=[
             (
-                each.name or "(no name)",
-                f"{each.kind}, {len(each.texts):,} distinct, {(each.codes < 0).sum():,} blank: "
-                + listing(label_text(text)[:24] for text in each.texts[:3]),
+                column.name or "(no name)",
+                f"{column.kind}, {len(column.texts):,} distinct, "
+                f"{(column.codes < 0).sum():,} blank: "
+                + listing(label_text(text)[:24] for text in column.texts[:3]),
             )
-            for each in columns
+            for column in columns
         ],
         Warnings=[(str(number), note) for number, note in enumerate(table.notes, 1)],
         Candidates=[
@@ -73,6 +76,8 @@ def _quoted(name: str) -> str:
 
 
 def _source(spec: DataConfig) -> str:
+    if spec.dataset is not None:
+        return f"the data set {spec.dataset}"
     return "standard input" if spec.path == "-" else spec.path or "a table in memory"
 
 
@@ -98,7 +103,7 @@ def _sections(**sections: Iterable[tuple[str, str]]) -> str:
 
 def _printable(text: str) -> str:
     """Labels come from the file, and must not be able to steer the terminal."""
-    return "".join(each if each.isprintable() or each == "\n" else " " for each in text)
+    return "".join(char if char.isprintable() or char == "\n" else " " for char in text)
 
 
 def _read(panel: Panel, spec: DataConfig) -> Iterable[tuple[str, str]]:
@@ -112,14 +117,21 @@ def _read(panel: Panel, spec: DataConfig) -> Iterable[tuple[str, str]]:
     yield "periods", f"{names[0]} to {names[-1]}{season}"
     if len(gaps := np.flatnonzero(np.diff(calendar.steps[:count]) > 1)):
         yield "gaps", listing(f"{names[at]} to {names[at + 1]}" for at in gaps)
+    fitted = f"{labels.transform} of {{}}" if labels.transformed else "{}"
+    fitted += f" per {labels.denominator}" if labels.denominator else ""
     for role, titles, layers in (
         ("outcome", labels.outcomes, panel.outcomes),
         ("covariate", labels.covariates, panel.covariates),
     ):
         for title, layer in zip(titles, layers, strict=True):
-            low, mean, high = (each(layer) for each in (np.nanmin, np.nanmean, np.nanmax))
-            scale = f"{labels.transform} of " if labels.transform and role == "outcome" else ""
-            yield role, f"{scale}{title}: {low:.6g} to {high:.6g}, mean {mean:.6g}"
+            low, mean, high = np.nanmin(layer), np.nanmean(layer), np.nanmax(layer)
+            form = fitted if role == "outcome" else "{}"
+            yield role, f"{form.replace('{}', title, 1)}: {low:.6g} to {high:.6g}, mean {mean:.6g}"
+    for role, titles in ("baseline", labels.baseline), ("predictors", labels.predictors):
+        if titles:
+            yield role, listing(titles, 20)
+    if panel.spend is not None:
+        yield "spend", f"{panel.spend.sum():,.2f} in all"
     if spec.weight is not None:
         yield "weights", f"{panel.weights.min():.6g} to {panel.weights.max():.6g}"
     if panel.clusters is not None:

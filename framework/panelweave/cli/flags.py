@@ -27,6 +27,7 @@ _LISTS = {
     "na-values": "More spellings of missing.",
 }
 _SINGLES = {
+    "dataset": "Instead of DATA: a named data set; see `panelweave data`.",
     "unit": "The column that names the units.",
     "control": "The untreated arm, when the treatment holds arm names.",
     "adoption": "Instead of --treatment: a column of first treated periods.",
@@ -67,7 +68,17 @@ def _all(*options: Callable[[Command], Command]) -> Callable[[Command], Command]
 
 def data_flags(command: Command) -> Command:
     """A flag for each key of `[data]`."""
-    order = ["unit", "time", "outcome", "treatment", "control", "adoption", "treated", "start"]
+    order = [
+        "dataset",
+        "unit",
+        "time",
+        "outcome",
+        "treatment",
+        "control",
+        "adoption",
+        "treated",
+        "start",
+    ]
     helps = {**dict.fromkeys([*order, "end"], ""), **_LISTS, **_SINGLES}
     return _all(
         *(
@@ -85,7 +96,7 @@ def data_flags(command: Command) -> Command:
     )(command)
 
 
-def data_table(path: str, flags: dict[str, Any]) -> dict[str, Any]:
+def data_table(path: str | None, flags: dict[str, Any]) -> dict[str, Any]:
     """The `[data]` table. A list is a repeated flag, or one flag with commas, quoted as in CSV."""
     table: dict[str, Any] = {"path": path}
     for key, value in flags.items():
@@ -114,11 +125,13 @@ def _pairs(key: str, settings: tuple[str, ...]) -> dict[str, Any]:
 
 
 def set_flag(command: Command) -> Command:
+    """`--set`, which reaches the keys that have no flag of their own."""
     text = "Change any config key; repeatable."
     return click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help=text)(command)
 
 
 def out_flag(command: Command) -> Command:
+    """`--out`, the folder to write to."""
     text = "A folder for the report and the tables."
     return click.option("--out", type=click.Path(path_type=Path), help=text)(command)
 

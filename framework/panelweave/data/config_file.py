@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from panelweave.data.sources.decoding import to_utf8
 
 MOST_BYTES = 2**24
 MOST_ALIASED_VALUES = 100_000
+MOST_LEVELS = 200
 
 
 def load_config(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -56,7 +58,7 @@ def load_config(path: str | os.PathLike[str]) -> dict[str, Any]:
     return config
 
 
-def _once(keys: Iterable[Any], path: tuple[str, ...] = ()) -> None:
+def _refuse_repeats(keys: Iterable[Any], path: tuple[str, ...] = ()) -> None:
     seen = set()
     for key in keys:
         if key in seen:
@@ -71,12 +73,17 @@ class _Pairs(list[tuple[str, Any]]):
 def _json(text: str) -> Any:
     def plain(value: Any, path: tuple[str, ...]) -> Any:
         if isinstance(value, _Pairs):
-            _once((key for key, _ in value), path)
+            _refuse_repeats((key for key, _ in value), path)
             return {key: plain(item, (*path, key)) for key, item in value}
         if isinstance(value, list):
             return [plain(item, (*path, str(at))) for at, item in enumerate(value)]
         return value
 
+    # How deep the parser itself can go depends on the version of Python.
+    brackets = re.findall(r'"(?:[^"\\]|\\.)*+"?|([][{}])', text)
+    depths = accumulate(1 if bracket in "[{" else -1 for bracket in brackets if bracket)
+    if max(depths, default=0) > MOST_LEVELS:
+        raise RecursionError
     return plain(load_json(text, object_pairs_hook=_Pairs), ())
 
 
@@ -111,7 +118,7 @@ def _yaml(text: str) -> Any:
         if isinstance(node, yaml.MappingNode):
             if not all(isinstance(key, yaml.ScalarNode) for key, _ in node.value):
                 raise ValueError(f"a key on line {node.start_mark.line + 1} is a list or table")
-            _once((key.value for key, _ in node.value), path)
+            _refuse_repeats((key.value for key, _ in node.value), path)
             for key, item in node.value:
                 if key.tag.endswith((":int", ":float")) and not key.value.endswith(".0"):
                     key.tag = "tag:yaml.org,2002:str"  # as in TOML and JSON, a key is its text

@@ -10,7 +10,23 @@ def demo_data(seed: int = 0) -> pd.DataFrame:
     """Weekly sales of 40 stores over 36 weeks; five run a promotion from week 29.
 
     The five were growing faster than most anyway, which misleads a plain difference in
-    differences. `frame.attrs["att"]` is the true mean effect.
+    differences.
+
+    Parameters
+    ----------
+    seed
+        The source of the random numbers.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns `store`, `week`, `sales`, `promo` and `region`. `attrs["att"]` is the true
+        mean effect.
+
+    Examples
+    --------
+    >>> round(demo_data().attrs["att"], 2)
+    10.51
     """
     rng = np.random.default_rng(seed)
     stores, weeks = 40, np.arange(1, 37)

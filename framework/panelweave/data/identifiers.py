@@ -23,7 +23,7 @@ def plain_labels(labels: Sequence[Any]) -> list[Any]:
     """Bytes are text if all of them can be, and decimals are whole numbers if all of them are."""
     readable = all(_readable(label) for label in labels if isinstance(label, bytes))
     decimals = [label for label in labels if isinstance(label, decimal.Decimal)]
-    whole = all(each.is_finite() and each == each.to_integral_value() for each in decimals)
+    whole = all(own.is_finite() and own == own.to_integral_value() for own in decimals)
 
     def plain(label: Any) -> Any:
         if isinstance(label, bytes):

@@ -49,7 +49,7 @@ def load_toml(text: str) -> Any:
     """tomllib has a hook for floats only, so a second reading shows where odd integers stand."""
     table = tomllib.loads(text, parse_float=_float)
     odd: dict[str, int] = {}
-    marked = _ODD_INTEGER.sub(lambda found: f"{odd.setdefault(found[0], len(odd))}e0", text)
+    marked = _ODD_INTEGER.sub(lambda match: f"{odd.setdefault(match[0], len(odd))}e0", text)
     return _restored(table, tomllib.loads(marked), list(odd)) if odd else table
 
 

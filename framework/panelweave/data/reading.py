@@ -40,9 +40,28 @@ _MAY_EXPLAIN = {
 
 
 def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) -> Panel:
-    """Read a frame, an array, a path, or with `None` the file that `spec` names.
+    """Read data and its roles into a Panel.
 
-    `unit_columns` are unit-level columns to keep in `labels.attributes`.
+    Parameters
+    ----------
+    source
+        A frame, an array or a path; or None for the `path` or `dataset` that `spec` names.
+    spec
+        The role of each column, and how to read the file.
+    unit_columns
+        Columns with one value per unit, to keep in `labels.attributes` for estimands.
+
+    Returns
+    -------
+    Panel
+        Its `notes` say what was guessed or left out.
+
+    Examples
+    --------
+    >>> import panelweave as pw
+    >>> spec = pw.DataConfig(unit="store", time="week", outcome="sales", periods=[1, 10])
+    >>> read_panel(pw.demo_data(), spec).y.shape
+    (40, 10)
     """
     if isinstance(source, list) and source and isinstance(source[0], list | tuple):
         source = np.array(source, object)

@@ -1,6 +1,7 @@
 """The `[data]` table: which columns play which role, and how to read the file."""
 
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
@@ -9,9 +10,11 @@ from pydantic import BeforeValidator, Field, WrapValidator, model_validator
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.labels import label_text
+from panelweave.data.dataset import Dataset
 from panelweave.data.identifiers import plain_labels
 from panelweave.data.literals import as_typed
 from panelweave.parts.component import ByLabel, Options
+from panelweave.parts.registry import registry
 
 
 def _label(value: Any) -> Any:
@@ -103,10 +106,21 @@ def _predictors(value: Any) -> Any:
 
 
 class DataConfig(Options):
-    """Where the data is, and the role of each column. With a plain array, roles are arrays."""
+    """Where the data is, and the role of each column. With a plain array, roles are arrays.
+
+    The fields are the keys of a config's `[data]` table, and keywords of `fit`.
+
+    Examples
+    --------
+    >>> DataConfig(unit="store", time=["year", "week"], outcome="sales").columns()
+    ['store', 'year', 'week', 'sales']
+    """
 
     path: Annotated[str | None, BeforeValidator(_path)] = _option(
         None, "A text, workbook, Stata, Parquet or Arrow file; '-' is standard input."
+    )
+    dataset: str | None = _option(
+        None, "Instead of `path`: a named data set, which supplies its usual roles too."
     )
     unit: Column | None = _option(None, "The column that names the units.")
     time: Column | list[Column] | None = _option(
@@ -216,6 +230,15 @@ class DataConfig(Options):
     )
     max_bytes: int = _option(2**32, "The largest file to read, once decompressed.", ge=1, le=10**15)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _add_usual_roles(cls, table: Any) -> Any:
+        if not isinstance(table, Mapping) or not isinstance(table.get("dataset"), str):
+            return table
+        if table.get("path") is not None:
+            raise PanelweaveError("`path` and `dataset` both say where the data is. Give one.")
+        return registry.find("dataset", table["dataset"])().with_roles(table)
+
     @model_validator(mode="after")
     def _check_treatment(self) -> Self:
         given = [
@@ -284,6 +307,10 @@ class DataConfig(Options):
                 f"`simultaneous`, one for each of the {len(outcomes)} in `outcome`."
             )
         return self
+
+    def file(self) -> str | None:
+        """The file to read: `path`, or that of the `dataset`, which is fetched if need be."""
+        return self.path if self.dataset is None else str(Dataset.build(self.dataset).fetch())
 
     def columns(self, *roles: str) -> list[str]:
         """The columns named for some roles; for all of them by default."""

@@ -58,7 +58,7 @@ def detect_layout(table: Table, spec: DataConfig) -> str:
     others = [name for place, name in enumerate(table.names) if place != key]
     down, across = timeliness(labels), timeliness(others)
     # Labels repeat in a long table, but also in a wide one that stacks several series.
-    repeated = len(set(labels)) < 0.75 * len(labels) and (across < 2 or len(others) < 6)
+    repeated = len(set(labels)) < 0.75 * len(labels) and (across < 2 or len(others) < 4)
     if auto and (repeated or len(others) < 2 or any(map(_names_time, others))):
         return "long"
     if {down, across} == {0, 2}:

@@ -14,6 +14,7 @@ from panelweave.data.calendars.timeline import Timeline
 from panelweave.data.roles.adoption import without_late_adopters
 from panelweave.data.roles.characteristics import PreTreatment, UnitColumn
 from panelweave.data.roles.outcomes import as_rates, spend_by_cell, transformed
+from panelweave.data.roles.totals import total_notes
 from panelweave.data.spec import DataConfig
 from panelweave.numerics.arrays import Flags, Floats, Index
 
@@ -51,6 +52,9 @@ def assemble(
         denominator=_name(spec, "denominator"),
     )
     outcomes, treated = roles.outcomes, roles.arms[0]
+    ever = treated.any(axis=1)
+    amounts = np.exp(outcomes[0].clip(max=300)) if spec.transform == "logged" else outcomes[0]
+    notes += total_notes(amounts, labels.units, ever, roles.eligible & ~ever)
     weights = baseline = predictors = spend = denominator = None
     if roles.denominator is not None:
         outcomes, denominator = as_rates(outcomes, roles.denominator, labels, notes)
@@ -59,7 +63,7 @@ def assemble(
     if roles.weight or roles.baseline or spec.predictors:
         before = PreTreatment.of(labels.units, timeline, roles.arms, spec.anticipation, notes)
         if roles.weight:
-            weights = before.weights(roles.weight, treated.any(axis=1))
+            weights = before.weights(roles.weight, ever)
         if roles.baseline:
             names, baseline = before.baseline(roles.baseline)
             labels = attrs.evolve(labels, baseline=names)

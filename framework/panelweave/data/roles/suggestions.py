@@ -1,6 +1,5 @@
 """A first look at a table whose roles are not known. Its guesses are shown, never acted on."""
 
-import re
 from itertools import combinations
 
 import attrs
@@ -12,7 +11,7 @@ from panelweave.data.calendars.periods import order_periods
 from panelweave.data.layouts.detection import TIME_WORDS, timeliness
 from panelweave.data.roles.treatment import truth
 from panelweave.data.spec import DataConfig
-from panelweave.data.table import Table, fold
+from panelweave.data.table import Table, fold, name_words
 from panelweave.data.values.labels import encode
 from panelweave.data.values.numbers import MISSING, looks_numeric
 from panelweave.numerics.arrays import Floats, Index, Names
@@ -22,8 +21,8 @@ _NO_MEASURE = {"id", "code", "key", "index", "row", "obs", "unnamed", "weight", 
 
 
 @attrs.frozen(eq=False)
-class Column:
-    """`codes` gives each row's place in `texts`, or -1 for a blank."""
+class ColumnProfile:
+    """What a column holds. `codes` gives each row's place in `texts`, or -1 for a blank."""
 
     place: int
     name: str
@@ -31,23 +30,20 @@ class Column:
     codes: Index
     texts: Names
 
-    @property
-    def words(self) -> list[str]:
-        return re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", self.name).casefold())
-
     def numbers(self) -> Floats:
         """Each row's value if it is plainly a number or a yes or no; otherwise NaN."""
         cells = list(map(truth, self.texts)) if self.kind == "yes/no" else self.texts
         values = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)
         return np.append(np.where(np.isfinite(values), values, np.nan), np.nan)[self.codes]
 
-    def varies_within(self, groups: "Column") -> bool:
+    def varies_within(self, groups: "ColumnProfile") -> bool:
         known, seen = self.codes >= 0, np.empty(len(groups.texts) + 1, int)
         seen[groups.codes[known]] = self.codes[known]
         return bool((seen[groups.codes] != self.codes)[known].any())
 
 
-def describe_columns(table: Table) -> list[Column]:
+def describe_columns(table: Table) -> list[ColumnProfile]:
+    """Each column's kind: empty, yes/no, numbers, periods or text."""
     columns = []
     for place, name in enumerate(table.names):
         cells = table.at(place).astype(str).str.strip()
@@ -60,17 +56,17 @@ def describe_columns(table: Table) -> list[Column]:
             kind = "numbers"
         else:
             kind = "periods" if timeliness(some) == 2 else "text"
-        columns.append(Column(place, name, kind, codes, np.asarray(texts, object)))
+        columns.append(ColumnProfile(place, name, kind, codes, np.asarray(texts, object)))
     return columns
 
 
 def suggested_roles(
-    table: Table, columns: list[Column], spec: DataConfig
+    table: Table, columns: list[ColumnProfile], spec: DataConfig
 ) -> tuple[dict[str, str], dict[str, list[str]]]:
     """The roles that the table's structure leaves in no doubt, and candidates for the others."""
-    columns = [each for each in columns if each.name and len(each.texts) > 1]
+    columns = [column for column in columns if column.name and len(column.texts) > 1]
     given = {role: name for role in ("unit", "time") for name in spec.columns(role)}
-    places = {role: found[0] for role, name in given.items() if (found := table.matches(name))}
+    places = {role: matches[0] for role, name in given.items() if (matches := table.matches(name))}
     pairs = [
         (unit, time)
         for pair in _identifying(columns)
@@ -84,21 +80,21 @@ def suggested_roles(
     pairs.sort(key=lambda pair: (-scores[pair[1]], len(pair[0].texts), pair[0].kind != "text"))
     if not pairs or (pairs[0][::-1] in pairs and scores[pairs[0][0]] == scores[pairs[0][1]]):
         sure = {role: given[role] for role in places}
-        return sure, {"unit or time": [each.name for each in pairs[0]]} if pairs else {}
+        return sure, {"unit or time": [column.name for column in pairs[0]]} if pairs else {}
     unit, time = pairs[0]
     return _other_roles(columns, unit, time, np.lexsort((ranks[time], unit.codes)))
 
 
-def _identifying(columns: list[Column]) -> list[tuple[Column, Column]]:
+def _identifying(columns: list[ColumnProfile]) -> list[tuple[ColumnProfile, ColumnProfile]]:
     """Pairs of columns that repeat far less often than they would by chance."""
     keys = [
-        each
-        for each in columns
-        if len(each.texts) <= 0.75 * len(each.codes) and (each.codes < 0).mean() < 0.05
-        if _timely(each) or not (each.numbers() % 1 > 0).any()
+        column
+        for column in columns
+        if len(column.texts) <= 0.75 * len(column.codes) and (column.codes < 0).mean() < 0.05
+        if _timely(column) or not (column.numbers() % 1 > 0).any()
     ]
     pairs = []
-    keys.sort(key=lambda each: each.kind == "yes/no")
+    keys.sort(key=lambda column: column.kind == "yes/no")
     for one, other in combinations(keys[:_MOST_KEYS], 2):
         rows = len(one.codes)
         fill = rows / (len(one.texts) * len(other.texts))
@@ -109,7 +105,7 @@ def _identifying(columns: list[Column]) -> list[tuple[Column, Column]]:
     return pairs
 
 
-def _period_ranks(table: Table, column: Column, spec: DataConfig) -> Index:
+def _period_ranks(table: Table, column: ColumnProfile, spec: DataConfig) -> Index:
     """Each row's place in time; empty if the column cannot be read as periods."""
     known = column.codes >= 0
     try:
@@ -122,30 +118,33 @@ def _period_ranks(table: Table, column: Column, spec: DataConfig) -> Index:
     return places
 
 
-def _timely(column: Column) -> int:
+def _timely(column: ColumnProfile) -> int:
     """A name counts for more than values do, as the ids of units may look like years."""
-    named = any(map(TIME_WORDS.fullmatch, column.words))
+    named = any(map(TIME_WORDS.fullmatch, name_words(column.name)))
     return 2 * named + (timeliness(column.texts.tolist()) == 2)
 
 
 def _other_roles(
-    columns: list[Column], unit: Column, time: Column, order: Index
+    columns: list[ColumnProfile], unit: ColumnProfile, time: ColumnProfile, order: Index
 ) -> tuple[dict[str, str], dict[str, list[str]]]:
     """`order` sorts the rows by unit, then period."""
     outcomes, flags, lasting, adoptions = [], [], [], []
     periods = {fold(text).removesuffix(".0") for text in time.texts}
-    for each in (each for each in columns if each not in (unit, time)):
-        if not each.varies_within(unit):
-            dates = {fold(text).removesuffix(".0") for text in each.texts} - {"0", "inf", "never"}
-            adoptions += [each.name] * (each.kind != "yes/no" and dates <= periods)
-        elif each.kind in ("numbers", "yes/no") and each.varies_within(time):
-            values = each.numbers()[order]
+    for column in (column for column in columns if column not in (unit, time)):
+        if not column.varies_within(unit):
+            dates = {fold(text).removesuffix(".0") for text in column.texts} - {"0", "inf", "never"}
+            adoptions += [column.name] * (column.kind != "yes/no" and dates <= periods)
+        elif column.kind in ("numbers", "yes/no") and column.varies_within(time):
+            values = column.numbers()[order]
             changes = np.diff(values)[np.diff(unit.codes[order]) == 0]
-            if each.kind == "yes/no":
-                flags.append(each.name)
-                lasting += [each.name] * (not (changes < 0).any())
-            elif not (_counts_rows(values, changes) or _NO_MEASURE.intersection(each.words[-1:])):
-                outcomes.append(each.name)
+            if column.kind == "yes/no":
+                flags.append(column.name)
+                lasting += [column.name] * (not (changes < 0).any())
+            elif not (
+                _counts_rows(values, changes)
+                or _NO_MEASURE.intersection(name_words(column.name)[-1:])
+            ):
+                outcomes.append(column.name)
     sure = {"unit": unit.name, "time": time.name}
     named = [name for name in outcomes if fold(name) in ("y", "outcome")]
     for role, names in ("outcome", named or outcomes), ("treatment", lasting and flags):

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from panelweave.core.errors import PanelweaveError, listing
+from panelweave.core.notes import Note
 from panelweave.data.sources.arrow_sizes import unpacked_size
 from panelweave.data.sources.frames import frame_table, needed_columns
 from panelweave.data.sources.unpacking import check_bytes, check_rows
@@ -22,8 +23,11 @@ _WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4}
 
 
 def read_columnar(raw: bytes, name: str, spec: DataConfig, extra: Sequence[str]) -> pd.DataFrame:
-    if raw.startswith(b"PAR1"):
+    """The needed columns of one Parquet, Feather or Arrow file, or of an Arrow stream."""
+    if raw.startswith(b"PAR"):
         return _parquet([pa.py_buffer(raw)], [{}], name, spec, extra)
+    if raw.startswith(b"FEA1"):  # never compressed, so its size has been checked
+        return pd.read_feather(pa.BufferReader(raw))
     rows, size = unpacked_size(raw)
     check_rows(rows, name, spec)
     check_bytes(size, name, spec)
@@ -42,23 +46,24 @@ def read_folder(folder: Path, spec: DataConfig, extra: Sequence[str]) -> Table:
             f"{folder} is a Delta, Hudi or Iceberg table, whose files may hold deleted rows. "
             "Read it with its own library, and pass the frame."
         )
-    found = sorted(file.relative_to(folder) for file in folder.rglob("*") if file.is_file())
-    found = [
+    visible = sorted(file.relative_to(folder) for file in folder.rglob("*") if file.is_file())
+    visible = [
         file
-        for file in found
+        for file in visible
         if not any(step.startswith((".", "_")) and "=" not in step for step in file.parts)
     ]
-    files = [file for file in found if _is_parquet(folder / file)]
+    files = [file for file in visible if _is_parquet(folder / file)]
     if not files:
         raise PanelweaveError(
             f"Cannot read {folder}: it is a folder with no Parquet files. Give a data file."
         )
     steps = [[step.partition("=") for step in file.parent.parts] for file in files]
-    keys = [{unquote(key): unquote(value) for key, sign, value in each if sign} for each in steps]
+    keys = [{unquote(key): unquote(value) for key, sign, value in own if sign} for own in steps]
     frame = _parquet([str(folder / file) for file in files], keys, str(folder), spec, extra)
     table = frame_table(frame, spec, first_row=1)
-    if others := sorted(set(found) - set(files)):
-        table.notes.append(f"Left out, as they are not Parquet files: {listing(others)}.")
+    if others := sorted(set(visible) - set(files)):
+        text = f"Left out, as they are not Parquet files: {listing(others)}."
+        table.notes.append(Note("files_left_out", text))
     return table
 
 
@@ -74,33 +79,46 @@ def _parquet(
     spec: DataConfig,
     extra: Sequence[str],
 ) -> pd.DataFrame:
+    """Parquet files as one frame. `keys` holds the columns that each file's folders give it."""
     headers = [pyarrow.parquet.read_metadata(source) for source in sources]
     schemas = [header.schema.to_arrow_schema() for header in headers]
     stored = dict.fromkeys(column for schema in schemas for column in schema.names)
-    partitions = dict.fromkeys(key for each in keys for key in each if key not in stored)
+    partitions = dict.fromkeys(key for own in keys for key in own if key not in stored)
     wanted = needed_columns([*partitions, *stored], spec, extra)
     counts = [header.num_rows for header in headers]
     check_rows(sum(counts), name, spec)
     check_bytes(sum(_parquet_bytes(header, wanted) for header in headers), name, spec)
-    tables, numeric = [], set(map(header_key, spec.columns("outcome", "covariates")))
+    tables, numeric = [], set(map(header_key, spec.columns("outcome", "covariates", "baseline")))
+    indexes = [(schema.pandas_metadata or {}).get("index_columns", []) for schema in schemas]
+    ranges = [level for index in indexes for level in index if isinstance(level, dict)]
+    levels = {level for index in indexes for level in index if isinstance(level, str)}
     for source, header, schema in zip(sources, headers, schemas, strict=True):
         columns = [column for column in schema.names if column in wanted]
-        if header.num_rows and (lacking := stored.keys() & set(wanted) - set(columns)):
+        if header.num_rows and (lacking := stored.keys() & set(wanted) - set(columns) - levels):
             raise PanelweaveError(
                 f"{source} lacks {listing(map(repr, sorted(lacking)))}, which other files of the "
                 "folder have. Keep only one table in the folder."
             )
         # A label that is stored once stays so, however long it is and however often it repeats.
-        texts = [each.path for each in header.schema if each.physical_type == "BYTE_ARRAY"]
+        texts = [leaf.path for leaf in header.schema if leaf.physical_type == "BYTE_ARRAY"]
         labels = [column for column in texts if header_key(column) not in numeric]
         with pyarrow.parquet.ParquetFile(source, metadata=header, read_dictionary=labels) as file:
             tables.append(file.read(columns, use_pandas_metadata=True))
-    frame: pd.DataFrame = pa.concat_tables(tables, promote_options="permissive").to_pandas()
+    frame: pd.DataFrame
+    if (
+        len(tables) > 1
+        and ranges
+        and (levels or any(own["start"] or own["name"] for own in ranges))
+    ):
+        # pandas keeps a RangeIndex in each file's metadata only, which Arrow drops on joining.
+        frame = pd.concat([table.to_pandas() for table in tables if len(table)])
+    else:
+        frame = pa.concat_tables(tables, promote_options="permissive").to_pandas()
     for key in reversed([key for key in partitions if key in wanted]):
-        steps = pd.Series([each.get(key, "") for each in keys], dtype=object)
+        steps = pd.Series([own.get(key, "") for own in keys], dtype=object)
         codes, names = encode(steps.replace("__HIVE_DEFAULT_PARTITION__", ""), typed=False)
-        each_file = pd.Series(names, dtype="category").reindex(codes)
-        frame.insert(0, key, each_file.repeat(counts).set_axis(frame.index))
+        by_file = pd.Series(names, dtype="category").reindex(codes)
+        frame.insert(0, key, by_file.repeat(counts).set_axis(frame.index))
     return frame
 
 

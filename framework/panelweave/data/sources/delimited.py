@@ -82,13 +82,15 @@ def _usual_width(records: list[list[str]]) -> tuple[int, float]:
 
 
 def _separator(sample: str, spec: DataConfig) -> str:
+    """The mark that brings out the most named columns, then the most rows of one width."""
+
     def evidence(separator: str) -> tuple[int, float]:
         try:
             records = _records(sample, separator)
         except csv.Error:
             return -1, 0
         width, share = _usual_width(records)
-        named = max((named_in(each, spec) for each in records if len(each) == width), default=0)
+        named = max((named_in(row, spec) for row in records if len(row) == width), default=0)
         return (named, share / (3 if separator == " " else 1)) if width > 1 else (0, 0)
 
     return max((mark for mark in "\t;|, " if mark in sample), key=evidence, default=",")

@@ -14,7 +14,9 @@ import attrs
 
 Merge: TypeAlias = tuple[tuple[int, int], tuple[int, int]]
 
-_CELL = re.compile(rb"""r=["']([A-Z]{1,3})([0-9]+)["'][^>/]*>""")
+# A cell that is only formatted is written <c .../> or <c ...></c>, and takes no memory.
+_CELL = re.compile(rb"""r=["']([A-Z]{1,3})([0-9]+)["'][^>/]*>(?!\s*</)""")
+_VALUE = re.compile(rb"[<:](v|is|f)[\s>/]")
 _ROW = re.compile(rb"""[<:]row\s(?:[^>]*?\s)?r=["']([0-9]+)["'][^>/]*>""")
 _DIMENSIONS = re.compile(rb"\x00\x02\x0e\x00.{4}(...\x00)..(.[\x00\x01])\x00\x00", re.DOTALL)
 _END_OF_SHEET = b"\x0a\x00"
@@ -53,10 +55,10 @@ def excel_extent(stream: IO[bytes]) -> Extent:
         end = (text.rfind(b"row>") + 1 or max(text.rfind(b"<"), 0) or None) if piece else None
         text, rest = text[:end], text[end or len(text) :]
         if cells := _CELL.findall(text):
-            letters = max({letters for letters, _ in cells}, key=lambda each: (len(each), each))
+            letters = max({letters for letters, _ in cells}, key=lambda name: (len(name), name))
             column = sum(26**at * (letter - 64) for at, letter in enumerate(reversed(letters)))
             extent.add(max(map(int, {row for _, row in cells})), column, len(cells))
-        else:  # cells may leave out their addresses, and rows their numbers
+        elif _VALUE.search(text):  # cells may leave out their addresses, and rows their numbers
             counts = [len(re.findall(rb"[<:]c[\s>/]", row)) for row in text.split(b"row>")]
             last = max([extent.rows + text.count(b"row>"), *map(int, _ROW.findall(text))])
             extent.add(last if any(counts) else 0, max(counts), sum(counts))
@@ -90,15 +92,15 @@ def measured_legacy(raw: bytes, max_cells: int) -> tuple[bytes, dict[str, Extent
     """An .xls file whose oversized sheets end where they declare their size, and those sizes."""
     extents = {}
 
-    def checked(found: re.Match[bytes]) -> bytes:
-        rows, columns = struct.unpack("<IH", found[1] + found[2])
-        extents[f"/{found.start()}"] = extent = Extent(rows, columns, len(raw) // 6)
-        return _END_OF_SHEET + found[0][2:] if extent.exceeds(max_cells) else found[0]
+    def checked(match: re.Match[bytes]) -> bytes:
+        rows, columns = struct.unpack("<IH", match[1] + match[2])
+        extents[f"/{match.start()}"] = extent = Extent(rows, columns, len(raw) // 6)
+        return _END_OF_SHEET + match[0][2:] if extent.exceeds(max_cells) else match[0]
 
     return _DIMENSIONS.sub(checked, raw), extents
 
 
-class OpenDocument:
+class OpenDocumentScan:
     """The extent of each sheet of an .ods file, and the bytes of `content.xml` that hold it."""
 
     def __init__(self, stream: IO[bytes]) -> None:
@@ -147,11 +149,11 @@ def measured(raw: bytes, max_cells: int) -> tuple[bytes, dict[str, Extent]]:
     """
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         parts = archive.namelist()
-        document = OpenDocument(archive.open("content.xml")) if "content.xml" in parts else None
+        document = OpenDocumentScan(archive.open("content.xml")) if "content.xml" in parts else None
         extents = document.extents if document else {}
         for part in parts:
-            if found := re.search(r"worksheets/[^/]+\.(xml|bin)$", part, re.IGNORECASE):
-                measure = binary_extent if found[1] == "bin" else excel_extent
+            if match := re.search(r"worksheets/[^/]+\.(xml|bin)$", part, re.IGNORECASE):
+                measure = binary_extent if match[1] == "bin" else excel_extent
                 extents[part] = measure(archive.open(part))
         large = [key for key, extent in extents.items() if extent.exceeds(max_cells)]
         if not large:

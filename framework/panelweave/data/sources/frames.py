@@ -8,9 +8,10 @@ import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.labels import label_text
+from panelweave.data.layouts.detection import TIME_WORDS, timeliness
 from panelweave.data.sources.unpacking import check_rows
 from panelweave.data.spec import DataConfig
-from panelweave.data.table import YEAR_NAME, Table, header_key
+from panelweave.data.table import YEAR_NAME, Table, fold, header_key
 
 EVERY_COLUMN = "*"
 
@@ -101,8 +102,17 @@ def _holds_labels(frame: pd.DataFrame, spec: DataConfig) -> bool:
     if index.dtype.kind != "i":
         return True
     years = index.min() >= 1500 and index.max() <= 2500
-    numbers = [dtype.kind == "f" for dtype in frame.dtypes]
-    return bool(years or (numbers and all(numbers)))
+    kinds = {dtype.kind for dtype in frame.dtypes}
+    if years or kinds == {"f"}:
+        return True
+    # Among columns of counts, the first labels the rows only if it is named so or runs in order.
+    counts = kinds and kinds <= set("iuf") and spec.layout == "periods_down"
+    first = frame.iloc[:, 0] if counts else None
+    return first is not None and not (
+        TIME_WORDS.fullmatch(fold(first.name))
+        or (first.is_unique and (first.is_monotonic_increasing or first.is_monotonic_decreasing))
+        or timeliness(first.tolist()) == 2
+    )
 
 
 def _flattened(columns: Any) -> list[str]:

@@ -15,6 +15,8 @@ from panelweave.data.values.labels import encode, find, lookup
 
 
 def read_stata(raw: bytes, spec: DataConfig, unit_columns: Sequence[str]) -> pd.DataFrame:
+    """The needed columns, with value labels in place of numbers where they name groups."""
+
     def read(columns: list[str], labels: bool = False, dates: bool = True) -> pd.DataFrame:
         return pd.read_stata(
             io.BytesIO(raw), columns=columns, convert_categoricals=labels, convert_dates=dates
@@ -37,12 +39,12 @@ def read_stata(raw: bytes, spec: DataConfig, unit_columns: Sequence[str]) -> pd.
             for time in named("time")[:1]:
                 frame[name] = _adoption(stored[name], frame[name], stored[time], frame[time])
         groups = named("unit", "cluster", extra=unit_columns)
-        for name in dict.fromkeys([*groups, *named("treatment")]):
+        for name in dict.fromkeys([*groups, *named("treatment", "baseline", "where")]):
             if frame[name].dtype.kind in "iuf" and header.value_labels():
                 # If two values share a label, only the numbers tell them apart.
                 with suppress(ValueError):
                     labelled = read([name], labels=True)[name]
-                    if name in groups or _names_arms(frame[name], labelled, spec):
+                    if name in groups or _wants_labels(name, frame[name], labelled, spec):
                         frame[name] = labelled
     return frame
 
@@ -56,7 +58,14 @@ def _adoption(stored: Series, shown: Series, ticks: Series, periods: Series) -> 
     return shown.mask(never)
 
 
-def _names_arms(numbers: Series, labelled: Series, spec: DataConfig) -> bool:
+def _wants_labels(name: str, numbers: Series, labelled: Series, spec: DataConfig) -> bool:
+    """Whether a column is meant by its value labels, to judge by its role and the user's words."""
+    labels = encode(labelled)[1]
+    for column, values in (spec.where or {}).items():
+        if header_key(column) == header_key(name):
+            return find(values[0], lookup(labels)) is not None
+    if header_key(name) in map(header_key, spec.baseline):
+        return all(isinstance(label, str) for label in labelled.dropna().unique())
     if spec.control is None:
         return not numbers.dropna().isin([0, 1]).all()
-    return find(spec.control, lookup(encode(labelled)[1])) is not None
+    return find(spec.control, lookup(labels)) is not None

@@ -12,15 +12,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from panelweave.core.errors import PanelweaveError, listing, suggest
+from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.data.spec import DataConfig
 
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+# Each format's signature, in all its versions and at every level of compression.
+_COMPRESSED: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
+    rb"\xfd7zXZ\x00|\x5d\x00\x00[\x00-\xff]{6}[\x00\xff]{4}": lzma.open,
+}
+ZIP = re.compile(rb"(PK00|PK\x07\x08)?PK(\x03\x04|\x05\x06)")
+_LITTER = re.compile(r"(?i)(^|/)(__MACOSX/|\.[^./]|(Thumbs\.db|desktop\.ini)$|~\$)|/$")
 _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 _PIECE = 2**22
 
 
 def check_bytes(size: int, name: str, spec: DataConfig) -> None:
+    """Refuse more than `max_bytes`."""
     if size > spec.max_bytes:
         raise PanelweaveError(
             f"{name} holds more than the limit of {spec.max_bytes:,} bytes. Raise `max_bytes`."
@@ -28,6 +36,7 @@ def check_bytes(size: int, name: str, spec: DataConfig) -> None:
 
 
 def check_rows(rows: int, name: str, spec: DataConfig) -> None:
+    """Refuse more rows than `max_cells`."""
     if rows > spec.max_cells:
         raise PanelweaveError(
             f"{name} has {rows:,} rows or more, and the limit is {spec.max_cells:,}. Raise "
@@ -36,6 +45,7 @@ def check_rows(rows: int, name: str, spec: DataConfig) -> None:
 
 
 def read_bytes(path: str, spec: DataConfig) -> bytes:
+    """The whole of a local file, or of standard input for `-`."""
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise PanelweaveError("Nothing is piped to standard input. Give a file's path instead.")
@@ -50,7 +60,9 @@ def read_bytes(path: str, spec: DataConfig) -> bytes:
     except PanelweaveError:
         raise
     except FileNotFoundError:
-        near = sorted(each.name for each in file.parent.glob(f"*{file.suffix}") if each.is_file())
+        near = sorted(
+            other.name for other in file.parent.glob(f"*{file.suffix}") if other.is_file()
+        )
         hint = suggest(file.name, near).partition("Choose from")[0] if near else ""
         raise PanelweaveError(
             f"There is no file {path}. {hint or 'Check the path.'}".strip()
@@ -86,17 +98,31 @@ def _inflated(opener: Callable[[], Any], packed: int, name: str, spec: DataConfi
         return _bounded(stream, name, spec)
 
 
-def unpacked(raw: bytes, name: str, spec: DataConfig) -> bytes:
-    """The content of a compressed file. A workbook, which is a zip too, stays as it is."""
-    if opener := next((each for magic, each in _PACKED.items() if raw.startswith(magic)), None):
-        raw = _inflated(lambda: opener(io.BytesIO(raw)), len(raw), name, spec)
-    if not raw.startswith(b"PK\x03\x04"):
-        return raw
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        check_bytes(sum(member.file_size for member in archive.infolist()), name, spec)
-        members = [each for each in archive.namelist() if not re.search("^__MACOSX|/$", each)]
-        if _WORKBOOK_PARTS.intersection(members):
-            return raw
-        if len(members) != 1 or members[0].lower().endswith((".xlsx", ".ods", ".zip")):
-            raise PanelweaveError(f"{name} holds {listing(members)}. Unzip the file to read.")
-        return _inflated(partial(archive.open, members[0]), len(raw), name, spec)
+def decompressed(raw: bytes, name: str, spec: DataConfig) -> bytes:
+    """The content of a gzip, bzip2, xz or lzma file; any other bytes as they are."""
+    for signature, opener in _COMPRESSED.items():
+        if re.match(signature, raw):
+            return _inflated(partial(_reopened, opener, raw), len(raw), name, spec)
+    return raw
+
+
+def _reopened(opener: Callable[[Any], Any], raw: bytes) -> Any:
+    return opener(io.BytesIO(raw))
+
+
+def zip_members(raw: bytes, name: str, spec: DataConfig) -> dict[str, Callable[[], bytes]] | None:
+    """A reader for each file in a zip, but for an operating system's litter.
+
+    None if the bytes are no zip, or a workbook, which is a zip too.
+    """
+    if not ZIP.match(raw):
+        return None
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    check_bytes(sum(member.file_size for member in archive.infolist()), name, spec)
+    if _WORKBOOK_PARTS.intersection(archive.namelist()):
+        return None
+    return {
+        member: partial(_inflated, partial(archive.open, member), len(raw), name, spec)
+        for member in archive.namelist()
+        if not _LITTER.search(member)
+    }
