@@ -14,6 +14,7 @@ from .core.subspace import Subspace as Subspace
 from .core.weights import Characteristics as Characteristics
 from .core.weights import WeightProblem as WeightProblem
 from .core.weights import Weights as Weights
+from .data.dataset import Dataset as Dataset
 from .data.demo import demo_data as demo_data
 from .data.reading import read_panel as read_panel
 from .data.spec import DataConfig as DataConfig
