@@ -118,7 +118,9 @@ class Unshocked(pw.Method):
         blocks = pw.MaskReducer.build("never_treated")(panel.pattern).blocks
         flat = np.ones((panel.pattern.periods, 1))
         last = [panel.y[block.rows, block.anchors[-1]][:, None] for block in blocks]
-        return pw.Counterfactual(tuple(map(pw.Patch, blocks, last, [flat] * len(blocks))))
+        return pw.Counterfactual(
+            tuple(map(pw.Patch, blocks, last, [flat] * len(blocks), strict=True))
+        )
 
 
 class Muddled(pw.VarianceEstimator):

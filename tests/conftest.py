@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+# Named data sets are read from there, so that no test needs a network.
+os.environ["PANELWEAVE_DATA"] = str(SHARED / "data")
 
 
 @pytest.fixture(scope="session")

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import pandas as pd
 
+import conftest  # noqa: F401  It says where the named data sets are.
 from generated_docs import DOCS
 from panelweave.parts.registry import registry
 from shell import run_shell

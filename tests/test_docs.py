@@ -16,7 +16,7 @@ README = (DOCS.parent / "README.md").read_text("utf-8")
 @pytest.mark.parametrize(
     "page", [p for p in MANUAL if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_the_blocks_of_a_page_run_and_print_what_it_shows(page, tmp_path):
+def test_the_blocks_of_a_page_run_and_print_what_it_shows(page, tmp_path, shared):
     assert page.read_text("utf-8") == with_outputs(page, tmp_path), "run tests/manual.py"
 
 

@@ -1,3 +1,4 @@
+from . import datasets as datasets
 from . import testing as testing
 from . import toolkit as toolkit
 from .api import fit as fit

@@ -228,6 +228,33 @@ class Result(Record):
         """
         return self._kept("leave_one_out", most=most)
 
+    def pretrend(self) -> pd.DataFrame:
+        """Tests of whether the treated units left their counterfactual before treatment.
+
+        Returns
+        -------
+        DataFrame
+            `test, statistic, p_value`. The row `wald` is the classical joint test of the event
+            study's leads, where the variance supports it.
+        """
+        return self._kept("pretrend")
+
+    def sensitivity(self, multiples: Sequence[float] | None = None) -> pd.DataFrame:
+        """The mean effect's interval if the counterfactual drifts as it did before treatment.
+
+        Parameters
+        ----------
+        multiples
+            Bounds on the drift in each period after the start, as multiples of the largest that
+            was seen before it.
+
+        Returns
+        -------
+        DataFrame
+            `multiple, bias, lower, upper`. The result keeps it as `sensitivity`.
+        """
+        return self._kept("sensitivity", multiples=multiples)
+
     def backtest(self, origins: int | None = None) -> pd.DataFrame:
         """The errors of forecasts made from earlier periods, beside two naive forecasts'.
 
@@ -258,7 +285,7 @@ class Result(Record):
 
         return fragment(self)
 
-    def plot(self, kind: Any = None, **options: Any) -> "Figure":
+    def plot(self, kind: Any = None, **options: Any) -> Figure:
         """A matplotlib figure.
 
         Parameters

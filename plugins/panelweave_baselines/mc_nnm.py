@@ -113,7 +113,7 @@ class McNnm(pw.Method):
         return subspace.model_copy(update={"rank": "cv"})
 
     @pydantic.model_validator(mode="after")
-    def _options_take_effect(self) -> "McNnm":
+    def _options_take_effect(self) -> McNnm:
         name = self.subspace.name
         if pw.SubspaceTrait.HOLES not in self.subspace.traits():
             raise ValueError(

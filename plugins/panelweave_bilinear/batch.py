@@ -35,7 +35,7 @@ class PathGroups:
     groups: dict[tuple[str, int], Flags]
 
     @classmethod
-    def of(cls, pattern: pw.Pattern, fits: list[BlockFit]) -> "PathGroups | None":
+    def of(cls, pattern: pw.Pattern, fits: list[BlockFit]) -> PathGroups | None:
         """None if some pooled matrix has only part of a group."""
         paths = (pattern.adoption * len(pattern.labels.arms) + pattern.arms[0][:, -1]) * 2
         codes = np.unique(paths + pattern.eligible, return_inverse=True)[1]
@@ -65,7 +65,7 @@ class Eigenpairs:
     sound: Flags
 
     @classmethod
-    def of(cls, gram: Floats, rank: int) -> "Eigenpairs":
+    def of(cls, gram: Floats, rank: int) -> Eigenpairs:
         values, vectors = leading_eigenpairs(gram, rank)
         sound = values[:, -1] > _LEAST_EIGENVALUE * values[:, 0]
         return cls(gram, np.where(sound[:, None], values, 1.0), np.nan_to_num(vectors), sound)

@@ -49,7 +49,7 @@ class _Tucker(pw.Design):
     queries: int = pydantic.Field(1, ge=1, description="The random forms scored on each draw.")
 
     @pydantic.model_validator(mode="after")
-    def _rank_fits(self) -> "_Tucker":
+    def _rank_fits(self) -> _Tucker:
         if self.rank > min(self.units, self.periods):
             raise ValueError("`rank` cannot exceed `units` or `periods`.")
         return self
@@ -95,7 +95,7 @@ class TuckerFourBlock(_Tucker):
     )
 
     @pydantic.model_validator(mode="after")
-    def _block_fits(self) -> "TuckerFourBlock":
+    def _block_fits(self) -> TuckerFourBlock:
         if self.donors >= self.units or self.anchors >= self.periods:
             raise ValueError("`donors` must be below `units`, and `anchors` below `periods`.")
         if (self.fewest or 1) > min(self.donors, self.anchors):
@@ -140,7 +140,7 @@ class TuckerStaggered(_Tucker):
     )
 
     @pydantic.model_validator(mode="after")
-    def _block_exists(self) -> "TuckerStaggered":
+    def _block_exists(self) -> TuckerStaggered:
         if self.block is None and self.queries > 1:
             raise ValueError("`queries` needs a `block`.")
         if self.block is not None and not 1 <= self.block[0] <= self.block[1] <= self.dates:

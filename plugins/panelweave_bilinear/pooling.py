@@ -27,7 +27,7 @@ class PooledMatrix:
     @classmethod
     def pair(
         cls, pattern: pw.Pattern, block: pw.Block, layers: int
-    ) -> tuple["PooledMatrix", "PooledMatrix"]:
+    ) -> tuple[PooledMatrix, PooledMatrix]:
         """A block's left and upper matrices, over the first so many layers."""
         if (pools := block.pools) is None:
             rows = np.union1d(block.rows, block.donors)

@@ -17,7 +17,7 @@ class Equation:
     leverages: Floats
 
     @classmethod
-    def fit(cls, design: Floats, targets: Floats) -> "Equation":
+    def fit(cls, design: Floats, targets: Floats) -> Equation:
         left, values, right = np.linalg.svd(design, full_matrices=False)
         kept = values > 1e-8 * values[0]
         root = right[kept].T / values[kept]
@@ -64,7 +64,7 @@ class Autoregression:
     @classmethod
     def fit(
         cls, series: Floats, rows: Index, order: int, intercepts: int, period: int = 1
-    ) -> "Autoregression":
+    ) -> Autoregression:
         lags = [series[rows - lag] for lag in range(1, order + 1)]
         design = np.hstack([*lags, rows[:, None] % max(intercepts, 1) == np.arange(intercepts)])
         phases = (rows % period == phase for phase in range(period))
@@ -136,7 +136,7 @@ class Autoregression:
             misses[rows[rows % len(self.equations) == phase]] = equation.residuals / free[:, None]
         return misses
 
-    def _more_persistent(self, degrees: int) -> "Autoregression":
+    def _more_persistent(self, degrees: int) -> Autoregression:
         """With the roots half a standard error further out.
 
         Powers of a root are convex and its estimate is biased down, so slopes taken at the

@@ -30,7 +30,7 @@ class SharedMask:
     pattern_of: Index
 
     @classmethod
-    def of(cls, seen: Flags) -> "SharedMask":
+    def of(cls, seen: Flags) -> SharedMask:
         keys = [row.tobytes() for row in np.packbits(seen, axis=1)]
         _, first, pattern_of = np.unique(keys, return_index=True, return_inverse=True)
         return cls(seen.astype(float), seen[first].astype(float), pattern_of)

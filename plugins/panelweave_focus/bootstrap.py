@@ -37,7 +37,7 @@ class FactorProcess:
     model: Autoregression
 
     @classmethod
-    def of(cls, arm_forecast: ArmForecast, forecaster: pw.Forecaster) -> "FactorProcess":
+    def of(cls, arm_forecast: ArmForecast, forecaster: pw.Forecaster) -> FactorProcess:
         deviations, length = arm_forecast.history, len(arm_forecast.forecast.mean)
         trend: Floats = np.zeros((len(deviations) + length, deviations.shape[1]))
         if pw.ForecasterTrait.TREND in forecaster.traits():

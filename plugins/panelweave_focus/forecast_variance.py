@@ -39,7 +39,7 @@ class ForecastVariance(pw.VarianceEstimator):
     )
 
     @pydantic.model_validator(mode="after")
-    def _lags_take_effect(self) -> "ForecastVariance":
+    def _lags_take_effect(self) -> ForecastVariance:
         if self.lags is not None and self.noise != "newey_west":
             raise ValueError('`lags` needs `noise = "newey_west"`. Set that, or remove it.')
         return self

@@ -77,7 +77,7 @@ class Focus(pw.Method):
         return table
 
     @pydantic.model_validator(mode="after")
-    def _period_effects_have_levels(self) -> "Focus":
+    def _period_effects_have_levels(self) -> Focus:
         if self.period_effects is True and not self.center:
             raise ValueError("`period_effects = true` needs `center = true`.")
         return self

@@ -27,7 +27,7 @@ class UnitNoise:
     remainder: Remainder
 
     @classmethod
-    def of(cls, panel: pw.Panel, factors: FactorModel) -> "UnitNoise":
+    def of(cls, panel: pw.Panel, factors: FactorModel) -> UnitNoise:
         residuals, ages, remainder = unit_residuals(panel, factors, "auto")
         return cls(factors, residuals, _variances(residuals, factors), ages, remainder)
 

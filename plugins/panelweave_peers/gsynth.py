@@ -55,7 +55,7 @@ class Gsynth(pw.Method):
         return {"rank": "subspace", **table} if named else table
 
     @pydantic.model_validator(mode="after")
-    def _options_take_effect(self) -> "Gsynth":
+    def _options_take_effect(self) -> Gsynth:
         if self.rank != "subspace" and self.subspace.changed("rank"):
             raise ValueError(
                 '`rank` overrides `subspace.rank`. Give one of them, or `rank = "subspace"`.'

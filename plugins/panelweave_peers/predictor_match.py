@@ -42,7 +42,7 @@ class PredictorMatch(pw.WeightLearner):
     )
 
     @pydantic.model_validator(mode="after")
-    def _some_predictor_matters(self) -> "PredictorMatch":
+    def _some_predictor_matters(self) -> PredictorMatch:
         if isinstance(self.importance, tuple) and not any(self.importance):
             raise ValueError("`importance` must be above zero for at least one predictor.")
         return self

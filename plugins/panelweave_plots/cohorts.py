@@ -1,7 +1,5 @@
 """Plots with a panel for each cohort, along calendar time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar
 

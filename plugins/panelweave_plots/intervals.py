@@ -1,7 +1,5 @@
 """Drawing estimates with their intervals: along time, or as a list."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 import numpy as np

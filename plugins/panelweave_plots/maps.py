@@ -1,7 +1,5 @@
 """Maps with a row for each unit: who is treated when, and what each arm would bring."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 

@@ -1,7 +1,5 @@
 """Several fits in one plot."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import cycle

@@ -1,7 +1,5 @@
 """The treated beside their counterfactual over time, and the gap between the two."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 

@@ -55,7 +55,7 @@ def diagnostic_table(result: Result, diagnostic: str, table: str, **options: Any
     return result.diagnose(diagnostic, **given).tables[table].copy()
 
 
-def rows_labelled(column: "pd.Series[Any]", wanted: Sequence[Any], what: str) -> Flags:
+def rows_labelled(column: pd.Series[Any], wanted: Sequence[Any], what: str) -> Flags:
     """Mark the rows whose label is one of those that the user asked for."""
     codes, labels = column.factorize()
     places = {label_text(label): place for place, label in enumerate(labels)}

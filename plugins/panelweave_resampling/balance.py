@@ -27,7 +27,7 @@ class Balance:
     trend: Floats
 
     @classmethod
-    def of(cls, fit: pw.Fit) -> "Balance":
+    def of(cls, fit: pw.Fit) -> Balance:
         pattern, dates = fit.panel.pattern, history_lengths(fit)
         date, order = int(np.median(dates)), content_order(fit.panel)
         sides = [

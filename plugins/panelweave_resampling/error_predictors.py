@@ -38,7 +38,7 @@ class TreatedHistories:
     size: Floats
 
     @classmethod
-    def of(cls, history: History, lengths: Index, placebos: list[Resample]) -> "TreatedHistories":
+    def of(cls, history: History, lengths: Index, placebos: list[Resample]) -> TreatedHistories:
         pattern = history.panel.pattern
         treated, controls = pattern.treated, pattern.controls
         pairs = [(treated, treated)]
@@ -82,7 +82,7 @@ class RowWeights:
     before: Flags
 
     @classmethod
-    def of(cls, panel: pw.Panel, target: pw.Target) -> "RowWeights":
+    def of(cls, panel: pw.Panel, target: pw.Target) -> RowWeights:
         treated, size = panel.pattern.treated, target.functional.size
         entries, after = [], np.zeros(size, bool)
         for term in target.functional.terms:

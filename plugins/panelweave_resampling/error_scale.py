@@ -22,7 +22,7 @@ class ErrorPredictors:
     level: Floats
     misfit: Floats
 
-    def __getitem__(self, fits: slice) -> "ErrorPredictors":
+    def __getitem__(self, fits: slice) -> ErrorPredictors:
         return ErrorPredictors(*(values[fits] for values in attrs.astuple(self, recurse=False)))
 
 
@@ -35,7 +35,7 @@ class ErrorScale:
     per_lean: Floats
 
     @classmethod
-    def of(cls, errors: Floats, predictors: ErrorPredictors, degrees: float) -> "ErrorScale":
+    def of(cls, errors: Floats, predictors: ErrorPredictors, degrees: float) -> ErrorScale:
         """From (placebos, rows) errors. Over their expected sizes, they have mean square one."""
         ratios, sizes = errors / predictors.noise, predictors.size / predictors.noise
         leverage = known_mean(sizes**2 + 0 * ratios, 0)

@@ -47,7 +47,7 @@ class History:
     panel: pw.Panel
 
     @classmethod
-    def of(cls, fit: pw.Fit, periods: int, controls: Index) -> "History":
+    def of(cls, fit: pw.Fit, periods: int, controls: Index) -> History:
         panel, patch = fit.panel, next(iter(fit.counterfactual))
         outcomes = panel.y[:, :periods]
         if patch.coefficients is not None:

@@ -22,7 +22,7 @@ class PreGaps(pw.Estimand):
     lengths: Any = pydantic.Field(description="Each group's periods of history.")
 
     @classmethod
-    def of(cls, panel: pw.Panel, lengths: Index, *, by_unit: bool) -> "PreGaps":
+    def of(cls, panel: pw.Panel, lengths: Index, *, by_unit: bool) -> PreGaps:
         """For treated units with these lengths of history. A cohort is those of one length."""
         keys = np.arange(len(lengths)) if by_unit else lengths
         groups = np.zeros(len(panel.labels.units), np.intp)
@@ -44,7 +44,7 @@ class PreGaps(pw.Estimand):
         by_unit = len(self.lengths) == len(panel.pattern.treated)
         return np.ones(len(panel.y)) if by_unit else panel.weights
 
-    def target(self, fit: pw.Fit) -> "pw.Target | None":
+    def target(self, fit: pw.Fit) -> pw.Target | None:
         """The real fit's gaps; None if the method gives no fitted values before treatment."""
         functional = self.define(fit.panel, fit.counterfactual)
         fitted = [term.patch.right[term.columns] for term in functional.terms]

@@ -87,7 +87,7 @@ class RealPlacebo(pw.Design):
         return self.threat is not None
 
     @pydantic.model_validator(mode="after")
-    def _trials_can_be_drawn(self) -> "RealPlacebo":
+    def _trials_can_be_drawn(self) -> RealPlacebo:
         if self.data.path in (None, "-"):
             raise ValueError("`data.path` must name a file, which every worker reads.")
         self.data.refuse_options("a placebo trial", "simultaneous")

@@ -32,7 +32,7 @@ class ReferenceScores:
     alternative: str
 
     @classmethod
-    def of(cls, scores: Floats, degrees: float, alternative: str) -> "ReferenceScores":
+    def of(cls, scores: Floats, degrees: float, alternative: str) -> ReferenceScores:
         return cls(np.sort(oriented(scores, alternative), axis=0), degrees, alternative)
 
     @functools.cached_property

@@ -23,7 +23,7 @@ class UntouchedFit:
     se: float
 
     @classmethod
-    def of(cls, panel: pw.Panel, method: pw.Method, seed: int) -> "UntouchedFit":
+    def of(cls, panel: pw.Panel, method: pw.Method, seed: int) -> UntouchedFit:
         request = pw.Request(diagnose=False)
         if reason := method.objection(panel, request):
             raise pw.PanelweaveError(f"threat_method: {reason}")

@@ -21,14 +21,14 @@ class BlockData:
     treated: Floats
 
     @classmethod
-    def of(cls, layer: Floats, block: pw.Block) -> "BlockData":
+    def of(cls, layer: Floats, block: pw.Block) -> BlockData:
         return cls(
             rectangle(layer, block.donors, block.anchors),
             rectangle(layer, block.donors, block.columns),
             rectangle(layer, block.rows, block.anchors),
         )
 
-    def among(self, resamples: Index) -> "BlockData":
+    def among(self, resamples: Index) -> BlockData:
         return BlockData(
             *(
                 part if part.ndim == 2 or len(part) == len(resamples) else part[resamples]
@@ -36,7 +36,7 @@ class BlockData:
             )
         )
 
-    def adjusted(self, covariates: list["BlockData"], coefficients: Floats) -> "BlockData":
+    def adjusted(self, covariates: list[BlockData], coefficients: Floats) -> BlockData:
         """Without the covariates' part, for (P,) or (B, P) coefficients."""
         parts = attrs.astuple(self, recurse=False)
         for covariate, slope in zip(covariates, coefficients.T[..., None, None], strict=True):

@@ -29,7 +29,7 @@ class DonorPool:
     @classmethod
     def of(
         cls, panel: pw.Panel, recounts: Recounts, blocks: list[pw.Block], learner: pw.WeightLearner
-    ) -> "DonorPool":
+    ) -> DonorPool:
         """The learner of unit weights must be exact, and blind to labels, to see donors moved."""
         donors, traits = blocks[0].donors, learner.traits()
         in_place = pw.LearnerTrait.BATCHED in traits and pw.LearnerTrait.BY_LABEL not in traits

@@ -39,12 +39,12 @@ class JointObjective:
         shares: Floats,
         copies: Floats,
         intercept: bool,
-    ) -> "JointObjective":
+    ) -> JointObjective:
         assert patch.unit_weights is not None and patch.time_weights is not None
         penalties = patch.unit_weights.penalty, patch.time_weights.penalty
         return cls(covariates, shares, copies, intercept, penalties)
 
-    def among(self, chosen: Index) -> "JointObjective":
+    def among(self, chosen: Index) -> JointObjective:
         covariates = [covariate.among(chosen) for covariate in self.covariates]
         return attrs.evolve(
             self, covariates=covariates, shares=self.shares[chosen], copies=self.copies[chosen]

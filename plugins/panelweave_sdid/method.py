@@ -62,7 +62,7 @@ class Sdid(pw.Method):
     )
 
     @pydantic.model_validator(mode="after")
-    def _options_take_effect(self) -> "Sdid":
+    def _options_take_effect(self) -> Sdid:
         traits = self.unit_weights.traits()
         ignored = {
             "penalty": {pw.LearnerTrait.PRESET, pw.LearnerTrait.UNPENALISED} & traits,

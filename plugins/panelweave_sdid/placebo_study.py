@@ -64,7 +64,7 @@ class SdidPlacebo(pw.Design):
     )
 
     @pydantic.model_validator(mode="after")
-    def _data_can_be_imitated(self) -> "SdidPlacebo":
+    def _data_can_be_imitated(self) -> SdidPlacebo:
         data = self.data
         if data.path in (None, "-"):
             raise ValueError("`data.path` must name a file, which every worker reads.")

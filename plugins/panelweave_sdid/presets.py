@@ -95,7 +95,7 @@ class Did(DifpReg):
         return asked and equal and pw.LearnerTrait.BASELINE not in traits
 
     @pydantic.model_validator(mode="after")
-    def _adjustment_takes_effect(self) -> "Did":
+    def _adjustment_takes_effect(self) -> Did:
         asked = self.changed("adjust") and self.adjust in get_args(BaselineAdjustment)
         if asked and not self._adjusts_for_baseline:
             raise ValueError(

@@ -72,7 +72,7 @@ class Pcr(pw.WeightLearner):
         )
 
     def _with_donors_left_out(
-        self, whole: pw.Weights, coordinates: Floats, own: Index, pools: "Iterator[_LeftOutPools]"
+        self, whole: pw.Weights, coordinates: Floats, own: Index, pools: Iterator[_LeftOutPools]
     ) -> pw.Weights:
         """Replace the weights of targets that are donors by those from the pools without them."""
         places = (own >= 0).nonzero()[0]

@@ -39,7 +39,7 @@ class Features:
     units: Index
 
     @classmethod
-    def of(cls, panel: pw.Panel, block: pw.Block, covariates: Floats) -> "Features":
+    def of(cls, panel: pw.Panel, block: pw.Block, covariates: Floats) -> Features:
         if not covariates.size and block.anchors[-1] == len(block.anchors) - 1:
             # A view of the panel, so that the blocks of a large one hold no copies.
             return cls(panel.y[:, : len(block.anchors)], np.arange(len(panel.y)))
@@ -64,6 +64,25 @@ class Features:
 
 
 @attrs.frozen(eq=False)
+class Residuals:
+    """Each row's residual sum of `squares`, over `count` features with `parameters` fitted."""
+
+    squares: Floats
+    count: int
+    parameters: float
+
+    @classmethod
+    def averaged(cls, regressions: Sequence[BlockRegression], units: int) -> Residuals:
+        """Each of the panel's `units`, averaged over the regressions that have it as a row."""
+        squares, appearances = np.zeros((2, units))
+        for regression in regressions:
+            squares[regression.block.rows] += regression.residuals.squares
+            appearances[regression.block.rows] += 1
+        parameters = float(np.mean([regression.weights.degrees for regression in regressions]))
+        return cls(squares / appearances.clip(1), regressions[0].features.count, parameters)
+
+
+@attrs.frozen(eq=False)
 class BlockRegression:
     """The `weights` that a `learner` found for a block's rows. It is the `state` of their patch."""
 
@@ -80,7 +99,7 @@ class BlockRegression:
         features: Features,
         learner: pw.WeightLearner,
         previous: pw.Weights | None,
-    ) -> "BlockRegression":
+    ) -> BlockRegression:
         """Equation 1. A row that is also a donor is left out of its own pool."""
         places = np.full(len(panel.y), -1)
         places[block.donors] = np.arange(len(block.donors))
@@ -98,7 +117,7 @@ class BlockRegression:
         )
         return cls(features, block, learner, learner(problem.with_characteristics(panel, block)))
 
-    def leave_one_out(self, panel: pw.Panel) -> "BlockRegression":
+    def leave_one_out(self, panel: pw.Panel) -> BlockRegression:
         """The regression of each donor on the other donors."""
         block = attrs.evolve(self.block, rows=self.block.donors)
         return self.fit(panel, block, self.features, self.learner, self.weights)
@@ -129,7 +148,7 @@ class BlockRegression:
         return self.features.take(self.block.rows)
 
     @functools.cached_property
-    def residuals(self) -> "Residuals":
+    def residuals(self) -> Residuals:
         """What the regression leaves of the rows' features."""
         features, block = self.features, self.block
         squares, width = np.zeros(len(block.rows)), max(_CELLS_AT_ONCE // len(features.units), 16)
@@ -139,25 +158,6 @@ class BlockRegression:
             errors -= features.take(block.rows, columns)
             squares += np.einsum("ij,ij->i", errors, errors)
         return Residuals(squares, features.count, self.weights.degrees)
-
-
-@attrs.frozen(eq=False)
-class Residuals:
-    """Each row's residual sum of `squares`, over `count` features with `parameters` fitted."""
-
-    squares: Floats
-    count: int
-    parameters: float
-
-    @classmethod
-    def averaged(cls, regressions: Sequence[BlockRegression], units: int) -> "Residuals":
-        """Each of the panel's `units`, averaged over the regressions that have it as a row."""
-        squares, appearances = np.zeros((2, units))
-        for regression in regressions:
-            squares[regression.block.rows] += regression.residuals.squares
-            appearances[regression.block.rows] += 1
-        parameters = float(np.mean([regression.weights.degrees for regression in regressions]))
-        return cls(squares / appearances.clip(1), regressions[0].features.count, parameters)
 
 
 @attrs.frozen(eq=False)

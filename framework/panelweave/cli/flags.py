@@ -3,13 +3,11 @@
 import csv
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
 from panelweave.core.errors import PanelweaveError
-
-Command = TypeVar("Command", bound=Callable[..., Any])
 
 _LISTS = {
     "time": "The column that names the periods; or a year and its week, month or quarter.",
@@ -57,7 +55,9 @@ _TABLES = {
 }
 
 
-def _all(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def _all[Command: Callable[..., Any]](
+    *options: Callable[[Command], Command],
+) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -66,7 +66,7 @@ def _all(*options: Callable[[Command], Command]) -> Callable[[Command], Command]
     return decorate
 
 
-def data_flags(command: Command) -> Command:
+def data_flags[Command: Callable[..., Any]](command: Command) -> Command:
     """A flag for each key of `[data]`."""
     order = [
         "dataset",
@@ -124,19 +124,19 @@ def _pairs(key: str, settings: tuple[str, ...]) -> dict[str, Any]:
     return {name: items if len(items) > 1 else items[0] for name, items in values.items()}
 
 
-def set_flag(command: Command) -> Command:
+def set_flag[Command: Callable[..., Any]](command: Command) -> Command:
     """`--set`, which reaches the keys that have no flag of their own."""
     text = "Change any config key; repeatable."
     return click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help=text)(command)
 
 
-def out_flag(command: Command) -> Command:
+def out_flag[Command: Callable[..., Any]](command: Command) -> Command:
     """`--out`, the folder to write to."""
     text = "A folder for the report and the tables."
     return click.option("--out", type=click.Path(path_type=Path), help=text)(command)
 
 
-def run_flags(command: Command) -> Command:
+def run_flags[Command: Callable[..., Any]](command: Command) -> Command:
     """What `fit`, `run`, `compare` and `study` all take."""
     formats = click.Choice(["table", "json", "csv"])
     return _all(

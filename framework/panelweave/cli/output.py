@@ -66,7 +66,7 @@ class Output:
             check_folder(self.out, FILES, [*inputs, source and str(source)])
         self.show_result(run(config), *inputs)
 
-    def show_result(self, result: "Result", *inputs: Path) -> None:
+    def show_result(self, result: Result, *inputs: Path) -> None:
         """Print and then write, so that a failure of either does not lose the other."""
         from panelweave.report.export import export
         from panelweave.report.storage import to_json
@@ -88,7 +88,7 @@ class Output:
             warn(export(result, self.out, inputs, bom=self.bom))
             click.echo(f"Wrote the report and tables to {self.out}", err=True)
 
-    def show_findings(self, findings: "Findings") -> None:
+    def show_findings(self, findings: Findings) -> None:
         if self.style == "json":
             print_json(findings.to_json())
         elif self.style == "csv":
@@ -97,5 +97,5 @@ class Output:
             click.echo(findings.text())
         warn(findings.warnings)
 
-    def _print_csv(self, table: "pd.DataFrame") -> None:
+    def _print_csv(self, table: pd.DataFrame) -> None:
         _print_utf8(BYTE_ORDER_MARK * self.bom + csv_text(table))

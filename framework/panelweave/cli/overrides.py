@@ -13,7 +13,7 @@ def _value(text: str) -> Any:
     for parse in (load_json, lambda value: load_toml(f"value = {value}")["value"]):
         try:
             return parse(text)
-        except (ValueError, RecursionError):
+        except ValueError, RecursionError:
             continue
     if text.startswith("[") and text.endswith("]"):
         return [_value(item.strip()) for item in text[1:-1].split(",")]

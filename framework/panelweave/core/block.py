@@ -24,7 +24,7 @@ class Pools:
     @classmethod
     def within(
         cls, pattern: Pattern, rows: Index, columns: Index, anchors: Index, donors: Index
-    ) -> "Pools":
+    ) -> Pools:
         """The target layer's anchors and donors, and all that the other layers add."""
         others = len(pattern.labels.outcomes) - 1
         if len(pattern.arms) == 1:
@@ -84,7 +84,7 @@ class Unidentified:
         span = f"in {first}" if len(self.columns) == 1 else f"from {first} to {last}"
         return f"{pattern.name(self.rows)} {span}"
 
-    def message(self, pattern: Pattern, *alike: "Unidentified") -> str:
+    def message(self, pattern: Pattern, *alike: Unidentified) -> str:
         """The warning, for these cells and any others that share their reason."""
         places = [cells._place(pattern) for cells in (self, *alike)]
         text = f"Not identified, and left out: {'; '.join(places)}. {self.reason}"

@@ -24,7 +24,7 @@ class Calendar:
     label_at: Callable[[int], Any] | None = None
 
     @classmethod
-    def counting(cls, periods: int) -> "Calendar":
+    def counting(cls, periods: int) -> Calendar:
         """Periods 0, 1, 2 and so on."""
         return cls(np.arange(periods), np.arange(periods), label_at=int)
 
@@ -35,7 +35,7 @@ class Calendar:
             return [f"{self.labels[-1]}+{step}" for step in ahead]
         return [self.label_at(int(self.steps[-1]) + step) for step in ahead]
 
-    def take(self, columns: Index) -> "Calendar":
+    def take(self, columns: Index) -> Calendar:
         """The calendar of some of the periods."""
         return attrs.evolve(self, labels=self.labels[columns], steps=self.steps[columns])
 

@@ -82,7 +82,7 @@ class Counterfactual:
     fillings: Mapping[int, Filling] = attrs.field(factory=dict)
     margins: tuple[Patch, ...] = ()
     leads: tuple[Patch, ...] = ()
-    members: tuple["Counterfactual", ...] = ()
+    members: tuple[Counterfactual, ...] = ()
 
     def __iter__(self) -> Iterator[Patch]:
         return iter((*self.patches, *self.arms, *self.forecasts))

@@ -12,7 +12,7 @@ def installed_bytes() -> float:
     """The machine's memory; infinite where the system does not say."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
+    except AttributeError, ValueError, OSError:
         return math.inf
 
 

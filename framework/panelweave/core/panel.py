@@ -41,7 +41,7 @@ class Pattern:
     observed: Flags | None = None
 
     @classmethod
-    def of(cls, arms: Index, eligible: Flags, ids: Index, labels: Labels) -> "Pattern":
+    def of(cls, arms: Index, eligible: Flags, ids: Index, labels: Labels) -> Pattern:
         """Derive the adoption dates from the arms."""
         treated, periods = arms[0] != 0, arms.shape[2]
         exposure = treated.sum(axis=1)
@@ -73,7 +73,7 @@ class Pattern:
         """Units, for a message."""
         return listing(self.labels.units[np.unique(self.ids[rows])])
 
-    def take(self, rows: Index) -> "Pattern":
+    def take(self, rows: Index) -> Pattern:
         """The pattern of some rows, which may repeat."""
         return Pattern(
             self.arms.take(rows, axis=1),
@@ -125,7 +125,7 @@ class Panel:
         predictors: Floats | None = None,
         spend: Floats | None = None,
         denominator: Floats | None = None,
-    ) -> "Panel":
+    ) -> Panel:
         """Wrap clean arrays as a Panel, without copying or checking them.
 
         Parameters
@@ -204,7 +204,7 @@ class Panel:
         """The label of each row."""
         return self.labels.units[self.pattern.ids]
 
-    def take(self, rows: Index, pattern: Pattern | None = None) -> "Panel":
+    def take(self, rows: Index, pattern: Pattern | None = None) -> Panel:
         """The panel of some rows, which may repeat, under their own pattern or another."""
         return Panel(
             self.outcomes.take(rows, axis=1),
@@ -219,7 +219,7 @@ class Panel:
             denominator=None if self.denominator is None else self.denominator[rows],
         )
 
-    def during(self, columns: Index) -> "Panel":
+    def during(self, columns: Index) -> Panel:
         """The panel of some periods."""
         old = self.pattern
         labels = attrs.evolve(old.labels, calendar=old.labels.calendar.take(columns))
@@ -232,13 +232,13 @@ class Panel:
             denominator=None if self.denominator is None else self.denominator[:, columns],
         )
 
-    def with_outcomes(self, outcomes: Floats) -> "Panel":
+    def with_outcomes(self, outcomes: Floats) -> Panel:
         """The same panel with other outcomes, (K, N, T) or (N, T)."""
         layers = outcomes.reshape(-1, *self.y.shape)
         complete = not np.isnan(layers.sum() + self.covariates.sum())
         return attrs.evolve(self, outcomes=layers, complete=complete)
 
-    def with_arms(self, arms: Index | Flags) -> "Panel":
+    def with_arms(self, arms: Index | Flags) -> Panel:
         """The same panel under another treatment, (N, T) or one per layer."""
         old = self.pattern
         codes: Any = arms.view(np.int8) if arms.dtype == bool else arms

@@ -9,14 +9,12 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.progress import progress_bar
-
-T = TypeVar("T")
 
 
 def stream(seed: int, *names: str | int) -> np.random.Generator:
@@ -62,7 +60,7 @@ def _end_with(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def on_workers(
+def on_workers[T](
     tasks: Iterable[Callable[[], T]], jobs: int, *, ordered: bool = True, advice: str = ""
 ) -> Iterator[T]:
     """The tasks' results from `jobs` processes, or fewer if there are fewer tasks.
@@ -92,13 +90,13 @@ def on_workers(
         ) from None
 
 
-def _batch(task: Callable[[int], T], numbers: range) -> list[T]:
+def _batch[T](task: Callable[[int], T], numbers: range) -> list[T]:
     _keep_freed_memory()
     with single_threaded():
         return [task(number) for number in numbers]
 
 
-def replicate(
+def replicate[T](
     task: Callable[[int], T], count: int, *, jobs: int = 1, title: str = "", progress: bool = False
 ) -> list[T]:
     """`task(0)` to `task(count - 1)`, in order, in batches on `jobs` workers."""

@@ -43,7 +43,7 @@ class Groups:
     sizes: Index
 
     @classmethod
-    def of(cls, panel: Panel, among: Index | None = None) -> "Groups":
+    def of(cls, panel: Panel, among: Index | None = None) -> Groups:
         rows = content_order(panel)
         if among is not None:
             rows = rows[np.bincount(among, minlength=len(rows))[rows] > 0]
@@ -106,7 +106,7 @@ class Resample:
             return panel.take(self.rows)
         return cast(panel, self.rows, self.actors, self.roles)
 
-    def among(self, rows: Index) -> "Resample":
+    def among(self, rows: Index) -> Resample:
         """The resample of the panel of some sorted rows, which include all that may be actors."""
         kept = np.isin(self.parts(), rows)
         places = np.searchsorted(rows, self.rows[kept])
@@ -157,7 +157,7 @@ class Recounts:
         return used, copies.take(used, axis=1)
 
     @classmethod
-    def of(cls, resamples: Sequence[Resample], units: int) -> "Recounts | None":
+    def of(cls, resamples: Sequence[Resample], units: int) -> Recounts | None:
         """None if a role has two actors, which this layout cannot hold."""
         counts = np.array([np.bincount(each.rows, minlength=units) for each in resamples], float)
         sources = np.tile(np.arange(units), (len(resamples), 1))

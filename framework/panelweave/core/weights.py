@@ -39,7 +39,7 @@ class Characteristics:
         """(k, P): the values of the problem's targets."""
         return self.treated if self.shares is None else self.shares[None] @ self.treated
 
-    def among(self, donors: Index | slice, targets: Index | Flags) -> "Characteristics":
+    def among(self, donors: Index | slice, targets: Index | Flags) -> Characteristics:
         """The values of some donors and targets."""
         treated = self.treated[targets] if self.shares is None else self.treated
         return attrs.evolve(self, donors=self.donors[donors], treated=treated)
@@ -97,7 +97,7 @@ class WeightProblem:
     noise: float = 0.0
     names: Names | None = None
     ids: Index | None = None
-    previous: "Weights | None" = None
+    previous: Weights | None = None
     start: Floats | None = None
     own: Index | None = None
     scatter: Floats | None = None
@@ -108,7 +108,7 @@ class WeightProblem:
 
     def with_characteristics(
         self, panel: Panel, block: Block, shares: Floats | None = None
-    ) -> "WeightProblem":
+    ) -> WeightProblem:
         """This problem with the `baseline` and `predictors` of a block's donors and rows.
 
         Give the rows' (r,) `shares` if the one target is their weighted mean.
@@ -122,15 +122,15 @@ class WeightProblem:
         }
         return attrs.evolve(self, **roles) if roles else self
 
-    def for_targets(self, targets: Index | Flags) -> "WeightProblem":
+    def for_targets(self, targets: Index | Flags) -> WeightProblem:
         """The problem of some targets, which are taken to be outside the pool of donors."""
         return self._part(slice(None), targets)
 
-    def among(self, donors: Index, target: int | np.integer) -> "WeightProblem":
+    def among(self, donors: Index, target: int | np.integer) -> WeightProblem:
         """The problem of one target on some of the donors, which may repeat."""
         return self._part(donors, np.array([target]))
 
-    def _part(self, donors: Index | slice, targets: Index | Flags) -> "WeightProblem":
+    def _part(self, donors: Index | slice, targets: Index | Flags) -> WeightProblem:
         start = None if self.start is None else self.start[donors]
         return attrs.evolve(
             self,
@@ -143,7 +143,7 @@ class WeightProblem:
             predictors=self.predictors and self.predictors.among(donors, targets),
         )
 
-    def unstacked(self, number: int) -> "WeightProblem":
+    def unstacked(self, number: int) -> WeightProblem:
         """The problem of one resample, with its target alone."""
         stacked = self.start is not None and self.start.ndim == 2
         return attrs.evolve(

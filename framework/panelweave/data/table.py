@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,7 +14,7 @@ from panelweave.core.labels import label_text
 from panelweave.core.notes import Note
 from panelweave.numerics.arrays import Flags
 
-Series: TypeAlias = "pd.Series[Any]"
+type Series = pd.Series[Any]
 
 YEAR_NAME = re.compile("(?i)year|jahr|ann[eé]e|(?<![a-z])(yr|fy|año|anno|ano|jaar)(?![a-z])")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
@@ -47,7 +47,7 @@ def is_text(column: Series) -> bool:
     return isinstance(column.dtype, pd.StringDtype) or column.dtype.kind == "U"
 
 
-def stored_type(column: Any) -> "np.dtype[Any]":
+def stored_type(column: Any) -> np.dtype[Any]:
     """The NumPy type that holds a column's values, under any nullable or categorical wrapping."""
     dtype = column.dtype
     dtype = dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
@@ -82,7 +82,7 @@ class Table:
 
     def without(
         self, rows: Flags, what: str | None = None, advice: str = "", labels: Iterable[Any] = ()
-    ) -> "Table":
+    ) -> Table:
         """The table less some rows. Given `what` they are, a warning lists them."""
         gone, kept, row = np.flatnonzero(rows), np.flatnonzero(~rows), self.row
         if not len(gone):

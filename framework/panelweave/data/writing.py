@@ -109,7 +109,7 @@ def _checked_target(path: Place, inputs: Iterable[Place | None]) -> Path:
                 os.fstat(sys.stdin.fileno()) if source == "-" else Path(source).expanduser().stat()
             )
             same = os.path.samestat(read, target.stat())
-        except (OSError, ValueError, AttributeError):  # No such file, or no standard input.
+        except OSError, ValueError, AttributeError:  # No such file, or no standard input.
             continue
         if same:
             raise PanelweaveError(
@@ -160,7 +160,7 @@ def _inert(cell: Any) -> str:
     return f"'{text}" if risky else text
 
 
-def csv_text(frame: "pd.DataFrame") -> str:
+def csv_text(frame: pd.DataFrame) -> str:
     """CSV at full precision. A label that a spreadsheet would run gets a leading apostrophe."""
     safe = frame.copy()
     for place, dtype in enumerate(frame.dtypes):

@@ -1,7 +1,7 @@
 """The refits behind a result's checks. Each runs once, however many checks and views read it."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import attrs
 
@@ -18,8 +18,6 @@ from panelweave.pipeline.inference import Analysis, infer
 from panelweave.pipeline.stages import spells_for, unstaged
 from panelweave.resampling.fit import Fit
 from panelweave.variances.interface import Inference, VarianceEstimator, VarianceTrait
-
-Cached = TypeVar("Cached")
 
 NOT_RUN = "not run"
 REPLICATIONS = 200
@@ -67,7 +65,7 @@ class Refitter:
         estimands = tuple(target.estimand for target in analysis.targets)
         return cls(analysis.fit, estimands, variance, True, auto, inferred)
 
-    def cached(self, key: Hashable, compute: Callable[[], Cached]) -> Cached:
+    def cached[Cached](self, key: Hashable, compute: Callable[[], Cached]) -> Cached:
         """`compute()`, run once for all diagnostics. The answer must not depend on `quick`."""
         if key not in self._cache:
             self._cache[key] = compute()

@@ -45,7 +45,7 @@ class Contrast(Effect):
         values = attribute(panel, self.column)
         try:
             return np.asarray(values, dtype=float)[panel.pattern.ids]
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             raise PanelweaveError(
                 f"A contrast needs numbers such as +1 and -1 in {self.column!r}. For the effect "
                 "in each of its groups use `subgroup`, and to compare them `difference`."

@@ -28,7 +28,7 @@ class Target:
     base: Flags = attrs.Factory(lambda self: _base_rows(self), takes_self=True)
 
     @classmethod
-    def of(cls, estimand: Estimand, panel: Panel, counterfactual: Counterfactual) -> "Target":
+    def of(cls, estimand: Estimand, panel: Panel, counterfactual: Counterfactual) -> Target:
         """Evaluate an estimand on a method's counterfactual."""
         estimand = estimand.resolved(panel, counterfactual)
         functional = estimand.define(panel, counterfactual)
@@ -50,7 +50,7 @@ class Target:
         keys = (known | (EstimandTrait.FULL_GRID in estimand.traits())).nonzero()[0]
         return cls(estimand, functional, mass, keys, values[keys])
 
-    def shifted(self, scale: Rescaling | None) -> "Target":
+    def shifted(self, scale: Rescaling | None) -> Target:
         """The target on which inference is done, for an estimand with this rescaling."""
         return self if scale is None else attrs.evolve(self, estimates=self.estimates + scale.shift)
 

@@ -107,7 +107,7 @@ class Event(OverTime):
     )
 
     @pydantic.model_validator(mode="after")
-    def _options_agree(self) -> "Event":
+    def _options_agree(self) -> Event:
         if self.window and self.window[0] > self.window[1]:
             raise ValueError("`window` is the first time and then the last, such as [-3, 2].")
         if self.window and self.window[0] < 0 and not self.placebos:

@@ -1,14 +1,14 @@
 """Names for the kinds of array that flow through the package, and how to cut them."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
-Index: TypeAlias = NDArray[np.signedinteger[Any]]
-Flags: TypeAlias = NDArray[np.bool_]
-Names: TypeAlias = NDArray[Any]
+type Floats = NDArray[np.float64]
+type Index = NDArray[np.integer[Any]]
+type Flags = NDArray[np.bool_]
+type Names = NDArray[Any]
 
 
 def rectangle(matrix: Floats, rows: Index, columns: Index) -> Floats:

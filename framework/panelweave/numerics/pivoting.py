@@ -34,10 +34,10 @@ class Grams:
         sizes: Floats = lengths.mean(axis=1, keepdims=True) + 1e-300
         return sizes
 
-    def among(self, chosen: Index) -> "Grams":
+    def among(self, chosen: Index) -> Grams:
         return Grams(some(self.base, chosen), self.shifts[chosen], self.ridges[chosen], self.rank)
 
-    def raised(self, amounts: Floats) -> "Grams":
+    def raised(self, amounts: Floats) -> Grams:
         return attrs.evolve(self, shifts=self.shifts - amounts / 2)
 
     def slopes(self, weights: Floats) -> Floats:

@@ -30,7 +30,7 @@ class Remainder:
         design: Floats,
         ages: Index,
         persistence: float | str,
-    ) -> "Remainder":
+    ) -> Remainder:
         """From the (n, m) residuals of regressions on an (m, q) design, zero where not `seen`.
 
         `ages` (m,) count the steps to the panel's end. Unless `persistence` is a number, it is

@@ -17,7 +17,7 @@ class EnergyRule(str):
     share = ENERGY
 
     @classmethod
-    def keeping(cls, share: float) -> "EnergyRule":
+    def keeping(cls, share: float) -> EnergyRule:
         rule = cls("energy")
         rule.share = share
         return rule

@@ -40,7 +40,7 @@ def reading_format(version: object) -> Iterator[None]:
         _FORMAT.reset(token)
 
 
-def earlier_defaults(options: type["Options"], version: object) -> dict[str, Any]:
+def earlier_defaults(options: type[Options], version: object) -> dict[str, Any]:
     """The values that a config of an earlier format means by the options that it leaves out."""
     defaults: dict[str, Any] = {}
     if version in range(1, CONFIG_FORMAT):
@@ -50,7 +50,7 @@ def earlier_defaults(options: type["Options"], version: object) -> dict[str, Any
     return defaults
 
 
-def _implied_by_format(options: type["Options"]) -> dict[str, Any]:
+def _implied_by_format(options: type[Options]) -> dict[str, Any]:
     # Not a method, since _FORMAT cannot be pickled along with a notebook's class.
     return earlier_defaults(options, _FORMAT.get())
 
@@ -145,7 +145,7 @@ class Options(pydantic.BaseModel, metaclass=_Refusing):  # type: ignore[metaclas
                 field.description = field.description or inherited.description
 
     @classmethod
-    def slots(cls) -> dict[str, type["Component"]]:
+    def slots(cls) -> dict[str, type[Component]]:
         """The options that take a part or a list of parts, each with its interface."""
         interfaces = {key: _interface(field.annotation) for key, field in cls.model_fields.items()}
         return {key: interface for key, interface in interfaces.items() if interface}
@@ -155,7 +155,7 @@ class Options(pydantic.BaseModel, metaclass=_Refusing):  # type: ignore[metaclas
         """Whether a slot holds a list of parts."""
         return typing.get_origin(_without_none(cls.model_fields[key].annotation)) in (tuple, list)
 
-    def held(self) -> Iterator[tuple[str, "Component"]]:
+    def held(self) -> Iterator[tuple[str, Component]]:
         """The parts in this one's own slots, each with its address, such as `members.0`."""
         for key in self.slots():
             value = getattr(self, key)
@@ -238,7 +238,7 @@ def _without_none(annotation: Any) -> Any:
     return typing.get_args(annotation)[0] if is_annotated else annotation
 
 
-def _interface(annotation: Any) -> type["Component"] | None:
+def _interface(annotation: Any) -> type[Component] | None:
     annotation = _without_none(annotation)
     if typing.get_origin(annotation) in (tuple, list):
         annotation = next(iter(typing.get_args(annotation)), None)
@@ -309,7 +309,7 @@ class Component(Options):
         return registry.find(cls.kind, spec["name"]).model_validate(spec)
 
     @classmethod
-    def build(cls, spec: "str | Mapping[str, Any] | Self") -> Self:
+    def build(cls, spec: str | Mapping[str, Any] | Self) -> Self:
         """The part that a name, a table or an instance stands for."""
         with refusing(cls.kind):
             part: Self = cls._resolve(spec)
@@ -324,7 +324,7 @@ class Component(Options):
         """What this instance can do: `offers`, unless options or slots change it."""
         return self.offers
 
-    def parts(self) -> Iterator["Component"]:
+    def parts(self) -> Iterator[Component]:
         """This part and all those nested in its slots."""
         yield self
         for _, part in self.held():

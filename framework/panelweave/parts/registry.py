@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Iterable
 from importlib import metadata
-from typing import Any, TypeVar
+from typing import Any
 
 import attrs
 import pluggy
@@ -17,7 +17,6 @@ from panelweave.parts.preset import Preset
 
 BUILTINS_ONLY = "PANELWEAVE_BUILTINS_ONLY"
 _LOADING = threading.RLock()
-Part = TypeVar("Part", bound=type[Any] | Preset)
 
 
 @attrs.frozen
@@ -102,7 +101,7 @@ class Registry:
         if all(claim.part is not part for claim in claims):
             claims.append(Entry(part, provider))
 
-    def register(self, part: Part) -> Part:
+    def register[Part: type[Any] | Preset](self, part: Part) -> Part:
         """Add a class or preset from a script or notebook. Defining it again replaces it.
 
         Parameters

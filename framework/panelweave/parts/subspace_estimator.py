@@ -52,7 +52,7 @@ class SubspaceEstimator(Component):
     )
 
     @pydantic.model_validator(mode="after")
-    def _share_applies(self) -> "SubspaceEstimator":
+    def _share_applies(self) -> SubspaceEstimator:
         if self.rank != "energy" and self.changed("share"):
             raise ValueError('`share` belongs to `rank = "energy"`. Set that, or remove it.')
         return self

@@ -56,7 +56,7 @@ def anchored(table: Any, folder: Path) -> Any:
     return copy
 
 
-def read_config(source: "str | Path | Mapping[str, Any]") -> dict[str, Any]:
+def read_config(source: str | Path | Mapping[str, Any]) -> dict[str, Any]:
     """A config as a table. Data paths count from its file, or from the working folder."""
     from panelweave.data.config_file import load_config
 

@@ -28,14 +28,14 @@ class Analysis:
     targets: tuple[Target, ...]
     variances: tuple[VarianceEstimator, ...]
     inferences: tuple[Inference, ...]
-    extras: tuple["Analysis", ...] = ()
+    extras: tuple[Analysis, ...] = ()
 
-    def part(self, start: int, stop: int) -> "Analysis":
+    def part(self, start: int, stop: int) -> Analysis:
         """The analysis of some of the estimands."""
         at = slice(start, stop)
         return Analysis(self.fit, self.targets[at], self.variances[at], self.inferences[at])
 
-    def asked_for(self, count: int) -> "Analysis":
+    def asked_for(self, count: int) -> Analysis:
         """The analysis of the first `count` estimands, with the others as its `extras`."""
         extras = tuple(self.part(at, at + 1) for at in range(count, len(self.targets)))
         return attrs.evolve(self.part(0, count), extras=extras)

@@ -49,7 +49,7 @@ class Spells:
     restart: Index
 
     @classmethod
-    def of(cls, pattern: Pattern, *, ending: bool = True) -> "Spells":
+    def of(cls, pattern: Pattern, *, ending: bool = True) -> Spells:
         """Without `ending`, a spell runs to the last period whatever happens in it."""
         periods, start = pattern.periods, pattern.adoption
         stop = restart = np.full(len(start), periods)

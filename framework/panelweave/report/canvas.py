@@ -1,7 +1,5 @@
 """Where a plot draws: the panels of a new figure, or axes of the user's own."""
 
-from __future__ import annotations
-
 import math
 from typing import TYPE_CHECKING, Any
 

@@ -33,7 +33,7 @@ def plain_value(value: Any) -> Any:
     return str(value)
 
 
-def floats(values: list[Any]) -> "pd.Series[float]":
+def floats(values: list[Any]) -> pd.Series[float]:
     """Numbers that `plain_value` wrote."""
     return pd.Series(np.array([_INFINITIES.get(value, value) for value in values], float))
 
@@ -112,7 +112,7 @@ def _untagged(stored: Any) -> Any:
     return _TAGS[tag][2](*arguments)
 
 
-def _distinct(column: "pd.Series[Any]") -> tuple[list[int], list[Any]]:
+def _distinct(column: pd.Series[Any]) -> tuple[list[int], list[Any]]:
     if column.dtype != object:
         numbered, distinct = column.factorize(use_na_sentinel=False)
         return numbered.tolist(), distinct.tolist()
@@ -141,7 +141,7 @@ def pack(frame: pd.DataFrame, foreign: set[str]) -> list[dict[str, Any]]:
     return columns
 
 
-def _column(stored: Mapping[str, Any]) -> "pd.Series[Any]":
+def _column(stored: Mapping[str, Any]) -> pd.Series[Any]:
     dtype = stored["dtype"]
     if "values" in stored:
         if np.dtype(dtype).kind not in "biuf":

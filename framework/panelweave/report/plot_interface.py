@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
@@ -11,7 +11,7 @@ from panelweave.report.canvas import Canvas
 from panelweave.report.estimands import EstimandView
 from panelweave.report.holdings import held
 
-AnyResult: TypeAlias = Any
+type AnyResult = Any
 """A `pw.Result`, which lies above this layer. Subclasses annotate it by that name."""
 
 

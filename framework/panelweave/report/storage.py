@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 import pandas as pd
 import pydantic
@@ -20,8 +20,6 @@ from panelweave.report.columns import floats, pack, plain_value, unpack
 from panelweave.report.holdings import bounded, data_path, within_limit
 from panelweave.report.record import Record, Table, built
 from panelweave.tables.estimates import COLUMNS, NUMBERS
-
-Restored = TypeVar("Restored", bound=Record)
 
 FORMAT = 1
 HEADERS = {
@@ -206,7 +204,7 @@ def _diagnosis(stored: Mapping[str, Any], tables: Mapping[str, Table]) -> Diagno
     )
 
 
-def restore(path: str | os.PathLike[str], kind: type[Restored]) -> Restored:
+def restore[Restored: Record](path: str | os.PathLike[str], kind: type[Restored]) -> Restored:
     """What a file holds, as a record of the given class."""
     whole = _read(path)
     try:

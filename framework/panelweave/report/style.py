@@ -54,7 +54,7 @@ def new_figure(
     width: float = WIDTH,
     height: float = 3.8,
     sharey: bool = False,
-) -> "tuple[Figure, list[Axes]]":
+) -> tuple[Figure, list[Axes]]:
     """A figure of `width` by `height` inches that pyplot does not track, and its axes by row."""
     from panelweave.report.figure import MultilingualFigure
 

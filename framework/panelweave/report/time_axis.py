@@ -1,7 +1,5 @@
 """Periods on a horizontal axis, whether they are numbers, dates or words."""
 
-from __future__ import annotations
-
 import datetime
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any

@@ -28,7 +28,7 @@ class Composite(Protocol):
 
     def joined_batch(
         self, panel: Panel, original: Counterfactual, resamples: Sequence[Resample]
-    ) -> "Batch | None": ...
+    ) -> Batch | None: ...
 
 
 def takes_batches(method: Method, panel: Panel) -> bool:
@@ -61,7 +61,7 @@ class Batch:
     @classmethod
     def of(
         cls, method: Method, panel: Panel, original: Counterfactual, resamples: Sequence[Resample]
-    ) -> "Batch | None":
+    ) -> Batch | None:
         """None if the method leaves them all to be refitted one by one."""
         if isinstance(method, Composite):
             return method.joined_batch(panel, original, resamples)

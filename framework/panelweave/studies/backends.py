@@ -8,20 +8,19 @@ import threading
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.parallel import on_workers, single_threaded
 
-T = TypeVar("T")
-Tasks = Iterator[Callable[[], T]]
+type Tasks[T] = Iterator[Callable[[], T]]
 CONNECT_SECONDS = 10
 _RESUME = "With `out`, the same command resumes from the finished runs."
 # The BLAS limit and the registry belong to the whole process, and parts need not be thread-safe.
 _ONE_AT_A_TIME = threading.RLock()
 
 
-def execute(tasks: Tasks[T], jobs: int, scheduler: Any) -> Generator[T, None, None]:
+def execute[T](tasks: Tasks[T], jobs: int, scheduler: Any) -> Generator[T]:
     """The tasks' results as they finish. Only a few tasks are drawn ahead of the workers."""
     with single_threaded():
         if scheduler is not None:
@@ -33,12 +32,12 @@ def execute(tasks: Tasks[T], jobs: int, scheduler: Any) -> Generator[T, None, No
             yield from (task() for task in tasks)
 
 
-def _work(task: Callable[[], T]) -> T:
+def _work[T](task: Callable[[], T]) -> T:
     with _ONE_AT_A_TIME, single_threaded():
         return task()
 
 
-def _on_dask(tasks: Tasks[T], scheduler: Any) -> Iterator[T]:
+def _on_dask[T](tasks: Tasks[T], scheduler: Any) -> Iterator[T]:
     try:
         import distributed
     except ImportError:

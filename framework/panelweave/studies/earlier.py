@@ -27,7 +27,7 @@ class Earlier:
     headers: dict[Path, dict[str, Any]]
 
     @classmethod
-    def of(cls, folder: Path) -> "Earlier":
+    def of(cls, folder: Path) -> Earlier:
         headers = {}
         for path in sorted((folder / "runs").glob("*.jsonl")):
             with suppress(OSError, ValueError, KeyError, TypeError), path.open("rb") as lines:
@@ -48,7 +48,7 @@ class Earlier:
             try:
                 same = all(header[key] == value for key, value in facts.items())
                 same = same and all(_same(header[key], part) for key, part in parts.items())
-            except (KeyError, TypeError):
+            except KeyError, TypeError:
                 continue
             if same and (runs := read_runs(path, level)):
                 by = f"Runs stored by panelweave {header['versions']['panelweave']}"
@@ -81,7 +81,7 @@ def _same(stored: Any, value: Any) -> bool:
     if isinstance(value, Options):
         return _same_options(stored, value)
     if isinstance(value, list | tuple) and any(isinstance(item, Options) for item in value):
-        return len(stored) == len(value) and all(map(_same, stored, value))
+        return len(stored) == len(value) and all(map(_same, stored, value, strict=True))
     return bool(stored == json.loads(json.dumps(identity.describe(value))))
 
 

@@ -137,5 +137,5 @@ class Findings(ABC):
         """The summary for people. Unless it is `timed`, it is the same on every run."""
 
     @abstractmethod
-    def _sections(self) -> Iterator["Section"]:
+    def _sections(self) -> Iterator[Section]:
         """The parts of the page."""

@@ -29,7 +29,7 @@ class Likeness:
     history: int = 0
 
     @classmethod
-    def of(cls, panel: Panel, controls: list[Index], roles: list[Index]) -> "Likeness":
+    def of(cls, panel: Panel, controls: list[Index], roles: list[Index]) -> Likeness:
         """Judged on the periods before the treated react."""
         onset, treated = Spells.of(panel.pattern).onset, np.concatenate(roles)
         if (history := int(np.median(onset[treated]))) < 2:

@@ -107,7 +107,7 @@ def _legend_columns(methods: list[str], width: float) -> int:
     return max(1, min(len(methods), int(12.5 * width) // (min(max(map(len, methods)), 40) + 8)))
 
 
-def _without(summary: pd.DataFrame, x: str, tags: list[str]) -> "pd.Series[str]":
+def _without(summary: pd.DataFrame, x: str, tags: list[str]) -> pd.Series[str]:
     """Each design's label with `x` taken out of its grid coordinates."""
     titles = []
     for label, row in zip(summary["design"], summary[tags].to_dict("records"), strict=True):

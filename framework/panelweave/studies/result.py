@@ -85,7 +85,7 @@ class Study(Findings):
         ]
         return f"{finding} Smallest error without a failure: {', '.join(wins)}."
 
-    def plot(self, metric: str = "rmse", *, x: str | None = None) -> "Figure":
+    def plot(self, metric: str = "rmse", *, x: str | None = None) -> Figure:
         """A metric with two Monte Carlo errors, along `x` if the designs have a numeric grid."""
         from panelweave.studies import plots
 
@@ -129,7 +129,7 @@ class Study(Findings):
         seconds = self.summary[keys].merge(self.timing, on=keys)["seconds"]
         return shown.assign(seconds=[f"{mean:.2g}" for mean in seconds])
 
-    def _sections(self) -> Iterator["Section"]:
+    def _sections(self) -> Iterator[Section]:
         from panelweave.report.page import Section
         from panelweave.report.style import NARROW
         from panelweave.studies import plots
@@ -150,7 +150,7 @@ class Study(Findings):
             yield Section("Checks", text, self.checks.assign(**shares))
         yield from self._paired_section()
 
-    def _paired_section(self) -> Iterator["Section"]:
+    def _paired_section(self) -> Iterator[Section]:
         from panelweave.report.page import Section
 
         if not self.paired.empty:
@@ -190,7 +190,7 @@ class Comparison(Study):
             finding += f" The backtests cannot tell it from {counted(close, 'other method')}."
         return finding
 
-    def plot(self, metric: str | None = None, *, x: str | None = None) -> "Figure":
+    def plot(self, metric: str | None = None, *, x: str | None = None) -> Figure:
         """Backtest error, coverage and the real estimate side by side; or one metric alone."""
         from panelweave.studies import plots
 
@@ -229,7 +229,7 @@ class Comparison(Study):
             shown["failed"] = rows["failed"]
         return self._with_seconds(shown) if timed else shown
 
-    def _sections(self) -> Iterator["Section"]:
+    def _sections(self) -> Iterator[Section]:
         from panelweave.report.page import Section
         from panelweave.report.style import NARROW
         from panelweave.studies import plots

@@ -55,7 +55,7 @@ class Cell:
     _texts: dict[Any, Any] = attrs.field(factory=dict)
 
     @classmethod
-    def empty(cls, design: DesignEntry, entry: MethodEntry, most: int) -> "Cell":
+    def empty(cls, design: DesignEntry, entry: MethodEntry, most: int) -> Cell:
         count = _count(design, entry, most)
         numbers = np.full((count, len(NUMBERS)), np.nan)
         return cls(design, entry, numbers, np.zeros(count, bool), [""] * count, [()] * count)

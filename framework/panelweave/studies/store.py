@@ -29,7 +29,7 @@ class RunFile:
     level: float
 
     @classmethod
-    def of(cls, folder: Path, identity: dict[str, Any]) -> "RunFile":
+    def of(cls, folder: Path, identity: dict[str, Any]) -> RunFile:
         header = {"format": FORMAT, **identity}
         path = folder / "runs" / f"{digest(header)}.jsonl"
         return cls(path, json.dumps(header) + "\n", identity["level"])
@@ -81,7 +81,7 @@ def open_folder(out: str | os.PathLike[str]) -> Path:
     mark = folder / "runs" / "store.json"
     try:
         version = json.loads(mark.read_bytes())["format"]
-    except (OSError, ValueError, KeyError, TypeError):
+    except OSError, ValueError, KeyError, TypeError:
         write_atomically(mark, json.dumps({"format": FORMAT}) + "\n")
         return folder
     if version != FORMAT:
@@ -130,9 +130,14 @@ def _parse(line: bytes, level: float) -> tuple[int, Run] | None:
             row["interval_score"] = interval_score(lower, upper, truth, level)
         numbers = tuple(float(row.get(name, math.nan)) for name in NUMBERS)
         warnings = tuple(
-            map(Note, row.get("codes", itertools.repeat(UNCODED)), row.get("warnings", ()))
+            map(
+                Note,
+                row.get("codes", itertools.repeat(UNCODED)),
+                row.get("warnings", ()),
+                strict=False,
+            )
         )
         checked = Checked(row["threatened"], dict(row["verdicts"])) if "verdicts" in row else None
         return replication, Run(numbers, "", warnings, checked)
-    except (ValueError, KeyError, TypeError):
+    except ValueError, KeyError, TypeError:
         return None

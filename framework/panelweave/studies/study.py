@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import attrs
 
@@ -23,7 +23,6 @@ from panelweave.studies.result import Study
 from panelweave.studies.runner import run_cells
 
 Source = str | Path | Mapping[str, Any]
-S = TypeVar("S", bound=Settings)
 
 
 class FromFile(dict[str, Any]):
@@ -105,7 +104,7 @@ def study(
     return result
 
 
-def read_settings(
+def read_settings[S: Settings](
     model: type[S], config: Source, jobs: int | None, scheduler: Any
 ) -> tuple[S, list[str]]:
     """The checked config, and any warning about where it will run."""

@@ -30,7 +30,7 @@ def _column(draws: Floats, *, shorten: bool) -> pd.DataFrame:
     return pd.DataFrame({"value": draws.ravel()})
 
 
-def row_labels(rows: pd.DataFrame) -> "pd.Index[Any]":
+def row_labels(rows: pd.DataFrame) -> pd.Index[Any]:
     """What tells one estimand's rows of `tidy` apart: one label if that will do, or else all."""
     used = [name for name in ("group", "time", "arm") if rows[name].notna().any()]
     alone = [name for name in used if rows[name].notna().all() and rows[name].is_unique]

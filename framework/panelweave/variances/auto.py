@@ -75,7 +75,7 @@ class Auto(VarianceEstimator):
     def traits(self) -> frozenset[str]:
         return self.offers | {VarianceTrait.SCALED} if self.scaled else self.offers
 
-    def limited_to(self, refits: int) -> "Auto":
+    def limited_to(self, refits: int) -> Auto:
         asked = self.replications or self.refits
         return self if asked else self.model_copy(update={"refits": refits})
 

@@ -65,7 +65,7 @@ class Inference:
         notes: Sequence[str] = (),
         deviations: Floats | None = None,
         basis: str = "",
-    ) -> "Inference":
+    ) -> Inference:
         """Normal intervals and p-values, or Student's with `degrees` of freedom."""
         with np.errstate(divide="ignore", invalid="ignore"):
             score = np.where((estimates == 0) & (se == 0), 0.0, -np.abs(estimates) / se)
@@ -79,12 +79,12 @@ class Inference:
         return cls(se, *ends, 2 * tail, how, tuple(notes), deviations, basis=basis)
 
     @classmethod
-    def absent(cls, rows: int, notes: Sequence[str] = ()) -> "Inference":
+    def absent(cls, rows: int, notes: Sequence[str] = ()) -> Inference:
         """No interval."""
         nothing = np.full(rows, np.nan)
         return cls(nothing, nothing, nothing, nothing, "no interval", tuple(notes))
 
-    def noting(self, *notes: str) -> "Inference":
+    def noting(self, *notes: str) -> Inference:
         """The same, with more warnings."""
         return attrs.evolve(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
 

@@ -87,7 +87,7 @@ class VarianceEstimator(Component):
         """How well this suits a target, as a `Preference`."""
         return Preference.NEVER
 
-    def delegate(self, fit: Fit, target: Target) -> "VarianceEstimator":
+    def delegate(self, fit: Fit, target: Target) -> VarianceEstimator:
         """The estimator that will do the work for a target: this one, unless it only chooses."""
         return self
 

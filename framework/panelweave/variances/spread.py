@@ -18,7 +18,7 @@ class Spread:
     variance: Floats
     degrees: Floats | float = np.inf
 
-    def __add__(self, other: "Spread") -> "Spread":
+    def __add__(self, other: Spread) -> Spread:
         """The sum of independent errors, on Satterthwaite's degrees of freedom."""
         total = self.variance + other.variance
         share = self.variance / np.where(total > 0, total, 1.0)

@@ -188,7 +188,7 @@ def _dated(items: Sequence[Any], dayfirst: bool | None, plain: bool) -> tuple[In
         index = dates.date_index(items)
         keys, first, ranks = np.unique(dates.instants(index), True, True)
         calendar = dates.date_calendar(index[first], plain)
-    except (pd.errors.OutOfBoundsDatetime, OverflowError, NotImplementedError):
+    except pd.errors.OutOfBoundsDatetime, OverflowError, NotImplementedError:
         raise PanelweaveError("Some periods are dates out of range. Number the periods.") from None
     return ranks, Timeline(
         calendar, keys, partial(date_key, dayfirst=dayfirst, zone=index.tz), dayfirst

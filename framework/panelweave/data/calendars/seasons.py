@@ -198,14 +198,14 @@ def tightest(
     readings = []
     for option in options:
         try:
-            readings.append((list(map(option.tick, years, parts)), option))
+            readings.append((list(map(option.tick, years, parts, strict=True)), option))
         except ValueError:
             continue
     if not readings and low >= 1 and high == 53 and 52 in lengths:
         long = sorted({year for year, part in zip(years, parts, strict=True) if part == 53})
         option = attrs.evolve(style, per_year=52, long_years=tuple(long))
-        return list(map(option.tick, years, parts)), option
+        return list(map(option.tick, years, parts, strict=True)), option
     if not readings:
         option = attrs.evolve(style, per_year=high - low + 1, first=low)
-        return list(map(option.tick, years, parts)), option
+        return list(map(option.tick, years, parts, strict=True)), option
     return min(readings, key=lambda reading: _length(reading[0]))

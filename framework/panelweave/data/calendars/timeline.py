@@ -82,7 +82,7 @@ class Timeline:
             )
         return np.arange(first[0], last + 1)
 
-    def during(self, columns: Index) -> "Timeline":
+    def during(self, columns: Index) -> Timeline:
         """The timeline of some of the periods."""
         return attrs.evolve(self, calendar=self.calendar.take(columns), keys=self.keys[columns])
 

@@ -38,7 +38,7 @@ class PreTreatment:
     @classmethod
     def of(
         cls, units: Names, timeline: Timeline, arms: Index, anticipation: int, notes: list[str]
-    ) -> "PreTreatment":
+    ) -> PreTreatment:
         steps = timeline.calendar.steps
         starts = arms.any(axis=0).argmax(axis=1)  # 0 if treated never, or from the outset
         first = steps[starts[starts > 0].min()] - anticipation if starts.any() else np.inf

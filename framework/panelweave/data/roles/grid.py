@@ -77,7 +77,7 @@ class Grid:
                 self.table.notes += _split_units(~absent, self.units)
 
     @classmethod
-    def of(cls, table: Table, units: Names, periods: Names, rows: Index, columns: Index) -> "Grid":
+    def of(cls, table: Table, units: Names, periods: Names, rows: Index, columns: Index) -> Grid:
         """Place the rows by their unit and period codes. `rows` is overwritten."""
         cells = rows if len(units) * len(periods) < 2**31 else rows.astype(np.int64)
         cells *= len(periods)
@@ -93,7 +93,7 @@ class Grid:
         """How many rows fall in a cell that another has filled."""
         return len(self.cells) - self.filled
 
-    def during(self, columns: Index) -> tuple["Grid", Index]:
+    def during(self, columns: Index) -> tuple[Grid, Index]:
         """The grid of a run of periods, and the units that have a row in it."""
         rows, places = np.divmod(self.cells, len(self.periods))
         inside = (places >= columns[0]) & (places <= columns[-1])

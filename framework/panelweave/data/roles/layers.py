@@ -22,7 +22,7 @@ class LayerReader:
     row_weights: Floats | None
 
     @classmethod
-    def of(cls, grid: Grid, spec: DataConfig) -> "LayerReader":
+    def of(cls, grid: Grid, spec: DataConfig) -> LayerReader:
         if spec.row_weight is None:
             return cls(grid, spec, None)
         weights = read_numbers(grid.table, spec.row_weight, "row_weight", spec, grid.where)

@@ -115,7 +115,7 @@ def _floats(values: Names, role: str) -> Floats:
         if values.dtype.kind in "biufO":
             floats: Floats = np.ma.filled(values.astype(float, copy=False), np.nan)
             return floats
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         pass
     raise PanelweaveError(f"{role}: the array must hold real numbers, with NaN for holes.")
 

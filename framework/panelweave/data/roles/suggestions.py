@@ -36,7 +36,7 @@ class ColumnProfile:
         values = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)
         return np.append(np.where(np.isfinite(values), values, np.nan), np.nan)[self.codes]
 
-    def varies_within(self, groups: "ColumnProfile") -> bool:
+    def varies_within(self, groups: ColumnProfile) -> bool:
         known, seen = self.codes >= 0, np.empty(len(groups.texts) + 1, int)
         seen[groups.codes[known]] = self.codes[known]
         return bool((seen[groups.codes] != self.codes)[known].any())

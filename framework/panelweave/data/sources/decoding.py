@@ -39,7 +39,7 @@ def to_utf8(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> by
             f"Line {line:,} of {name} is not {encoding} text. Save the file as UTF-8, or name its "
             "`encoding`."
         ) from None
-    except (LookupError, ValueError):
+    except LookupError, ValueError:
         raise PanelweaveError(
             f"encoding: {encoding!r} is not known. Use a name such as utf-8, utf-16 or cp1252."
         ) from None

@@ -7,12 +7,12 @@ import io
 import re
 import struct
 import zipfile
-from typing import IO, TypeAlias
+from typing import IO
 from xml.parsers import expat
 
 import attrs
 
-Merge: TypeAlias = tuple[tuple[int, int], tuple[int, int]]
+type Merge = tuple[tuple[int, int], tuple[int, int]]
 
 # A cell that is only formatted is written <c .../> or <c ...></c>, and takes no memory.
 _CELL = re.compile(rb"""r=["']([A-Z]{1,3})([0-9]+)["'][^>/]*>(?!\s*</)""")

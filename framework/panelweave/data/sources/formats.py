@@ -132,7 +132,7 @@ def _damaged(name: str, kind: str) -> Iterator[None]:
     """Each library reports a damaged file in its own way, with any class of exception."""
     try:
         yield
-    except (PanelweaveError, MemoryError):
+    except PanelweaveError, MemoryError:
         raise
     except Exception as error:
         advice = "It may be damaged, cut short or protected; save it again."

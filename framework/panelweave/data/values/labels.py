@@ -35,7 +35,7 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
         return _encode_text(arrow_text(column), typed)
     try:
         codes, distinct = pd.factorize(column)
-    except (TypeError, NotImplementedError):
+    except TypeError, NotImplementedError:
         raise PanelweaveError(
             f"Column {column.name!r} holds lists or other nested values. Keep one value per cell."
         ) from None

@@ -220,7 +220,7 @@ def _parse(
     """The slow way: each distinct cell is read once, with one decimal mark for the column."""
     try:
         codes, distinct = column.factorize()
-    except (TypeError, NotImplementedError):
+    except TypeError, NotImplementedError:
         codes, distinct = column.map(str).factorize()
     values, cells = np.full(len(distinct) + 1, np.nan), distinct.tolist()
     written: dict[int, _WrittenNumber] = {}

@@ -40,7 +40,7 @@ class Outlook:
         earlier: pd.DataFrame,
         panel: Panel,
         config: PlanConfig,
-    ) -> "Outlook | None":
+    ) -> Outlook | None:
         """From the `tests` of all chosen sets. None if this one's never gave an interval."""
         own = tests[tests["rows"].map(rows.__eq__)].dropna(subset="margin")
         if own.empty:

@@ -88,7 +88,7 @@ class Plan(Findings):
         config["data"] |= plain_value({"treated": chosen["units"], "start": start, "end": end})
         return config
 
-    def plot(self, kind: str = "power", row: Any = 0) -> "Figure":
+    def plot(self, kind: str = "power", row: Any = 0) -> Figure:
         """A set's `power` curve, or its `backtests`."""
         from panelweave.studies.planning import plots
 
@@ -118,7 +118,7 @@ class Plan(Findings):
         count = len(self._outlooks)
         try:
             return range(count)[operator.index(row.name if isinstance(row, pd.Series) else row)]  # type: ignore[arg-type]
-        except (TypeError, IndexError):
+        except TypeError, IndexError:
             raise PanelweaveError(
                 f"`row` is a row of the summary, from 0 to {count - 1}; got {repr(row)[:80]}."
             ) from None
@@ -140,7 +140,7 @@ class Plan(Findings):
     def _shown(self, *, timed: bool) -> pd.DataFrame:
         rows = self.summary
 
-        def percents(values: "pd.Series[float]") -> list[str]:
+        def percents(values: pd.Series[float]) -> list[str]:
             return ["" if math.isnan(each) else f"{each:.1f}%" for each in values]
 
         return pd.DataFrame(
@@ -156,7 +156,7 @@ class Plan(Findings):
             }
         )
 
-    def _sections(self) -> Iterator["Section"]:
+    def _sections(self) -> Iterator[Section]:
         from panelweave.report.page import Section
         from panelweave.report.style import NARROW
         from panelweave.studies.planning import plots
