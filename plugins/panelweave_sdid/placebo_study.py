@@ -45,9 +45,13 @@ class SdidPlacebo(pw.Design):
     data: pw.DataConfig = pydantic.Field(
         description="The panel to imitate, as in a `[data]` table."
     )
-    rank: int = pydantic.Field(4, ge=1, description="The rank of the systematic part.")
-    treated_units: int = pydantic.Field(10, ge=1, description="The most units treated in a draw.")
-    treated_periods: int = pydantic.Field(10, ge=1, description="How many periods are treated.")
+    rank: int = pydantic.Field(4, ge=1, le=1000, description="The rank of the systematic part.")
+    treated_units: int = pydantic.Field(
+        10, ge=1, le=10**6, description="The most units treated in a draw."
+    )
+    treated_periods: int = pydantic.Field(
+        10, ge=1, le=10**6, description="How many periods are treated."
+    )
     additive: bool = pydantic.Field(True, description="Keep the unit and period effects, F.")
     interactive: bool = pydantic.Field(True, description="Keep the rest of the low-rank part, M.")
     noise: Literal["ar2", "independent", "none"] = pydantic.Field(
@@ -57,7 +61,10 @@ class SdidPlacebo(pw.Design):
         "fitted", description="A logistic model of who is ever treated in `data`, or a fair coin."
     )
     resample: int | None = pydantic.Field(
-        None, ge=2, description="Redraw this many units; treatment is then unrelated to outcomes."
+        None,
+        ge=2,
+        le=10**6,
+        description="Redraw this many units; treatment is then unrelated to outcomes.",
     )
     effect: float = pydantic.Field(
         0.0, description="The true effect, in standard deviations of the outcome in `data`."
@@ -66,8 +73,8 @@ class SdidPlacebo(pw.Design):
     @pydantic.model_validator(mode="after")
     def _data_can_be_imitated(self) -> SdidPlacebo:
         data = self.data
-        if data.path in (None, "-"):
-            raise ValueError("`data.path` must name a file, which every worker reads.")
+        if data.dataset is None and data.path in (None, "-"):
+            raise ValueError("give `data.dataset`, or as `data.path` a file that workers can read.")
         data.refuse_options("a simulated panel", *_UNUSED_ROLES)
         if len(data.columns("outcome")) > 1:
             raise ValueError("the simulation imitates one outcome. Keep one in `data.outcome`.")
@@ -82,11 +89,13 @@ class SdidPlacebo(pw.Design):
 
     def calibration(self) -> Calibration:
         """The fitted model. It is computed once per process, and again if the file changes."""
-        try:
-            status = Path(str(self.data.path)).expanduser().stat()
-        except OSError as error:
-            raise pw.PanelweaveError(f"Cannot read {self.data.path}: {error.strerror}.") from None
-        identity = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
+        identity: tuple[int, ...] = ()  # A named data set is pinned by its hash.
+        if (path := self.data.path) is not None:
+            try:
+                status = Path(path).expanduser().stat()
+            except OSError as error:
+                raise pw.PanelweaveError(f"Cannot read {path}: {error.strerror}.") from None
+            identity = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
         data = self.data.model_dump_json()
         return _calibrate(data, identity, self.rank, self.noise, self.assignment)
 

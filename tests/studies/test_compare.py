@@ -10,7 +10,7 @@ import panelweave as pw
 from panels import PROP99, ROLES, adopting, factor_outcomes, long_frame, staggered_frame
 from panelweave.parts.registry import registry
 from panelweave.studies.backtests import blinded, choose_backtest
-from panelweave.studies.lineup import default_methods
+from panelweave.studies.default_methods import default_methods
 from panelweave_sdid.method import Sdid
 from studies.toys import did_deviation
 

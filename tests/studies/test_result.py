@@ -63,7 +63,7 @@ def test_other_designs_are_plotted_as_dots_and_impossible_plots_are_refused():
     for asked, message in (
         ({"metric": "coverage"}, "need a `variance`"),
         ({"metric": "rsme"}, "Did you mean 'rmse'"),
-        ({"x": "units"}, "not a number that varies"),
+        ({"x": "units"}, "not an option that a grid varies"),
     ):
         with pytest.raises(pw.PanelweaveError, match=message):
             found.plot(**asked)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from panelweave.result import Result
-    from panelweave.studies.findings import Findings
+    from panelweave.studies.summary_result import SummaryResult
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -88,7 +88,7 @@ class Output:
             warn(export(result, self.out, inputs, bom=self.bom))
             click.echo(f"Wrote the report and tables to {self.out}", err=True)
 
-    def show_findings(self, findings: Findings) -> None:
+    def show_findings(self, findings: SummaryResult) -> None:
         if self.style == "json":
             print_json(findings.to_json())
         elif self.style == "csv":

@@ -19,7 +19,7 @@ from panelweave.estimands.averages import Att
 from panelweave.numerics.arrays import Index
 from panelweave.pipeline.spells import Spells
 from panelweave.studies.design import Design, Draw
-from panelweave.studies.likeness import Likeness
+from panelweave.studies.matching import Matching
 
 Rows = tuple[int, ...]
 _FEWEST_CONTROLS = 3
@@ -38,7 +38,7 @@ class Observed(Design):
         return Draw(self.panel, Att(), np.zeros(1))
 
 
-class Backtest(Design):
+class BacktestDesign(Design):
     """Untreated cells are hidden as if treated, so the true effect is zero."""
 
     panel: Any = pydantic.Field(description="The data, without their treated outcomes.")
@@ -66,7 +66,7 @@ class Backtest(Design):
         return Draw(self.stage(case, rng), Att(), np.zeros(1))
 
 
-class PlaceboUnits(Backtest):
+class PlaceboUnits(BacktestDesign):
     """Controls, or whole clusters of them, take the treated units' dates and weights."""
 
     name = "placebo_units"
@@ -75,11 +75,11 @@ class PlaceboUnits(Backtest):
     match: bool = pydantic.Field(True, description="Cast controls that are like the treated.")
 
     @functools.cached_property
-    def _likeness(self) -> Likeness:
+    def _matching(self) -> Matching:
         controls, roles, _ = self._groups
         if not self.match or len(controls) < _FEWEST_CONTROLS:
-            return Likeness(np.arange(len(controls)))
-        return Likeness.of(self.panel, controls, roles)
+            return Matching(np.arange(len(controls)))
+        return Matching.of(self.panel, controls, roles)
 
     @functools.cached_property
     def _groups(self) -> tuple[list[Index], list[Index], int]:
@@ -108,11 +108,11 @@ class PlaceboUnits(Backtest):
         if len(controls) < _FEWEST_CONTROLS:
             return 0
         count = math.perm if self._ordered(roles) else math.comb
-        return count(len(self._likeness.pool), len(roles))
+        return count(len(self._matching.pool), len(roles))
 
     def stage(self, case: int | None, rng: np.random.Generator) -> Panel:
         controls, roles, _ = self._groups
-        pool = self._likeness.pool
+        pool = self._matching.pool
         if case is None:
             chosen = rng.choice(pool, len(roles), replace=False).tolist()
         else:
@@ -123,11 +123,11 @@ class PlaceboUnits(Backtest):
         actors = [places[each] for each in chosen]
         parts = [np.resize(role, len(group)) for role, group in zip(roles, actors, strict=True)]
         staged = cast(self.panel, rows, np.concatenate(actors), np.concatenate(parts))
-        return self._likeness.dressed(staged)
+        return self._matching.dressed(staged)
 
     def notes(self) -> list[str]:
         controls, roles, treated = self._groups
-        notes = self._likeness.notes(len(controls))
+        notes = self._matching.notes(len(controls))
         if len(roles) == treated:
             return notes
         return [
@@ -138,7 +138,7 @@ class PlaceboUnits(Backtest):
         ]
 
 
-class PlaceboPeriods(Backtest):
+class PlaceboPeriods(BacktestDesign):
     """The treated units adopt some periods early, and the panel ends as many periods early."""
 
     name = "placebo_periods"
@@ -239,7 +239,7 @@ def blinded(panel: Panel) -> Panel:
     return attrs.evolve(panel, outcomes=np.where(hidden, 0.0, panel.outcomes), notes=())
 
 
-def choose_backtest(panel: Panel, how: str, seed: int, *, match: bool = True) -> Backtest:
+def choose_backtest(panel: Panel, how: str, seed: int, *, match: bool = True) -> BacktestDesign:
     """The backtest that was asked for. `auto` prefers other units, given enough of them."""
     if not len(panel.pattern.treated):
         raise PanelweaveError(
@@ -248,7 +248,7 @@ def choose_backtest(panel: Panel, how: str, seed: int, *, match: bool = True) ->
         )
     units = PlaceboUnits(panel=panel, seed=seed, match=match)
     periods = PlaceboPeriods(panel=panel, seed=seed)
-    both: dict[str, Backtest] = {"units": units, "periods": periods}
+    both: dict[str, BacktestDesign] = {"units": units, "periods": periods}
     options = [each for name, each in both.items() if how in (name, "auto")]
     if panel.labels.simultaneous:
         options = [each for each in options if each is units]

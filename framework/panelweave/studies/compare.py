@@ -16,9 +16,9 @@ from panelweave.parts.component import reading_format
 from panelweave.studies import metrics
 from panelweave.studies.backtests import Observed, blinded, choose_backtest
 from panelweave.studies.config import CompareConfig
+from panelweave.studies.default_methods import default_methods
 from panelweave.studies.design import Design
 from panelweave.studies.entries import DesignEntry, Heading, MethodEntry, method_entries
-from panelweave.studies.lineup import default_methods
 from panelweave.studies.power import margins
 from panelweave.studies.result import Comparison
 from panelweave.studies.runner import Cell, run_cells

@@ -64,6 +64,8 @@ def describe(value: Any) -> Any:
         table = describe(options_of(value))
         if isinstance(value, DataConfig) and value.path is not None:
             table["path"] = [Path(value.path).suffixes, file_digest(value.path)]
+        if isinstance(value, DataConfig) and value.dataset is not None:
+            table["dataset"] = [value.dataset, registry.find("dataset", value.dataset).sha256]
         if isinstance(value, Component):
             part = type(value)
             return {
@@ -88,8 +90,8 @@ def describe(value: Any) -> Any:
 def _contents_of(panel: Panel) -> list[Any]:
     """A panel's arrays. Roles that it lacks are left out, so that stored runs keep their names."""
     pattern, labels, calendar = panel.pattern, panel.labels, panel.labels.calendar
-    contents = [panel.outcomes, panel.covariates, panel.weights, panel.clusters, panel.complete]
-    contents += [panel.notes, pattern.arms, pattern.eligible, pattern.ids]
+    contents: list[Any] = [panel.outcomes, panel.covariates, panel.weights, panel.clusters]
+    contents += [panel.complete, panel.notes, pattern.arms, pattern.eligible, pattern.ids]
     contents += [panel.units, calendar.labels, calendar.steps, calendar.cycle]
     if labels.anticipation or labels.transform:
         contents += [labels.anticipation, labels.transform]

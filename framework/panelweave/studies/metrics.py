@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+lazy from scipy import stats
 
 from panelweave.core.errors import listing
 from panelweave.core.notes import Note
@@ -113,13 +114,16 @@ def paired_tests(cells: Sequence[Cell], reference: str | None = None) -> pd.Data
             for base, cell in itertools.combinations(chosen.values(), 2)
             if reference in (None, base.entry.heading.label) and (test := paired_test(cell, base))
         ]
-        ordered = sorted(pairs, key=lambda test: test["p_value"])
-        largest = 0.0
-        for place, test in enumerate(ordered):
-            largest = max(largest, (len(ordered) - place) * test["p_value"])
-            test["p_holm"] = min(largest, 1.0)
-        rows += pairs
+        adjusted = holm(np.array([test["p_value"] for test in pairs]))
+        rows += [test | {"p_holm": value} for test, value in zip(pairs, adjusted, strict=True)]
     return pd.DataFrame(rows, columns=list(PAIRED))
+
+
+def holm(p_values: Floats) -> Floats:
+    """Holm's adjustment for the number of tests, valid however they depend on each other."""
+    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return adjusted.clip(max=1)
 
 
 def against_best(cells: Sequence[Cell], reference: str | None) -> list[float]:
@@ -146,13 +150,16 @@ def _scored(cell: Cell) -> int:
     return int(np.isfinite(cell["error"]).sum())
 
 
-def paired_test(cell: Cell, base: Cell) -> dict[str, Any]:
-    """One pair's row, or nothing if the two have no successful draw in common."""
-    from scipy import stats
-
+def paired_errors(cell: Cell, base: Cell) -> Floats:
+    """(2, pairs): the squared errors of two methods, in the draws on which both succeeded."""
     count = min(len(cell.done), len(base.done))
     both = np.array([side["squared_error"][:count] for side in (cell, base)])
-    own, other = both[:, np.isfinite(both).all(axis=0)]
+    return both[:, np.isfinite(both).all(axis=0)]
+
+
+def paired_test(cell: Cell, base: Cell) -> dict[str, Any]:
+    """One pair's row, or nothing if the two have no successful draw in common."""
+    own, other = paired_errors(cell, base)
     if not len(own):
         return {}
     # Rounding must not decide between two routes to the same estimate.

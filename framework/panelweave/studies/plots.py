@@ -1,4 +1,4 @@
-"""Figures of a summary: a metric by design and method, and a comparison's ranking."""
+"""Figures of a summary: a metric by design and method, a ranking, and a comparison."""
 
 import textwrap
 from typing import Any
@@ -22,27 +22,18 @@ _MOST_PANELS = 48
 def metric_figure(
     summary: pd.DataFrame, metric: str, level: float, x: str | None, width: float = WIDTH
 ) -> Figure:
-    """A panel of dots per design; along a numeric grid, a panel of lines per rest of the grid."""
+    """A panel of dots per design; along a grid's option, a panel of lines per other design."""
     if summary[metric].isna().all():
         raise PanelweaveError(
             f"No run has a value for {metric!r}. Intervals need a `variance`, and the summary's "
             "`reason` says why runs failed."
         )
-    tags = [name for name in summary.columns if name.startswith("design.")]
-    axes_of_grid = [
-        name.removeprefix("design.")
-        for name in tags
-        if summary[name].dtype.kind in "if"
-        and summary[name].notna().all()
-        and summary[name].nunique() > 1
-    ]
-    if x is not None and x not in axes_of_grid:
-        raise PanelweaveError(
-            f"{x!r} is not a number that varies over all designs. {suggest(x, axes_of_grid)}"
-        )
-    x = x or max(axes_of_grid, key=lambda name: summary[f"design.{name}"].nunique(), default=None)
-    titles = summary["design"] if x is None else _without(summary, x, tags)
-    panels = list(summary.groupby(titles, sort=False))
+    if (x := _axis(summary, x)) is not None:
+        side = x.partition(".")[0]
+        summary = summary.assign(**{side: _without(summary, x)})
+        if side == "design":
+            summary = summary[summary[x].notna()]
+    panels = list(summary.groupby("design", sort=False))
     methods = list(summary.loc[summary[metric].notna(), "method"].unique())
     shown = panels[:_MOST_PANELS]
     columns = min(len(shown), 2 if len(shown) == 4 else 3, int(width / 2.3))
@@ -70,18 +61,30 @@ def metric_figure(
     figure.suptitle(("Interval width" if metric == "length" else heading(metric)) + cut)
     if x is not None:
         lines = axes[0].get_legend_handles_labels()
-        place: Any = "outside lower center"
+        across = _legend_columns(methods, width)
         figure.legend(
-            *lines,
-            loc=place,
-            ncols=_legend_columns(methods, width),
-            frameon=False,
-            fontsize="small",
+            *lines, loc="outside lower center", ncols=across, frameon=False, fontsize="small"
         )
     return figure
 
 
-def ranking_figure(summary: pd.DataFrame, level: float, width: float = WIDTH) -> Figure:
+def ranking_figure(rows: pd.DataFrame, reference: str, width: float = WIDTH) -> Figure:
+    """Each method's relative error with its Monte Carlo interval, and that of its worst design."""
+    figure, (ax,) = new_figure(width=width, height=1.4 + 0.24 * len(rows))
+    _dots(ax, list(rows["method"]), rows["relative_rmse"], rows["lower"], rows["upper"])
+    ax.lines[0].set_label("Geometric mean")
+    if rows["designs"].max() > 1:
+        ax.plot(rows["worst_ratio"], rows.index, "x", color=Colour.VERMILION, label="Worst design")
+        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
+    if ax.get_xlim()[1] > 5:
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:g}")
+    ax.axvline(1, color=Colour.GREY, linewidth=0.8, zorder=0)
+    ax.set_xlabel(f"RMSE over that of {plain_label(reference, 30)}")
+    return figure
+
+
+def comparison_figure(summary: pd.DataFrame, level: float, width: float = WIDTH) -> Figure:
     """The methods in rank order, with backtest error, coverage and the real estimate."""
     covered = bool(summary["coverage"].notna().any())
     rows, columns = (1, 2 + covered) if width >= WIDTH else (2 + covered, 1)
@@ -107,17 +110,34 @@ def _legend_columns(methods: list[str], width: float) -> int:
     return max(1, min(len(methods), int(12.5 * width) // (min(max(map(len, methods)), 40) + 8)))
 
 
-def _without(summary: pd.DataFrame, x: str, tags: list[str]) -> pd.Series[str]:
-    """Each design's label with `x` taken out of its grid coordinates."""
-    titles = []
-    for label, row in zip(summary["design"], summary[tags].to_dict("records"), strict=True):
+def _axis(summary: pd.DataFrame, asked: str | None) -> str | None:
+    """The column to draw lines along: the option asked for, or a number that all designs have."""
+    tags = summary.filter(regex=r"^(design|method)\.")
+    counts = tags.nunique()[lambda counts: counts > 1]
+    if asked is None:
+        numbers = tags.filter(regex=r"^design\.").select_dtypes("number").dropna(axis=1)
+        return max(numbers.columns.intersection(counts.index), key=counts.__getitem__, default=None)
+    for name in (asked, f"design.{asked}", f"method.{asked}"):
+        if name in counts:
+            return name
+    raise PanelweaveError(
+        f"{asked!r} is not an option that a grid varies. {suggest(asked, counts.index)}"
+    )
+
+
+def _without(summary: pd.DataFrame, x: str) -> list[str]:
+    """Each design's or method's label, with the option `x` taken out of its grid coordinates."""
+    side, labels = x.partition(".")[0], []
+    others = [name for name in summary.columns if name.startswith(f"{side}.") and name != x]
+    for row in summary.to_dict("records"):
         rest = {
-            str(name).removeprefix("design."): f"{tag:g}" if isinstance(tag, float) else tag
-            for name, tag in row.items()
-            if name != f"design.{x}" and pd.notna(tag)
+            name.partition(".")[2]: f"{tag:g}" if isinstance(tag, float) else tag
+            for name in others
+            if pd.notna(tag := row[name])
         }
-        titles.append(grid_label(label.partition("[")[0], rest))
-    return pd.Series(titles, summary.index)
+        along = pd.notna(row[x])
+        labels.append(grid_label(row[side].partition("[")[0], rest) if along else row[side])
+    return labels
 
 
 def _spread(rows: pd.DataFrame, metric: str) -> tuple[Any, Any]:
@@ -141,27 +161,32 @@ def _dots(
 
 
 def _lines(ax: Axes, rows: pd.DataFrame, methods: list[str], metric: str, x: str) -> None:
-    along = f"design.{x}"
+    numeric, ticks = rows[x].dtype.kind in "if", rows[x].dropna().unique()
+    if not numeric:
+        ax.set_xticks(range(len(ticks)), [plain_label(tick, 14) for tick in ticks], rotation=45)
+        rows = rows.assign(**{x: rows[x].map({tick: place for place, tick in enumerate(ticks)})})
     for place, method in enumerate(methods):
-        own = rows[rows["method"] == method].sort_values(along)
+        own = rows[rows["method"] == method].sort_values(x)
         lap, turn = divmod(place, len(_MARKERS))
         colour = _LINE_COLOURS[turn]
         style = _MARKERS[(turn + lap) % len(_MARKERS)] + ("-", "--", ":")[lap % 3]
-        (line,) = ax.plot(own[along], own[metric], style, color=colour, ms=4)
+        if len(own) and own[x].isna().all():  # A method outside the grid is a level to beat.
+            ax.axhline(own[metric].iloc[0], color=colour, ls="--", label=plain_label(method, 40))
+            continue
+        (line,) = ax.plot(own[x], own[metric], style if numeric else style[0], color=colour, ms=4)
         line.set_label(plain_label(method, 40))
-        bars = ax.vlines(own[along], *_spread(own, metric), color=colour, linewidth=1)
+        bars = ax.vlines(own[x], *_spread(own, metric), color=colour, linewidth=1)
         # A few points apart, so that bars at the same place do not hide each other.
         inches = (place - (len(methods) - 1) / 2) * min(2, 12 / len(methods)) / 72
         for mark in (line, bars):
             mark.set_transform(
                 ax.transData + ScaledTranslation(inches, 0, ax.figure.dpi_scale_trans)
             )
-    ticks = np.unique(rows[along])
-    if len(ticks) > 2 and ticks[0] > 0 and ticks[-1] >= 8 * ticks[0]:
+    if numeric and len(ticks := np.sort(ticks)) > 2 and 0 < 8 * ticks[0] <= ticks[-1]:
         ax.set_xscale("log")
         ax.minorticks_off()
         ticks = ticks[:: -(-len(ticks) // 5)]
         ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    else:
+    elif numeric:
         ax.locator_params(axis="x", nbins=4)
-    ax.set_xlabel(plain_label(x, 30), fontsize="small")
+    ax.set_xlabel(plain_label(x.partition(".")[2], 30), fontsize="small")

@@ -3,23 +3,26 @@
 import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pandas as pd
+lazy from matplotlib.figure import Figure
 
 from panelweave.core.errors import PanelweaveError, counted, suggest
 from panelweave.core.precision import p_text, precision, span
 from panelweave.data.writing import csv_text
+from panelweave.report import markup
+from panelweave.report.style import NARROW
+from panelweave.report.text import readable
 from panelweave.studies import metrics
 from panelweave.studies.check_rates import RATES, check_rates
-from panelweave.studies.findings import Findings
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from panelweave.report.page import Section
+from panelweave.studies.ranking import ranking
+from panelweave.studies.summary_result import SummaryResult
+lazy from panelweave.report.page import Section
+lazy from panelweave.studies import plots
 
 METRICS = ("rmse", "bias", "coverage", "length", "power", "mse", "mae", "interval_score")
+RELATIVE = "relative_rmse"
 _HOW_TO_READ = "In brackets is how far chance in the draws may have moved a figure."
 _PAIRED_TITLES = {
     "rmse_ratio": "Ratio of typical errors",
@@ -30,11 +33,11 @@ _PAIRED_TITLES = {
 }
 
 
-class Study(Findings):
+class Study(SummaryResult):
     """The `summary` has one row per design and method, and `config` gives it again when run."""
 
     title = "Simulation study"
-    _own_files = ("paired.csv", "runs.csv", "checks.csv")
+    _own_files = ("paired.csv", "ranking.csv", "runs.csv", "checks.csv")
 
     @functools.cached_property
     def runs(self) -> pd.DataFrame:
@@ -63,9 +66,73 @@ class Study(Findings):
     def table(self, metric: str = "rmse") -> pd.DataFrame:
         """One metric as papers print it: designs down, methods across."""
         _check(metric, [*METRICS, *(f"{name}_se" for name in METRICS), "failed", *self._rates])
-        wide = self.summary.pivot(index="design", columns="method", values=metric)
-        designs, methods = (self.summary[side].unique() for side in ("design", "method"))
-        return wide.reindex(index=designs, columns=methods)
+        return _wide(self.summary, metric)
+
+    def ranking(self, reference: str | None = None) -> pd.DataFrame:
+        """One row per method, the best first.
+
+        Parameters
+        ----------
+        reference
+            A method's label. By default the config's `reference`, or else the first method.
+
+        Returns
+        -------
+        DataFrame
+            `relative_rmse` is the method's RMSE over the reference's in the draws on which both
+            succeeded, as a geometric mean over `designs` designs. `lower` and `upper` are its
+            Monte Carlo interval. `worst_design` has the largest ratio, `worst_ratio`. `coverage`
+            and `seconds` per run are means over designs, and `failed` counts runs. A method that
+            was scored on fewer designs than the others comes after them.
+
+        Examples
+        --------
+        >>> import panelweave as pw
+        >>> design = {"name": "sdid_placebo", "data": {"dataset": "penn"}}
+        >>> config = {"designs": design, "methods": ["did", "sdid"], "replications": 5}
+        >>> pw.study(config).ranking()["method"].tolist()
+        ['sdid', 'did']
+        """
+        return ranking(self._cells, self._reference(reference), self.config["level"])
+
+    def latex(self, metric: str = "relative_rmse", *, reference: str | None = None) -> str:
+        """A compact `tabular` for the booktabs package: the `ranking`, or any metric's `table`."""
+        return markup.latex(self._for_print(metric, reference))
+
+    def markdown(self, metric: str = "relative_rmse", *, reference: str | None = None) -> str:
+        """The table of `latex`, in Markdown."""
+        return markup.markdown(self._for_print(metric, reference))
+
+    def _reference(self, label: str | None = None) -> str:
+        labels = self.summary["method"].unique().tolist()
+        label = label or self.config.get("reference") or labels[0]
+        if label not in labels:
+            hint = suggest(label, labels)
+            raise PanelweaveError(f"reference: no method is labelled {label!r}. {hint}")
+        return label
+
+    def _for_print(self, metric: str, reference: str | None = None) -> pd.DataFrame:
+        _check(metric, [RELATIVE, *METRICS], reference)
+        if metric != RELATIVE:
+            texts = self.summary.assign(text=_with_errors(self.summary, metric))
+            return _wide(texts, "text").fillna("").reset_index(names="Design")
+        rows = self.ranking(reference)
+        ratios = rows[[RELATIVE, "lower", "upper", "worst_ratio"]].map("{:.2f}".format)
+        shown = {
+            "Method": rows["method"],
+            f"RMSE over {self._reference(reference)}": ratios[RELATIVE].where(rows["designs"] > 0),
+            "Interval": (ratios["lower"] + " to " + ratios["upper"]).where(
+                rows["lower"] < rows["upper"]
+            ),
+            "Worst design": (rows["worst_design"].astype(str) + ": " + ratios["worst_ratio"]).where(
+                (rows["designs"] > 1) & (rows["lower"] < rows["upper"])
+            ),
+            "coverage": percents(rows["coverage"]),
+            "seconds": rows["seconds"].map("{:.2g}".format),
+            "designs": rows["designs"] if rows["designs"].nunique() > 1 else None,
+            "failed": rows["failed"] if rows["failed"].any() else None,
+        }
+        return readable(pd.DataFrame(shown))
 
     def finding(self) -> str:
         """The outcome in a sentence or two."""
@@ -85,12 +152,27 @@ class Study(Findings):
         ]
         return f"{finding} Smallest error without a failure: {', '.join(wins)}."
 
-    def plot(self, metric: str = "rmse", *, x: str | None = None) -> Figure:
-        """A metric with two Monte Carlo errors, along `x` if the designs have a numeric grid."""
-        from panelweave.studies import plots
+    def plot(
+        self, metric: str = "rmse", *, x: str | None = None, reference: str | None = None
+    ) -> Figure:
+        """A metric with two Monte Carlo errors on each side, or the `ranking` with its intervals.
 
-        _check(metric, METRICS)
-        return plots.metric_figure(self.summary, metric, self.config["level"], x)
+        Parameters
+        ----------
+        metric
+            A metric of the summary, such as "bias" or "coverage"; or "relative_rmse".
+        x
+            An option of the designs' or the methods' grid, to draw lines along. By default, a
+            number that varies over all the designs, if there is one.
+        reference
+            For "relative_rmse", as in `ranking`.
+        """
+        _check(metric, [RELATIVE, *METRICS], reference)
+        if metric != RELATIVE:
+            return plots.metric_figure(self.summary, metric, self.config["level"], x)
+        if x is not None:
+            raise PanelweaveError(f"{RELATIVE!r} is a mean over designs. With `x`, plot 'rmse'.")
+        return plots.ranking_figure(self.ranking(reference), self._reference(reference))
 
     @property
     def _rates(self) -> list[str]:
@@ -99,11 +181,11 @@ class Study(Findings):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         checks = {"checks": self.checks} if self._rates else {}
-        return {"paired": self.paired, "timing": self.timing, **checks}
+        return {"paired": self.paired, "ranking": self.ranking(), "timing": self.timing, **checks}
 
     def _files(self) -> dict[str, str]:
-        checks = {"checks.csv": csv_text(self.checks)} if self._rates else {}
-        return {"paired.csv": csv_text(self.paired), "runs.csv": csv_text(self.runs), **checks}
+        tables = {**self._tables(), "runs": self.runs}
+        return {f"{name}.csv": csv_text(tables[name]) for name in tables if name != "timing"}
 
     def _legend(self) -> str:
         base = self.config["reference"] or "the design's best method"
@@ -130,12 +212,12 @@ class Study(Findings):
         return shown.assign(seconds=[f"{mean:.2g}" for mean in seconds])
 
     def _sections(self) -> Iterator[Section]:
-        from panelweave.report.page import Section
-        from panelweave.report.style import NARROW
-        from panelweave.studies import plots
-
         level = self.config["level"]
         yield Section("Summary", self._legend(), self._shown(timed=True))
+        if (self.summary[["design", "method"]].nunique() > 1).all():
+            text = "The ratio of typical errors, as a geometric mean over the designs."
+            narrow = plots.ranking_figure(self.ranking(), self._reference(), NARROW)
+            yield Section("Ranking", text, self._for_print(RELATIVE), self.plot(RELATIVE), narrow)
         for metric, title in (("rmse", "Error"), ("bias", "Bias"), ("coverage", "Coverage")):
             if self.summary[metric].notna().any():
                 bars = "Bars span two Monte Carlo errors on each side."
@@ -151,8 +233,6 @@ class Study(Findings):
         yield from self._paired_section()
 
     def _paired_section(self) -> Iterator[Section]:
-        from panelweave.report.page import Section
-
         if not self.paired.empty:
             text = (
                 "Wilcoxon's signed-rank test on the squared errors of the same draws. A win is "
@@ -190,13 +270,11 @@ class Comparison(Study):
             finding += f" The backtests cannot tell it from {counted(close, 'other method')}."
         return finding
 
-    def plot(self, metric: str | None = None, *, x: str | None = None) -> Figure:
+    def plot(self, metric: str | None = None, **options: Any) -> Figure:
         """Backtest error, coverage and the real estimate side by side; or one metric alone."""
-        from panelweave.studies import plots
-
-        if metric is not None or x is not None:
-            return super().plot(metric or "rmse", x=x)
-        return plots.ranking_figure(self.summary, self.config["level"])
+        if metric is not None or any(options.values()):
+            return super().plot(metric or "rmse", **options)
+        return plots.comparison_figure(self.summary, self.config["level"])
 
     def _legend(self) -> str:
         tried = int(self.summary["intervals"].max())
@@ -230,11 +308,7 @@ class Comparison(Study):
         return self._with_seconds(shown) if timed else shown
 
     def _sections(self) -> Iterator[Section]:
-        from panelweave.report.page import Section
-        from panelweave.report.style import NARROW
-        from panelweave.studies import plots
-
-        narrow = plots.ranking_figure(self.summary, self.config["level"], NARROW)
+        narrow = plots.comparison_figure(self.summary, self.config["level"], NARROW)
         yield Section("Ranking", self._legend(), self._shown(timed=True), self.plot(), narrow)
         details = Study._shown(self, timed=False).drop(columns="design")
         details = details.rename(columns={"power": "False alarms"})
@@ -247,9 +321,17 @@ def percents(shares: Iterable[float], digits: int = 0) -> list[str]:
     return ["" if math.isnan(share) else f"{share:.{digits}%}" for share in shares]
 
 
-def _check(metric: str, valid: Sequence[str]) -> None:
+def _check(metric: str, valid: Sequence[str], reference: str | None = None) -> None:
     if metric not in valid:
         raise PanelweaveError(f"{metric!r} is not a metric. {suggest(metric, valid)}")
+    if reference is not None and metric != RELATIVE:
+        raise PanelweaveError(f"`reference` serves {RELATIVE!r}, not {metric!r}. Leave it out.")
+
+
+def _wide(rows: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Designs down and methods across, in the order of the config."""
+    wide = rows.pivot(index="design", columns="method", values=column)
+    return wide.reindex(index=rows["design"].unique(), columns=rows["method"].unique())
 
 
 def _with_errors(rows: pd.DataFrame, name: str) -> list[str]:

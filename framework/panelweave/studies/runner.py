@@ -21,8 +21,8 @@ from panelweave.parts.registry import registry
 from panelweave.studies import identity
 from panelweave.studies.backends import execute
 from panelweave.studies.config import TrialSettings
-from panelweave.studies.earlier import Earlier
 from panelweave.studies.entries import DesignEntry, MethodEntry
+from panelweave.studies.other_releases import OtherReleases
 from panelweave.studies.scoring import NUMBERS, Checked, Run, draw_of, explain, run_replication
 from panelweave.studies.store import RunFile
 
@@ -81,9 +81,9 @@ class Cell:
                 self.record(replication, run)
                 self.reused += 1
 
-    def inherit(self, earlier: Earlier, settings: TrialSettings) -> None:
+    def inherit(self, others: OtherReleases, settings: TrialSettings) -> None:
         if self.file is not None and not self.done.all():
-            runs, self.note = earlier.runs(self.design, self.entry, settings.seed, settings.level)
+            runs, self.note = others.runs(self.design, self.entry, settings.seed, settings.level)
             self.file.append((number, run) for number, run in runs.items() if self.due(number))
             self.resume(self.file)
 
@@ -181,15 +181,18 @@ def run_cells(
         usual = [part() for part in in_order() if not needs_options(part)]
         classes |= set(map(type, usual))
         checks = {"diagnostics": identity.describe([usual, diagnostics])}
-    templates, earlier = [], Earlier({}) if folder is None or checks else Earlier.of(folder)
+    templates, others = (
+        [],
+        OtherReleases({}) if folder is None or checks else OtherReleases.of(folder),
+    )
     for place, (design, cells) in enumerate(zip(designs, table, strict=True)):
         files = {path: identity.file_digest(path) for path in identity.data_files(design.design)}
         if folder is not None:
             for cell in cells:
                 facts = identity.identity(design, cell.entry, settings.seed, settings.level)
                 cell.resume(RunFile.of(folder, facts | checks))
-                if earlier.headers:
-                    cell.inherit(earlier, settings)
+                if others.headers:
+                    cell.inherit(others, settings)
         if not all(cell.done.all() for cell in cells):
             _try_design(design, settings.seed)
             shared = settings.seed, settings.level, identity.version("panelweave")

@@ -18,9 +18,9 @@ from panelweave.core.precision import precision
 from panelweave.data.values.labels import find, lookup
 from panelweave.data.writing import csv_text
 from panelweave.report.columns import plain_value
-from panelweave.studies.findings import Findings
 from panelweave.studies.planning.outlook import Outlook
 from panelweave.studies.runner import Cell
+from panelweave.studies.summary_result import SummaryResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +31,7 @@ _SHARED_WITH_FIT = ("format", "seed", "level", "data", "method", "variance", "al
 _MOST_PERIODS_AHEAD = 2_000
 
 
-class Plan(Findings):
+class Plan(SummaryResult):
     """The `summary` has one row per recommended set, best first. `row` counts them from 0."""
 
     title = "Plan of an experiment"

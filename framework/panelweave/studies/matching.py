@@ -16,7 +16,7 @@ _CHANCE = 2.0
 
 
 @attrs.frozen(eq=False)
-class Likeness:
+class Matching:
     """The groups of controls in the `pool` may play the treated.
 
     An actor's departures from the common path, beyond its own level in the first `history`
@@ -29,7 +29,7 @@ class Likeness:
     history: int = 0
 
     @classmethod
-    def of(cls, panel: Panel, controls: list[Index], roles: list[Index]) -> Likeness:
+    def of(cls, panel: Panel, controls: list[Index], roles: list[Index]) -> Matching:
         """Judged on the periods before the treated react."""
         onset, treated = Spells.of(panel.pattern).onset, np.concatenate(roles)
         if (history := int(np.median(onset[treated]))) < 2:

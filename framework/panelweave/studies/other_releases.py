@@ -21,13 +21,13 @@ _CHECKED = [NUMBERS.index(name) for name in ("estimate", "truth", "error", "se",
 
 
 @attrs.frozen
-class Earlier:
+class OtherReleases:
     """The first line of each file in a store that another release of panelweave wrote."""
 
     headers: dict[Path, dict[str, Any]]
 
     @classmethod
-    def of(cls, folder: Path) -> Earlier:
+    def of(cls, folder: Path) -> OtherReleases:
         headers = {}
         for path in sorted((folder / "runs").glob("*.jsonl")):
             with suppress(OSError, ValueError, KeyError, TypeError), path.open("rb") as lines:
@@ -89,7 +89,7 @@ def _same_options(stored: Mapping[str, Any], options: Options) -> bool:
     implied = [earlier_defaults(type(options), version) for version in range(1, CONFIG_FORMAT)]
     for key, field in type(options).model_fields.items():
         value = getattr(options, key)
-        if key == "path" and key in stored:
+        if key in ("path", "dataset") and key in stored:
             same = stored[key] == identity.describe(options)[key]
         elif key in stored:
             same = _same(stored[key], value)

@@ -26,7 +26,7 @@ FORMAT = 1
 _SHARED_FILES = ("summary.csv", "summary.md", "summary.tex", "summary.json", "report.html")
 
 
-class Findings(ABC):
+class SummaryResult(ABC):
     """A `summary` table, with its `warnings` and the `config` that gives it again."""
 
     title: ClassVar[str]
