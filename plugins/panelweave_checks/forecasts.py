@@ -13,7 +13,7 @@ import pydantic
 import panelweave as pw
 from panelweave.toolkit import content_order, counted, offering, ratio, thinned, trials
 
-_NAIVE = {"last_seen": "last value", "unit_mean": "mean"}
+_NAIVE = {"last_seen": "last value", "unit_mean": "mean", "last_cycle": "value a cycle earlier"}
 _MOST_ORIGINS_BY_DEFAULT = 30
 _BRIEF_ORIGINS = 5
 _BRIEF_CELLS = 50_000
@@ -22,14 +22,15 @@ _CLEAR_LOSS = 1.05
 _FAR = 3.0
 
 
-class Backtest(pw.Diagnostic):
-    """The error of past forecasts over the better naive forecast's. A caution if it is larger.
+class PastForecasts(pw.Diagnostic):
+    """The error of past forecasts over the best naive forecast's. A caution if it is larger.
 
     Each of the last `origins` periods in turn is the first that the method, fitted from scratch,
     does not see. The table has a row for each step ahead and forecast: the method's, the last
-    seen value and the unit's mean. A cell is compared with the forecasts for the arm it was in,
-    and all three are scored on the same `cells`. `skipped` counts observed cells that lack one of
-    them, and `failed` the origins at which the method refused.
+    seen value, the unit's mean and, if most cells have one, the same period of the last cycle.
+    Where that is missing the last value stands in. A cell is compared with the forecasts for the
+    arm it was in, and all are scored on the same `cells`. `skipped` counts observed cells that
+    lack a forecast, and `failed` the origins at which the method refused.
     """
 
     name = "backtest"
@@ -40,7 +41,9 @@ class Backtest(pw.Diagnostic):
     }
 
     origins: int | None = pydantic.Field(
-        None, description="How many periods to forecast from; by default a quarter, at most 30."
+        None,
+        le=100_000,
+        description="How many periods to forecast from; by default a quarter, at most 30.",
     )
 
     def applies(self, fit: pw.Fit) -> bool:
@@ -77,6 +80,9 @@ class Backtest(pw.Diagnostic):
         return diagnosis
 
 
+Backtest = PastForecasts
+
+
 class ForecastWarnings(pw.Diagnostic):
     """Warns of forecasts that explode, or that lose a brief backtest to a naive forecast."""
 
@@ -104,23 +110,28 @@ def _errors(fit: pw.Fit, origins: int) -> pd.DataFrame:
         )
     runs = trials(fit, range(periods - origins, periods))
     observed, scored = np.zeros((2, horizon), int)
-    squares, sizes = np.zeros((2, horizon, 3))
+    names, with_cycle = [fit.method.name, *_NAIVE], 0
+    squares, sizes = np.zeros((2, horizon, len(names)))
     for run in runs:
-        known = np.isfinite(run.errors).all(axis=0)
+        method, last, mean, last_cycle = run.errors
+        known = np.isfinite(method + last + mean)
+        with_cycle += np.count_nonzero(known & np.isfinite(last_cycle))
+        errors = np.array([method, last, mean, np.where(np.isnan(last_cycle), last, last_cycle)])
         observed[run.steps] += run.observed.sum(axis=0)
         scored[run.steps] += known.sum(axis=0)
-        squares[run.steps] += (run.errors**2).sum(axis=1, where=known).T
-        sizes[run.steps] += np.abs(run.errors).sum(axis=1, where=known).T
+        squares[run.steps] += (errors**2).sum(axis=1, where=known).T
+        sizes[run.steps] += np.abs(errors).sum(axis=1, where=known).T
     refusals = [run.refusal for run in runs if run.refusal]
     if not scored.any():
         reason = refusals[-1] if refusals else "No cell with a forecast was observed; add origins."
         raise pw.PanelweaveError(f"The backtest has nothing to score. {reason}")
-    steps = scored.nonzero()[0].repeat(3)
+    count = len(names) - int(2 * with_cycle < scored.sum())
+    steps = scored.nonzero()[0].repeat(count)
     columns = {
         "step": steps + 1,
-        "forecast": np.resize([fit.method.name, *_NAIVE], len(steps)),
-        "mse": squares[scored > 0].ravel() / scored[steps],
-        "mae": sizes[scored > 0].ravel() / scored[steps],
+        "forecast": np.resize(names[:count], len(steps)),
+        "mse": squares[scored > 0, :count].ravel() / scored[steps],
+        "mae": sizes[scored > 0, :count].ravel() / scored[steps],
         "cells": scored[steps],
         "skipped": (observed - scored)[steps],
     }
@@ -128,8 +139,10 @@ def _errors(fit: pw.Fit, origins: int) -> pd.DataFrame:
 
 
 def _against_naive(table: pd.DataFrame) -> tuple[float, str]:
-    """The method's squared error over that of the better naive forecast, and which that is."""
-    squares = (table["mse"] * table["cells"]).to_numpy().reshape(-1, 3).sum(axis=0)
+    """The method's squared error over that of the best naive forecast, and which that is."""
+    squares = (
+        (table["mse"] * table["cells"]).to_numpy().reshape(table["step"].nunique(), -1).sum(axis=0)
+    )
     best = 1 + int(squares[1:].argmin())
     times = math.inf if squares[0] > squares[best] == 0 else ratio(squares, squares[best])[0]
     return float(times), list(_NAIVE)[best - 1]

@@ -18,6 +18,7 @@ from panelweave.core.errors import PanelweaveError, counted
 from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.methods.holes import fill_holes
+from panelweave.methods.unit_forecasts import UnitForecast
 from panelweave.numerics import spectral
 from panelweave.numerics.arrays import Flags, Floats, Index
 from panelweave.numerics.remainder import Remainder
@@ -29,13 +30,14 @@ _FEWEST_AFTER_START = 6
 
 @attrs.frozen(eq=False)
 class _PathForecast:
-    """The forecasts of some rows are `left @ future.T`."""
+    """The forecasts of some rows are `left @ future.T`, mixed with any `unit_forecast`."""
 
     rows: Index
     left: Floats
     future: Floats
     facts: dict[str, Any]
     notes: tuple[str, ...] = ()
+    unit_forecast: UnitForecast | None = None
 
 
 @attrs.frozen(eq=False)
@@ -64,7 +66,11 @@ class Extension:
         tables: list[tuple[str, Rows]] = []
         for arm, forecast in forecasts.items():
             title = f"Forecasts under {arms[arm]!r}" if len(arms) > 1 else "Forecasts"
-            notes += [Note.of(note, f"{title}: {note.rstrip('.')}.") for note in forecast.notes]
+            clauses = list(forecast.notes)
+            if self.cycle_given and not forecast.facts.get("cycle", True):
+                text = f"the forecaster made no use of the cycle of {self.cycle}"
+                clauses.append(Note("cycle_unused", text))
+            notes += [Note.of(clause, f"{title}: {clause.rstrip('.')}.") for clause in clauses]
             tables.append(
                 ("dynamics", {"arm": arms[arm], "units": len(forecast.rows), **forecast.facts})
             )
@@ -102,9 +108,6 @@ class Extension:
             ahead = self.forecaster(history, int(ages[-1]) + self.horizon, self.cycle)
             future, facts = ahead.mean[ages[-1] :], facts | dict(ahead.facts)
             notes += ahead.notes
-            if self.cycle_given and not facts.get("cycle", True):
-                text = f"the forecaster made no use of the cycle of {self.cycle}"
-                notes.append(Note("cycle_unused", text))
         if separate:
             return _PathForecast(rows, future.T, np.eye(self.horizon), facts, tuple(notes))
         left = np.column_stack([(values - levels) @ series / len(series), levels])
@@ -112,9 +115,11 @@ class Extension:
         residuals = (values - left @ design.T) * seen
         remainder = Remainder.of(residuals, seen, pool, design, ages, self.persistence)
         facts |= {"rank": series.shape[1], "persistence": remainder.persistence}
-        return _PathForecast(
-            rows, *remainder.added(left, future, self.horizon), facts, tuple(notes)
-        )
+        left, future = remainder.added(left, future, self.horizon)
+        own = UnitForecast.of(self.forecaster, values, pool, ages, left @ future.T, self.cycle)
+        if own is not None:
+            facts |= {"cycle": self.cycle, "first_cycle": own.weight}
+        return _PathForecast(rows, left, future, facts, tuple(notes), own)
 
     def _forecast_treated(
         self, fitted: Counterfactual, arm: int, untreated: Floats, control: _PathForecast
@@ -144,7 +149,9 @@ class Extension:
         )
         left = np.column_stack([control.left[kept], means])
         future = np.column_stack([control.future, np.ones(self.horizon)])
-        return _PathForecast(control.rows[kept], left, future, {"periods": len(columns)}, (note,))
+        own = control.unit_forecast.take(kept) if control.unit_forecast else None
+        facts = {"periods": len(columns)}
+        return _PathForecast(control.rows[kept], left, future, facts, (note,), own)
 
     def _missing_units(self, forecasts: dict[int, _PathForecast]) -> Iterator[str]:
         pattern = self.panel.pattern
@@ -162,7 +169,10 @@ class Extension:
         periods, rows = self.panel.pattern.periods, forecast.rows
         donors = rows[self.panel.pattern.arms[0][rows, -1] == arm]
         block = Block(rows, periods + np.arange(self.horizon), donors, rows[:0], arm)
-        return Patch(block, forecast.left, np.pad(forecast.future, ((periods, 0), (0, 0))))
+        left, right = forecast.left, np.pad(forecast.future, ((periods, 0), (0, 0)))
+        if forecast.unit_forecast is not None:
+            left, right = forecast.unit_forecast.added(left, right)
+        return Patch(block, left, right, state=forecast)
 
 
 def _paths(panel: Panel, fitted: Counterfactual, arm: int) -> Floats:

@@ -90,6 +90,10 @@ class Backtest(VarianceEstimator):
         for patch in fit.counterfactual.forecasts:
             rows, arm = patch.block.rows, patch.block.arm
             spread = Spread(np.outer(sizes[rows], by_step * by_arm[arm]), len(scored))
+            if own := getattr(patch.state, "unit_forecast", None):
+                # The last origins have not seen the peak of a season that is ahead.
+                seasonal = own.mixed_variance(spread.variance, outcome=True)
+                spread = attrs.evolve(spread, variance=np.maximum(spread.variance, seasonal))
             outside = (fit.panel.pattern.arms[0][rows, -1] != arm)[:, None]
             if outside.any():
                 counterfactual = self._counterfactual_error(fit, patch, sizes, fallback, notes)
