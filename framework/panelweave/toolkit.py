@@ -24,6 +24,7 @@ from panelweave.estimands.functional import ratio as ratio
 from panelweave.estimands.interface import Rescaling as Rescaling
 from panelweave.methods.holes import fill_holes as fill_holes
 from panelweave.methods.holes import untreated_holes as untreated_holes
+from panelweave.methods.unit_forecasts import UnitForecast as UnitForecast
 from panelweave.numerics.arrays import Flags as Flags
 from panelweave.numerics.arrays import Floats as Floats
 from panelweave.numerics.arrays import Index as Index
