@@ -8,11 +8,12 @@ from panelweave_peers.imputation import Imputation
 from panelweave_peers.last_period import Last
 from panelweave_peers.predictor_match import PredictorMatch
 from panelweave_peers.presets import ADH, ASCM, CALLAWAY_SANTANNA
+from panelweave_peers.twfe import Twfe
 
 
 @hookimpl
 def panelweave_methods() -> list[type | Preset]:
-    return [ADH, ASCM, CALLAWAY_SANTANNA, Imputation, Gsynth]
+    return [ADH, ASCM, CALLAWAY_SANTANNA, Imputation, Gsynth, Twfe]
 
 
 @hookimpl

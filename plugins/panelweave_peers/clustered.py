@@ -9,11 +9,17 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index, counted, ratio, untreated_holes
-from panelweave_peers.influence import WeightedSums, through_double_difference, through_imputation
-from panelweave_peers.regression import TWO_WAY_REGRESSION
+from panelweave_peers import influence
+from panelweave_peers.regression import TREATMENT_REGRESSION, TWO_WAY_REGRESSION
 from panelweave_peers.small_samples import Leverage, totals, welch
 
 _FEW = 10
+# By a method's trait: how the units move its counterfactual.
+_INFLUENCES = {
+    TREATMENT_REGRESSION: influence.through_treatment_regression,
+    TWO_WAY_REGRESSION: influence.through_imputation,
+    pw.MethodTrait.DOUBLE_DIFFERENCE: influence.through_double_difference,
+}
 
 
 class Clustered(pw.VarianceEstimator):
@@ -41,8 +47,10 @@ class Clustered(pw.VarianceEstimator):
         if pw.MethodTrait.EFFECTS not in estimand.needs:
             return "it serves effects on the treated only"
         method = _unstaged(method)
-        if not method.traits() & {TWO_WAY_REGRESSION, pw.MethodTrait.DOUBLE_DIFFERENCE}:
-            return "it knows the closed forms of a double difference and of `imputation` only"
+        if not method.traits() & _INFLUENCES.keys():
+            return "it knows the closed forms of a double difference and of regressions only"
+        if self.around == "cohort" and TREATMENT_REGRESSION in method.traits():
+            return "a regression with one effect has no cohort means; remove `around`"
         if "joint_covariates" in method.traits():
             return "it accounts for covariates only when they are projected out"
         if method.missing == "impute" and _has_holes_to_fill(panel):
@@ -53,23 +61,28 @@ class Clustered(pw.VarianceEstimator):
             return f"it needs at least two treated {_noun(panel)}s, and there is one"
         return None
 
+    def preference(self, fit: pw.Fit, target: pw.Target) -> float:
+        """A plain regression is run to be compared with others, so it gets its usual errors."""
+        plain = TREATMENT_REGRESSION in _unstaged(fit.method).traits()
+        return pw.Preference.FORMULA if plain else pw.Preference.NEVER
+
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         return [self._infer(fit, target) for target in targets]
 
     def _infer(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
         panel, groups = fit.panel, _groups(fit.panel)
-        imputed = TWO_WAY_REGRESSION in _unstaged(fit.method).traits()
-        sums, means = (
-            WeightedSums.of(panel, target.functional),
-            ratio(*target.functional.sums(panel)),
-        )
-        by_cohort = self.around == "cohort" if self.around else imputed
+        form = next(trait for trait in _INFLUENCES if trait in _unstaged(fit.method).traits())
+        sums = influence.WeightedSums.of(panel, target.functional)
+        means, masses = ratio(*target.functional.sums(panel)), sums.masses()
+        by_cohort = self.around == "cohort" if self.around else form == TWO_WAY_REGRESSION
         around_mean = sums.own_cells(means[sums.keys])
         own = sums.own_cells(None) if by_cohort else around_mean
-        through = through_imputation if imputed else through_double_difference
-        others = sum((through(*stage) for stage in sums.stages()), sums.zeros())
+        others = sum((_INFLUENCES[form](*stage) for stage in sums.stages()), sums.zeros())
+        if form == TREATMENT_REGRESSION:
+            # The fit absorbs part of a treated unit's noise, which is its own all the same.
+            own, others = own + others * (masses > 0), others * (masses == 0)
         strata = sums.cohorts() * by_cohort
-        treated, donors = Leverage.of(sums.masses(), groups, strata), sums.donors(groups)
+        treated, donors = Leverage.of(masses, groups, strata), sums.donors(groups)
         # A row that is zero by construction, such as a base period, has no error either.
         rounding = 1e-14 * np.nanmax(np.abs(panel.y[panel.pattern.treated]))
 
@@ -78,9 +91,7 @@ class Clustered(pw.VarianceEstimator):
             return np.where(np.linalg.norm(changes, axis=0) > rounding, changes, 0.0)
 
         deviations = reported(own + others)
-        se = np.linalg.norm(deviations, axis=0)
-        if not imputed and len(deviations) < len(groups):
-            se *= (len(deviations) / (len(deviations) - 1)) ** 0.5
+        se = np.linalg.norm(deviations, axis=0) * _usual_correction(form, panel, groups) ** 0.5
         alone = treated.alone | (donors < 1 + 1e-9)
         # A row that is made from several means, such as a running sum, has no count of its own.
         if target.functional.finish is None:
@@ -142,6 +153,21 @@ class Clustered(pw.VarianceEstimator):
                     "few_clusters",
                     f"With only {some}, the {self.name} standard error is itself uncertain.",
                 )
+
+
+def _usual_correction(form: str, panel: pw.Panel, groups: Index) -> float:
+    """The factor on the variance that each estimator's usual software applies."""
+    clusters = groups.max() + 1
+    if form == TREATMENT_REGRESSION:
+        used = panel.pattern.eligible | (panel.pattern.adoption < panel.pattern.periods)
+        seen = np.isfinite(panel.y + panel.covariates.sum(axis=0))[used]
+        # Unit effects lie within the clusters, so they are not counted among the terms.
+        terms = 1 + len(panel.covariates) + seen.any(axis=0).sum()
+        clusters = len(np.unique(groups[used]))
+        return float(clusters / (clusters - 1) * (seen.sum() - 1) / max(seen.sum() - terms, 1))
+    if form == TWO_WAY_REGRESSION or clusters == len(groups):
+        return 1.0
+    return float(clusters / (clusters - 1))
 
 
 def _unstaged(method: pw.Method) -> pw.Method:

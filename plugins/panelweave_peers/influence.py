@@ -14,7 +14,8 @@ import numpy as np
 import panelweave as pw
 from panelweave.toolkit import Floats, Index, rectangle
 from panelweave_peers.imputation import untreated_regression
-from panelweave_peers.regression import TwoWayRegression, usable_cells
+from panelweave_peers.regression import TwoWayRegression, row_totals, usable_cells
+from panelweave_peers.twfe import TreatmentRegression
 
 Stage = tuple[pw.Panel, Index, Index]
 """The panel of one fit, and its rows and columns in the whole."""
@@ -181,21 +182,45 @@ def _pulls_on_projection(panel: pw.Panel) -> Floats:
 
 def through_imputation(sums: WeightedSums, stage: Stage) -> Floats:
     """The influence that acts through the period effects and the covariates' coefficients."""
+    cells, regression = untreated_regression(stage[0])
+    return _through_effects(sums, stage, 1.0 * cells, regression, regression.fit(stage[0].y)[2])
+
+
+def through_treatment_regression(sums: WeightedSums, stage: Stage) -> Floats:
+    """As for imputation, and through the treatment's coefficient, which moves all the others."""
+    panel, places, columns = stage
+    regression = TreatmentRegression.on(panel)
+    others, treatment = regression.others, regression.treatment
+    residuals = others.fit(panel.y - regression.effect * treatment)[2]
+    moves = _through_effects(sums, stage, others.effects.weights, others, residuals)
+    # A larger coefficient lowers each prediction by what the other terms explain of the treatment.
+    explained, slopes = np.zeros(sums.panel.y.shape), sums.zeros(1)
+    explained[np.ix_(places, columns)] = treatment - regression.variation
+    for share in sums.shares:
+        cells = rectangle(explained, share.rows, share.term.columns)
+        slopes -= share.term.modelled * share.by(1, cells).sum(axis=0)
+    moves[places] += np.vecdot(regression.outcome_weights(), residuals)[:, None] * slopes
+    return moves
+
+
+def _through_effects(
+    sums: WeightedSums, stage: Stage, cells: Floats, regression: TwoWayRegression, residuals: Floats
+) -> Floats:
+    """`cells` (N, T) are the weights with which each unit's own effect is a mean of its cells."""
     (panel, places, columns), moves, slopes = stage, sums.zeros(), sums.slopes()
-    cells, regression = untreated_regression(panel)
     by_unit, by_period = sums.zeros(), sums.zeros(sums.panel.pattern.periods)
     for share in sums.shares:
         by_unit[share.rows] += share.term.modelled * share.by(0)
         by_period[share.term.columns] += share.term.modelled * share.by(1)
-    # A unit's effect is a mean over its untreated cells, so its weight passes on to those.
+    # A unit's weight in the sums passes on to the cells that give its effect.
     rows = panel.pattern.treated
-    spread = cells[rows] / cells[rows].sum(axis=1, keepdims=True).clip(1)
+    spread = cells[rows] / row_totals(cells[rows])[:, None]
     by_unit = by_unit[places[rows]]
     by_period = by_period[columns] - spread.T @ by_unit
-    known = np.where(cells[rows], panel.covariates[:, rows], 0.0)
+    known = np.where(spread > 0, panel.covariates[:, rows], 0.0)
     slopes -= (known * spread).sum(axis=2) @ by_unit
-    slopes -= regression.effects.fit(regression.covariates)[1] @ by_period
-    periods = regression.effects.solve(sums.zeros(len(cells)).T, by_period.T)[1]
-    residuals = regression.fit(panel.y)[2]
-    moves[places] = residuals @ periods.T + regression.pulls(residuals) @ slopes
+    effects = regression.effects
+    slopes -= effects.fit(regression.covariates)[1] @ by_period
+    periods = effects.solve(sums.zeros(len(cells)).T, by_period.T)[1]
+    moves[places] = (residuals * effects.weights) @ periods.T + regression.pulls(residuals) @ slopes
     return moves

@@ -10,52 +10,64 @@ from panelweave.toolkit import Flags, Floats, listing
 
 TWO_WAY_REGRESSION = "two_way_regression"
 """The trait of a method whose counterfactual is the fit of a `TwoWayRegression`."""
+TREATMENT_REGRESSION = "treatment_regression"
+"""The trait of a method that fits the treatment's coefficient in the same regression."""
 
 
 @attrs.frozen(eq=False)
 class FixedEffects:
-    """The normal equations of unit and period effects on the (N, T) cells that are `seen`.
+    """The normal equations of unit and period effects, for (N, T) cells with `weights`.
 
-    The longer side is eliminated, so `inverse` is as wide as the shorter one.
+    A cell of weight zero is not seen. The longer side is eliminated, so `inverse` is as wide as
+    the shorter one.
     """
 
-    seen: Floats
+    weights: Floats
     inverse: Floats
 
     @classmethod
-    def on(cls, cells: Flags) -> Self:
-        seen = cells.astype(float)
-        tall = seen if len(seen) >= seen.shape[1] else seen.T
-        system = np.diag(tall.sum(axis=0)) - (tall.T / tall.sum(axis=1).clip(1)) @ tall
+    def on(cls, cells: Flags | Floats) -> Self:
+        weights = cells / (float(cells.max()) or 1.0)
+        tall = weights if len(weights) >= weights.shape[1] else weights.T
+        system = np.diag(tall.sum(axis=0)) - (tall.T / row_totals(tall)) @ tall
         values, vectors = np.linalg.eigh(system)
         live = values > 1e-11 * len(tall)
-        return cls(seen, vectors[:, live] / values[live] @ vectors[:, live].T)
+        return cls(weights, vectors[:, live] / values[live] @ vectors[:, live].T)
 
     def solve(self, by_unit: Floats, by_period: Floats) -> tuple[Floats, Floats]:
         """(k, N) and (k, T) effects, from k variables' totals by unit and by period."""
-        step = 1 if len(self.seen) >= self.seen.shape[1] else -1
-        tall, (long, short) = self.seen if step == 1 else self.seen.T, (by_unit, by_period)[::step]
-        counts = tall.sum(axis=1).clip(1)
+        more_units = len(self.weights) >= self.weights.shape[1]
+        tall = self.weights if more_units else self.weights.T
+        long, short = (by_unit, by_period) if more_units else (by_period, by_unit)
+        counts = row_totals(tall)
         second = (short - long / counts @ tall) @ self.inverse
         first = (long - second @ tall.T) / counts
-        return (first, second) if step == 1 else (second, first)
+        return (first, second) if more_units else (second, first)
 
     def fit(self, values: Floats) -> tuple[Floats, Floats]:
         """The effects of (N, T) or (k, N, T) values, which are zero where not seen."""
-        return self.solve(values.sum(axis=-1), values.sum(axis=-2))
+        return self.solve(
+            np.vecdot(values, self.weights), np.einsum("...it,it->...t", values, self.weights)
+        )
 
     def removed(self, values: Floats) -> Floats:
         """The same values less their effects."""
         units, periods = self.fit(values)
-        return values - (units[..., None] + periods[..., None, :]) * self.seen
+        return values - (units[..., None] + periods[..., None, :]) * (self.weights > 0)
+
+
+def row_totals(weights: Floats) -> Floats:
+    """Each row's sum, as a divisor: one for an empty row."""
+    totals = weights.sum(axis=1)
+    return np.where(totals > 0, totals, 1.0)
 
 
 @attrs.frozen(eq=False)
 class TwoWayRegression:
     """Effects and covariates together, factored once for any number of outcomes.
 
-    `covariates` (P, N, T) are zero where not seen, `within` is the same less their effects, and
-    `inverse` (P, P) inverts the Gram matrix of `within`.
+    `covariates` (P, N, T) are zero where not seen, `within` is the same less their effects and
+    times the cells' weights, and `inverse` (P, P) inverts their Gram matrix.
     """
 
     effects: FixedEffects
@@ -64,19 +76,20 @@ class TwoWayRegression:
     inverse: Floats
 
     @classmethod
-    def on(cls, cells: Flags, covariates: Floats, names: tuple[str, ...]) -> Self:
-        effects, covariates = FixedEffects.on(cells), np.where(cells, covariates, 0.0)
+    def on(cls, cells: Flags | Floats, covariates: Floats, names: tuple[str, ...]) -> Self:
+        effects, covariates = FixedEffects.on(cells), np.where(cells > 0, covariates, 0.0)
         # The second pass removes the rounding that large levels leave in the first.
-        within = effects.removed(effects.removed(covariates))
-        gram = np.tensordot(within, within, ((1, 2), (1, 2)))
+        residuals = effects.removed(effects.removed(covariates))
+        within = residuals * effects.weights
+        gram = np.tensordot(within, residuals, ((1, 2), (1, 2)))
         sizes = np.sqrt(gram.diagonal())
-        idle = sizes <= 1e-10 * np.sqrt((covariates**2).sum(axis=(1, 2)))
+        idle = sizes <= 1e-10 * np.sqrt((covariates**2 * effects.weights).sum(axis=(1, 2)))
         if not idle.any():
             values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
             idle = (np.abs(vectors[:, values < 1e-12]) > 1e-4).any(axis=1)
         if idle.any():
             raise pw.PanelweaveError(
-                "In the untreated cells, unit effects, period effects and any other covariates "
+                "In the fitted cells, unit effects, period effects and any other covariates "
                 f"already explain {listing(repr(names[at]) for at in idle.nonzero()[0])}. "
                 f"Remove {'it' if idle.sum() == 1 else 'one of them'} from `covariates`."
             )
@@ -85,12 +98,13 @@ class TwoWayRegression:
 
     def fit(self, outcomes: Floats) -> tuple[Floats, Floats, Floats]:
         """Period effects (T,), coefficients (P,) and residuals (N, T), zero where not seen."""
-        values = np.where(self.effects.seen > 0, outcomes, 0.0)
+        seen = self.effects.weights > 0
+        values = np.where(seen, outcomes, 0.0)
         coefficients = self.inverse @ np.tensordot(self.within, values, 2)
         if len(coefficients):
             values -= np.tensordot(coefficients, self.covariates, 1)
         units, periods = self.effects.fit(values)
-        return periods, coefficients, values - (units[:, None] + periods) * self.effects.seen
+        return periods, coefficients, values - (units[:, None] + periods) * seen
 
     def pulls(self, residuals: Floats) -> Floats:
         """(N, P): how far each unit's residuals move the coefficients."""

@@ -21,7 +21,7 @@ build-backend = "hatchling.build"
 [project]
 name = "$project"
 version = "0.1.0"
-requires-python = ">=3.11"
+requires-python = ">=3.15"
 dependencies = ["panelweave", "attrs", "numpy", "pandas", "pydantic"]
 optional-dependencies = { test = ["pytest"] }
 

@@ -21,7 +21,7 @@ def fit(frame, method="did", variance="clustered", **options):
 
 
 @pytest.mark.parametrize("kind", ["plain", "ending", "anticipated"])
-@pytest.mark.parametrize("method", LINEAR)
+@pytest.mark.parametrize("method", [*LINEAR, "twfe"])
 def test_it_is_the_limit_of_the_jackknife_as_each_unit_gains_copies(method, kind):
     """Leaving out one of many copies of a unit measures that unit's influence."""
     frame, copies = staggered_frame(1, (3, 3, 3, 5, 5), units=9, periods=7), 300
@@ -33,12 +33,14 @@ def test_it_is_the_limit_of_the_jackknife_as_each_unit_gains_copies(method, kind
         frame["d"] &= frame.time < np.where(frame.unit < "u003", 6, 8)
     options["anticipation"] = int(kind == "anticipated")
     result = fit(frame, method, {"name": "clustered", "around": "estimate"}, **options)
-    live, every = result._live(), np.arange(9).repeat(copies)
-    parts = [pw.Estimand.build(each) for each in ESTIMANDS]
-    targets = [pw.Target.of(each, live.panel, live.counterfactual) for each in parts]
+    live, every = result._live().refits.fit, np.arange(9).repeat(copies)
+    parts = [pw.Estimand.build(name) for name in ESTIMANDS]
+    targets = [pw.Target.of(part, live.panel, live.counterfactual) for part in parts]
     moved = [live.repeat(live.panel.take(np.delete(every, i * copies)), targets) for i in range(9)]
     moves = np.array([estimates for estimates, _ in moved]) - result.tidy().estimate.to_numpy()
     ours, theirs = result.tidy().se, copies * np.linalg.norm(moves, axis=0)
+    if method == "twfe":  # Its error has the usual correction: 9 units, 61 cells and 9 terms.
+        theirs *= np.sqrt(9 / 8 * 60 / 52)
     assert ours.notna().sum() > 12
     np.testing.assert_allclose(ours.dropna(), theirs[ours.notna()], rtol=0.01, atol=1e-9)
 
@@ -103,7 +105,7 @@ def test_joint_covariates_are_refused_in_stages_too():
         fit(staggered_frame(), method, covariates=["x"], anticipation=1)
 
 
-def test_the_base_period_has_no_error():
+def test_the_base_period_is_zero_and_has_no_interval():
     result = fit(staggered_frame(), "callaway_santanna", estimands="event")
     base = rows(result, "event").set_index("time").loc[-1]
-    assert (base.estimate, base.se, base.lower, base.upper) == (0, 0, 0, 0)
+    assert base.estimate == 0 and base[["se", "lower", "upper"]].isna().all()

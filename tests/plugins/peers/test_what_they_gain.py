@@ -14,6 +14,7 @@ WEIGHTED = ["ascm", "callaway_santanna"]
 METHODS = [*WEIGHTED, "imputation", "gsynth"]
 OPTIONS = {
     "subgroup": {"column": "side"},
+    "difference": {"column": "side", "reference": -1},
     "contrast": {"column": "side"},
     "bilinear": {"rows": {"u000": 1.0, "u003": 2.0}, "columns": {"12": 1.0}},
 }
@@ -37,7 +38,8 @@ def everything(method):
     levels = frame.side * (frame.unit > "u005")
     noise = 1e-7 * np.random.default_rng(0).normal(size=len(frame))
     frame["y"] = 50 + levels + np.sin(frame.time) + frame.d * frame.time * frame["size"] + noise
-    return fit(frame, method, FEW, estimands=ESTIMANDS, weight="size")
+    frame["d"] = np.where(frame.d, np.where(frame.side > 0, "one", "other"), "none")
+    return fit(frame, method, FEW, estimands=ESTIMANDS, weight="size", control="none", spend=100)
 
 
 @each_method
@@ -78,7 +80,7 @@ def variances_of_sdid():
 @pytest.mark.parametrize(("frame", "variance"), list(variances_of_sdid()))
 def test_every_variance_of_sdid_serves_and_ignores_a_constant_effect(method, frame, variance):
     moved = frame.assign(y=frame.y + 5 * frame.d)
-    one, other = (fit(each, method, variance) for each in (frame, moved))
+    one, other = (fit(table, method, variance) for table in (frame, moved))
     assert other.att - one.att == pytest.approx(5)
     assert one.se > 0 and other.se == pytest.approx(one.se, rel=1e-2)
 

@@ -24,14 +24,16 @@ def read_workbook(raw: bytes, name: str, spec: DataConfig) -> Sheet:
     for title in _candidates(book, name, spec, notes):
         what = f"The sheet {title!r} of {name}"
         try:
-            source = book.get_sheet_by_name(title)
+            # The reader cannot list the merged cells of OpenDocument, so their scan has.
+            source = book.get_sheet_by_name(title, load_merged_cells=title not in extents)
         except WorksheetNotFound:  # taken out for its size
             _check_size(what, list(extents.values()), spec)
             raise
         row, column = source.end or (0, 0)
         extent = extents.get(title, Extent(row + 1, column + 1, len(raw)))
         _check_size(what, [extent] if source.end or title in extents else [*extents.values()], spec)
-        sheets[title] = Sheet(_cells(source, source.merged_cell_ranges or extent.merges), notes)
+        merges = extent.merges if title in extents else source.merged_cell_ranges
+        sheets[title] = Sheet(_cells(source, merges), notes)
     scores = {title: _evidence(sheet, spec) for title, sheet in sheets.items()}
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) != 1:
