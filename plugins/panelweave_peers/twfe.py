@@ -123,7 +123,7 @@ class Twfe(pw.Method):
 
 
 def _negative_weights(regression: TreatmentRegression) -> tuple[pw.Note, Rows]:
-    """How much of the coefficient's weight on the treated cells' effects is below zero."""
+    """The sum of the negative weights on the treated cells' effects, which all sum to one."""
     treated = regression.treatment * regression.others.effects.weights > 0
     weights = regression.outcome_weights()[treated]
     negative = weights[weights < -1e-12]
@@ -131,10 +131,9 @@ def _negative_weights(regression: TreatmentRegression) -> tuple[pw.Note, Rows]:
     note = pw.Note(
         "negative_weights",
         "Adoption is staggered, so 'twfe' also compares with units that are already treated, and "
-        f"weighs the effects unevenly. {len(negative):,} of {counted(len(weights), 'treated cell')} "
-        f"have a negative weight, which comes to {share:.1%} of the net total. If effects differ "
-        "between cohorts or over time, it is not their mean; use `imputation` or "
-        "`callaway_santanna`.",
+        f"weighs the effects unevenly: {share:.1%} of its weight is negative, in {len(negative):,} "
+        f"of {counted(len(weights), 'treated cell')}. If effects differ between cohorts or over "
+        "time, it is not their mean; use `imputation` or `callaway_santanna`.",
     )
     table = {
         "treated_cells": len(weights),

@@ -57,7 +57,7 @@ def test_california_is_first_of_39_placebos_that_have_their_own_searches(states)
     assert len(placebos) == 39 and placebos.ratio.idxmax() == "California"
     controls = states[states.state != "California"]
     georgia = fit(controls, treated="Georgia")
-    assert placebos.pre_rmse["Georgia"] ** 2 == pytest.approx(
+    assert placebos.rmse_before["Georgia"] ** 2 == pytest.approx(
         error_before(controls, georgia, "Georgia")
     )
 

@@ -15,7 +15,9 @@ def on_dummies(frame, covariates=(), weight=1.0, cluster="unit"):
     design = np.column_stack([frame[["d", *covariates]], *dummies]).astype(float)
     design, y = design * frame[["root"]].to_numpy(), (frame.y * frame.root).to_numpy()
     inverse = np.linalg.pinv(design)
-    scores = pd.Series(inverse[0] * (y - design @ inverse @ y)).groupby(frame[cluster].to_numpy()).sum()
+    scores = (
+        pd.Series(inverse[0] * (y - design @ inverse @ y)).groupby(frame[cluster].to_numpy()).sum()
+    )
     terms = 1 + len(covariates) + frame.time.nunique()
     correction = len(scores) / (len(scores) - 1) * (len(y) - 1) / (len(y) - terms)
     return inverse[0] @ y, np.sqrt(correction * (scores**2).sum())

@@ -45,7 +45,9 @@ def everything(method):
 @each_method
 def test_every_estimand_has_the_rows_and_values_that_it_has_with_sdid(method):
     ours, theirs = everything(method).tidy(), everything("sdid").tidy()
-    assert ours.iloc[:, :4].equals(theirs.iloc[:, :4]) and ours.se.notna().all()
+    base = ours.group.eq("base period")
+    assert ours[~base].iloc[:, :4].equals(theirs[~base].iloc[:, :4])
+    assert ours.se.notna().eq(~base).all() and base.sum() == (method == "callaway_santanna")
     np.testing.assert_allclose(ours.estimate, theirs.estimate, atol=1e-3)
 
 
