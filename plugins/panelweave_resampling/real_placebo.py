@@ -72,8 +72,8 @@ class RealPlacebo(pw.Design):
     threat: Threat | None = pydantic.Field(
         None,
         description="A fault to plant, so that a study reports what the checks catch: the treated "
-        "`trend` throughout, `drift` from shortly before the start or `dip` just before it; the "
-        "heaviest donor shifts, spikes or closes; or `none`, for false alarms.",
+        "`trend` throughout, `drift` or `step` from shortly before the start, or `dip` just before "
+        "it; the heaviest donor shifts, spikes or closes; or `none`, for false alarms.",
     )
     threat_size: float = pydantic.Field(
         3, gt=0, le=1000, description="Standard errors by which a threat moves the estimate."
@@ -88,8 +88,10 @@ class RealPlacebo(pw.Design):
 
     @pydantic.model_validator(mode="after")
     def _trials_can_be_drawn(self) -> RealPlacebo:
-        if self.data.path in (None, "-"):
-            raise ValueError("`data.path` must name a file, which every worker reads.")
+        if self.data.dataset is None and self.data.path in (None, "-"):
+            raise ValueError(
+                "`data.path` must name a file, which every worker reads. Or set `data.dataset`."
+            )
         self.data.refuse_options("a placebo trial", "simultaneous")
         if self.cohorts > self.treated_units:
             raise ValueError("each cohort needs a unit. Lower `cohorts` or raise `treated_units`.")
@@ -137,11 +139,7 @@ class RealPlacebo(pw.Design):
 
     def _source(self) -> tuple[pw.Panel, Groups]:
         """The data is read once per process, and again if the file changes."""
-        try:
-            status = Path(str(self.data.path)).expanduser().stat()
-        except OSError as error:
-            raise pw.PanelweaveError(f"Cannot read {self.data.path}: {error.strerror}.") from None
-        identity = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
+        identity = () if self.data.dataset else _file_identity(str(self.data.path))
         return _never_treated(self.data.model_dump_json(), self.estimand.unit_columns(), identity)
 
     def _window(self, periods: int) -> tuple[int, int]:
@@ -190,6 +188,14 @@ class RealPlacebo(pw.Design):
         truth = truth if functional.finish is None else functional.finish(truth)
         scale = self.estimand.rescale(panel, functional)
         return truth if scale is None else scale.function(truth + scale.shift)
+
+
+def _file_identity(path: str) -> tuple[int, ...]:
+    try:
+        status = Path(path).expanduser().stat()
+    except OSError as error:
+        raise pw.PanelweaveError(f"Cannot read {path}: {error.strerror}.") from None
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _sizes(panel: pw.Panel, before: int) -> Floats:

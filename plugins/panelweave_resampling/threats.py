@@ -8,7 +8,9 @@ import numpy as np
 import panelweave as pw
 from panelweave.toolkit import Floats
 
-Threat = Literal["none", "trend", "drift", "dip", "donor_shift", "donor_spike", "donor_closed"]
+Threat = Literal[
+    "none", "trend", "drift", "dip", "step", "donor_shift", "donor_spike", "donor_closed"
+]
 
 _RUNG, _RUNGS = 1.3, 40
 _SPIKE = 10
@@ -65,6 +67,8 @@ class UntouchedFit:
         elif threat == "drift":
             lead = max(min(pattern.periods - before, before // 3), 1)
             shape[pattern.treated] = (periods + 1 - (starts - lead)).clip(0)
+        elif threat == "step":
+            shape[pattern.treated] = periods >= starts - max(before // 4, 1)
         elif threat == "dip":
             shape[pattern.treated] = (starts - 2 <= periods) & (periods < starts)
         else:

@@ -33,6 +33,7 @@ def before_and_after(trial, threat, **options):
     [
         ("trend", range(15)),
         ("drift", [0] * 9 + [1, 2, 3, 4, 5, 6]),
+        ("step", [0] * 9 + [1] * 6),
         ("dip", [0] * 10 + [1, 1, 0, 0, 0]),
     ],
 )
