@@ -25,6 +25,7 @@ class LearnerTrait(Capability):
     HOLES = "holes", "Fills missing cells from its own model"
     BATCHED = "batched", "Solves many resamples at once"
     STACKS = "stacks", "Takes batches whose resamples have their own data"
+    PERIODS = "periods", "Weighs periods, and cannot weigh units"
     BASELINE = "baseline", "Reads the problem's `baseline`, and needs one"
     PREDICTORS = "predictors", "Reads the problem's `predictors`, and needs them"
 
