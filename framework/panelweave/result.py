@@ -3,22 +3,23 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import attrs
 import numpy as np
 import pandas as pd
+lazy from matplotlib.figure import Figure
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.diagnostics.interface import Diagnosis, Diagnostic
 from panelweave.numerics.arrays import Floats
 from panelweave.report import storage
 from panelweave.report.record import Record, built
+from panelweave.tables.best_arms import best_arm_table
 from panelweave.tables.covariance import covariance_table, row_labels
 from panelweave.tables.fitted import weight_table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+lazy from panelweave.report import page, plots
+lazy from panelweave.report.summary import summary
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -79,17 +80,64 @@ class Result(Record):
         Returns
         -------
         DataFrame
-            `unit, arm, estimate`, and the `margin` over the runner-up.
+            `unit, arm, estimate`; the `margin` over the `runner_up`; the margin that `noise` alone
+            could give; and whether the choice is `within_noise`, which needs intervals.
         """
         rows = self.tidy().query("estimand == 'arm_mean'").dropna(subset="estimate")
         if rows.empty or goal not in ("highest", "lowest"):
             raise PanelweaveError(
                 'The best arm needs the estimand "arm_mean", and `goal` "highest" or "lowest".'
             )
-        ranked = rows.sort_values("estimate", ascending=goal == "lowest", kind="stable")
-        ranked["margin"] = ranked.groupby("group", sort=False)["estimate"].diff(-1).abs()
-        best = ranked.drop_duplicates("group").sort_index().rename(columns={"group": "unit"})
-        return best[["unit", "arm", "estimate", "margin"]].reset_index(drop=True)
+        return best_arm_table(rows, goal)
+
+    def policy_value(
+        self, goal: Literal["highest", "lowest"] | None = None, folds: int | None = None
+    ) -> pd.DataFrame:
+        """What following `best_arms` gains over giving every unit the best single arm.
+
+        Each unit is advised by a fit that cannot see its outcomes after the start. It assumes
+        that arms were assigned at random, with the same chances for every unit.
+
+        Parameters
+        ----------
+        goal
+            Which outcome is best; "highest" by default. A gain is positive either way.
+        folds
+            How many times to refit, each time with other units held out; 10 by default.
+
+        Returns
+        -------
+        DataFrame
+            One row: `estimate, se, lower, upper, best_single_arm, units`, per unit and period.
+            The result keeps it as `policy_value`.
+        """
+        return self._kept("policy_value", goal=goal, folds=folds)
+
+    def monitor(self, periods: int | None = None, every: int | None = None) -> pd.DataFrame:
+        """The mean effect so far at each look, with intervals that hold over all planned looks.
+
+        Parameters
+        ----------
+        periods
+            The planned number of treated periods. With it, earlier rows never change as data
+            arrive. By default the test is taken to end with the data.
+        every
+            Periods between looks; 1 by default.
+
+        Returns
+        -------
+        DataFrame
+            `look, time, estimate, se, lower, upper, alarm`. The result keeps it as `monitor`.
+
+        Examples
+        --------
+        >>> import panelweave as pw
+        >>> roles = {"unit": "store", "time": "week", "outcome": "sales", "treatment": "promo"}
+        >>> result = pw.fit(pw.demo_data().query("week <= 31"), **roles)
+        >>> bool(result.monitor(periods=12)["alarm"].any())
+        True
+        """
+        return self._kept("monitor", periods=periods, every=every)
 
     def vcov(self, estimand: str | int = 0) -> pd.DataFrame:
         """The covariance matrix of an estimand's rows. Its diagonal is the square of `se`.
@@ -256,7 +304,7 @@ class Result(Record):
         return self._kept("sensitivity", multiples=multiples)
 
     def backtest(self, origins: int | None = None) -> pd.DataFrame:
-        """The errors of forecasts made from earlier periods, beside two naive forecasts'.
+        """The errors of forecasts made from earlier periods, beside naive forecasts'.
 
         Parameters
         ----------
@@ -273,17 +321,13 @@ class Result(Record):
 
     def summary(self, *, verbose: bool = False) -> str:
         """The answer and whether to trust it, as text. `verbose` adds every diagnostic table."""
-        from panelweave.report.summary import summary
-
         return summary(self, verbose=verbose)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from panelweave.report.page import fragment
-
-        return fragment(self)
+        return page.fragment(self)
 
     def plot(self, kind: Any = None, **options: Any) -> Figure:
         """A matplotlib figure.
@@ -295,21 +339,15 @@ class Result(Record):
         options
             The plot's options, and the figure's `width` in inches.
         """
-        from panelweave.report.plots import plot
-
-        return plot(self, kind, **options)
+        return plots.plot(self, kind, **options)
 
     def plot_data(self, kind: Any = None, **options: Any) -> pd.DataFrame:
         """The table behind the figure that `plot` draws for the same arguments."""
-        from panelweave.report.plots import plot_data
-
-        return plot_data(self, kind, **options)
+        return plots.plot_data(self, kind, **options)
 
     def report(self, path: str | Path) -> Path:
         """Write the answer, checks, figures and config to one HTML file, and return its path."""
-        from panelweave.report.page import write_report
-
-        return write_report(self, Path(path))
+        return page.write_report(self, Path(path))
 
     def save(self, path: str | Path) -> Path:
         """Write every table to versioned JSON that `pw.load` reads, and return its path."""
