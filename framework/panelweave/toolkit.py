@@ -77,6 +77,7 @@ from panelweave.resampling.origins import trials as trials
 from panelweave.resampling.placebos import Placebos as Placebos
 from panelweave.resampling.refitting import MOST_REFITS as MOST_REFITS
 from panelweave.resampling.refitting import refit_all as refit_all
+from panelweave.tables.best_arms import best_arm_table as best_arm_table
 from panelweave.tables.fitted import donor_table as donor_table
 from panelweave.tables.fitted import mean_unit_weights as mean_unit_weights
 from panelweave.variances.spread import Spread as Spread
