@@ -13,6 +13,7 @@ from panelweave.core.labels import label_text as label_text
 from panelweave.core.labels import label_vector as label_vector
 from panelweave.core.parallel import replicate as replicate
 from panelweave.core.parallel import stream as stream
+from panelweave.core.precision import p_text as p_text
 from panelweave.core.precision import precision as precision
 from panelweave.core.precision import span as span
 from panelweave.core.resample import Groups as Groups
