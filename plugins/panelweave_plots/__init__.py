@@ -7,7 +7,7 @@ from panelweave_plots.forecast import ForecastPlot
 from panelweave_plots.maps import ArmsPlot, PatternPlot
 from panelweave_plots.paths import EffectsPlot, PathsPlot
 from panelweave_plots.placebos import PlaceboPlot, PlaceboRatiosPlot
-from panelweave_plots.robustness import LeaveOneOutPlot, PlaceboTimePlot
+from panelweave_plots.robustness import LeaveOneOutPlot, PlaceboTimePlot, SensitivityPlot
 from panelweave_plots.spectrum import SpectrumPlot
 from panelweave_plots.weights import WeightsPlot
 
@@ -27,6 +27,7 @@ def panelweave_plots() -> list[type]:
         PlaceboRatiosPlot,
         PlaceboTimePlot,
         LeaveOneOutPlot,
+        SensitivityPlot,
         SpectrumPlot,
         PatternPlot,
     ]

@@ -1,19 +1,17 @@
 """Plots with a panel for each cohort, along calendar time."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from pydantic import Field
+lazy from matplotlib.axes import Axes
 
 from panelweave import Canvas, Plot, Result
 from panelweave.toolkit import Colour, TimeAxis, counted, label_text, plain_label
 from panelweave_plots.labels import arm_codes, time_name, unit_name
 from panelweave_plots.selection import PanelledPlot, rows_labelled, with_note
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class CohortPlot(PanelledPlot):

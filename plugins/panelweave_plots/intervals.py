@@ -1,17 +1,15 @@
 """Drawing estimates with their intervals: along time, or as a list."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+lazy from matplotlib.axes import Axes
 
 from panelweave import Canvas, Plot
 from panelweave.toolkit import Colour, EstimandView, Floats, TimeAxis, plain_label
 from panelweave_plots.labels import interval_label, level_text
 from panelweave_plots.selection import with_note
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_BARS = 60
 """Past this many periods, a line in a shaded band replaces dots with bars."""

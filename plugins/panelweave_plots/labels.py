@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+lazy from matplotlib import colormaps, colors
 
 from panelweave import Result
 from panelweave.toolkit import (
@@ -37,14 +38,16 @@ def row_names(estimand: EstimandView, rows: pd.DataFrame) -> list[str]:
     return names
 
 
-def level_text(result: Result) -> str:
+def level_text(result: Any) -> str:
     return f"{100 * result.about['level']:g}%"
 
 
-def interval_label(result: Result, *, is_level: bool, unbounded: bool = False) -> str:
+def interval_label(result: Any, *, is_level: bool, unbounded: bool = False) -> str:
     """The legend's entry for intervals. Only those of outcomes, not effects, come in two kinds."""
     covers = result.config.get("variance", {}).get("interval") if is_level else None
-    subject = {"mean": " for the expected outcome", "outcome": " for the outcome"}.get(covers, "")
+    subject = {"mean": " for the expected outcome", "outcome": " for the outcome"}.get(
+        str(covers), ""
+    )
     two_sided = result.about.get("alternative", "two-sided") == "two-sided"
     return interval_name(result) + subject + " (some unbounded)" * (unbounded and two_sided)
 
@@ -65,7 +68,7 @@ def in_effect_units(result: Result, rows: pd.DataFrame, *columns: str) -> pd.Dat
         return rows
     logs = rows[list(columns)]
     with np.errstate(over="ignore"):
-        percents = logs.mask(np.isfinite(logs), 100 * np.expm1(logs))
+        percents = logs.mask(logs.abs() < np.inf, 100 * np.expm1(logs))
     return rows.assign(**{column: percents[column] for column in columns})
 
 
@@ -78,8 +81,6 @@ def arm_codes(result: Result, rows: pd.DataFrame) -> Index:
 
 def distinct_colours(count: int) -> Sequence[str]:
     """Colours of the palette, or of a continuous scale if it has too few."""
-    from matplotlib import colormaps, colors
-
     palette = tuple(Colour)[:8]
     if count <= len(palette):
         return palette[:count]

@@ -1,10 +1,13 @@
 """Maps with a row for each unit: who is treated when, and what each arm would bring."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+lazy from matplotlib import colormaps
+lazy from matplotlib.axes import Axes
+lazy from matplotlib.colors import to_rgba_array
 
 from panelweave import Canvas, Plot, Result
 from panelweave.toolkit import (
@@ -19,9 +22,6 @@ from panelweave.toolkit import (
 )
 from panelweave_plots.labels import MOST_NAMED, arm_codes, arm_colours, effect_units
 from panelweave_plots.selection import laid_out, with_note
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_BLANK = 12
 
@@ -63,8 +63,6 @@ class PatternPlot(Plot):
         return with_note(rows.iloc[np.arange(arms.size).reshape(arms.shape)[order].ravel()])
 
     def draw(self, result: Result, rows: pd.DataFrame, canvas: Canvas) -> None:
-        from matplotlib.colors import to_rgba_array
-
         periods, colours = result.about["periods"], arm_colours(result)
         colours[next(iter(colours))] = Colour.PALE
         arms = arm_codes(result, rows).reshape(-1, periods)
@@ -147,8 +145,6 @@ class ArmsPlot(Plot):
         return with_note(rows.iloc[order], "" if levels else "differences from control")
 
     def draw(self, result: Result, rows: pd.DataFrame, canvas: Canvas) -> None:
-        from matplotlib import colormaps
-
         down, units = rows["unit"].factorize()
         present, across = np.unique(arm_codes(result, rows), return_inverse=True)
         grid = np.full((len(units), len(present)), np.nan)

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+lazy from matplotlib.axes import Axes
 
 from panelweave import Canvas, PanelweaveError, Result
 from panelweave.toolkit import (
@@ -28,9 +29,6 @@ from panelweave_plots.intervals import (
     zero_line,
 )
 from panelweave_plots.labels import MARKERS, MOST_NAMED, line_colours, row_names, time_name
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _DASHES = ("--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 
@@ -84,7 +82,11 @@ def _styled(
     offsets = (np.arange(len(tables)) - (len(tables) - 1) / 2) * min(0.2, 0.7 / len(tables))
     looks = zip(tables, offsets, line_colours(len(tables)), cycle(MARKERS))
     return (
-        (rows.loc[title], offset, {"color": colour, "marker": marker, "label": entries[title]})
+        (
+            rows.loc[[title]].droplevel(0),
+            float(offset),
+            {"color": colour, "marker": marker, "label": entries[title]},
+        )
         for title, offset, colour, marker in looks
     ), limits
 

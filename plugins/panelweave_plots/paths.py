@@ -1,10 +1,11 @@
 """The treated beside their counterfactual over time, and the gap between the two."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import pandas as pd
 from pydantic import Field
+lazy from matplotlib.axes import Axes
 
 from panelweave import Canvas, Result
 from panelweave.toolkit import Colour, EstimandView, TimeAxis, outcome_name
@@ -13,9 +14,6 @@ from panelweave_plots.intervals import draw_series, series_rows, shade, zero_lin
 from panelweave_plots.labels import arm_codes, unit_name
 from panelweave_plots.overlays import overlay_paths
 from panelweave_plots.selection import laid_out, one_of, rows_labelled, with_note
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class _CohortOrUnitPlot(CohortPlot):

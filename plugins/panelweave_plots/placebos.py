@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from pydantic import Field
+lazy from matplotlib.collections import LineCollection
 
 from panelweave import Canvas, Result
 from panelweave.toolkit import Colour, counted, label_text, plain_label
@@ -70,8 +71,6 @@ class PlaceboPlot(CohortPlot):
         return with_note(in_effect_units(result, rows, "gap"), *notes)
 
     def draw(self, result: Result, rows: pd.DataFrame, canvas: Canvas) -> None:
-        from matplotlib.collections import LineCollection
-
         for axes, time_axis, paths in cohort_panels(result, rows, canvas, sharey=True):
             zero_line(axes)
             for treated, group in paths.groupby("treated"):

@@ -1,6 +1,6 @@
 """How the mean effect holds up: without a donor, at an earlier start, and if trends differ."""
 
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 import pandas as pd
@@ -106,7 +106,7 @@ class PlaceboTimePlot(_RefitPlot):
     order = 64
     slim = True
 
-    shifts: tuple[int, ...] | None = Field(
+    shifts: tuple[Annotated[int, Field(ge=1, le=10**6)], ...] | None = Field(
         None,
         min_length=1,
         description="How many periods earlier; by default a sixth, a third and half the history.",

@@ -149,8 +149,9 @@ def _fewest_members(target: pw.Target) -> Floats:
     fewest = np.full(target.functional.size, np.inf)
     for term in target.functional.terms:
         members = np.isin(term.patch.block.rows, term.patch.block.donors).sum()
-        np.minimum.at(fewest, term.keys[term.row_weights != 0], max(members, 1))
-    return fewest[target.keys]
+        np.minimum.at(fewest, term.keys[term.row_weights != 0], max(float(members), 1.0))
+    by_row: Floats = fewest[target.keys]
+    return by_row
 
 
 def _lone_member_note(target: pw.Target, se: Floats) -> list[str]:

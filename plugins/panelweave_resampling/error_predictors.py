@@ -41,13 +41,13 @@ class TreatedHistories:
     def of(cls, history: History, lengths: Index, placebos: list[Resample]) -> TreatedHistories:
         pattern = history.panel.pattern
         treated, controls = pattern.treated, pattern.controls
-        pairs = [(treated, treated)]
+        pairs: list[tuple[Index, Any]] = [(treated, treated)]
         pairs += [(placebo.rows[placebo.actors], placebo.roles) for placebo in placebos]
         rows, copied = (np.concatenate(side) for side in zip(*pairs, strict=True))
         counts = np.array([len(own) for own, _ in pairs])
         fits, places = np.arange(len(pairs)).repeat(counts), np.searchsorted(treated, copied)
         values = np.ones((4, len(rows)))
-        for date in np.unique(lengths):
+        for date in np.unique(lengths).tolist():
             noise, size = history.noise_and_size(date, treated[lengths == date])
             cohort = lengths[places] == date
             values[1:, cohort] = np.array([noise**2, history.level(date), size])[:, rows[cohort]]

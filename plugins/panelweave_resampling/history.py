@@ -27,7 +27,8 @@ def history_lengths(fit: pw.Fit) -> Index:
     lengths = (pattern.adoption - pattern.labels.anticipation).clip(0)
     for patch in pw.opening_patches(fit.panel, fit.counterfactual):
         lengths[patch.block.rows] = patch.block.anchors[-1] + 1
-    return np.minimum(lengths, pattern.adoption)[pattern.treated]
+    of_treated: Index = np.minimum(lengths, pattern.adoption)[pattern.treated]
+    return of_treated
 
 
 def recency(lengths: Index, periods: int) -> Floats:

@@ -51,7 +51,7 @@ def design(shared, panel, pick, treated, controls=None, **options):
 
 def trials(shared, cases, method="sdid", variance=("auto", "placebo"), draws=DRAWS, **options):
     """By case: the first variance's coverage, the last one's, and their scores' ratio."""
-    labels = [" ".join(str(each) for each in case if each) for case in cases]
+    labels = [" ".join(str(part) for part in case if part) for case in cases]
     designs = [
         {"label": label, **design(shared, *case, **options)}
         for label, case in zip(labels, cases, strict=True)
@@ -61,9 +61,9 @@ def trials(shared, cases, method="sdid", variance=("auto", "placebo"), draws=DRA
     assert (summary.intervals == draws).all(), summary.reason.dropna().tolist()
     first, last = (summary.groupby("design").nth(at).set_index("design") for at in (0, -1))
     score = first.interval_score / last.interval_score
-    found = pd.DataFrame({"coverage": first.coverage, "other": last.coverage, "score": score})
-    print(method, variance, options, found.round(3).to_string(), sep="\n", flush=True)
-    return found
+    table = pd.DataFrame({"coverage": first.coverage, "other": last.coverage, "score": score})
+    print(method, variance, options, table.round(3).to_string(), sep="\n", flush=True)
+    return table
 
 
 def all_cases(shared):
@@ -71,10 +71,10 @@ def all_cases(shared):
     return [(r.panel, r.pick, r.treated, int(r.controls) or None) for r in table.itertuples()]
 
 
-def assert_calibrated(found):
-    score = np.exp(np.log(found.score).mean())
-    print(f"{len(found)} cases: coverage {found.coverage.mean():.3f}, score {score:.3f}")
-    assert 0.93 <= found.coverage.mean() <= 0.97 and (found.coverage < 0.88).sum() <= 2
+def assert_calibrated(table):
+    score = np.exp(np.log(table.score).mean())
+    print(f"{len(table)} cases: coverage {table.coverage.mean():.3f}, score {score:.3f}")
+    assert 0.93 <= table.coverage.mean() <= 0.97 and (table.coverage < 0.88).sum() <= 2
     return score
 
 
@@ -84,6 +84,7 @@ def band_coverage(shared, case, draws=DRAWS, variance="auto", **options):
         panel = source.draw(np.random.default_rng(seed)).panel
         bands = pw.fit(panel, estimands="event", variance=variance, seed=seed).bands()
         assert len(bands) >= panel.pattern.periods
+        bands = bands[bands.estimate != 0]  # A base period is zero by construction, with no band.
         hits.append(((bands.lower <= 0) & (bands.upper >= 0)).all())
     print(case, options, f"band {np.mean(hits):.3f}", flush=True)
     return np.mean(hits)
@@ -92,8 +93,8 @@ def band_coverage(shared, case, draws=DRAWS, variance="auto", **options):
 def test_a_slice_of_the_trials_covers_where_plain_placebos_do_not(shared):
     cases = [("state_jobless", "large", 3), ("county_jobs", "large", 10), ("cps", "random", 3)]
     quick = [{"name": name, "replications": 39} for name in ("auto", "placebo")]
-    found = trials(shared, cases, variance=quick, draws=30)
-    assert found.coverage.mean() >= 0.9 and found.other.mean() < 0.75 and found.score.mean() < 0.75
+    table = trials(shared, cases, variance=quick, draws=30)
+    assert table.coverage.mean() >= 0.9 and table.other.mean() < 0.75 and table.score.mean() < 0.75
     assert band_coverage(shared, cases[1], 20, quick[0]) >= 0.9
     means = trials(shared, cases[::2], "si", ["auto", "two_sided"], 30, estimand="arm_mean")
     assert means.coverage.min() >= 0.9 and means.other.max() < 0.75
@@ -101,9 +102,9 @@ def test_a_slice_of_the_trials_covers_where_plain_placebos_do_not(shared):
 
 @pytest.mark.simulation
 def test_the_default_covers_in_all_64_cases_and_is_not_wide(shared):
-    found = trials(shared, all_cases(shared))
-    assert len(found) == 64 and assert_calibrated(found) <= 0.75
-    assert_calibrated(found[found.index.str.split().str[0].isin(HELD_OUT)])
+    table = trials(shared, all_cases(shared))
+    assert len(table) == 64 and assert_calibrated(table) <= 0.75
+    assert_calibrated(table[table.index.str.split().str[0].isin(HELD_OUT)])
 
 
 @pytest.mark.simulation
@@ -137,8 +138,8 @@ def test_the_event_band_holds_every_time_at_once(shared, case, cohorts):
 @pytest.mark.simulation
 def test_si_holds_a_units_realised_mean(shared):
     cases = [(panel, pick, 1) for panel in LONG for pick in ("random", "large")]
-    found = trials(shared, cases, "si", ["auto", "two_sided"], estimand="arm_mean")
-    assert found.coverage.min() >= 0.9
+    table = trials(shared, cases, "si", ["auto", "two_sided"], estimand="arm_mean")
+    assert table.coverage.min() >= 0.9
 
 
 @pytest.mark.simulation
@@ -152,5 +153,5 @@ def test_auto_leaves_the_bootstrap_when_twenty_treated_units_were_picked_by_size
 def test_scaled_placebos_cover_with_few_controls_beside_conformal(shared):
     panels = ("prop99", "cps", "store_sales")
     cases = [(panel, "random", 1, controls) for panel in panels for controls in (3, 8)]
-    found = trials(shared, cases, variance=["auto", "conformal"], draws=150)
-    assert found.coverage.min() >= 0.88
+    table = trials(shared, cases, variance=["auto", "conformal"], draws=150)
+    assert table.coverage.min() >= 0.88

@@ -59,14 +59,16 @@ def test_a_long_table_says_that_it_was_cut():
     assert page.count("<td") == 300
 
 
-def test_a_notebook_shows_the_finding_and_the_main_figure(small):
-    result = small()
+def test_a_notebook_shows_the_finding_and_the_main_figure(small, monkeypatch):
+    result, ran = small(), []
+    in_space = type(pw.Diagnostic.build("placebo_space"))
+    monkeypatch.setattr(in_space, "diagnose", lambda *arguments: ran.append(arguments))
     shown = result._repr_html_()
     assert finding(result) in shown
     assert "counterfactual" in figure_texts(shown)
     assert "mathjax_ignore" in shown
     assert "<html" not in shown
-    assert "placebo_space" not in result.table_names()
+    assert not ran
 
 
 @pytest.mark.parametrize(

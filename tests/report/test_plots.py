@@ -172,7 +172,8 @@ class FirstLevel(pw.Method):
 
 def test_a_third_partys_method_gets_the_plots_that_it_has_the_data_for(small):
     result = small(method=FirstLevel(), variance="none")
-    assert kinds(result) == ["paths", "effects", "estimates", "placebo", "pattern"]
+    refitted = ["placebo", "placebo_ratios", "placebo_time", "leave_one_out", "sensitivity"]
+    assert kinds(result) == ["paths", "effects", "estimates", *refitted, "pattern"]
     first = result.table("data")["outcome"][0]
     assert line(result.plot(), "counterfactual").get_ydata() == pytest.approx(first)
     assert result.plot_data("placebo")["unit"].nunique() == 8
@@ -199,9 +200,14 @@ def test_a_plot_that_cannot_be_drawn_is_refused(demo, kind, options, message):
         demo.plot(kind, **options)
 
 
+@pytest.fixture(scope="module")
+def staggered(small):
+    return small(range(14), starts=(6, 6, 8, 8), estimands=["cohort_period"])
+
+
 @pytest.mark.parametrize("kind", registry.of("plot"))
-def test_no_text_overlaps_at_phone_width(demo, arms, forecasts, kind):
-    result = next(each for each in (demo, forecasts, arms) if kind in kinds(each))
+def test_no_text_overlaps_at_phone_width(demo, arms, forecasts, staggered, kind):
+    result = next(fit for fit in (demo, forecasts, arms, staggered) if kind in kinds(fit))
     assert_readable(result.plot(kind, width=4))
 
 

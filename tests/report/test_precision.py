@@ -65,3 +65,13 @@ def test_a_table_has_headings_in_words_and_one_precision():
         "2000.25    -0.005       0.048    0.008   <0.001               6",
     ]
     assert readable(readable(rows)).equals(readable(rows))
+
+
+def test_rows_in_different_units_each_keep_their_digits():
+    balance = pd.DataFrame({"treated": [0.17353, 127.1], "synthetic": [0.17412, 126.94]})
+    assert readable(balance).to_numpy().tolist() == [["0.1735", "0.1741"], ["127.1", "126.9"]]
+
+
+def test_weights_that_are_all_but_zero_do_not_set_the_precision():
+    weights = pd.DataFrame({"importance": [1 / 3, 3e-9, 2e-7]})
+    assert readable(weights)["Importance"].tolist() == ["0.333", "0.000", "0.000"]

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelweave as pw
-from panelweave.report import holdings
+from panelweave.report import table_limits
 from panelweave.report.columns import pack, unpack
 from panelweave.report.plots import kinds
 from panelweave.report.storage import records, to_json
@@ -61,8 +61,10 @@ def test_a_saved_result_loads_with_the_same_tables(small, tmp_path, units, perio
     for view in "config", "about", "warnings", "att", "se":
         assert getattr(loaded, view) == getattr(result, view)
     assert loaded.summary() == result.summary()
-    assert kinds(loaded) == kinds(result)
-    for kind in kinds(result):
+    # Plots of analyses that nobody has asked for need a fit to run them on.
+    on_request = {"leave_one_out", "placebo_time", "sensitivity"}
+    assert set(kinds(result)) - on_request == set(kinds(loaded)) - on_request
+    for kind in kinds(loaded):
         assert_same(loaded.plot_data(kind), result.plot_data(kind))
     assert loaded.save(tmp_path / "again.json").read_bytes() == path.read_bytes()
 
@@ -207,14 +209,14 @@ def test_any_other_file_is_refused(tmp_path, content):
 
 
 def test_a_table_too_large_to_store_is_left_out_with_a_warning(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(holdings, "MOST_ROWS", 50)
+    monkeypatch.setattr(table_limits, "MOST_ROWS", 50)
     monkeypatch.setattr(tables, "MOST_WEIGHTS", -100)
     result = small()
     loaded = pw.load(result.save(tmp_path / "result.json"))
     added = " ".join(loaded.warnings[len(result.warnings) :])
     assert "'data' was left out" in added
     assert "'weights' was left out" in added
-    assert kinds(loaded) == ["paths", "effects", "estimates", "weights"]
+    assert kinds(loaded) == ["paths", "effects", "estimates", "weights", "placebo_ratios"]
     assert pw.load(loaded.save(tmp_path / "again.json")).warnings == loaded.warnings
     with pytest.raises(pw.PanelweaveError, match="did not hold the table 'data'"):
         loaded.table("data")

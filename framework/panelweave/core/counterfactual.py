@@ -45,7 +45,8 @@ class Patch:
 
     def cells(self, panel: Panel, columns: Index) -> Floats:
         """(rows, columns): the counterfactual itself."""
-        return self.left @ self.right[columns].T + self.explained(panel, self.block.rows, columns)
+        modelled: Floats = self.left @ self.right[columns].T
+        return modelled + self.explained(panel, self.block.rows, columns)
 
 
 @attrs.frozen(eq=False)

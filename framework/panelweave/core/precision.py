@@ -36,7 +36,7 @@ def precision(values: ArrayLike, errors: ArrayLike = (), decimals: int = 0) -> W
     sizes, errors = _sizes(values), _sizes(errors)
     largest = max(sizes.max(initial=0.0), errors.max(initial=0.0)) or 1.0
     # What is left of an exact zero by rounding must not set the precision.
-    sizes, errors = sizes[sizes > 1e-10 * largest], errors[errors > 1e-10 * largest]
+    sizes, errors = sizes[sizes > 1e-6 * largest], errors[errors > 1e-10 * largest]
     guides, digits = (errors, 2) if len(errors) else (sizes if len(sizes) else np.ones(1), 3)
     last = _first_digit(float(np.median(guides))) + 1 - digits
     if len(errors):

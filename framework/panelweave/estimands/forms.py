@@ -44,7 +44,7 @@ class Contrast(Effect):
     def _scores(self, panel: Panel) -> Floats:
         values = attribute(panel, self.column)
         try:
-            return np.asarray(values, dtype=float)[panel.pattern.ids]
+            return np.asarray(values[panel.pattern.ids], dtype=float)
         except TypeError, ValueError:
             raise PanelweaveError(
                 f"A contrast needs numbers such as +1 and -1 in {self.column!r}. For the effect "

@@ -11,9 +11,10 @@ from panelweave.core.panel import Panel
 from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
 
 
-def ratio(top: Floats, bottom: Floats) -> Floats:
+def ratio(top: Floats, bottom: Floats | Index | float) -> Floats:
     """`top / bottom`, and NaN where there is nothing to average."""
-    return top / np.where(bottom > 0, bottom, np.nan)
+    quotient: Floats = top / np.where(bottom > 0, bottom, np.nan)
+    return quotient
 
 
 @attrs.frozen(eq=False)

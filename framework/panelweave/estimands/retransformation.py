@@ -107,7 +107,8 @@ class Amounts:
 
     @classmethod
     def of(cls, panel: Panel, functional: Functional) -> Self:
-        smear, noise = (functools.cache(functools.partial(f, panel)) for f in (smearing, _noise))
+        smear = functools.cache(functools.partial(smearing, panel))
+        noise = functools.cache(functools.partial(_noise, panel))
         sums = np.zeros((5, functional.size))
         for term in functional.terms:
             patch, weights = term.patch, term.row_weights[:, None]

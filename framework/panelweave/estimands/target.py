@@ -8,7 +8,7 @@ import numpy as np
 from panelweave.core.counterfactual import Counterfactual
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import Panel
-from panelweave.estimands.functional import Functional, base_column, ratio
+from panelweave.estimands.functional import Functional, Term, base_column, ratio
 from panelweave.estimands.interface import Estimand, EstimandTrait, Rescaling
 from panelweave.numerics.arrays import Flags, Floats, Index
 
@@ -79,7 +79,9 @@ def _base_rows(target: Target) -> Flags:
     if target.functional.finish is not None or not zero.any():
         return np.zeros(len(zero), bool)
     base = functools.cache(base_column)
-    outside = target.functional.by_key(
-        lambda term: term.mass() * (term.collapse(term.columns[None] != base(term.patch)) != 0)
-    )
-    return zero & (outside[target.keys] == 0)
+
+    def mass_elsewhere(term: Term) -> Floats:
+        elsewhere = np.where(term.columns[None] == base(term.patch), 0.0, 1.0)
+        return np.where(term.collapse(elsewhere) == 0, 0.0, term.mass())
+
+    return zero & (target.functional.by_key(mass_elsewhere)[target.keys] == 0)

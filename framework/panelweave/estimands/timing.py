@@ -1,7 +1,7 @@
 """Mean effects over time: by calendar period, by time since adoption, and by cohort and period."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import attrs
 import numpy as np
@@ -24,6 +24,8 @@ from panelweave.estimands.interface import EstimandTrait
 from panelweave.estimands.presentation import Presentation
 from panelweave.numerics.arrays import Flags, Index
 
+_LONGEST = 10**6
+_EventTime = Annotated[int, pydantic.Field(ge=-_LONGEST, le=_LONGEST)]
 _LEADS = {
     "fitted": (
         "fitted",
@@ -97,12 +99,13 @@ class Event(OverTime):
         description="Take the times before adoption from the fit itself, or each from a fit that "
         "did not see it, which makes them a test.",
     )
-    window: tuple[int, int] | None = pydantic.Field(
+    window: tuple[_EventTime, _EventTime] | None = pydantic.Field(
         default=None, description="The first and last event time to show."
     )
     balance: int | None = pydantic.Field(
         default=None,
         ge=0,
+        le=_LONGEST,
         description="Keep only the cohorts that are seen through this event time.",
     )
 
@@ -172,7 +175,7 @@ class Event(OverTime):
         """(N,): the rows that have an estimate at event time `balance` or later."""
         kept = np.zeros(len(panel.y), bool)
         for term, times, _ in timed_terms:
-            kept[term.patch.block.rows] |= times.max(axis=1) >= self.balance
+            kept[term.patch.block.rows] |= times.max(axis=1) >= (self.balance or 0)
         if not kept.any():
             last = max(times.max() for _, times, _ in timed_terms)
             raise PanelweaveError(

@@ -45,7 +45,7 @@ class RatioOfTotals(Estimand):
     """
 
     by_size: bool | None = pydantic.Field(
-        None,
+        default=None,
         description="With `transform`: true counts each cell's effect by its size, and false "
         "applies the mean effect to all cells. By default true only if the two clearly differ.",
     )

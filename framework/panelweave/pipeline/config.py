@@ -9,6 +9,7 @@ import pydantic
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.parts.component import CONFIG_FORMAT, Options, reading_format
+lazy from panelweave.data.config_file import load_config
 
 
 class Settings(Options):
@@ -58,8 +59,6 @@ def anchored(table: Any, folder: Path) -> Any:
 
 def read_config(source: str | Path | Mapping[str, Any]) -> dict[str, Any]:
     """A config as a table. Data paths count from its file, or from the working folder."""
-    from panelweave.data.config_file import load_config
-
     if not isinstance(source, str | os.PathLike | Mapping):
         raise PanelweaveError(f"A config is a path or a table; got {repr(source)[:80]}.")
     if isinstance(source, Mapping):

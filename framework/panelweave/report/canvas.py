@@ -1,14 +1,14 @@
 """Where a plot draws: the panels of a new figure, or axes of the user's own."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+lazy from matplotlib.axes import Axes
+lazy from matplotlib.figure import Figure
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.report.style import WIDTH, new_figure, plain_label, wrapped_label
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+lazy from panelweave.report.figure import add_fallback_fonts
 
 _AXES_SHARE = 0.8
 """About how much of a panel lies inside its axes, and not under ticks and labels."""
@@ -36,8 +36,6 @@ class Canvas:
     """
 
     def __init__(self, width: float | None = None, ax: Axes | None = None) -> None:
-        from matplotlib.axes import Axes
-
         if ax is not None:
             if not isinstance(ax, Axes):
                 raise PanelweaveError(f"`ax` must be one matplotlib Axes; got {repr(ax)[:80]}.")
@@ -102,8 +100,6 @@ class Canvas:
 
     def finish(self, title: str = "") -> Figure:
         """The figure, with its title and a legend of the artists that have a label."""
-        from panelweave.report.figure import add_fallback_fonts
-
         if not self._panels:
             raise PanelweaveError("The plot drew nothing: it never asked its canvas for axes.")
         figure: Any = self._panels[0].figure.figure  # The whole figure, from a subfigure too.
@@ -117,7 +113,9 @@ class Canvas:
                 figure.suptitle(heading, x=0.01, ha="left", fontsize="medium")
             place, layout = figure, self._legend_below(list(entries))
         else:
-            if not any(map(given.get_title, ("left", "center", "right"))):
+            if not (
+                given.get_title("left") or given.get_title("center") or given.get_title("right")
+            ):
                 lines = wrapped_label(title, _AXES_SHARE * self.width), self._panel_name
                 given.set_title("\n".join(filter(None, lines)), fontsize="medium")
             place, layout = given, {"edgecolor": "none"}

@@ -12,8 +12,8 @@ from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.labels import label_text
 from panelweave.estimands.interface import Estimand
 from panelweave.estimands.presentation import Layout, Presentation
-from panelweave.report.holdings import held
 from panelweave.report.record import Record
+from panelweave.report.table_limits import table_or_empty
 from panelweave.report.text import heading
 
 _LOG_COLUMNS = ["estimate", "lower", "upper", "band_lower", "band_upper", "gap"]
@@ -192,7 +192,7 @@ class EstimandView:
 
     def rows(self, *, bands: bool = False) -> pd.DataFrame:
         """The rows, with differences of logs as percents; with `bands`, beside any they have."""
-        rows, table = self.tidy, held(self.result, "bands") if bands else pd.DataFrame()
+        rows, table = self.tidy, table_or_empty(self.result, "bands") if bands else pd.DataFrame()
         if len(table) and (own := table["estimand"] == self.name).any():
             # The estimate tells apart rows of one name and time.
             ends = table[own].drop_duplicates(["time", "estimate"])

@@ -7,9 +7,9 @@ import pandas as pd
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.notes import Note
 from panelweave.data.writing import Place, csv_text, write_folder
-from panelweave.report.holdings import data_path
-from panelweave.report.record import Record
+from panelweave.report.record import Record, data_path
 from panelweave.report.storage import HEADERS, saved_text
+lazy from panelweave.report.page import report_text
 
 _TABLES = ("estimates", "weights", "counterfactual")
 FILES = ("report.html", *(f"{name}.csv" for name in _TABLES), "result.json")
@@ -23,8 +23,6 @@ def export(
     Returns a warning for each table that is too large to list and each plot that failed. An
     empty table is still written, so that no file of an earlier run remains.
     """
-    from panelweave.report.page import report_text
-
     tables, notes = [], list[str]()
     for name in _TABLES:
         try:

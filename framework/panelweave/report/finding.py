@@ -20,8 +20,8 @@ from panelweave.report.estimands import (
     modelled_outcome,
     outcome_name,
 )
-from panelweave.report.holdings import held
 from panelweave.report.record import Record
+from panelweave.report.table_limits import table_or_empty
 from panelweave.report.text import row_precision
 from panelweave.tables.estimates import NUMBERS
 
@@ -56,7 +56,9 @@ class Finding:
             return result.overall(quick=True).to_dict("records")
         # Files of 0.1 have the mean effect, and its interval only if it was looked up.
         bare = dict.fromkeys(NUMBERS, math.nan) | {"estimate": result.about["att"]}
-        return [next(iter(held(result, "att").to_dict("records")), bare) | {"estimand": "att"}]
+        return [
+            next(iter(table_or_empty(result, "att").to_dict("records")), bare) | {"estimand": "att"}
+        ]
 
     def sentences(self) -> str:
         """The direction, the size and the doubt."""

@@ -18,14 +18,13 @@ from panelweave.core.labels import printable
 from panelweave.data.writing import write_atomically
 from panelweave.report import plots
 from panelweave.report.canvas import Canvas
-from panelweave.report.checks import TRUST, Verdict, evidence, verdicts
+from panelweave.report.checks import TRUST, Verdict, evidence, headlines, verdicts
 from panelweave.report.columns import plain_value
 from panelweave.report.estimands import EstimandView
 from panelweave.report.finding import Finding
-from panelweave.report.holdings import add_quick_checks, data_path
 from panelweave.report.pictures import address, svg, wide_and_narrow
 from panelweave.report.plot_interface import Plot
-from panelweave.report.record import Record
+from panelweave.report.record import Record, data_path
 from panelweave.report.summary import caption, setup
 from panelweave.report.text import cells, readable
 
@@ -38,7 +37,7 @@ class Section:
     """A heading over any of a paragraph, a figure, a table and a list of verdicts.
 
     A figure may be given as its SVG source. Phones get the `narrow` one. A `folded` section
-    opens on a click.
+    opens on a click, and the text of an `urgent` one stands out.
     """
 
     title: str
@@ -48,6 +47,7 @@ class Section:
     narrow: Figure | str | None = None
     verdicts: Sequence[Verdict] = ()
     folded: bool = False
+    urgent: bool = False
 
 
 @functools.cache
@@ -67,25 +67,30 @@ def _grid(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _render(said: str, sections: Sequence[Section], warnings: Sequence[str], **page: Any) -> str:
+def _for_template(section: Section) -> dict[str, Any]:
+    table, figure, narrow = section.table, section.figure, section.narrow
+    return {
+        "title": printable(section.title),
+        "text": printable(section.text),
+        "table": None if table is None or table.empty else _grid(table),
+        "figure": figure and address(figure),
+        "narrow": narrow and narrow != figure and address(narrow),
+        "shape": "wide" if not narrow else "slim" if narrow == figure else "",
+        "verdicts": [[*map(printable, verdict)] for verdict in section.verdicts],
+        "folded": section.folded,
+        "urgent": section.urgent,
+    }
+
+
+def _render(finding: str, sections: Sequence[Section], warnings: Sequence[str], **page: Any) -> str:
     # Sections before the first title belong to the finding, and so come before the warnings.
-    lead = next((place for place, each in enumerate(sections) if each.title), 0)
+    first_titled = next((place for place, section in enumerate(sections) if section.title), 0)
     shown = [
-        {
-            "title": printable(each.title),
-            "text": printable(each.text),
-            "table": None if each.table is None or each.table.empty else _grid(each.table),
-            "figure": each.figure and address(each.figure),
-            "narrow": each.narrow and each.narrow != each.figure and address(each.narrow),
-            "shape": "wide" if not each.narrow else "slim" if each.narrow == each.figure else "",
-            "verdicts": [[*map(printable, verdict)] for verdict in each.verdicts],
-            "folded": each.folded,
-            "lead": place < lead,
-        }
-        for place, each in enumerate(sections)
+        _for_template(section) | {"lead": place < first_titled}
+        for place, section in enumerate(sections)
     ]
     notes = [printable(warning) for warning in warnings]
-    html = _template().render(finding=printable(said), sections=shown, warnings=notes, **page)
+    html = _template().render(finding=printable(finding), sections=shown, warnings=notes, **page)
     return html.lstrip()
 
 
@@ -107,17 +112,19 @@ def document(
 
 
 def _answer(finding: Finding) -> Iterator[Section]:
-    found, scope = verdicts(finding.result)
+    checks, scope = verdicts(finding.result)
+    if caution := headlines(finding.result):
+        yield Section("", caution, urgent=True)
     yield Section("", table=finding.table())
     yield Section("", finding.grounds())
-    yield Section(TRUST, scope, verdicts=found)
+    yield Section(TRUST, scope, verdicts=checks)
 
 
-def _tabled(finding: Finding, each: EstimandView, section: Section) -> Section:
+def _tabled(finding: Finding, estimand: EstimandView, section: Section) -> Section:
     """A section with an estimand's table, titled for it."""
-    rows, rest = each.table(_MOST_ROWS)
-    said = " ".join(filter(None, [section.text, caption(each, finding.basis()), rest]))
-    return attrs.evolve(section, title=each.title(), text=said, table=rows)
+    rows, rest = estimand.table(_MOST_ROWS)
+    said = " ".join(filter(None, [section.text, caption(estimand, finding.basis()), rest]))
+    return attrs.evolve(section, title=estimand.title(), text=said, table=rows)
 
 
 def _figure_section(part: Plot, result: Record) -> Section:
@@ -149,9 +156,13 @@ def _body(finding: Finding, failures: list[str]) -> list[Section]:
 
 
 def _evidence(result: Record) -> list[Section]:
-    found = [each for each in evidence(result) if each.name != "spectrum"]
-    found.sort(key=lambda each: each.minor)
-    return [Section(each.title, each.caption, each.table, folded=each.minor) for each in found]
+    # A spectrum is shown as a figure.
+    tables = sorted(evidence(result), key=lambda shown: shown.minor)
+    return [
+        Section(shown.title, shown.caption, shown.table, folded=shown.minor)
+        for shown in tables
+        if shown.name != "spectrum"
+    ]
 
 
 def _setup(result: Record) -> str:
@@ -160,7 +171,6 @@ def _setup(result: Record) -> str:
 
 def report_text(result: Record, notes: list[str] | None = None) -> str:
     """The report of one result. It shows `notes` as warnings, and adds one for a failed plot."""
-    add_quick_checks(result)
     about, finding = result.about, Finding(result)
     parts = [(*part.split(":", 1), provider) for part, provider in about["providers"].items()]
     providers = pd.DataFrame(parts, columns=["kind", "name", "from"])
@@ -198,6 +208,6 @@ def fragment(result: Record) -> str:
         with plots.recording_failure(part, failures):
             main = Section("", figure=svg(plots.plot(result, part)))
             break
-    tables = (_tabled(finding, each, Section("")) for each in finding.tables)
+    tables = (_tabled(finding, estimand, Section("")) for estimand in finding.tables)
     sections = [*_answer(finding), main, *tables, Section("", _setup(result))]
     return _render(finding.sentences(), sections, [*result.warnings, *failures], title=None)

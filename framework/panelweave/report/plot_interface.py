@@ -9,7 +9,7 @@ import pandas as pd
 from panelweave.parts.component import Component
 from panelweave.report.canvas import Canvas
 from panelweave.report.estimands import EstimandView
-from panelweave.report.holdings import held
+from panelweave.report.table_limits import table_or_empty
 
 type AnyResult = Any
 """A `pw.Result`, which lies above this layer. Subclasses annotate it by that name."""
@@ -94,4 +94,4 @@ class Plot(Component):
     @staticmethod
     def table(result: AnyResult, name: str) -> pd.DataFrame:
         """One of the result's tables, or an empty one if it is absent or too large to draw."""
-        return held(result, name)
+        return table_or_empty(result, name)

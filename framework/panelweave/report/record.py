@@ -33,6 +33,12 @@ def built(table: Table) -> pd.DataFrame:
     return table if isinstance(table, pd.DataFrame) else table()
 
 
+def data_path(result: Record) -> str | None:
+    """The file that the result was fitted on, which no output may replace."""
+    path: str | None = result.config.get("data", {}).get("path")
+    return path
+
+
 @attrs.frozen(eq=False, repr=False)
 class Record:
     """The tables, warnings and checks of a result, without the ways to show them.

@@ -14,9 +14,9 @@ from panelweave.core.labels import label_text
 from panelweave.core.precision import Writer, p_text, precision
 from panelweave.parts.component import Options
 from panelweave.report.estimands import modelled_outcome, percent
-from panelweave.report.holdings import held
 from panelweave.report.markup import html, latex, markdown
 from panelweave.report.record import Record
+from panelweave.report.table_limits import table_or_empty
 from panelweave.report.text import row_precision
 from panelweave.tables.estimates import LABELS
 
@@ -122,14 +122,16 @@ def side_by_side(  # type: ignore[misc]
     | Lift         |  11.0 |
     | Observations | 1,440 |
     """
-    options = _TableOptions(
-        stars=_USUAL_STARS if stars is True else stars or (),
-        digits=digits,
-        labels=labels or {},
-        below=below,
-        statistics=[*filter(_is_usual, _STATISTICS)] if statistics is None else statistics,
-        notes=notes,
-    )
+    usual = [name for name in _STATISTICS if name not in _ON_REQUEST]
+    given: dict[str, Any] = {
+        "stars": _USUAL_STARS if stars is True else stars or (),
+        "digits": digits,
+        "labels": labels or {},
+        "below": below,
+        "statistics": usual if statistics is None else statistics,
+        "notes": notes,
+    }
+    options = _TableOptions(**given)
     _require_known("table format", [format], _FORMATS)
     _require_known("choice for `below`", options.below, _BELOW)
     _require_known("statistic", options.statistics, _STATISTICS)
@@ -149,10 +151,6 @@ def side_by_side(  # type: ignore[misc]
     key = ", ".join(f"{'*' * count} p < {threshold:g}" for count, threshold in thresholds)
     table.attrs["notes"] = [*filter(None, [key, *options.notes])]
     return table if (write := _FORMATS[format]) is None else write(table)
-
-
-def _is_usual(statistic: str) -> bool:
-    return statistic not in _ON_REQUEST
 
 
 def _require_known(what: str, names: Sequence[str], known: Mapping[str, Any]) -> None:
@@ -239,7 +237,7 @@ def _statistic(result: Any, name: str, digits: int | None) -> str:
                 return percent(result)
             case "observations":
                 return f"{result.table('data')['outcome'].count():,}"
-            case "rmse_before" if len(fit := held(result, "fit")):
+            case "rmse_before" if len(fit := table_or_empty(result, "fit")):
                 error = math.sqrt(np.average(fit["rmse_before"] ** 2, weights=fit["units"]))
                 return (precision([error], decimals=3) if digits is None else _fixed(digits))(error)
             case "pretrend":

@@ -17,8 +17,8 @@ from panelweave.diagnostics.checklist import in_order
 from panelweave.diagnostics.headings import Headings
 from panelweave.diagnostics.interface import Diagnosis
 from panelweave.report.columns import floats, pack, plain_value, unpack
-from panelweave.report.holdings import bounded, data_path, within_limit
-from panelweave.report.record import Record, Table, built
+from panelweave.report.record import Record, Table, built, data_path
+from panelweave.report.table_limits import require_storable, storable_table
 from panelweave.tables.estimates import COLUMNS, NUMBERS
 
 FORMAT = 1
@@ -75,11 +75,13 @@ def saved_text(result: Record) -> str:
             return None
 
     tables = {
-        name: packed(name, result.tidy if name == "estimates" else partial(bounded, result, name))
+        name: packed(
+            name, result.tidy if name == "estimates" else partial(storable_table, result, name)
+        )
         for name in result.table_names()
     }
     draws = {
-        name: packed(name, partial(_bounded_draws, table)) for name, table in result._draws.items()
+        name: packed(name, partial(_storable_draws, table)) for name, table in result._draws.items()
     }
     if foreign:
         types = listing(sorted(foreign))
@@ -95,8 +97,9 @@ def saved_text(result: Record) -> str:
     return "{\n" + ",\n".join(f'"{key}": {compact(item)}' for key, item in whole.items()) + "\n}\n"
 
 
-def _bounded_draws(table: Table) -> pd.DataFrame:
-    return within_limit(built(table))
+def _storable_draws(table: Table) -> pd.DataFrame:
+    require_storable(len(draws := built(table)))
+    return draws
 
 
 def save(result: Record, path: str | os.PathLike[str]) -> Path:

@@ -2,13 +2,13 @@
 
 import textwrap
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+lazy from matplotlib.axes import Axes
+lazy from matplotlib.figure import Figure
 
 from panelweave.core.labels import label_text, printable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+lazy from panelweave.report.figure import MultilingualFigure
 
 
 class Colour(StrEnum):
@@ -56,8 +56,6 @@ def new_figure(
     sharey: bool = False,
 ) -> tuple[Figure, list[Axes]]:
     """A figure of `width` by `height` inches that pyplot does not track, and its axes by row."""
-    from panelweave.report.figure import MultilingualFigure
-
     figure = MultilingualFigure(figsize=(width, height), layout="constrained")
     panels = list(figure.subplots(rows, columns, sharey=sharey, squeeze=False).flat)
     for axes in panels:

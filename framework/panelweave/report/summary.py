@@ -96,7 +96,7 @@ def _tables(result: Record, verbose: bool) -> Iterator[str]:
         yield _titled("Main donors", text_table(donors[donors["weight"].abs() > 1e-9], 6))
     for shown in evidence(result, minor=verbose):
         table = _leading(shown.table) if shown.name == "spectrum" else shown.table
-        yield _titled(shown.title, text_table(table, _MOST_ROWS if verbose else 8))
+        yield _titled(shown.title, text_table(table, _MOST_ROWS if verbose else 20))
 
 
 def _leading(spectrum: pd.DataFrame) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+lazy from rich.cells import cell_len
 
 from panelweave.core.labels import label_text
 from panelweave.core.labels import printable as printable
@@ -67,16 +68,30 @@ def row_precision(rows: pd.DataFrame, decimals: int = 0) -> Writer:
     return precision(values, errors, decimals)
 
 
+def _rows_differ_in_units(frame: pd.DataFrame) -> bool:
+    """Whether the numbers in a row are alike in size and those of different rows are not."""
+    sizes = frame.select_dtypes(float).abs()
+    if sizes.shape[1] < 2 or "estimate" in sizes:
+        return False
+    least, most = sizes.min(axis=1), sizes.max(axis=1)
+    return bool((most <= 10 * least).all() and most.max() > 100 * most.min() > 0)
+
+
+def _four_digits(value: float) -> str:
+    return precision([value], [value / 100])(value)
+
+
 def readable(frame: pd.DataFrame) -> pd.DataFrame:
     """A table as text for people: headings in words, one precision, and no empty column.
 
     `frame.attrs["headings"]` may give columns other names.
     """
     shared, columns = row_precision(frame), {}
-    headings = frame.attrs.get("headings", {})
+    headings, mixed_units = frame.attrs.get("headings", {}), _rows_differ_in_units(frame)
     for label, column in frame.items():
         name, values = str(label), column.tolist()
-        own = precision([value for value in values if isinstance(value, float)])
+        numbers = [value for value in values if isinstance(value, float)]
+        own = _four_digits if mixed_units else precision(numbers)
         write = shared if name in _IN_OUTCOME_UNITS and column.dtype.kind == "f" else own
         texts = [cell_text(value, name, write) for value in values]
         if name in _OTHER_END and _OTHER_END[name] in frame and column.dtype.kind == "f":
@@ -109,8 +124,6 @@ def cells(frame: pd.DataFrame) -> list[tuple[str, list[str], bool]]:
 
 def padded(texts: list[str], right: bool, least: int = 0) -> list[str]:
     """Texts that all take the same room in a terminal."""
-    from rich.cells import cell_len
-
     width = max(least, *map(cell_len, texts))
     pads = [" " * (width - cell_len(text)) for text in texts]
     return [pad + text if right else text + pad for pad, text in zip(pads, texts, strict=True)]

@@ -2,15 +2,14 @@
 
 import datetime
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+lazy from matplotlib.axes import Axes
+lazy from matplotlib.dates import date2num
 
 from panelweave.numerics.arrays import Floats, Index
 from panelweave.report.style import Colour, plain_label
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class TimeAxis:
@@ -30,8 +29,6 @@ class TimeAxis:
         self._places = dict(zip(self._labels, self.x, strict=True))
 
     def _use_own_scale(self) -> None:
-        from matplotlib.dates import date2num
-
         if numeric := all(isinstance(label, int | float | np.number) for label in self._labels):
             x = np.array(self._labels, float)
         elif all(isinstance(label, datetime.date) for label in self._labels):

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+lazy import pytest
+
 from panelweave.parts.component import Component
 from panelweave.parts.preset import Preset
 from panelweave.parts.registry import registry
@@ -90,8 +92,6 @@ def check(part: Part) -> list[str]:
 
 def parametrize_with_checks(parts: Iterable[Part]) -> Any:
     """A pytest mark for a test that takes `part` and `check`, and calls `check(part)`."""
-    import pytest
-
     cases = [
         pytest.param(part, run, id=f"{part.kind}-{part.name}-{run.__name__}")
         for part in map(_instance, parts)

@@ -33,13 +33,14 @@ def _cells(
     unit, time = np.divmod(np.arange(_UNITS * _PERIODS), _PERIODS)
     treated, level = (unit < _TREATED) & (time >= _START), rng.uniform(-0.5, 0.5, _UNITS)[unit]
     chance, factor = rng.uniform(1e-9, 1, len(unit)), 1 + lift * np.array([0 * treated, treated])
-    untreated, observed = {
+    outcomes: dict[str, Callable[[], Floats]] = {
         "gaussian": lambda: factor * (50 + 10 * level + 3 * stats.norm.ppf(chance)),
         "skewed": lambda: factor * 100 * np.exp(2 * level + 0.5 * stats.norm.ppf(chance)),
         "count": lambda: stats.poisson.ppf(chance, factor * 3 * np.exp(level)),
         "binary": lambda: 1.0 * (chance < factor * (0.4 + level / 5)),
-    }[outcome]()
-    fitted = {None: np.array, "log1p": np.log1p}.get(transform, np.log)
+    }
+    untreated, observed = outcomes[outcome]()
+    fitted: Any = {None: np.array, "log1p": np.log1p}.get(transform, np.log)
     return pd.DataFrame(
         {
             "unit": unit,
@@ -89,7 +90,7 @@ def check_estimands(
     estimands: Sequence[str | Mapping[str, Any] | Estimand],
     promised: Mapping[str, Promise] | None = None,
     *,
-    scales: Sequence[tuple[str, str | None]] = SCALES,
+    scales: Sequence[tuple[str, Any]] = SCALES,
     draws: int = 50,
     seed: int = 0,
     **options: Any,

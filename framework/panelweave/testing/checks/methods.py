@@ -113,7 +113,7 @@ def takes_missing_cells(part: Any) -> None:
         return  # It may refuse, and name a subspace that takes them.
     keeping, whole = with_option(part, "missing", "keep"), method_panel(part)
     changes = _cells(keeping, with_holes(whole)) - _cells(keeping, whole)
-    typical = np.sqrt((changes**2).sum() / max(np.count_nonzero(changes), 1))
+    typical = np.sqrt((changes**2).sum() / max(int(np.count_nonzero(changes)), 1))
     require(typical < whole.y.std() / 2, "A few holes threw its counterfactual off.")
 
 
@@ -142,7 +142,7 @@ def is_a_double_difference(part: Any) -> None:
 def is_linear_in_the_outcomes(part: Any) -> None:
     panel = method_panel(part)
     terms = panel.outcomes, noise(*panel.outcomes.shape)
-    first, second, both = (_att(part, panel.with_outcomes(y)) for y in (*terms, sum(terms)))
+    first, second, both = (_att(part, panel.with_outcomes(y)) for y in (*terms, np.add(*terms)))
     require(alike(both, first + second, 1e-6), "Its weights depend on the outcomes.")
 
 

@@ -29,7 +29,7 @@ _ESTIMANDS = (("att", "event"), (), ("forecast",))
 def _sample_fit(
     kind: type[Method], names: tuple[str, ...], shuffled: bool
 ) -> tuple[Config, Analysis] | None:
-    config = Config.of({"data": {}, "method": kind(), "estimands": names})
+    config = Config.of({"data": {}, "method": kind.model_validate({}), "estimands": names})
     panel = method_panel(config.method, sample_panel((24,) * 3))
     panel = panel.take(SHUFFLED) if shuffled else panel
     variance = config.variance.limited_to(39)
@@ -43,8 +43,8 @@ def _sample_fits(part: Any, shuffled: bool = False) -> Iterator[tuple[Config, An
     """Fits of effects, of default estimands and of forecasts, by the methods that a part takes."""
     methods = [method for method in default_methods() if part.needs.keys() <= method.traits()]
     # Presets show nothing that the method under them does not.
-    fits = [(method, ()) for method in methods if part.needs or Method in type(method).__bases__]
-    fits[:0] = [(method, names) for method in methods[:1] for names in _ESTIMANDS]
+    fits = [(method, names) for method in methods[:1] for names in _ESTIMANDS]
+    fits += [(method, ()) for method in methods if part.needs or Method in type(method).__bases__]
     return filter(None, (_sample_fit(type(method), names, shuffled) for method, names in fits))
 
 
