@@ -50,6 +50,8 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
+hooks: [tests/api_page.py]
+
 plugins:
   - search
   - mkdocstrings:
@@ -57,6 +59,7 @@ plugins:
         python:
           paths: [framework]
           options:
+            docstring_style: numpy
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

@@ -254,6 +254,11 @@ class Constant(pw.VarianceEstimator):
         ]
 
 
+class Proportional(Constant):
+    def infer(self, fit, targets):
+        return [pw.Inference.from_se(t.estimates, abs(t.estimates), 0.95, "one") for t in targets]
+
+
 class HalfDeclined(Constant):
     offers = frozenset({"declines"})
 
@@ -349,6 +354,7 @@ BY_CHECK = {
     "declines_whole_rows_or_none": HalfDeclined,
     "reads_the_clusters": offering(Constant, "clusters"),
     "tests_the_side_that_is_asked_for": offering(Constant, "one_sided"),
+    "ignores_the_outcomes_under_treatment": offering(Proportional, "placebos"),
     "widens_for_noisier_treated_units": offering(Constant, "scaled"),
     "refits_as_often_as_it_is_told": offering(Constant, "refits"),
     "chooses_another_variance": offering(Constant, "chooses"),

@@ -1,5 +1,6 @@
 """The parts of the manual that come from the declarations. Run this file to rewrite them."""
 
+import annotationlib
 import inspect
 import re
 from pathlib import Path
@@ -9,7 +10,7 @@ from panelweave.parts import catalogue
 from panelweave.parts.registry import registry
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-MODULES = (pw, pw.toolkit, pw.testing)
+MODULES = (pw, pw.datasets, pw.toolkit, pw.testing)
 # Type aliases and instances, which have no docstring of their own.
 UNDOCUMENTED = {
     "hookimpl": "Marks a function of a plugin as one of its hooks.",
@@ -17,6 +18,7 @@ UNDOCUMENTED = {
     "Index": "The type of an array of row or column numbers.",
     "Flags": "The type of an array of booleans.",
     "ByLabel": "The type of an option that maps unit or period labels to numbers.",
+    "MOST_REFITS": "The limit on every option that counts refits.",
     "Rows": "The type of a diagnostic table's rows: a mapping from column name to values.",
 }
 
@@ -56,27 +58,26 @@ def public(module):
 
 
 def names():
-    """The top level in a line each, and the authors' modules with their whole docstrings."""
+    """Each public name with its arguments and the first paragraph of its docstring."""
     lines = []
     for module in MODULES:
-        lines += ["", f"### `{module.__name__}`", "", "| Name | What it is |", "|---|---|"]
+        lines += ["", f"## `{module.__name__}`", "", "| Name | What it is |", "|---|---|"]
         for name, value in public(module).items():
             text = UNDOCUMENTED.get(name) or inspect.getdoc(value)
             assert text, f"{module.__name__}.{name} needs a docstring"
-            if module is pw:
-                text = text.split("\n\n")[0]
-            elif inspect.isfunction(value):
-                name = f"{name}({', '.join(inspect.signature(value).parameters)})"
-            lines.append(f"| `{name}` | {' '.join(text.replace('|', '&#124;').split())} |")
+            if inspect.isfunction(value):
+                name = f"{name}({arguments(value)})"
+            summary = text.split("\n\n")[0].replace("|", "&#124;")
+            lines.append(f"| `{name}` | {' '.join(summary.split())} |")
     return lines[1:]
 
 
-def api():
-    lines = []
-    for module in MODULES:
-        lines += ["", f"## `{module.__name__}`"]
-        lines += [f"\n::: {module.__name__}.{name}" for name in public(module)]
-    return lines[1:]
+def arguments(function):
+    """The required arguments, and an ellipsis for any others."""
+    signature = inspect.signature(function, annotation_format=annotationlib.Format.STRING)
+    parameters = signature.parameters.values()
+    required = [p.name for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    return ", ".join(required + ["..."] * (len(required) < len(parameters)))
 
 
 def traits():
@@ -97,7 +98,7 @@ def rendered(page):
     return re.sub("<!-- generated -->.*?<!-- end -->", section, text, flags=re.DOTALL)
 
 
-PAGES = {"api.md": [api], "composing.md": [mixes], "reference.md": [parts, traits, names]}
+PAGES = {"api.md": [names], "composing.md": [mixes], "reference.md": [parts, traits]}
 
 if __name__ == "__main__":
     for name in PAGES:

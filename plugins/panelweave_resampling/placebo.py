@@ -28,6 +28,7 @@ class Placebo(RandomRefits):
     """
 
     name = "placebo"
+    offers = RandomRefits.offers | {pw.VarianceTrait.PLACEBOS}
 
     def objection(self, method: pw.Method, panel: pw.Panel, estimand: pw.Estimand) -> str | None:
         if pw.MethodTrait.ARMS in estimand.needs and pw.EstimandTrait.PER_UNIT in estimand.traits():

@@ -3,14 +3,15 @@ import pytest
 
 import panelweave as pw
 from panelweave.data.demo import ROLES
-from panelweave.report import page
 from panelweave.report.export import FILES, export
 from panelweave.tables import fitted as tables
 
 
 @pytest.fixture
 def quick_report(monkeypatch):
-    monkeypatch.setattr(page, "report_text", lambda result, notes=(): " ".join(notes))
+    monkeypatch.setattr(
+        "panelweave.report.export.report_text", lambda result, notes=(): " ".join(notes)
+    )
 
 
 def fit_file(path):

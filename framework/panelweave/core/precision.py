@@ -11,7 +11,7 @@ from panelweave.numerics.arrays import Floats
 
 Writer = Callable[[float], str]
 _MOST_DECIMALS, _MOST_DIGITS = 7, 13
-_USUAL_LEVELS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.2)
+_USUAL_LEVELS = (0.01, 0.025, 0.05, 0.1, 0.2)
 _ZERO = re.compile(r"0(\.0*)?(e|%|$)")
 
 

@@ -132,7 +132,7 @@ def rescaled(
     """A target and its inference on the scale that the estimand reports."""
     if scale is None:
         return target, inference
-    covers_outcome = getattr(variance, "interval", None) == "outcome"
+    covers_outcome = variance is not None and variance.covers_outcome
     bound = scale.realised if covers_outcome and scale.realised else scale.function
     ends = bound(inference.lower), bound(inference.upper)
     slope = scale.slope(target.estimates) if callable(scale.slope) else scale.slope

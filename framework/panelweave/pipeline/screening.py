@@ -143,8 +143,9 @@ def _check_roles(panel: Panel, method: Method, needs_treated: bool) -> None:
             )
     if needs_treated and not len(panel.pattern.treated):
         raise PanelweaveError(
-            "No unit is treated. Give `treatment`, `adoption`, or `treated` with `start`; to "
-            f"forecast a panel without treatment use: {offering('method', MethodTrait.FORECASTS)}."
+            "No unit is treated, so there is no effect to estimate. Give `treatment`, `adoption`, "
+            "or `treated` with `start`. To forecast a panel without treatment, ask only for the "
+            "estimand `forecast`, or `forecast_total` for sums over units or periods."
         )
 
 

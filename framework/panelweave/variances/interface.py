@@ -29,6 +29,7 @@ class VarianceTrait(Capability):
     CHOOSES = "chooses", "Only chooses another variance, in `delegate`"
     REFITS = "refits", "Repeats the fit up to `replications` times, once for all estimands"
     ONE_SIDED = "one_sided", "Honours `fit.alternative` itself"
+    PLACEBOS = "placebos", "Judges an effect by the errors of controls that are treated as placebos"
     SCALED = "scaled", "Rescales its errors to each fit's own noise"
 
 
@@ -101,6 +102,14 @@ class VarianceEstimator(Component):
     def gives_intervals(self) -> bool:
         """False for a variance that stands for asking for none."""
         return VarianceTrait.DECLINES not in self.traits() or VarianceTrait.CHOOSES in self.traits()
+
+    @property
+    def covers_outcome(self) -> bool:
+        """Whether an outcome's interval is for its realised value, not its expected one.
+
+        By default, whether this has the option `interval` and it is "outcome".
+        """
+        return dict(self).get("interval") == "outcome"
 
     def refusal(self, method: Method, panel: Panel, estimand: Estimand) -> str | None:
         """The first unmet declared need, or else the objection."""

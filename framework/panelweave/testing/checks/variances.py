@@ -50,6 +50,15 @@ def tests_the_side_that_is_asked_for(part: Any) -> None:
     require(not alike(less.p_value, greater.p_value), "Both sides got the same p-value.")
 
 
+@clause("variance", VarianceTrait.PLACEBOS)
+def ignores_the_outcomes_under_treatment(part: Any) -> None:
+    shaken = [
+        panel.with_outcomes(panel.y + 3 * noise(UNITS, PERIODS) * ~panel.pattern.untreated())
+        for panel in hosting_panels()
+    ]
+    require(alike(_errors(part, *shaken), _errors(part)), "Treated outcomes moved its errors.")
+
+
 @clause("variance", VarianceTrait.SCALED)
 def widens_for_noisier_treated_units(part: Any) -> None:
     noisier = [
