@@ -1,4 +1,4 @@
-"""Arms, returns and rates in placebo trials on real panels, with the default method."""
+"""Arms, returns, rates, looks and advice in placebo trials on real panels."""
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,19 @@ PANELS = {
     "untreated/tract_crime.csv": (10, 4),
     "untreated/county_jobs.csv": (6, 2),
 }
+MONITORED = {
+    "store_sales.csv": (52, 12),
+    "untreated/state_jobless.csv": (24, 12),
+    "untreated/tract_crime.csv": (9, 6),
+}
 
 
-def trials(shared, name, draws=DRAWS):
+def trials(shared, name, draws=DRAWS, lengths=None):
     """Random windows in which the first six rows are treated; and the outcomes a period earlier."""
     table = pd.read_csv(shared / "data" / name)
     time = next(column for column in ("week", "quarter", "year") if column in table)
     outcomes = table.set_index([table.columns[0], time]).iloc[:, 0].unstack().to_numpy(float)
-    before, after = PANELS[name]
+    before, after = lengths or PANELS[name]
     treated = (np.arange(min(len(outcomes), 60)) < 6)[:, None] & (
         np.arange(before + after) >= before
     )
@@ -70,3 +75,50 @@ def test_intervals_hold_their_level(shared, fails):
     print(fails.__name__, shares)
     assert 0.02 <= np.mean(list(shares.values())) <= 0.08
     assert max(shares.values()) <= stats.binom.isf(0.01, DRAWS, 0.08) / DRAWS
+
+
+def monitored(rng, y, earlier, treated):
+    """Whether any look alarms, whether any single look would, and the last interval's widening."""
+    result = pw.fit(long_frame(y, treated), **ROLES)
+    looks, single = result.monitor(), result.tidy().iloc[0]
+    widening = (looks.upper - looks.lower).iloc[-1] / (single.upper - single.lower)
+    return looks.alarm.any(), (looks.estimate.abs() > 1.96 * looks.se).any(), widening
+
+
+@pytest.mark.parametrize("name", MONITORED)
+def test_monitor_holds_its_level_over_all_looks(shared, name):
+    answers = [monitored(*trial) for trial in trials(shared, name, 100, MONITORED[name])]
+    alarms, peeking, widening = np.mean(answers, axis=0)
+    print(f"\nmonitor {name}: {alarms:.3f}, unguarded {peeking:.3f}, widening {widening:.2f}")
+    assert alarms <= 0.08
+    assert np.max(answers, axis=0)[2] <= 1.5
+
+
+def advised(y, names):
+    """Whether a gain is claimed, and the share of units with a clear winner."""
+    result = pw.fit(long_frame(y, names), **ROLES, control="none", method="si")
+    return result.policy_value().lower.item() > 0, 1 - result.best_arms().within_noise.mean()
+
+
+def arms_do_nothing(rng, y, earlier, treated):
+    arms = np.resize(["none", "a", "b"][: rng.integers(2, 4)], len(y))
+    return advised(y, np.where(treated[0], arms[:, None], "none"))
+
+
+def arms_suit_different_units(rng, y, earlier, treated):
+    """One arm adds 20% for each standard deviation of a unit's second loading; one takes it off."""
+    arms, after = np.resize(["none", "a", "b"], len(y)), treated[0]
+    y = (y + 1) / (y + 1)[:, ~after].mean(axis=1, keepdims=True)
+    loadings = np.linalg.svd(y[:, ~after], full_matrices=False)[0][:, 1]
+    effects = 0.2 * loadings / loadings.std() * ((arms == "a") * 1.0 - (arms == "b"))
+    return advised(y + effects[:, None] * after, np.where(after, arms[:, None], "none"))
+
+
+@pytest.mark.parametrize("name", PANELS)
+def test_policy_value_claims_a_gain_only_where_arms_suit_different_units(shared, name):
+    idle = np.mean([arms_do_nothing(*trial) for trial in trials(shared, name)], axis=0)
+    suited = np.mean([arms_suit_different_units(*trial) for trial in trials(shared, name, 40)], 0)
+    print(f"\npolicy {name}: claims and clear winners {idle.round(3)}, suited {suited.round(3)}")
+    assert idle[0] <= 0.08
+    # Crime counts are so noisy that 20% is lost in them.
+    assert suited[0] >= 0.5 or "crime" in name
