@@ -313,6 +313,7 @@ BY_CHECK = {
     "ignores_the_penalty": offering(Penalised, "unpenalised"),
     "is_a_regression_with_its_inverse": offering(Even, "linear"),
     "fills_holes_from_its_model": ZeroFilling,
+    "weighs_periods_by_their_dates": offering(Even, "periods"),
     "reads_the_units_characteristics": [offering(Even, "baseline"), offering(Even, "predictors")],
     "solves_a_batch_as_it_solves_each_resample": [IgnoringCounts, offering(Even, "batched")],
     "solves_a_stack_as_it_solves_each_resample": IgnoringCounts,

@@ -40,3 +40,11 @@ def test_the_readme_shows_what_proposition_99_gives(shared, tmp_path):
     command, *shown, _ = re.search(r"```console\n\$ (.*?)\n```", README, re.DOTALL)[1].splitlines()
     shutil.copy(shared / "data/prop99.csv", tmp_path)
     assert run_shell(command, tmp_path).splitlines()[: len(shown)] == shown
+
+
+def test_the_files_that_the_architecture_page_names_exist():
+    paths = re.findall(r"`([\w/]+(?:\.py|/))`", (DOCS / "architecture.md").read_text("utf-8"))
+    source = [DOCS.parent / "framework/panelweave", DOCS.parent / "plugins", DOCS.parent]
+    homes = [*source, source[0] / "data"]
+    assert len(paths) > 30
+    assert [path for path in paths if not any((home / path).exists() for home in homes)] == []

@@ -110,6 +110,13 @@ def fills_holes_from_its_model(part: Any) -> None:
     require(np.abs(errors).max() < whole.y.std(), "It left holes, or filled them badly.")
 
 
+@clause(_KIND, LearnerTrait.PERIODS)
+def weighs_periods_by_their_dates(part: Any) -> None:
+    problem = weight_problem(weighs_periods=True)
+    reversed_dates = _weights(part, problem, ids=ORDER[::-1])
+    require(not alike(reversed_dates, _weights(part, problem)), "It ignores the periods' dates.")
+
+
 @clause(_KIND, LearnerTrait.BASELINE, LearnerTrait.PREDICTORS)
 def reads_the_units_characteristics(part: Any) -> None:
     problem = weight_problem()
