@@ -69,7 +69,7 @@ class CrossCheck(pw.Diagnostic):
             gap,
             "A regression among the donors contradicts the counterfactual: see the warning.",
             notes=[pw.Note("unreliable_model", text)],
-            headline="The donors' own history contradicts this estimate.",
+            headline="Caution: the donors' own history contradicts this estimate.",
         )
 
 

@@ -47,7 +47,9 @@ class FitQuality(pw.Diagnostic):
                     "periods_before": len(block.anchors),
                     "rmse_before": root_mean_square(mean_gaps[None])[0],
                     "effective_donors": _effective_count(mean_unit_weights(fit, patch)),
-                    "effective_periods": _effective_count(by_period and by_period.dense()[:, 0]),
+                    "effective_periods": _effective_count(
+                        by_period.dense()[:, 0] if by_period else None
+                    ),
                     "outside_range": int(beyond[block.rows].sum()),
                 }
             )
@@ -133,4 +135,5 @@ class Convergence(pw.Diagnostic):
     def diagnose(self, fit: pw.Fit, refits: pw.Refitter) -> pw.Diagnosis:
         if fit.counterfactual.converged:
             return pw.Diagnosis("ok", 1.0, "The solver reached its solution.")
-        return pw.Diagnosis("caution", 0.0, "The solver stopped short: see the warnings.")
+        detail = "The solver stopped short: see the warnings."
+        return pw.Diagnosis("caution", 0.0, detail, headline="Caution: the fit did not converge.")

@@ -1,7 +1,7 @@
 """Whether one donor carries the estimate."""
 
-import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import ClassVar
 
 import numpy as np
@@ -19,6 +19,9 @@ from panelweave.toolkit import (
     thinned,
     without_donors,
 )
+from panelweave_checks import false_alarms
+from panelweave_checks.data_faults import Screen, effect_without_faults
+from panelweave_checks.mean_effect import MeanEffect, rough_error
 from panelweave_checks.wording import effect_writer, unit_name
 
 _MOST = pydantic.Field(50, ge=1, le=100_000, description="How many of the heaviest donors to try.")
@@ -66,7 +69,10 @@ class LeaveOneOut(pw.Diagnostic):
 
 
 class OneDonor(pw.Diagnostic):
-    """The most that dropping a donor changes the effect. A caution past one standard error."""
+    """The most that dropping a donor changes the effect. A caution past two standard errors.
+
+    A faulty donor inflates the standard error, so that of a fit without it counts if smaller.
+    """
 
     name = "one_donor"
     title = "Reliance on one donor"
@@ -84,9 +90,10 @@ class OneDonor(pw.Diagnostic):
         )
         # A donor without which there is no fit gives NaN, and matters most of all.
         row = rows[np.abs(screened[:, 0] - effect).argmax()]
-        estimate, inferred = effect_without(fit, row), refits.infer()
-        se = float(inferred[1].se[0]) if inferred else math.nan
-        write, change = effect_writer(fit, [effect, estimate], se), estimate - effect
+        estimate = effect_without(fit, row)
+        change = estimate - effect
+        se = _uninflated_error(refits, int(row), change)
+        write = effect_writer(fit, [effect, estimate], se)
         among = counted(len(rows), "donor")
         if len(rows) == most < len(fit.panel.pattern.controls):
             among = f"the {most} heaviest donors" if donors["weight"].any() else f"{among} tried"
@@ -98,4 +105,31 @@ class OneDonor(pw.Diagnostic):
             detail += ", with no standard error to judge that by."
             return pw.Diagnosis("unclear", change, detail)
         detail += f", or {abs(change) / se:.1f} standard errors."
-        return pw.Diagnosis("caution" if abs(change) > se else "ok", change, detail)
+        if abs(change) <= false_alarms.ONE_DONOR * se:
+            return pw.Diagnosis("unclear" if abs(change) > se else "ok", change, detail)
+        name = unit_name(fit.panel.units[row])
+        headline = f"Caution: the estimate rests on {name}, and is {write(estimate)} without it."
+        with suppress(pw.PanelweaveError):
+            if any(fault.row == row for fault in Screen.of(refits).single):
+                headline = ""  # The screen of the data has said it.
+        return pw.Diagnosis("caution", change, detail, headline=headline)
+
+
+def _uninflated_error(refits: pw.Refitter, row: int, change: float) -> float:
+    """The mean effect's standard error, or that without any suspect donors if it is smaller."""
+    se = MeanEffect.of(refits).se
+    if not se > 0:
+        return se
+    with suppress(pw.PanelweaveError):
+        if Screen.of(refits).leaves_out:
+            return _smaller(se, effect_without_faults(refits)[1], refits)
+    with suppress(pw.PanelweaveError):
+        # It takes another interval, which a change within the controls' usual scatter is spared.
+        if not abs(change) <= false_alarms.ONE_DONOR * rough_error(refits):
+            panel = without_donors(refits.with_effects.panel, row)
+            return _smaller(se, refits.mean_on(("without", row), panel)[1], refits)
+    return se
+
+
+def _smaller(se: float, other: pw.Inference, refits: pw.Refitter) -> float:
+    return float(np.fmin(se, other.se[0] if other.se[0] > 0 else rough_error(refits)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import attrs
 import numpy as np
@@ -11,7 +11,11 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import counted, earlier_start, span
+from panelweave_checks import false_alarms
+from panelweave_checks.mean_effect import MeanEffect
 from panelweave_checks.wording import effect_writer
+
+_MOST_PERIODS = 10**7
 
 
 class FirstPeriods(pw.Estimand):
@@ -19,7 +23,7 @@ class FirstPeriods(pw.Estimand):
 
     name = "att"
 
-    periods: int
+    periods: int = pydantic.Field(le=_MOST_PERIODS)
 
     def define(self, panel: pw.Panel, counterfactual: pw.Counterfactual) -> pw.Functional:
         terms = []
@@ -76,9 +80,10 @@ class PlaceboInTime(pw.Diagnostic):
         )
     }
 
-    shifts: tuple[int, ...] | None = pydantic.Field(
+    shifts: tuple[Annotated[int, pydantic.Field(le=_MOST_PERIODS)], ...] | None = pydantic.Field(
         None,
         min_length=1,
+        max_length=1000,
         description="How many periods earlier; by default a sixth, a third and half the history.",
     )
 
@@ -88,31 +93,39 @@ class PlaceboInTime(pw.Diagnostic):
         return pw.Diagnosis(tables={"placebo_time": table})
 
 
+def last_third_held_out(refits: pw.Refitter) -> dict[str, float]:
+    """The mean of the leads over the last third of the history, from a fit on the rest."""
+    shift = usual_shifts(refits)[1]
+    refits.require_interval()
+    return earlier_effect(refits, shift)
+
+
 class EarlierStart(pw.Diagnostic):
-    """The effect found a third of the history early. A caution if its interval excludes zero."""
+    """The effect found a third of the history early. A caution if it is significant at 1%."""
 
     name = "earlier_start"
     title = "Earlier fake start"
     order = 40
 
     def diagnose(self, fit: pw.Fit, refits: pw.Refitter) -> pw.Diagnosis:
-        shift = usual_shifts(refits)[1]
-        refits.require_interval()
-        row = earlier_effect(refits, shift)
-        estimate, lower, upper = row["estimate"], row["lower"], row["upper"]
-        write = effect_writer(fit, [estimate], row["se"])
+        row = last_third_held_out(refits)
+        estimate, lower, upper, se = row["estimate"], row["lower"], row["upper"], row["se"]
+        write = effect_writer(fit, [estimate], se)
         detail = (
-            f"A start {counted(shift, 'period')} early, scored only before the real one, finds "
-            + write(estimate)
+            f"A start {counted(int(row['shift']), 'period')} early, scored only before the real "
+            f"one, finds {write(estimate)}"
         )
         if math.isnan(lower) or np.isinf([lower, upper]).all():
             return pw.Diagnosis("unclear", estimate, f"{detail}, with no interval to judge it by.")
         detail += f" ({span(lower, upper, write)}), where there should be nothing."
-        if not lower <= 0 <= upper:
+        if row["p_value"] < false_alarms.EARLIER_START:
             return pw.Diagnosis("caution", estimate, detail)
-        inferred = refits.infer()
-        claimed = inferred is not None and inferred[1].p_value[0] < 1 - fit.level
-        if claimed and lower <= refits.att.estimates[0] <= upper:
-            detail += " That range is too wide to rule out a bias as large as the estimate."
+        if not lower <= 0 <= upper:
+            detail += " Among so many checks, that may be chance."
             return pw.Diagnosis("unclear", estimate, detail)
-        return pw.Diagnosis("ok", estimate, detail)
+        visible = min(upper - estimate, estimate - lower) + false_alarms.POWER_MARGIN * se
+        detail += f" A bias of {write(visible)} would probably have shown"
+        if MeanEffect.of(refits).could_be(visible):
+            detail += ", but the estimate is no larger than that."
+            return pw.Diagnosis("unclear", estimate, detail)
+        return pw.Diagnosis("ok", estimate, f"{detail}.")

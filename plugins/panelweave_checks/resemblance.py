@@ -7,7 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Rows, known_mean, unit_noise
+from panelweave.toolkit import Floats, Groups, Rows, known_mean, unit_noise
+from panelweave_checks.false_alarms import BEYOND_THE_WORST
 from panelweave_checks.fit_quality import outside_range
 from panelweave_checks.wording import effect_writer
 
@@ -19,7 +20,7 @@ def _placebo_table(refits: pw.Refitter, variance: str | None = None) -> Rows:
 
 
 class FitBefore(pw.Diagnostic):
-    """The error before treatment over the median placebo's. A caution if it tops them all."""
+    """The error before treatment over the median placebo's. A caution if far past the worst."""
 
     name = "fit_before"
     title = "Fit before treatment"
@@ -38,9 +39,14 @@ class FitBefore(pw.Diagnostic):
             refits.require_interval()
             table = _placebo_table(refits, "scaled_placebo")
         if not table:
+            pattern = fit.panel.pattern
+            cause = "these data give none that differ"
+            if len(Groups.of(fit.panel, pattern.controls)) <= len(
+                Groups.of(fit.panel, pattern.treated)
+            ):
+                cause = "so more untreated units than treated ones"
             raise pw.PanelweaveError(
-                "It needs placebos, and so more untreated units than treated ones. The table "
-                "`fit` has each cohort's error."
+                f"It needs placebos, and {cause}. The table `fit` has each cohort's error."
             )
         row = list(table["measure"]).index("rmse_before")
         errors = [table[side][row] for side in ("treated", "placebo_median", "placebo_highest")]
@@ -53,7 +59,7 @@ class FitBefore(pw.Diagnostic):
             return pw.Diagnosis("unclear", detail=exact)
         write = effect_writer(fit, errors, max(real, usual, worst / 100))
         return pw.Diagnosis(
-            "caution" if real > worst else "ok",
+            "caution" if real > BEYOND_THE_WORST * worst else "unclear" if real > worst else "ok",
             real / max(usual, rounding),
             f"The counterfactual misses by {write(real)} in a typical period; by {write(usual)} "
             f"for the median placebo, and {'only ' * bool(real > worst)}{write(worst)} for the "
@@ -78,7 +84,7 @@ class Resemblance(pw.Diagnostic):
         units, unlike = len(places), bool(np.any(_placebo_table(refits).get("unlike", False)))
         beyond = {
             "Outside the donors' range": sum(int(outside_range(fit, p).sum()) for p in patches),
-            "Noisier than any donor": int(places[:, 2].sum()),
+            "Far noisier than any donor": int(places[:, 2].sum()),
         }
         who = "the treated unit" if units == 1 else "the median treated unit"
         sentences = [
@@ -95,7 +101,7 @@ def _among_donors(fit: pw.Fit, patch: pw.Patch) -> Floats:
     """(rows, 3): each treated unit among its donors, before treatment.
 
     The share of donors whose mean is lower; its noise over the median donor's; and 1 if it is
-    noisier than them all.
+    far noisier than them all.
     """
     block, count = patch.block, len(patch.block.donors)
     if count < 3 or len(block.anchors) < 2:
@@ -108,5 +114,6 @@ def _among_donors(fit: pw.Fit, patch: pw.Patch) -> Floats:
     noise = np.maximum(noise, 1e-9 * np.nanmax(np.abs(level)) + 1e-300)
     donors, treated = noise[:count], noise[count:]
     lower = np.searchsorted(np.sort(level[:count]), level[count:]) / count
-    places: Floats = np.c_[lower, treated / np.nanmedian(donors), treated > np.nanmax(donors)]
+    noisiest = treated > BEYOND_THE_WORST * np.nanmax(donors)
+    places: Floats = np.c_[lower, treated / np.nanmedian(donors), noisiest]
     return places[np.isfinite(treated)]

@@ -17,6 +17,7 @@ from panelweave.pipeline.analysis import analyse
 from panelweave.pipeline.inference import Analysis, infer
 from panelweave.pipeline.stages import spells_for, unstaged
 from panelweave.resampling.fit import Fit
+from panelweave.variances.auto import NoVariance
 from panelweave.variances.interface import Inference, VarianceEstimator, VarianceTrait
 
 NOT_RUN = "not run"
@@ -82,11 +83,11 @@ class Refitter:
         if self.quick and count > self.budget(batched=batched):
             raise PanelweaveError(f"It would take long on a panel this large. {_ASK}")
 
-    def require_interval(self) -> None:
-        """Refuse to spend an interval unasked on a large panel, or where the user wanted none."""
+    def require_interval(self, count: int = 1) -> None:
+        """Refuse to spend intervals unasked on a large panel, or where the user wanted none."""
         if self.quick and not self.variance.gives_intervals:
             raise PanelweaveError(f"It needs an interval, and none was asked for. {_ASK}")
-        self.require()
+        self.require(count * REPLICATIONS)
 
     @property
     def method(self) -> Method:
@@ -126,7 +127,7 @@ class Refitter:
         answer is None if that would be too long to run unasked.
         """
         analysis = self.mean(variance or self.variance, estimand, quick=self.quick)
-        return analysis and (analysis.targets[0], analysis.inferences[0])
+        return None if analysis is None else (analysis.targets[0], analysis.inferences[0])
 
     def mean(
         self, variance: VarianceEstimator, estimand: Estimand = _ATT, *, quick: bool
@@ -146,6 +147,18 @@ class Refitter:
             return None
         return self.cached(key, lambda: infer(fit, [target], chosen))
 
+    def mean_on(self, key: Hashable, panel: Panel) -> tuple[Target, Inference]:
+        """The mean effect on an altered panel, which `key` names, under the user's variance.
+
+        It has no interval if that would be too long to run unasked.
+        """
+        variance = self.variance
+        if self.quick and self.budget() < REPLICATIONS:
+            variance = NoVariance()
+        elif variance.refusal(self.fit.method, panel, _ATT) is not None:
+            variance = self._auto
+        return self.cached((key, repr(variance)), lambda: self.analyse(panel, _ATT, variance))
+
     def analyse(
         self, panel: Panel, estimand: Estimand = _ATT, variance: VarianceEstimator | None = None
     ) -> tuple[Target, Inference]:
@@ -154,5 +167,7 @@ class Refitter:
         if method.missing == "error":
             method = method.model_copy(update={"missing": "drop"})
         settings: dict[str, Any] = {"level": fit.level, "seed": fit.seed, "jobs": fit.jobs}
-        other = analyse(panel, method, [estimand], variance or self._auto, **settings)
+        other = analyse(
+            panel, method, [estimand], variance or self._auto, diagnose=False, **settings
+        )
         return other.targets[0], other.inferences[0]

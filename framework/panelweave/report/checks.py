@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from panelweave.diagnostics.interface import Caption
+from panelweave.diagnostics.interface import Caption, Occasion
 from panelweave.diagnostics.refits import NOT_RUN
 from panelweave.report.estimands import modelled_outcome
 from panelweave.report.holdings import held
@@ -31,10 +31,13 @@ class Evidence(NamedTuple):
     minor: bool
 
 
-def headlines(result: Record) -> str:
-    """What the checks have to say next to the estimate."""
-    answers = result._diagnoses("summary").values()
-    return " ".join(answer.headline for answer in answers if answer.verdict and answer.headline)
+def headlines(result: Record, occasion: Occasion = "summary") -> str:
+    """What the diagnostics have to say next to the estimate, with the cautions first."""
+    answers = sorted(result._diagnoses(occasion).values(), key=lambda answer: not answer.verdict)
+    if occasion == "summary":
+        # A saved result holds the report's diagnostics too, and must print as it did when live.
+        answers = [answer for answer in answers if answer.verdict]
+    return " ".join(answer.headline for answer in answers if answer.headline)
 
 
 def verdicts(result: Record) -> tuple[list[Verdict], str]:
@@ -60,7 +63,7 @@ def evidence(result: Record, *, minor: bool = True) -> Iterator[Evidence]:
 
     A diagnostic's tables are minor unless the config names it or its verdict is a caution.
     """
-    occasion = "report" if minor else "summary"
+    occasion: Occasion = "report" if minor else "summary"
     answers, checks = result._diagnoses(occasion), held(result, "trust")
     owners = {table: name for name, answer in answers.items() for table in answer.tables}
     owners = result._headings.owners | owners
