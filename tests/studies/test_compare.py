@@ -1,5 +1,6 @@
 import itertools
 import json
+import time
 from typing import ClassVar
 
 import numpy as np
@@ -18,7 +19,8 @@ REAL = ["estimate", "se", "lower", "upper"]
 
 
 def compare(frame, out=None, roles=(), **changes):
-    table = {"data": ROLES | dict(roles), "methods": ["did", "sdid"], "variance": "none"}
+    data = dict(roles) if isinstance(frame, pw.Panel) else ROLES | dict(roles)
+    table = {"data": data, "methods": ["did", "sdid"], "variance": "none"}
     return pw.compare(table | {"replications": 8} | changes, frame, out=out)
 
 
@@ -40,18 +42,18 @@ def double_difference(y, rows, start, end=None):
 
 def test_each_control_plays_a_lone_treated_unit_exactly_once():
     y, d = noise(12, 10, [7])
-    found = compare(long_frame(y, d), methods=["did"], replications=99)
+    comparison = compare(long_frame(y, d), methods=["did"], replications=99)
     expected = [double_difference(y[1:], [row], 7) for row in range(11)]
-    np.testing.assert_allclose(np.sort(found.runs.error), np.sort(expected))
-    assert found.summary.estimate[0] == pytest.approx(double_difference(y, [0], 7))
+    np.testing.assert_allclose(np.sort(comparison.runs.error), np.sort(expected))
+    assert comparison.summary.estimate[0] == pytest.approx(double_difference(y, [0], 7))
 
 
 def test_with_one_control_the_treatment_moves_to_each_earlier_window():
     y, d = noise(3, 20, [18, 18])
-    found = compare(long_frame(y, d), methods=["did"], replications=99)
+    comparison = compare(long_frame(y, d), methods=["did"], replications=99)
     expected = [double_difference(y, [0, 1], start, start + 2) for start in range(6, 17)]
-    assert found.summary.design[0] == "placebo_periods"
-    np.testing.assert_allclose(np.sort(found.runs.error), np.sort(expected))
+    assert comparison.summary.design[0] == "placebo_periods"
+    np.testing.assert_allclose(np.sort(comparison.runs.error), np.sort(expected))
 
 
 @pytest.mark.parametrize("backtest", ["units", "periods"])
@@ -61,7 +63,7 @@ def test_treated_outcomes_and_row_order_play_no_part_in_the_ranking(backtest):
     changed = frame.assign(y=frame.y + frame.d * rng.normal(50, 20, len(frame)))
     changed["unit"] = changed.unit.str[::-1]
     options = {"variance": {"name": "placebo", "replications": 4}, "backtest": backtest}
-    one, other = (compare(each, replications=4, **options).summary for each in (frame, changed))
+    one, other = (compare(data, replications=4, **options).summary for data in (frame, changed))
     pd.testing.assert_frame_equal(one.drop(columns=REAL), other.drop(columns=REAL), rtol=1e-7)
     assert one.failed.sum() == 0
     assert (other.estimate - one.estimate > 30).all()
@@ -94,7 +96,7 @@ def test_earlier_periods_warn_of_a_gap_that_only_the_real_treatment_spans():
     frame = long_frame(*noise(3, 20, [18]))
     gapped = frame.assign(time=frame.time + 10 * (frame.time > 18))
     for data, warned in ((frame, False), (gapped, True)):
-        assert any("gap at or after" in each for each in compare(data).warnings) == warned
+        assert any("gap at or after" in note for note in compare(data).warnings) == warned
 
 
 def test_the_real_estimate_and_interval_are_those_of_fit():
@@ -133,18 +135,18 @@ def test_a_method_whose_intervals_undercover_ranks_below_a_less_exact_one():
 
 def test_an_effect_of_the_detectable_size_is_found_four_times_in_five():
     y, d = noise(400, 12, [8] * 4)
-    found = compare(pw.Panel.of(y, d), methods=["did"], replications=300)
+    comparison = compare(pw.Panel.of(y, d), methods=["did"], replications=300)
     deviation = did_deviation(units=400)
     errors = np.random.default_rng(0).normal(0, deviation, 100_000)
-    power = (abs(found.summary.detectable[0] + errors) > 1.96 * deviation).mean()
+    power = (abs(comparison.summary.detectable[0] + errors) > 1.96 * deviation).mean()
     assert power == pytest.approx(0.8, abs=0.07)
 
 
 def test_intervals_and_refits_limit_the_work_of_a_backtest(tmp_path):
     frame = long_frame(*noise(12, 10, [7]))
     method = {"name": "logged", "log": str(log := tmp_path / "log")}
-    found = compare(frame, methods=[method], variance="auto", intervals=3, refits=4)
-    assert found.summary.intervals[0] == 3
+    comparison = compare(frame, methods=[method], variance="auto", intervals=3, refits=4)
+    assert comparison.summary.intervals[0] == 3
     assert len(log.read_text().splitlines()) == (8 + 3 * 4) + (1 + 11)
 
 
@@ -236,9 +238,11 @@ def unequal(treated_noise, units=60, count=4):
 @pytest.mark.parametrize("treated_noise", [0.2, 1, 8])
 def test_the_backtests_errors_are_those_of_the_real_treated_units(treated_noise):
     panel, truth = unequal(treated_noise)
-    found = compare(panel, methods=["did"], replications=60)
-    assert found.summary.rmse[0] == pytest.approx(truth, rel=0.3)
-    assert any("noise was multiplied" in each for each in found.warnings) == (treated_noise != 1)
+    comparison = compare(panel, methods=["did"], replications=60)
+    assert comparison.summary.rmse[0] == pytest.approx(truth, rel=0.3)
+    assert any("noise was multiplied" in note for note in comparison.warnings) == (
+        treated_noise != 1
+    )
 
 
 def test_plain_placebos_are_seen_to_undercover_for_noisy_treated_units():
@@ -256,10 +260,12 @@ def test_a_method_that_cannot_reach_the_treated_units_level_is_seen_to_fail():
 
 def test_a_config_of_format_1_casts_any_control_as_it_is():
     panel, _ = unequal(8, units=20, count=1)
-    found = compare(panel, methods=["did"], replications=99, variance="oracle", format=1)
+    comparison = compare(panel, methods=["did"], replications=99, variance="oracle", format=1)
     expected = [double_difference(panel.y[1:], [row], 32) for row in range(19)]
-    np.testing.assert_allclose(np.sort(found.runs.error), np.sort(expected))
-    assert found.summary.detectable[0] == pytest.approx(2.8016 * found.summary.rmse[0], rel=1e-4)
+    np.testing.assert_allclose(np.sort(comparison.runs.error), np.sort(expected))
+    assert comparison.summary.detectable[0] == pytest.approx(
+        2.8016 * comparison.summary.rmse[0], rel=1e-4
+    )
 
 
 def test_the_detectable_effect_allows_for_a_wide_or_one_sided_real_test():
@@ -300,3 +306,44 @@ def test_another_anticipation_reuses_no_stored_backtest(tmp_path):
     frame = long_frame(*noise(12, 10, [7]))
     compare(frame, tmp_path, {"anticipation": 1})
     assert compare(frame, tmp_path, {"anticipation": 2}).timing.reused.tolist() == [0, 0]
+
+
+def test_with_holes_the_real_error_is_that_of_fit():
+    frame = staggered_frame()
+    frame.loc[frame.query("d == 0").sample(frac=0.03, random_state=0).index, "y"] = np.nan
+    summary = compare(frame, methods="sdid", variance="auto", replications=2, intervals=1).summary
+    assert summary.se[0] == pw.fit(frame, **ROLES).se
+
+
+def test_a_panel_takes_no_options_for_reading():
+    with pytest.raises(pw.PanelweaveError, match="`donors` does not apply to a Panel"):
+        compare(pw.Panel.of(*noise(12, 10, [7])), roles={"donors": [1, 2, 3]})
+
+
+def test_a_method_that_would_dominate_is_named_and_left_out_unless_it_is_listed(
+    monkeypatch, request
+):
+    class Slow(Sdid):
+        name = "slow"
+
+        def fit(self, panel, request):
+            time.sleep(0.1)
+            return super().fit(panel, request)
+
+    everything = type(registry).of
+    few = {"slow": pw.register(Slow), "sdid": Sdid, "did": registry.of("method")["did"]}
+    request.addfinalizer(lambda: registry.unregister(Slow))
+    monkeypatch.setattr("panelweave.studies.default_methods._LEAST_SECONDS", 2)
+    monkeypatch.setattr(Sdid, "compared", (), raising=False)
+    monkeypatch.setattr(
+        type(registry), "of", lambda self, kind: few if kind == "method" else everything(self, kind)
+    )
+    frame = long_frame(*noise(12, 10, [7]))
+    comparison = compare(frame, methods=[], budget=1)
+    assert set(comparison.summary.method) == {"did", "sdid"}
+    assert comparison.skipped.method.tolist() == ["slow"]
+    assert any("slow: too slow" in note for note in comparison.warnings)
+    assert pw.compare(comparison.config, frame).summary.equals(comparison.summary)
+    assert compare(frame, methods=["slow"], replications=2).summary.runs[0] == 2
+    with pytest.raises(pw.PanelweaveError, match="`budget` has no effect"):
+        compare(frame, budget=1)

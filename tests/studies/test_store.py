@@ -20,11 +20,11 @@ pytestmark = pytest.mark.usefixtures("no_report")
 
 def reused(table, out):
     """How many runs of each method came from the store, which must change no number."""
-    found = pw.study(table, out=out)
+    study = pw.study(table, out=out)
     fresh = pw.study(table)
-    assert found.summary.equals(fresh.summary)
-    assert found.warnings == fresh.warnings
-    return found.timing.reused.tolist()
+    assert study.summary.equals(fresh.summary)
+    assert study.warnings == fresh.warnings
+    return study.timing.reused.tolist()
 
 
 def test_only_what_is_missing_is_fitted(tmp_path):
@@ -155,7 +155,7 @@ def test_a_newer_store_and_a_file_in_place_of_the_folder_are_refused(tmp_path):
     (tmp_path / "runs" / "store.json").write_text('{"format": 2}')
     with pytest.raises(pw.PanelweaveError, match="format 2"):
         pw.study(config(), out=tmp_path)
-    with pytest.raises(pw.PanelweaveError, match="Choose another"):
+    with pytest.raises(pw.PanelweaveError, match="Give a folder"):
         pw.study(config(), out=tmp_path / "summary.csv")
 
 
@@ -168,7 +168,7 @@ def as_released(folder, version="0.0.9", scale=1.0):
         header["design"]["options"].pop("match", None)
         rows = [row | {"error": scale * row["error"]} for row in rows]
         path.with_stem(f"old{path.stem}").write_text(
-            "".join(json.dumps(each) + "\n" for each in (header, *rows))
+            "".join(json.dumps(line) + "\n" for line in (header, *rows))
         )
         path.unlink()
 
@@ -179,10 +179,10 @@ def as_released(folder, version="0.0.9", scale=1.0):
 def test_runs_of_another_release_are_reused_only_if_they_repeat(tmp_path, scale, count, said):
     pw.study(config(), out=tmp_path)
     as_released(tmp_path, scale=scale)
-    found = pw.study(config(replications=10), out=tmp_path)
-    assert found.timing.reused.tolist() == [count, count]
-    assert found.summary.equals(pw.study(config(replications=10)).summary)
-    assert [said in each for each in found.warnings] == [True]
+    study = pw.study(config(replications=10), out=tmp_path)
+    assert study.timing.reused.tolist() == [count, count]
+    assert study.summary.equals(pw.study(config(replications=10)).summary)
+    assert [said in note for note in study.warnings] == [True]
 
 
 def test_runs_of_another_release_with_other_options_are_left_alone(tmp_path):

@@ -11,6 +11,7 @@ import click
 import panelweave
 from panelweave.cli import flags
 from panelweave.cli.streams import tolerant
+from panelweave.cli.study_flags import dry_run_flag, grid_flag
 from panelweave.core.errors import PanelweaveError
 
 KINDS = sorted(path.stem for path in Path(__file__).with_name("templates").glob("*.txt"))
@@ -137,10 +138,9 @@ def check(data: str, settings: tuple[str, ...], **roles: Any) -> None:
     click.echo(check_text(read_panel(None, spec), spec) if named else preview_text(spec))
 
 
-def _add_study_command(name: str, purpose: str) -> None:
+def _add_study_command(name: str, purpose: str, own_flag: Any = None) -> None:
     """A command for the public function of this name."""
 
-    @app.command(name=name, help=purpose)
     @_config
     @flags.run_flags
     @click.option("--scheduler", help="The address of a Dask scheduler to send the runs to.")
@@ -152,14 +152,21 @@ def _add_study_command(name: str, purpose: str) -> None:
         from panelweave.studies.study import FromFile
 
         output = Output.from_flags(given)
+        options: dict[str, Any] = {"dry_run": True} if given.pop("dry_run", False) else {}
+        options |= {"out": output.out, "bom": output.bom and output.out is not None}
+        settings += given.pop("grid", ())
         table = FromFile(_configured(config, settings, **given), config)
-        findings = getattr(panelweave, name)(table, out=output.out, scheduler=scheduler)
-        output.show_findings(findings)
+        output.show_findings(getattr(panelweave, name)(table, scheduler=scheduler, **options))
+
+    app.command(name=name, help=purpose)(own_flag(command) if own_flag else command)
 
 
 _add_study_command("compare", "Rank methods by placebo backtests on your data.")
 _add_study_command("plan", "Choose units to treat, and find the effect that they can detect.")
-_add_study_command("study", "Run a simulation study. With --out it resumes where it stopped.")
+_add_study_command(
+    "study", "Run a simulation study. With --out it resumes where it stopped.", dry_run_flag
+)
+_add_study_command("vary", "Repeat one analysis over a grid of its options.", grid_flag)
 
 
 @app.command(name="list")

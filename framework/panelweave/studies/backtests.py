@@ -12,12 +12,14 @@ import numpy as np
 import pydantic
 
 from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import stream
-from panelweave.core.resample import Groups, cast
+from panelweave.core.resample import Groups
 from panelweave.estimands.averages import Att
 from panelweave.numerics.arrays import Index
-from panelweave.pipeline.spells import Spells
+from panelweave.resampling.earlier_starts import affected_cells, earlier_start, onsets
+from panelweave.resampling.placebos import Placebos
 from panelweave.studies.design import Design, Draw
 from panelweave.studies.matching import Matching
 
@@ -72,70 +74,65 @@ class PlaceboUnits(BacktestDesign):
     name = "placebo_units"
     format_1: ClassVar[Mapping[str, Any]] = {"match": False}
 
-    match: bool = pydantic.Field(True, description="Cast controls that are like the treated.")
+    match: bool = pydantic.Field(True, description="Use controls that are like the treated.")
+
+    @functools.cached_property
+    def _all_treated(self) -> Placebos:
+        """Clusters play the treated whole, unless one holds both treated and controls."""
+        pattern, codes = self.panel.pattern, self.panel.clusters
+        mixed = codes is not None and np.isin(codes[pattern.treated], codes[pattern.controls]).any()
+        return Placebos.of(self.panel, clusters=not mixed)
+
+    @functools.cached_property
+    def _placebos(self) -> Placebos:
+        """The placebos for as many of the treated as leave enough controls to be donors."""
+        placebos = self._all_treated
+        controls, treated = len(placebos.controls), len(placebos.treated)
+        if 2 * treated < controls:
+            return placebos
+        share = round(controls * treated / (treated + controls))
+        count = max(min(share, (controls - 1) // 2), 1)
+        # The treated are in order of adoption, so an even spread keeps the staircase.
+        kept = ((np.arange(count) + 0.5) * treated / count).astype(int)
+        rows, sizes = (
+            placebos.treated.rows[placebos.treated.places(kept)],
+            placebos.treated.sizes[kept],
+        )
+        return attrs.evolve(placebos, treated=Groups(rows, sizes.cumsum() - sizes, sizes))
 
     @functools.cached_property
     def _matching(self) -> Matching:
-        controls, roles, _ = self._groups
+        controls, treated = self._placebos.controls, self._placebos.treated
         if not self.match or len(controls) < _FEWEST_CONTROLS:
             return Matching(np.arange(len(controls)))
-        return Matching.of(self.panel, controls, roles)
-
-    @functools.cached_property
-    def _groups(self) -> tuple[list[Index], list[Index], int]:
-        """The groups that play, the groups that are played, and how many are really treated."""
-        panel: Panel = self.panel
-        sides, codes = (panel.pattern.controls, panel.pattern.treated), panel.clusters
-        if codes is not None and np.isin(codes[sides[1]], codes[sides[0]]).any():
-            panel = attrs.evolve(panel, clusters=None)
-        controls, treated = (Groups.of(panel, rows).members() for rows in sides)
-        count = len(treated)
-        if 2 * count >= len(controls):
-            share = round(len(controls) * count / (count + len(controls)))
-            count = max(min(share, (len(controls) - 1) // 2), 1)
-        # The treated are in order of adoption, so an even spread keeps the staircase.
-        kept = ((np.arange(count) + 0.5) * len(treated) / count).astype(int)
-        return controls, [treated[place] for place in kept], len(treated)
-
-    def _ordered(self, roles: list[Index]) -> bool:
-        """Whether it matters who plays whom."""
-        rows = np.concatenate(roles)
-        parts = np.column_stack([self.panel.pattern.arms[0, rows], self.panel.weights[rows]])
-        return bool((parts != parts[0]).any())
+        return Matching.of(self.panel, controls.members(), treated.members())
 
     def cases(self) -> int:
-        controls, roles, _ = self._groups
-        if len(controls) < _FEWEST_CONTROLS:
+        if len(self._placebos.controls) < _FEWEST_CONTROLS:
             return 0
-        count = math.perm if self._ordered(roles) else math.comb
-        return count(len(self._matching.pool), len(roles))
+        count = math.comb if self._placebos.interchangeable(holes=False) else math.perm
+        return count(len(self._matching.pool), len(self._placebos.treated))
 
     def stage(self, case: int | None, rng: np.random.Generator) -> Panel:
-        controls, roles, _ = self._groups
-        pool = self._matching.pool
+        placebos, pool = self._placebos, self._matching.pool
         if case is None:
-            chosen = rng.choice(pool, len(roles), replace=False).tolist()
+            chosen = rng.choice(pool, len(placebos.treated), replace=False)
         else:
-            every = itertools.permutations if self._ordered(roles) else itertools.combinations
-            chosen = next(itertools.islice(every(pool, len(roles)), case, None))
-        rows = np.concatenate(controls)
-        places = np.split(np.arange(len(rows)), np.cumsum([len(each) for each in controls])[:-1])
-        actors = [places[each] for each in chosen]
-        parts = [np.resize(role, len(group)) for role, group in zip(roles, actors, strict=True)]
-        staged = cast(self.panel, rows, np.concatenate(actors), np.concatenate(parts))
-        return self._matching.dressed(staged)
+            choices = placebos.choices(pool, ordered=not placebos.interchangeable(holes=False))
+            chosen = next(itertools.islice(choices, case, None))
+        return self._matching.adjusted(placebos.assign(chosen).of(self.panel))
 
     def notes(self) -> list[str]:
-        controls, roles, treated = self._groups
-        notes = self._matching.notes(len(controls))
-        if len(roles) == treated:
+        controls, played = len(self._placebos.controls), len(self._placebos.treated)
+        notes = self._matching.notes(controls)
+        if played == (treated := len(self._all_treated.treated)):
             return notes
-        return [
-            f"There are only {len(controls)} controls for {treated} treated, so each backtest "
-            f"treats {len(roles)} of the controls. Its errors, and the detectable effect, tend to "
-            "be larger than those of the real fit.",
-            *notes,
-        ]
+        text = (
+            f"There are only {controls} controls for {treated} treated, so each backtest "
+            f"treats {played} of the controls. Its errors, and the detectable effect, tend to "
+            "be larger than those of the real fit."
+        )
+        return [Note("backtests_treat_fewer", text), *notes]
 
 
 class PlaceboPeriods(BacktestDesign):
@@ -146,7 +143,7 @@ class PlaceboPeriods(BacktestDesign):
     @functools.cached_property
     def _onset(self) -> Index:
         """From this column on, a unit's outcomes may hold an effect."""
-        return Spells.of(self.panel.pattern).onset
+        return onsets(self.panel.pattern)
 
     @functools.cached_property
     def _stop(self) -> int:
@@ -164,16 +161,9 @@ class PlaceboPeriods(BacktestDesign):
         return len(self._shifts())
 
     def stage(self, case: int | None, rng: np.random.Generator) -> Panel:
-        panel: Panel = self.panel
-        pattern, shifts = panel.pattern, self._shifts()
+        shifts = self._shifts()
         shift = shifts[int(rng.integers(len(shifts))) if case is None else case]
-        end = min(self._stop - shift, int(self._onset[pattern.treated].max()))
-        past = panel.during(np.arange(end))
-        arms, outcomes = past.pattern.arms.copy(), past.outcomes.copy()
-        arms[0] = pattern.arms[0, :, shift : shift + end]
-        # Cells that may hold a real effect have no known truth, and leave the average.
-        outcomes[0][np.arange(end) >= self._onset[:, None]] = np.nan
-        early = past.with_arms(arms).with_outcomes(outcomes)
+        early = earlier_start(self.panel, shift, same_length=True)
         early = early.take((self._onset - shift >= 2).nonzero()[0])
         return early.with_outcomes(early.outcomes)
 
@@ -197,7 +187,7 @@ class PlaceboPeriods(BacktestDesign):
             )
         if early := int((dates - shifts[-1] < 2).sum()):
             notes.append(f"Up to {counted(early, 'early adopter')} had to leave a backtest.")
-        return notes
+        return [Note("backtests_moved_earlier", text) for text in notes]
 
 
 class Trial(NamedTuple):
@@ -232,10 +222,7 @@ class Trials(Design):
 
 def blinded(panel: Panel) -> Panel:
     """The panel with zeros for its treated outcomes, so that nothing after this can use them."""
-    touched = np.broadcast_to(panel.pattern.arms != 0, panel.outcomes.shape).copy()
-    # An effect may come before the treatment, and outlast it.
-    touched[0] = np.arange(panel.pattern.periods) >= Spells.of(panel.pattern).onset[:, None]
-    hidden = touched & np.isfinite(panel.outcomes)
+    hidden = affected_cells(panel) & np.isfinite(panel.outcomes)
     return attrs.evolve(panel, outcomes=np.where(hidden, 0.0, panel.outcomes), notes=())
 
 
@@ -249,10 +236,10 @@ def choose_backtest(panel: Panel, how: str, seed: int, *, match: bool = True) ->
     units = PlaceboUnits(panel=panel, seed=seed, match=match)
     periods = PlaceboPeriods(panel=panel, seed=seed)
     both: dict[str, BacktestDesign] = {"units": units, "periods": periods}
-    options = [each for name, each in both.items() if how in (name, "auto")]
+    options = [design for name, design in both.items() if how in (name, "auto")]
     if panel.labels.simultaneous:
-        options = [each for each in options if each is units]
-    best = max(options, key=lambda each: min(each.cases(), _ENOUGH_CASES), default=None)
+        options = [design for design in options if design is units]
+    best = max(options, key=lambda design: min(design.cases(), _ENOUGH_CASES), default=None)
     if best is None or best.cases() < 2:
         raise PanelweaveError(
             f'There is too little untreated data to backtest. `backtest = "units"` needs '

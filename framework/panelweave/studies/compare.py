@@ -9,28 +9,34 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from panelweave.core.errors import counted
-from panelweave.core.panel import Panel
-from panelweave.data.reading import read_panel
+from panelweave.core.errors import PanelweaveError, counted
+from panelweave.core.notes import Note
 from panelweave.parts.component import reading_format
 from panelweave.studies import metrics
 from panelweave.studies.backtests import Observed, blinded, choose_backtest
 from panelweave.studies.config import CompareConfig
-from panelweave.studies.default_methods import default_methods
+from panelweave.studies.default_methods import default_methods, within_budget
 from panelweave.studies.design import Design
 from panelweave.studies.entries import DesignEntry, Heading, MethodEntry, method_entries
 from panelweave.studies.power import margins
 from panelweave.studies.result import Comparison
 from panelweave.studies.runner import Cell, run_cells
-from panelweave.studies.study import Source, note_inputs, read_settings, resolved
+from panelweave.studies.study import (
+    Source,
+    note_inputs,
+    panel_of,
+    read_settings,
+    resolved,
+    without_skipped,
+)
 from panelweave.variances.interface import VarianceTrait
 
 _FEW_BACKTESTS = 20
 _REAL = ("estimate", "se", "lower", "upper")
 _CLEARLY = 0.01
 # Intervals inside backtests are nearly all the work, so the wide default set gets fewer.
-_SURVEY = {"intervals": 20, "refits": 20}
-_SHORTLIST = {"refits": 50}
+_UNLISTED_DEFAULTS = {"intervals": 20, "refits": 20}
+_LISTED_DEFAULTS = {"refits": 50}
 
 
 def compare(
@@ -44,37 +50,69 @@ def compare(
 ) -> Comparison:
     """Rank methods by placebo backtests on one data set, and give each one's real estimate.
 
-    `data`, a frame, an array or a Panel, replaces the config's `data.path`. The other arguments
-    are those of `study`.
+    Parameters
+    ----------
+    config
+        A TOML, YAML or JSON file, or a table, with `data` as in a fit. Without `methods`, all that
+        apply are tried, but for those that a timed pilot finds too slow. The result's `config`
+        lists those that ran, and gives the same numbers again.
+    data
+        A table, array or `Panel` to use in place of the config's `data.path`.
+    out, scheduler, jobs, bom
+        As for `study`.
+
+    Returns
+    -------
+    Comparison
+        Its `summary` has one row per method, the best first, with the error and coverage in the
+        backtests, and the real estimate.
+
+    Examples
+    --------
+    >>> config = {"data": {"dataset": "prop99"}, "methods": ["did", "sdid"], "variance": "none"}
+    >>> compare(config).summary[["method", "estimate"]].round(1).to_dict("list")
+    {'method': ['sdid', 'did'], 'estimate': [-15.6, -27.3]}
     """
     parsed, notes = read_settings(CompareConfig, config, jobs, scheduler)
     with reading_format(parsed.format):
-        methods = method_entries(parsed.methods, parsed.variance)
-    panel = data if isinstance(data, Panel) else read_panel(data, parsed.data)
+        methods, skipped = method_entries(parsed.methods, parsed.variance)
+    panel = panel_of(data, parsed.data)
     blind = blinded(panel)
     backtest = choose_backtest(blind, parsed.backtest, parsed.seed, match=parsed.match)
     count = min(parsed.replications, backtest.cases())
     notes += [*panel.notes, *backtest.notes()]
     if count < _FEW_BACKTESTS:
-        notes.append(f"With only {counted(count, 'backtest')}, the ranking is rough.")
-    if not methods:
-        specs, left_out = default_methods(blind)
-        methods, notes = method_entries(specs, parsed.variance), notes + left_out
-    defaults = _SHORTLIST if parsed.methods else _SURVEY
+        text = f"With only {counted(count, 'backtest')}, the ranking is rough."
+        notes.append(Note("few_backtests", text))
+    if parsed.methods and parsed.budget is not None:
+        raise PanelweaveError("Listed `methods` always run, so `budget` has no effect. Remove it.")
+    defaults = _LISTED_DEFAULTS if parsed.methods else _UNLISTED_DEFAULTS
     parsed = parsed.model_copy(
         update={key: getattr(parsed, key) or value for key, value in defaults.items()}
     )
-
     folder = Comparison.open_folder(out, note_inputs(parsed.to_config(), config, data), bom=bom)
-    thrifty = [_for_backtests(entry, parsed) for entry in methods]
-    (cells,) = run_cells([_entry(backtest)], thrifty, count, parsed, folder, scheduler)
+    hidden = _entry(backtest)
     observed = _entry(Observed(panel=attrs.evolve(panel, notes=())), parsed.seed)
+    if not parsed.methods:
+        specs, left_out = default_methods(blind)
+        methods, notes = method_entries(specs, parsed.variance)[0], notes + left_out
+        shortened = _for_backtests(methods, parsed)
+        methods, skipped = within_budget(methods, shortened, (hidden, observed), count, parsed)
+
+    (cells,) = run_cells(
+        [hidden], _for_backtests(methods, parsed), count, parsed, folder, scheduler
+    )
+    cells, refused = without_skipped(cells)
+    ranked = {cell.entry.heading.label for cell in cells}
+    methods = [entry for entry in methods if entry.heading.label in ranked]
     (real,) = run_cells([observed], methods, 1, parsed, folder, scheduler)
     notes += [*metrics.run_warnings(real, real=True), *metrics.run_warnings(cells)]
 
-    table = resolved(parsed, methods=methods)
+    table = resolved(parsed, methods=methods) | {"budget": None}
     inputs = note_inputs(table, config, data)
-    result = Comparison(_ranking(cells, real, parsed), notes, table, cells, inputs)
+    result = Comparison(
+        _ranking(cells, real, parsed), notes, table, cells, inputs, skipped + refused
+    )
     if folder is not None:
         result.save(folder, bom=bom)
     return result
@@ -84,11 +122,15 @@ def _entry(design: Design, seed: int | None = None) -> DesignEntry:
     return DesignEntry(Heading(label=design.name), design, seed)
 
 
-def _for_backtests(entry: MethodEntry, config: CompareConfig) -> MethodEntry:
-    variance = entry.variance
-    if config.refits and VarianceTrait.CHOOSES in variance.traits():
-        variance = variance.limited_to(config.refits)
-    return attrs.evolve(entry, variance=variance, intervals=config.intervals)
+def _for_backtests(methods: Sequence[MethodEntry], config: CompareConfig) -> list[MethodEntry]:
+    """The entries with fewer intervals, and fewer refits in those whose variance is chosen."""
+    entries = []
+    for entry in methods:
+        variance = entry.variance
+        if config.refits and VarianceTrait.CHOOSES in variance.traits():
+            variance = variance.limited_to(config.refits)
+        entries.append(attrs.evolve(entry, variance=variance, intervals=config.intervals))
+    return entries
 
 
 def _ranking(cells: Sequence[Cell], real: Sequence[Cell], config: CompareConfig) -> pd.DataFrame:
@@ -97,15 +139,15 @@ def _ranking(cells: Sequence[Cell], real: Sequence[Cell], config: CompareConfig)
     hits = np.rint(np.nan_to_num(rows["coverage"].to_numpy()) * intervals).astype(int)
     undercovers = special.bdtr(hits, intervals, config.level) < _CLEARLY
     order = np.lexsort((rows["rmse"], undercovers, rows["failed"] > 0))
-    found = {name: np.array([cell[name][0] for cell in real]) for name in _REAL}
+    estimates = {name: np.array([cell[name][0] for cell in real]) for name in _REAL}
     # A sound test rejects beyond z(level) typical errors, and the real one may ask for more.
     tails = 2 if config.alternative == "two-sided" else 1
     margin = special.ndtri(1 - (1 - config.level) / tails) * rows["rmse"].to_numpy()
     if config.match:
-        margin = np.fmax(margin, margins(found, config.alternative))
+        margin = np.fmax(margin, margins(estimates, config.alternative))
     extra: dict[str, Any] = {
         "rank": pd.Series(np.argsort(order) + 1, dtype="Int64").where(rows["rmse"].notna()),
-        **found,
+        **estimates,
         "detectable": margin + special.ndtri(config.power) * rows["rmse"],
         "p_value": metrics.p_values(cells, cells[order[0]]),
         "undercovers": undercovers,

@@ -17,6 +17,7 @@ from panelweave.resampling.refitting import MOST_REFITS
 from panelweave.variances.interface import VarianceEstimator
 
 MOST_RUNS = 10**7
+DEFAULT_BUDGET = 500
 
 
 def _one_or_many(value: Any) -> Any:
@@ -113,6 +114,13 @@ class CompareConfig(TrialSettings):
         le=MOST_REFITS,
         description="The most refits for a backtest's interval, where `auto` chooses to resample: "
         "50, or 20 if no `methods` are listed.",
+    )
+    budget: float | None = pydantic.Field(
+        None,
+        gt=0,
+        le=10**9,
+        description="If no `methods` are listed, leave out the slowest so as to take about as long "
+        f"as so many default fits with intervals; {DEFAULT_BUDGET} by default.",
     )
     power: float = pydantic.Field(
         0.8, ge=0.5, lt=1, description="The power at which to give the smallest detectable effect."

@@ -1,10 +1,15 @@
-"""The methods that `compare` tries when none are listed, found from the registry."""
+"""The methods that `compare` tries when none are listed: those that apply, and are quick."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import attrs
+
+from panelweave.config import Config
 from panelweave.core.errors import PanelweaveError
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
+from panelweave.core.progress import progress_bar
 from panelweave.estimands.averages import Att
 from panelweave.methods.interface import Method
 from panelweave.methods.traits import MethodTrait
@@ -12,6 +17,18 @@ from panelweave.parts.catalogue import needs_options
 from panelweave.parts.registry import registry
 from panelweave.parts.weight_learner import LearnerTrait, WeightLearner
 from panelweave.pipeline.screening import require_applicable
+from panelweave.studies.config import DEFAULT_BUDGET, CompareConfig
+from panelweave.studies.entries import DesignEntry, MethodEntry, Skipped
+from panelweave.studies.pilot import pilot
+from panelweave.variances.auto import Auto
+
+_LEAST_SECONDS = 30.0
+"""So much time is always allowed, so that little is left out on a small panel."""
+_PLANNED_SHARE = 0.7
+"""The rest of the budget is for the pilot itself, and for its errors."""
+_LARGEST_SHARE = 0.25
+_REAL_FIT_IN_BACKTESTS = 8
+"""The real fit's interval has up to ten times the refits of a backtest's, in larger batches."""
 
 
 def default_methods(panel: Panel) -> tuple[list[dict[str, Any]], list[str]]:
@@ -36,7 +53,9 @@ def default_methods(panel: Panel) -> tuple[list[dict[str, Any]], list[str]]:
             "No method applies to this data with its default options; list `methods` with options "
             f"that do. {next(iter(refusals.values()), '')}"
         )
-    return entries, [f"Not compared, {reason}" for reason in refusals.values()]
+    return entries, [
+        Note("not_compared", f"Not compared, {reason}") for reason in refusals.values()
+    ]
 
 
 def _swaps(part: Any) -> Iterator[dict[str, Any]]:
@@ -47,7 +66,7 @@ def _swaps(part: Any) -> Iterator[dict[str, Any]]:
         for name, learner in registry.of(WeightLearner.kind).items():
             if (
                 name != default
-                and LearnerTrait.PRESET not in learner.offers
+                and not learner.offers & {LearnerTrait.PRESET, LearnerTrait.PERIODS}
                 and not needs_options(learner)
             ):
                 yield {key: name}
@@ -56,3 +75,58 @@ def _swaps(part: Any) -> Iterator[dict[str, Any]]:
 def _word(key: str, value: Any) -> str:
     value = value.get("name", key) if isinstance(value, dict) else value
     return value if isinstance(value, str) else f"{key}={value}"
+
+
+def within_budget(
+    methods: Sequence[MethodEntry],
+    shortened: Sequence[MethodEntry],
+    designs: tuple[DesignEntry, DesignEntry],
+    backtests: int,
+    config: CompareConfig,
+) -> tuple[list[MethodEntry], list[Skipped]]:
+    """The methods that fit the time budget, taking the quickest first, and those left out.
+
+    `shortened` are the same entries with the fewer refits of a backtest. `designs` are the
+    backtests and the observed data.
+    """
+    backtest, observed = designs
+
+    def seconds(design: DesignEntry, entry: MethodEntry, *, intervals: bool) -> float:
+        return float(pilot(design, [entry], config, intervals=intervals, quick=True)[1][0])
+
+    with progress_bar("methods timed", 2 * len(methods), True) as advance:
+        fits = []
+        for entry in shortened:
+            fits.append(seconds(backtest, entry, intervals=False))
+            advance(1)
+        # The default method of a fit sets the budget, or else the quickest that applies.
+        default = Config.model_fields["method"].default
+        order = sorted(
+            range(len(methods)),
+            key=lambda place: (methods[place].heading.label != default, fits[place]),
+        )
+        unit = seconds(observed, attrs.evolve(methods[order[0]], variance=Auto()), intervals=True)
+        budget = _PLANNED_SHARE * max((config.budget or DEFAULT_BUDGET) * unit, _LEAST_SECONDS)
+        intervals, costs = min(config.intervals or backtests, backtests), {}
+        for place in order:
+            costs[place] = (backtests - intervals) * fits[place]
+            if backtests * fits[place] < budget * _LARGEST_SHARE:
+                once = seconds(backtest, shortened[place], intervals=True)
+                costs[place] += (intervals + _REAL_FIT_IN_BACKTESTS) * once
+            else:
+                costs[place] += intervals * fits[place]
+            advance(1)
+    kept, left = {order[0]}, budget - costs[order[0]]
+    for place in sorted(order[1:], key=costs.__getitem__):
+        if costs[place] <= min(left, budget * _LARGEST_SHARE):
+            kept.add(place)
+            left -= costs[place]
+    reason = "too slow here, by a timed pilot. List it in `methods`, or raise `budget`."
+    return (
+        [entry for place, entry in enumerate(methods) if place in kept],
+        [
+            Skipped(None, entry.heading.label, reason)
+            for place, entry in enumerate(methods)
+            if place not in kept
+        ],
+    )

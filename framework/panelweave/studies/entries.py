@@ -1,26 +1,43 @@
 """The `designs` and `methods` lists of a config, with their grids multiplied out."""
 
-import itertools
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
-import numpy as np
 import pydantic
 
 from panelweave.core.errors import PanelweaveError
+from panelweave.core.notes import Note
 from panelweave.methods.interface import Method
-from panelweave.parts.addresses import options_of, with_option
+from panelweave.parts.addresses import options_of
 from panelweave.parts.component import Component, Options, refusing
 from panelweave.pipeline.config import anchored
 from panelweave.resampling.fit import Alternative
+from panelweave.studies.config import MOST_RUNS
 from panelweave.studies.design import Design
+from panelweave.studies.grid import (
+    Point,
+    Table,
+    axes_of,
+    build_points,
+    grid_label,
+    is_wildcard,
+    option_type,
+)
 from panelweave.variances.interface import VarianceEstimator
 
-MOST_GRID_POINTS = 10_000
+REFUSED = "refused"
+"""The code of a failed run's reason if a part declined the work, and did not break."""
+
+
+class Skipped(NamedTuple):
+    """A combination that cannot work. A side that is None stands for all."""
+
+    design: str | None
+    method: str | None
+    reason: str
 
 
 class Heading(Options):
@@ -28,20 +45,31 @@ class Heading(Options):
 
     label: str = pydantic.Field(min_length=1, description="The entry's name in the tables.")
     replications: int | None = pydantic.Field(
-        default=None, ge=1, description="Run this entry on at most so many replications."
+        default=None,
+        ge=1,
+        le=MOST_RUNS,
+        description="Run this entry on at most so many replications.",
     )
     tags: dict[str, bool | int | float | str] = pydantic.Field(
         default={}, description="Extra columns for the summary. A grid adds its coordinates."
+    )
+    skip_refused: bool = pydantic.Field(
+        default=False,
+        description="Skip a method on designs where every run is refused, as `*` does.",
     )
 
 
 @attrs.frozen(eq=False)
 class DesignEntry:
-    """A design under its label. With `own_seed`, its fits resample as `fit` does at that seed."""
+    """A design under its label. With `own_seed`, its fits resample as `fit` does at that seed.
+
+    If it `adapts`, each method gets the draws in a form that it can take.
+    """
 
     heading: Heading
     design: Design
     own_seed: int | None = None
+    adapts: bool = False
 
     def to_config(self) -> dict[str, Any]:
         return {**self.heading.model_dump(exclude_defaults=True), **self.design.to_config()}
@@ -61,45 +89,85 @@ class MethodEntry:
         heading = self.heading.model_dump(exclude_defaults=True)
         return {**heading, **self.method.to_config(), "variance": self.variance.to_config()}
 
+    def is_skipped(self, reasons: Iterable[str]) -> bool:
+        """Whether runs with these reasons for failing are left out of the tables."""
+        return self.heading.skip_refused and all(Note.of(text).code == REFUSED for text in reasons)
 
-def design_entries(specs: Sequence[Any], folder: Path) -> list[DesignEntry]:
-    """Every design. Data paths in a grid count from `folder`."""
-    entries = []
+
+def design_entries(specs: Sequence[Any], folder: Path) -> tuple[list[DesignEntry], list[Skipped]]:
+    """Every design, and those that cannot be built. Data paths in a grid count from `folder`."""
+
+    def build(point: Point) -> DesignEntry:
+        if point.table.get("skip_refused"):
+            raise PanelweaveError("`skip_refused` is a key of methods. Leave it out here.")
+        design = _build(Design, anchored(_options(point), folder))
+        return DesignEntry(_heading(point), design, adapts=True)
+
+    entries, refused = _entries("designs", specs, Design, build, {})
+    return entries, [Skipped(label, None, reason) for label, reason in refused]
+
+
+def method_entries(specs: Sequence[Any], variance: Any) -> tuple[list[MethodEntry], list[Skipped]]:
+    """Every method, with `variance` unless it has its own, and those that cannot be built."""
+
+    def build(point: Point) -> MethodEntry:
+        options, heading = _options(point), _heading(point)
+        chosen = VarianceEstimator.build(options.pop("variance"))
+        if point.from_wildcard:
+            heading = heading.model_copy(update={"skip_refused": True})
+        return MethodEntry(heading, _build(Method, options), chosen)
+
+    entries, refused = _entries("methods", specs, Method, build, {"variance": variance})
+    return entries, [Skipped(None, label, reason) for label, reason in refused]
+
+
+def _entries[Entry: (DesignEntry, MethodEntry)](
+    key: str, specs: Sequence[Any], interface: type, build: Callable[[Point], Entry], shared: Table
+) -> tuple[list[Entry], list[tuple[str, str]]]:
+    """The entries of one list, and the label and reason of each combination that was refused."""
+
+    def type_of(table: Table, option: str) -> Any:
+        first, _, rest = option.partition(".")
+        if first in shared:
+            return option_type(VarianceEstimator, table.get(first), rest)
+        return option_type(interface, table, option)
+
+    built, skipped = {}, []
     for place, spec in enumerate(specs):
-        with _within(f"designs.{place}"):
-            for heading, table in _points(_table(spec)):
-                entries.append(DesignEntry(heading, _build(Design, anchored(table, folder))))
-    _refuse_repeats("designs", [entry.heading for entry in entries])
-    return entries
-
-
-def method_entries(specs: Sequence[Any], variance: Any) -> list[MethodEntry]:
-    """Every method, with `variance` unless it has its own. A list of variances is a grid."""
-    entries = []
-    for place, spec in enumerate(specs):
-        with _within(f"methods.{place}"):
-            table = {"variance": variance, **_table(spec)}
-            if isinstance(table["variance"], list | tuple):
-                table["grid"] = {"variance": table.pop("variance"), **_axes(table.get("grid", {}))}
-            for heading, point in _points(table):
-                chosen = VarianceEstimator.build(point.pop("variance"))
-                entries.append(MethodEntry(heading, _build(Method, point), chosen))
-    _refuse_repeats("methods", [entry.heading for entry in entries])
-    return entries
-
-
-@contextmanager
-def _within(address: str) -> Iterator[None]:
-    try:
-        with refusing():
-            yield
-    except PanelweaveError as refusal:
-        raise PanelweaveError(f"{address}: {refusal}") from None
+        try:
+            with refusing():
+                table = shared | _table(spec)
+                # A list of variances, or "*" for the name or the variance, is a grid.
+                implied = {
+                    option: table.pop(option)
+                    for option in ("name", *shared)
+                    if is_wildcard(value := table.get(option))
+                    or (option in shared and isinstance(value, list | tuple))
+                }
+                grid = implied | axes_of(table.pop("grid", {}))
+                working, refused = build_points(table, grid, type_of, build)
+                skipped += [(_heading(point).label, reason) for point, reason in refused.items()]
+        except PanelweaveError as refusal:
+            raise PanelweaveError(f"{key}.{place}: {refusal}") from None
+        built |= working
+    # An entry that is written out replaces the one that a wildcard gives under its label.
+    named = {entry.heading.label for point, entry in built.items() if not point.from_wildcard}
+    entries = [
+        entry
+        for point, entry in built.items()
+        if not (point.from_wildcard and entry.heading.label in named)
+    ]
+    for label, count in Counter(entry.heading.label for entry in entries).items():
+        if count > 1:
+            raise PanelweaveError(
+                f"{key}: {count} entries are labelled {label!r}. Give each its own `label`."
+            )
+    return entries, skipped
 
 
 def _build(interface: Any, table: dict[str, Any]) -> Any:
     spec: Any = table
-    if isinstance(part := table["name"], Component):
+    if isinstance(part := table.get("name"), Component):
         spec = type(part).model_validate({**table, "name": part.name})
     return pydantic.TypeAdapter(interface).validate_python(spec)
 
@@ -115,69 +183,15 @@ def _table(spec: Any) -> dict[str, Any]:
     return dict(spec)
 
 
-def _axes(grid: Any, prefix: str = "") -> dict[str, list[Any]]:
-    """Each dotted option of a grid, with its values."""
-    if isinstance(grid, np.ndarray):
-        grid = grid.tolist()
-    if isinstance(grid, Mapping):
-        parts = (_axes(inner, f"{prefix}{key}.") for key, inner in grid.items())
-        return {key: values for part in parts for key, values in part.items()}
-    if not prefix or not isinstance(grid, list | tuple | range) or not grid:
-        raise PanelweaveError(
-            f"`grid.{prefix}".removesuffix(".") + "` must give each option a list of values, as "
-            f"in `grid = {{ penalty = [0.1, 1] }}`; got {repr(grid)[:80]}."
-        )
-    return {prefix[:-1]: list(grid)}
+def _options(point: Point) -> Table:
+    return {key: value for key, value in point.table.items() if key not in Heading.model_fields}
 
 
-def _points(table: dict[str, Any]) -> Iterator[tuple[Heading, dict[str, Any]]]:
-    axes = _axes(table.pop("grid", {}))
-    if (count := np.prod([float(len(values)) for values in axes.values()])) > MOST_GRID_POINTS:
-        raise PanelweaveError(
-            f"the grid has {count:,.0f} points, and at most {MOST_GRID_POINTS:,} are run. Thin it."
-        )
-    for values in itertools.product(*axes.values()):
-        point, chosen = dict(table), dict(zip(axes, values, strict=True))
-        # A slot is chosen before the options inside it are set.
-        for key in sorted(chosen, key=lambda key: key.count(".")):
-            point = with_option(point, key, chosen[key])
-        own = {key: point.pop(key) for key in Heading.model_fields if key in point}
-        if not isinstance(name := point.get("name"), str | Component):
-            raise PanelweaveError("give the `name` of what to run.")
-        if "label" not in own:
-            chosen.pop("name", None)
-        heading = Heading(**{"label": getattr(name, "name", name), **own})
-        tags = {key: _tag(value) for key, value in chosen.items()}
-        label = grid_label(heading.label, tags)
-        yield heading.model_copy(update={"label": label, "tags": {**heading.tags, **tags}}), point
-
-
-def grid_label(base: str, tags: Mapping[str, Any]) -> str:
-    """'base[option=value, other=value]'."""
-    return f"{base}[{', '.join(f'{key}={tag}' for key, tag in tags.items())}]" if tags else base
-
-
-def _tag(value: Any) -> Any:
-    """A grid value as one cell of a table. It holds no folder, since seeds derive from it."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, Component):
-        value = {"name": value.name, **value.model_dump(exclude_defaults=True)}
-    if isinstance(value, Mapping):
-        inner = ", ".join(
-            f"{key}={Path(str(item)).name if key == 'path' else _tag(item)}"
-            for key, item in value.items()
-            if key != "name"
-        )
-        return f"{value.get('name', '')}({inner})" if inner else str(value.get("name", ""))
-    if isinstance(value, list | tuple) and any(isinstance(v, Mapping | Component) for v in value):
-        return str([_tag(item) for item in value])
-    return value if isinstance(value, bool | int | float | str) else str(value)
-
-
-def _refuse_repeats(key: str, headings: list[Heading]) -> None:
-    for label, count in Counter(heading.label for heading in headings).items():
-        if count > 1:
-            raise PanelweaveError(
-                f"{key}: {count} entries are labelled {label!r}. Give each its own `label`."
-            )
+def _heading(point: Point) -> Heading:
+    own = {key: value for key, value in point.table.items() if key in Heading.model_fields}
+    if not isinstance(name := point.table.get("name"), str | Component):
+        raise PanelweaveError("give the `name` of what to run.")
+    heading = Heading(**{"label": getattr(name, "name", name), **own})
+    tags = {key: tag for key, tag in point.tags.items() if key != "name" or "label" in own}
+    label = grid_label(heading.label, tags)
+    return heading.model_copy(update={"label": label, "tags": heading.tags | tags})

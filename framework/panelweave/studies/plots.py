@@ -12,7 +12,7 @@ from matplotlib.transforms import ScaledTranslation
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.report.style import PALETTE, WIDTH, Colour, new_figure, plain_label
 from panelweave.report.text import heading
-from panelweave.studies.entries import grid_label
+from panelweave.studies.grid import grid_label
 
 _MARKERS = "osD^vPX"
 _LINE_COLOURS = [colour for colour in PALETTE if colour != Colour.YELLOW]  # It vanishes on white.
@@ -190,3 +190,34 @@ def _lines(ax: Axes, rows: pd.DataFrame, methods: list[str], metric: str, x: str
     elif numeric:
         ax.locator_params(axis="x", nbins=4)
     ax.set_xlabel(plain_label(x.partition(".")[2], 30), fontsize="small")
+
+
+def specification_curve(rows: pd.DataFrame, options: list[str], width: float) -> Figure:
+    """For each of the rows' `units`: the sorted estimates, over a row of marks for each choice."""
+    curves = []
+    for units, own in rows.groupby("units", sort=False):
+        own = own.sort_values("estimate", kind="stable", ignore_index=True)
+        choices = {
+            f"{key.rpartition('.')[2]}: {value}": chosen.index
+            for key in options
+            if own[key].nunique() > 1
+            for value, chosen in own.groupby(own[key].map(str))
+        }
+        curves.append((units, own, choices))
+    heights = [size for *_, choices in curves for size in (2.2, 0.1 + 0.19 * len(choices))]
+    figure, axes = new_figure(len(heights), width=width, height=min(sum(heights) + 0.4, 200))
+    axes[0].get_gridspec().set_height_ratios(heights)
+    for (units, own, choices), top, bottom in zip(curves, axes[::2], axes[1::2], strict=True):
+        size, bounded = min(4, 2 + 60 / len(own)), own[np.isfinite(own["upper"] - own["lower"])]
+        top.vlines(bounded.index, bounded["lower"], bounded["upper"], color=Colour.SKY)
+        top.plot(own["estimate"], "o", color=Colour.BLUE, markersize=size)
+        top.axhline(0, color=Colour.GREY, linewidth=0.8, zorder=0)
+        top.set_title(plain_label(f"{own['estimand'][0]}: {units}", 50), fontsize="medium")
+        for row, places in enumerate(choices.values()):
+            bottom.plot(places, [-row] * len(places), "s", color=Colour.INK, markersize=size)
+        bottom.set_yticks(-np.arange(len(choices)), [plain_label(name, 34) for name in choices])
+        bottom.set(ylim=(-len(choices) + 0.4, 0.6), frame_on=False, axisbelow=True)
+        bottom.grid(axis="y", color=Colour.PALE, linewidth=0.4)
+        for ax in top, bottom:
+            ax.set(xlim=(-0.6, len(own) - 0.4), xticks=[])
+    return figure

@@ -213,7 +213,7 @@ class Study(SummaryResult):
 
     def _sections(self) -> Iterator[Section]:
         level = self.config["level"]
-        yield Section("Summary", self._legend(), self._shown(timed=True))
+        yield from super()._sections()
         if (self.summary[["design", "method"]].nunique() > 1).all():
             text = "The ratio of typical errors, as a geometric mean over the designs."
             narrow = plots.ranking_figure(self.ranking(), self._reference(), NARROW)
@@ -340,5 +340,7 @@ def _with_errors(rows: pd.DataFrame, name: str) -> list[str]:
     for _, own in rows[rows[name].notna()].groupby("design"):
         values, errors = own[name], own[f"{name}_se"]
         write = precision(values, errors)
-        texts[own.index] = values.map(write) + [f" ({e})" if e else "" for e in map(write, errors)]
+        texts[own.index] = values.map(write) + [
+            f" ({text})" if text else "" for text in map(write, errors)
+        ]
     return texts.tolist()

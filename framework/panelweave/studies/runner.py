@@ -21,7 +21,7 @@ from panelweave.parts.registry import registry
 from panelweave.studies import identity
 from panelweave.studies.backends import execute
 from panelweave.studies.config import TrialSettings
-from panelweave.studies.entries import DesignEntry, MethodEntry
+from panelweave.studies.entries import DesignEntry, MethodEntry, Skipped
 from panelweave.studies.other_releases import OtherReleases
 from panelweave.studies.scoring import NUMBERS, Checked, Run, draw_of, explain, run_replication
 from panelweave.studies.store import RunFile
@@ -34,7 +34,8 @@ _TRIAL_DRAWS = 3
 _BYTES_PER_RUN = 8 * (len(NUMBERS) + 2)
 
 
-def _count(design: DesignEntry, entry: MethodEntry, most: int) -> int:
+def run_count(design: DesignEntry, entry: MethodEntry, most: int) -> int:
+    """How many replications an entry gets on a design."""
     return min(most, design.heading.replications or most, entry.heading.replications or most)
 
 
@@ -56,7 +57,7 @@ class Cell:
 
     @classmethod
     def empty(cls, design: DesignEntry, entry: MethodEntry, most: int) -> Cell:
-        count = _count(design, entry, most)
+        count = run_count(design, entry, most)
         numbers = np.full((count, len(NUMBERS)), np.nan)
         return cls(design, entry, numbers, np.zeros(count, bool), [""] * count, [()] * count)
 
@@ -73,6 +74,11 @@ class Cell:
         self.warnings[replication] = self._texts.setdefault(run.warnings, run.warnings)
         if run.checked is not None:
             self.checked[replication] = run.checked
+
+    def skipped(self) -> Skipped | None:
+        """Why the cell is left out of the tables, if it is."""
+        labels = self.design.heading.label, self.entry.heading.label
+        return Skipped(*labels, self.reasons[0]) if self.entry.is_skipped(self.reasons) else None
 
     def resume(self, file: RunFile) -> None:
         self.file = file
@@ -112,7 +118,7 @@ class Task:
         self._check_worker()
         start = time.perf_counter()
         by_method: dict[int, list[tuple[int, Run]]] = {}
-        with _registered(self.classes):
+        with registered(self.classes):
             for replication, places in self.work:
                 methods = [self.methods[place] for place in places]
                 runs = run_replication(
@@ -142,7 +148,7 @@ class Task:
 
 
 @contextmanager
-def _registered(parts: Sequence[Any]) -> Iterator[None]:
+def registered(parts: Sequence[Any]) -> Iterator[None]:
     """Lend this process the classes that it lacks. A worker may serve another study next."""
     lent = [registry.register(part) for part in parts if part.name not in registry.of(part.kind)]
     try:
@@ -165,10 +171,9 @@ def run_cells(
 
     Unless `diagnostics` is None, the runs are checked too.
     """
-    sided = [attrs.evolve(entry, alternative=settings.alternative) for entry in methods]
-    methods = _sharing_fits(sided)
+    methods = sharing_fits(methods, settings)
     advice = "Lower `replications`, or list fewer `designs` and `methods`."
-    needed = sum(_count(design, entry, replications) for design in designs for entry in methods)
+    needed = sum(run_count(design, entry, replications) for design in designs for entry in methods)
     with within_memory(f"Keeping {needed:,} runs", advice, needed * _BYTES_PER_RUN):
         table = [
             [Cell.empty(design, entry, replications) for entry in methods] for design in designs
@@ -176,25 +181,18 @@ def run_cells(
     classes: set[type] = {
         type(variance) for entry in methods for variance in identity.delegates(entry.variance)
     }
-    checks: dict[str, Any] = {}
-    if diagnostics is not None:
-        usual = [part() for part in in_order() if not needs_options(part)]
-        classes |= set(map(type, usual))
-        checks = {"diagnostics": identity.describe([usual, diagnostics])}
-    templates, others = (
-        [],
-        OtherReleases({}) if folder is None or checks else OtherReleases.of(folder),
-    )
+    classes |= {type(check) for check in usual_checks(diagnostics)}
+    others = OtherReleases.of(folder) if folder and diagnostics is None else OtherReleases({})
+    templates = []
     for place, (design, cells) in enumerate(zip(designs, table, strict=True)):
         files = {path: identity.file_digest(path) for path in identity.data_files(design.design)}
         if folder is not None:
             for cell in cells:
-                facts = identity.identity(design, cell.entry, settings.seed, settings.level)
-                cell.resume(RunFile.of(folder, facts | checks))
+                cell.resume(run_file(folder, design, cell.entry, settings, diagnostics))
                 if others.headers:
                     cell.inherit(others, settings)
         if not all(cell.done.all() for cell in cells):
-            _try_design(design, settings.seed)
+            try_design(design, settings.seed)
             shared = settings.seed, settings.level, identity.version("panelweave")
             templates.append(
                 Task(place, design, methods, *shared, files, list(classes), diagnostics)
@@ -222,17 +220,38 @@ def run_cells(
     return table
 
 
-def _sharing_fits(methods: Sequence[MethodEntry]) -> list[MethodEntry]:
+def run_file(
+    folder: Path,
+    design: DesignEntry,
+    entry: MethodEntry,
+    settings: TrialSettings,
+    diagnostics: Sequence[Diagnostic] | None,
+) -> RunFile:
+    """Where the runs of one method on one design are stored."""
+    facts = identity.identity(design, entry, settings.seed, settings.level)
+    if diagnostics is not None:
+        facts["diagnostics"] = identity.describe([usual_checks(diagnostics), diagnostics])
+    return RunFile.of(folder, facts)
+
+
+def usual_checks(diagnostics: Sequence[Diagnostic] | None) -> list[Diagnostic]:
+    """The checks that run unasked; none if `diagnostics` is None."""
+    return [] if diagnostics is None else [part() for part in in_order() if not needs_options(part)]
+
+
+def sharing_fits(methods: Sequence[MethodEntry], settings: TrialSettings) -> list[MethodEntry]:
     """Equal methods become one instance, which is how a replication knows to fit them once."""
     first: dict[str, MethodEntry] = {}
     keys = (identity.digest(identity.describe(entry.method)) for entry in methods)
     return [
-        attrs.evolve(entry, method=first.setdefault(key, entry).method)
+        attrs.evolve(
+            entry, method=first.setdefault(key, entry).method, alternative=settings.alternative
+        )
         for key, entry in zip(keys, methods, strict=True)
     ]
 
 
-def _try_design(design: DesignEntry, seed: int) -> None:
+def try_design(design: DesignEntry, seed: int) -> None:
     """Refuse a design that cannot draw at all, before any time is spent on the others."""
     reasons = []
     for replication in range(_TRIAL_DRAWS):

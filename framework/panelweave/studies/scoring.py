@@ -21,7 +21,7 @@ from panelweave.pipeline.inference import Analysis, infer
 from panelweave.pipeline.screening import screen
 from panelweave.pipeline.stages import staged, unstaged
 from panelweave.studies.design import Design, Draw
-from panelweave.studies.entries import DesignEntry, MethodEntry
+from panelweave.studies.entries import REFUSED, DesignEntry, MethodEntry
 from panelweave.variances.auto import NoVariance
 
 NUMBERS = (
@@ -73,12 +73,13 @@ def run_replication(
     Unless `diagnostics` is None, those and the usual checks run wherever an interval is wanted.
     """
     try:
-        draw, resampling = draw_of(design, seed, replication)
+        drawn, resampling = draw_of(design, seed, replication)
     except Exception as error:
         return [_failure(f"The draw failed. {explain(error)}", 0.0)] * len(methods)
     runs = []
     fits: dict[int, tuple[Analysis | str, float]] = {}
     for entry in methods:
+        draw = drawn.for_method(entry.method) if design.adapts else drawn
         if id(entry.method) not in fits:
             start = time.perf_counter()
             fitted = _fit(draw, entry.method, level, resampling, diagnose=diagnostics is not None)
@@ -103,7 +104,7 @@ def run_replication(
 def explain(error: Exception) -> str:
     """A refusal's own message; for any other error, its type too."""
     if isinstance(error, PanelweaveError) and str(error):
-        return str(error)
+        return Note(REFUSED, str(error))
     return f"{type(error).__name__}: {error}"
 
 

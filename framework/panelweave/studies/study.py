@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, overload
 
 import attrs
 
@@ -12,15 +12,23 @@ from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.data.reading import read_panel
 from panelweave.data.spec import DataConfig
+from panelweave.data.writing import Place
 from panelweave.parts.component import reading_format, refusing
 from panelweave.pipeline.config import Settings, read_config
 from panelweave.studies import metrics
 from panelweave.studies.check_rates import with_check_rates
 from panelweave.studies.config import StudyConfig
-from panelweave.studies.entries import DesignEntry, MethodEntry, design_entries, method_entries
+from panelweave.studies.dry_run import DryRun, forecast_work
+from panelweave.studies.entries import (
+    DesignEntry,
+    MethodEntry,
+    Skipped,
+    design_entries,
+    method_entries,
+)
 from panelweave.studies.identity import data_files
 from panelweave.studies.result import Study
-from panelweave.studies.runner import run_cells
+from panelweave.studies.runner import Cell, run_cells
 
 Source = str | Path | Mapping[str, Any]
 
@@ -33,19 +41,33 @@ class FromFile(dict[str, Any]):
         self.file = file
 
 
-def _files(*sources: Any) -> list[str]:
+def files_of(*sources: Any) -> list[str]:
+    """The paths among some configs and data."""
     paths = (source.file if isinstance(source, FromFile) else source for source in sources)
     return [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
 
 
+@overload
+def study(config: Source, *, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
 def study(
     config: Source,
     *,
-    out: str | os.PathLike[str] | None = None,
+    out: Place | None = ...,
+    scheduler: Any = ...,
+    jobs: int | None = ...,
+    bom: bool = ...,
+    dry_run: Literal[False] = ...,
+) -> Study: ...
+def study(  # type: ignore[misc]
+    config: Source,
+    *,
+    out: Place | None = None,
     scheduler: Any = None,
     jobs: int | None = None,
     bom: bool = False,
-) -> Study:
+    dry_run: bool = False,
+) -> Study | DryRun:
     """Run every method on the same draws of every design, and summarise the errors.
 
     Parameters
@@ -60,6 +82,8 @@ def study(
         Worker processes, in place of the config's.
     bom
         Start the CSV files in `out` with the byte-order mark that Excel needs.
+    dry_run
+        Only list the entries, with an estimate of their time from a few draws. Nothing is written.
 
     Returns
     -------
@@ -68,20 +92,21 @@ def study(
 
     Examples
     --------
-    >>> config = {"designs": ["bilinear_forms"], "methods": ["bilinear"], "replications": 2}
-    >>> study(config).summary[["runs", "failed"]].to_dict("list")
-    {'runs': [2], 'failed': [0]}
+    >>> design = {"name": "sdid_placebo", "data": {"dataset": "cps"}}
+    >>> config = {"designs": [design], "methods": ["sdid", "did"], "replications": 2}
+    >>> study(config).summary[["method", "runs", "failed"]].to_dict("list")
+    {'method': ['sdid', 'did'], 'runs': [2, 2], 'failed': [0, 0]}
     """
     parsed, notes = read_settings(StudyConfig, config, jobs, scheduler)
-    own = _files(config)
+    own = files_of(config)
     with reading_format(parsed.format):
-        designs = design_entries(parsed.designs, Path(*own).parent)
+        designs, skipped = design_entries(parsed.designs, Path(*own).parent)
         diagnostics, variance = parsed.diagnostics, parsed.variance
         if diagnostics is None and any(entry.design.measures_checks for entry in designs):
             diagnostics = ()
         if diagnostics is not None and "variance" not in parsed.model_fields_set:
             variance = "auto"  # Most checks, and the silent misses, need an interval.
-        methods = method_entries(parsed.methods, variance)
+        methods, unbuilt = method_entries(parsed.methods, variance)
     methods = [attrs.evolve(entry, intervals=parsed.intervals) for entry in methods]
     labels = [entry.heading.label for entry in methods]
     if parsed.reference is not None and parsed.reference not in labels:
@@ -89,19 +114,45 @@ def study(
             f"reference: no method is labelled {parsed.reference!r}. "
             + suggest(parsed.reference, labels)
         )
+    # The reference stays in the tables even where it is refused, since all else is set against it.
+    methods = [
+        _kept(entry) if entry.heading.label == parsed.reference else entry for entry in methods
+    ]
+    reproducing, skipped = resolved(parsed, designs=designs, methods=methods), skipped + unbuilt
     inputs = (*own, *data_files([entry.design for entry in designs]))
+    if dry_run:
+        store = None if out is None else Path(out).expanduser()
+        work, refused = forecast_work(designs, methods, parsed, store, diagnostics)
+        _require_some(len(work), refused)
+        return DryRun(work, notes, reproducing, (), inputs, skipped + refused)
     folder = Study.open_folder(out, inputs, bom=bom)
     table = run_cells(designs, methods, parsed.replications, parsed, folder, scheduler, diagnostics)
-    cells = [cell for row in table for cell in row]
+    cells, refused = without_skipped([cell for row in table for cell in row])
     notes += metrics.run_warnings(cells)
-    reproducing = resolved(parsed, designs=designs, methods=methods)
     summary = metrics.summarise(cells)
     if diagnostics is not None:
         summary = with_check_rates(summary, cells)
-    result = Study(summary, notes, reproducing, cells, inputs)
+    result = Study(summary, notes, reproducing, cells, inputs, skipped + refused)
     if folder is not None:
         result.save(folder, bom=bom)
     return result
+
+
+def _kept(entry: MethodEntry) -> MethodEntry:
+    return attrs.evolve(entry, heading=entry.heading.model_copy(update={"skip_refused": False}))
+
+
+def without_skipped(cells: Sequence[Cell]) -> tuple[list[Cell], list[Skipped]]:
+    """The cells for the tables, and the wildcards' entries that were refused on every draw."""
+    skipped = {cell: reason for cell in cells if (reason := cell.skipped())}
+    _require_some(len(cells) - len(skipped), [*skipped.values()])
+    return [cell for cell in cells if cell not in skipped], [*skipped.values()]
+
+
+def _require_some(kept: int, skipped: Sequence[Skipped]) -> None:
+    if not kept:
+        first = skipped[0]
+        raise PanelweaveError(f"No combination can work. For {first.method}: {first.reason}")
 
 
 def read_settings[S: Settings](
@@ -127,9 +178,9 @@ def panel_of(data: Any, roles: DataConfig, unit_columns: Sequence[str] = ()) -> 
 
 def note_inputs(table: dict[str, Any], config: Source, data: Any) -> list[str]:
     """Put the path of `data` in a resolved config, and list the files that must not be replaced."""
-    inputs = _files(config, table["data"]["path"], data)
+    inputs = files_of(config, table["data"]["path"], data)
     if data is not None:
-        table["data"]["path"] = str(Path(data).absolute()) if _files(data) else None
+        table["data"]["path"] = str(Path(data).absolute()) if files_of(data) else None
     return inputs
 
 

@@ -1,33 +1,37 @@
-"""The views that a study, a comparison and a plan all have: text, JSON, a page and a folder."""
+"""The views that `study`, `compare`, `plan` and `vary` share: text, JSON, a page and a folder."""
 
 import json
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
+lazy from matplotlib import style
 
-from panelweave.core.errors import PanelweaveError
+from panelweave.core.errors import PanelweaveError, listing
 from panelweave.core.labels import printable
+from panelweave.core.notes import Note
 from panelweave.data.writing import Place, check_folder, csv_text, write_atomically, write_folder
 from panelweave.report.columns import plain_value
 from panelweave.report.markup import latex, markdown
 from panelweave.report.storage import records
 from panelweave.report.text import readable, text_table
 from panelweave.studies import store
+from panelweave.studies.entries import Skipped
 from panelweave.studies.runner import Cell
-
-if TYPE_CHECKING:
-    from panelweave.report.page import Section
+lazy from panelweave.report.page import Section, document
 
 FORMAT = 1
 _SHARED_FILES = ("summary.csv", "summary.md", "summary.tex", "summary.json", "report.html")
 
 
 class SummaryResult(ABC):
-    """A `summary` table, with its `warnings` and the `config` that gives it again."""
+    """A `summary` table, with its `warnings` and the `config` that gives it again.
+
+    `skipped` lists the combinations of a grid that cannot work, each with its `reason`.
+    """
 
     title: ClassVar[str]
     _own_files: ClassVar[tuple[str, ...]] = ()
@@ -40,9 +44,11 @@ class SummaryResult(ABC):
         config: dict[str, Any],
         cells: Sequence[Cell],
         inputs: Sequence[str] = (),
+        skipped: Sequence[NamedTuple] = (),
     ) -> None:
-        self.summary, self.warnings, self.config = summary, list(dict.fromkeys(warnings)), config
-        self._cells, self._inputs = cells, inputs
+        self.summary, self.config, self._cells, self._inputs = summary, config, cells, inputs
+        self.skipped = pd.DataFrame(skipped, columns=(skipped[0] if skipped else Skipped)._fields)
+        self.warnings = list(dict.fromkeys([*_skipping_notes(self.skipped), *warnings]))
 
     @abstractmethod
     def finding(self) -> str:
@@ -61,6 +67,8 @@ class SummaryResult(ABC):
     def to_json(self) -> dict[str, Any]:
         """The object that `--format json` prints."""
         tables = {"summary": self.summary, **self._tables()}
+        if len(self.skipped):
+            tables["skipped"] = self.skipped
         return {
             "format": FORMAT,
             **{name: records(table) for name, table in tables.items()},
@@ -74,35 +82,38 @@ class SummaryResult(ABC):
         return Path(path).expanduser()
 
     def _page(self) -> str:
-        import matplotlib.style
-
-        from panelweave.report.page import document
-
-        parts = (
-            part
-            for cell in self._cells
-            for top in (cell.design.design, cell.entry.method, cell.entry.variance)
-            for part in top.parts()
-        )
-        with matplotlib.style.context("default"):
+        with style.context("default"):
+            sections = list(self._sections())
+            if len(self.skipped):
+                sections.append(Section("Skipped", "These cannot work.", self.skipped))
             return document(
                 self.title,
                 self.finding(),
-                list(self._sections()),
+                sections,
                 warnings=self.warnings,
-                citations=sorted({part.cite for part in parts} - {""}),
+                citations=sorted(self._citations() - {""}),
                 config=self.config,
             )
 
+    def _citations(self) -> set[str]:
+        return {
+            part.cite
+            for cell in self._cells
+            for top in (cell.design.design, cell.entry.method, cell.entry.variance)
+            for part in top.parts()
+        }
+
     @classmethod
-    def open_folder(cls, out: Place | None, inputs: Sequence[str], *, bom: bool) -> Path | None:
+    def open_folder(
+        cls, out: Place | None, inputs: Sequence[str], *, bom: bool, store_runs: bool = True
+    ) -> Path | None:
         """The folder for the runs, if there is one. What `save` would refuse is refused now."""
         if out is None:
             if bom:
                 raise PanelweaveError("`bom` marks the CSV files in `out`, so it needs `out`.")
             return None
         check_folder(out, [*_SHARED_FILES, *cls._own_files], inputs)
-        return store.open_folder(out)
+        return store.open_folder(out) if store_runs else Path(out)
 
     def save(self, folder: Place, *, bom: bool = False) -> None:
         """Write the tables, the JSON object and the report into a folder, all or none.
@@ -120,13 +131,13 @@ class SummaryResult(ABC):
         files = dict(zip(_SHARED_FILES, texts, strict=True)) | self._files()
         write_folder(folder, files, self._inputs, bom=bom)
 
-    @abstractmethod
     def _tables(self) -> dict[str, pd.DataFrame]:
         """The other tables of the JSON object."""
+        return {}
 
-    @abstractmethod
     def _files(self) -> dict[str, str]:
         """The other files of the folder."""
+        return {}
 
     @abstractmethod
     def _legend(self) -> str:
@@ -136,6 +147,14 @@ class SummaryResult(ABC):
     def _shown(self, *, timed: bool) -> pd.DataFrame:
         """The summary for people. Unless it is `timed`, it is the same on every run."""
 
-    @abstractmethod
     def _sections(self) -> Iterator[Section]:
         """The parts of the page."""
+        yield Section("Summary", self._legend(), self._shown(timed=True))
+
+
+def _skipping_notes(skipped: pd.DataFrame) -> Iterator[Note]:
+    """One warning for each reason, which names the combinations."""
+    for reason, rows in skipped.groupby("reason", sort=False):
+        sides = (rows[side].dropna().unique() for side in rows.columns[-2::-1])
+        names = " on ".join(listing(labels) for labels in sides if len(labels))
+        yield Note("skipped", f"Skipped {names}: {reason}")
