@@ -4,6 +4,8 @@ Treated cells hold the noiseless signal, so the estimate of the zero effect is e
 of the counterfactual, which is what the paper reports.
 """
 
+from typing import Annotated
+
 import attrs
 import numpy as np
 import pydantic
@@ -11,6 +13,8 @@ import pydantic
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index
 from panelweave_bilinear.method import CITE
+
+_Step = Annotated[int, pydantic.Field(le=10_000)]
 
 
 def _orthonormal(rng: np.random.Generator, *shape: int) -> Floats:
@@ -46,7 +50,9 @@ class _Tucker(pw.Design):
     units: int
     periods: int
     rank: int
-    queries: int = pydantic.Field(1, ge=1, description="The random forms scored on each draw.")
+    queries: int = pydantic.Field(
+        1, ge=1, le=10_000, description="The random forms scored on each draw."
+    )
 
     @pydantic.model_validator(mode="after")
     def _rank_fits(self) -> _Tucker:
@@ -80,15 +86,20 @@ class TuckerFourBlock(_Tucker):
 
     name = "tucker_four_block"
 
-    units: int = pydantic.Field(100, ge=2, description="N.")
-    periods: int = pydantic.Field(80, ge=2, description="T.")
-    layers: int = pydantic.Field(10, ge=1, description="K.")
-    rank: int = pydantic.Field(6, ge=1, description="Singular values run from 2 down to 0.6.")
-    donors: int = pydantic.Field(70, ge=1, description="The fully observed rows.")
-    anchors: int = pydantic.Field(60, ge=1, description="The fully observed columns.")
+    units: int = pydantic.Field(100, ge=2, le=10**6, description="N.")
+    periods: int = pydantic.Field(80, ge=2, le=10**6, description="T.")
+    layers: int = pydantic.Field(10, ge=1, le=10_000, description="K.")
+    rank: int = pydantic.Field(
+        6, ge=1, le=10_000, description="Singular values run from 2 down to 0.6."
+    )
+    donors: int = pydantic.Field(70, ge=1, le=10**6, description="The fully observed rows.")
+    anchors: int = pydantic.Field(60, ge=1, le=10**6, description="The fully observed columns.")
     snr: float = pydantic.Field(1.0, gt=0, description="The least squared value over N sigma^2.")
     fewest: int | None = pydantic.Field(
-        None, ge=1, description="Draw each layer's `donors` and `anchors` from this number up."
+        None,
+        ge=1,
+        le=10**6,
+        description="Draw each layer's `donors` and `anchors` from this number up.",
     )
     aligned: bool = pydantic.Field(
         False, description="Score the form along the block's leading factors, not random ones."
@@ -127,15 +138,17 @@ class TuckerStaggered(_Tucker):
 
     name = "tucker_staggered"
 
-    units: int = pydantic.Field(150, ge=2, description="N.")
-    periods: int = pydantic.Field(200, ge=2, description="T.")
-    layers: int = pydantic.Field(10, ge=1, description="K.")
-    rank: int = pydantic.Field(5, ge=1, description="The size of each standard normal core.")
-    dates: int = pydantic.Field(3, ge=1, description="Evenly spaced adoption dates.")
+    units: int = pydantic.Field(150, ge=2, le=10**6, description="N.")
+    periods: int = pydantic.Field(200, ge=2, le=10**6, description="T.")
+    layers: int = pydantic.Field(10, ge=1, le=10_000, description="K.")
+    rank: int = pydantic.Field(
+        5, ge=1, le=10_000, description="The size of each standard normal core."
+    )
+    dates: int = pydantic.Field(3, ge=1, le=10_000, description="Evenly spaced adoption dates.")
     never: float = pydantic.Field(0.2, gt=0, lt=1, description="The chance of never adopting.")
     noise: float = pydantic.Field(0.03, ge=0, description="The noise's standard deviation.")
     others_observed: bool = pydantic.Field(False, description="Treat the target layer only.")
-    block: tuple[int, int] | None = pydantic.Field(
+    block: tuple[_Step, _Step] | None = pydantic.Field(
         None, description="Score forms of one block: its cohort and its first date, from 1."
     )
 

@@ -8,6 +8,7 @@ from panelweave_si.method import SyntheticInterventions
 from panelweave_si.pcr import Pcr, SubsetPcr
 from panelweave_si.penalised import L1Ball, Ridge
 from panelweave_si.svd import Svd
+from panelweave_si.unfoldings import Unfoldings
 from panelweave_si.variance import SiPlugin, TwoSided
 
 
@@ -34,6 +35,11 @@ def panelweave_reducers() -> list[type]:
 @hookimpl
 def panelweave_variances() -> list[type]:
     return [SiPlugin, TwoSided]
+
+
+@hookimpl
+def panelweave_diagnostics() -> list[type]:
+    return [Unfoldings]
 
 
 @hookimpl

@@ -4,7 +4,27 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
+from panelweave.toolkit import Floats
 from panelweave_si.method import SyntheticInterventions
+
+
+def _draw(signal: Floats, noise: Floats, targets: int, start: int) -> pw.Draw:
+    """The first `targets` units stay in control, and are scored on their mean under the arm."""
+    y, later = signal + noise, np.arange(signal.shape[1]) >= start
+    is_target = np.arange(len(y)) < targets
+    means = signal[:targets, start:].mean(axis=1)
+    truth = np.full((len(y), 2), np.nan)
+    truth[:targets, 1] = means
+    # For methods without arms, the targets are the treated and the arm's members their donors.
+    # With the signs flipped and zeros in the hidden cells, an effect equals the outcome wanted.
+    hidden = np.outer(is_target, later)
+    flipped = pw.Panel.of(np.where(hidden, 0.0, -y), hidden)
+    if targets == 1:
+        as_effect = pw.Draw(flipped, pw.Estimand.build("att"), means)
+    else:
+        as_effect = pw.Draw(flipped, pw.Estimand.build("unit"), truth[:, 1])
+    panel = pw.Panel.of(y, np.outer(~is_target, later))
+    return pw.Draw(panel, pw.Estimand.build("arm_mean"), truth.ravel(), alternatives=[as_effect])
 
 
 class SiSimulation(pw.Design):
@@ -13,9 +33,11 @@ class SiSimulation(pw.Design):
     name = "si_simulation"
     cite = SyntheticInterventions.cite
 
-    size: int = pydantic.Field(100, ge=2, description="Both the donors and the periods before.")
-    rank: int = pydantic.Field(15, ge=2, description="The rank of the unit factors.")
-    rank_before: int = pydantic.Field(10, ge=1, description="The rank before the start.")
+    size: int = pydantic.Field(
+        100, ge=2, le=20_000, description="Both the donors and the periods before."
+    )
+    rank: int = pydantic.Field(15, ge=2, le=1000, description="The rank of the unit factors.")
+    rank_before: int = pydantic.Field(10, ge=1, le=1000, description="The rank before the start.")
     span_holds: bool = pydantic.Field(True, description="Whether the paper's assumption 8 holds.")
     noise: float = pydantic.Field(1.0, ge=0, description="The noise's standard deviation.")
 
@@ -29,12 +51,7 @@ class SiSimulation(pw.Design):
         )
         inside = np.linalg.pinv(span) @ span @ direction
         signal = units @ np.vstack([before, inside if self.span_holds else direction - inside]).T
-        arms = np.zeros(signal.shape, bool)
-        arms[1:, -1] = True
-        truth = np.full((len(units), 2), np.nan)
-        truth[0, 1] = signal[0, -1]
-        panel = pw.Panel.of(signal + self.noise * rng.standard_normal(signal.shape), arms)
-        return pw.Draw(panel, pw.Estimand.build("arm_mean"), truth.ravel())
+        return _draw(signal, self.noise * rng.standard_normal(signal.shape), 1, self.size)
 
 
 class SiCoverage(pw.Design):
@@ -44,10 +61,13 @@ class SiCoverage(pw.Design):
     cite = SyntheticInterventions.cite
 
     before: int = pydantic.Field(
-        200, ge=4, description="T0. There are half as many donors, and its root in later periods."
+        200,
+        ge=4,
+        le=20_000,
+        description="T0. There are half as many donors, and its root in later periods.",
     )
-    rank: int = pydantic.Field(5, ge=1, description="The rank of the factors.")
-    targets: int = pydantic.Field(1, ge=1, description="The units scored on each draw.")
+    rank: int = pydantic.Field(5, ge=1, le=1000, description="The rank of the factors.")
+    targets: int = pydantic.Field(1, ge=1, le=10_000, description="The units scored on each draw.")
 
     def draw(self, rng: np.random.Generator) -> pw.Draw:
         donors = rng.standard_normal((self.before // 2, self.rank))
@@ -56,9 +76,4 @@ class SiCoverage(pw.Design):
         before = rng.standard_normal((self.before, self.rank))
         after = rng.random((int(self.before**0.5), self.rank)) @ np.linalg.pinv(before) @ before
         signal = units @ np.vstack([before, after]).T
-        arms = np.zeros(signal.shape, bool)
-        arms[self.targets :, self.before :] = True
-        truth = np.full((len(units), 2), np.nan)
-        truth[: self.targets, 1] = signal[: self.targets, self.before :].mean(axis=1)
-        panel = pw.Panel.of(signal + rng.standard_normal(signal.shape), arms)
-        return pw.Draw(panel, pw.Estimand.build("arm_mean"), truth.ravel())
+        return _draw(signal, rng.standard_normal(signal.shape), self.targets, self.before)

@@ -34,7 +34,7 @@ def fit(shared, case, variance="none", of="effect", **options):
         outcome=[target, *(crime for crime in CRIMES if crime != target)],
         treatment="law",
         method=method,
-        estimands=[{**each, "of": of} for each in asked],
+        estimands=[{**estimand, "of": of} for estimand in asked],
         variance=variance,
     )
 
@@ -50,9 +50,9 @@ def test_every_reference_value_is_reproduced(shared):
     # Two values are rounding noise in the authors' code; the next test shows why.
     reference = reference[(reference.case != "covid_deaths") | reference.pool]
     for (case, reducer, pool), wanted in reference.groupby(["case", "reducer", "pool"]):
-        found = by_quantity(fit(shared, case, reducer=reducer, pool=bool(pool)))
+        ours = by_quantity(fit(shared, case, reducer=reducer, pool=bool(pool)))
         np.testing.assert_allclose(
-            found.estimate[wanted.quantity], wanted.value, rtol=0, atol=1e-6, err_msg=case
+            ours.estimate[wanted.quantity], wanted.value, rtol=0, atol=1e-6, err_msg=case
         )
 
 
@@ -77,14 +77,14 @@ def test_levels_are_the_potential_outcome_summaries_of_appendix_b1(shared):
     reference = pd.read_csv(shared / "reference/bilinear.csv").set_index("quantity")
     effect = reference.query("case == 'castle_l_robbery' and reducer == 'anchored' and pool").value
     variance = {"name": "bootstrap", "layers": "target", "replications": 20}
-    found = {
+    ours = {
         of: by_quantity(fit(shared, "castle_l_robbery", variance, of)).loc[treated.index]
         for of in ("effect", "treated", "untreated")
     }
-    np.testing.assert_allclose(found["treated"].estimate, treated, atol=1e-9)
-    level = found["untreated"]
+    np.testing.assert_allclose(ours["treated"].estimate, treated, atol=1e-9)
+    level = ours["untreated"]
     np.testing.assert_allclose(level.estimate, treated - effect[treated.index], atol=1e-6)
-    np.testing.assert_allclose(level.lower, treated - found["effect"].upper, atol=1e-9)
+    np.testing.assert_allclose(level.lower, treated - ours["effect"].upper, atol=1e-9)
 
 
 def matrix_estimator(y, adoption, keep_undefined):
@@ -114,7 +114,7 @@ def test_the_unpooled_covid_reference_rests_on_an_undefined_singular_vector(shar
     assert np.linalg.matrix_rank(y[:, :10]) == 2
     rng = np.random.default_rng(0)
     nudged = [y * (1 + 2e-16 * rng.integers(-1, 2, y.shape)) for _ in range(60)]
-    spread = np.array([matrix_estimator(each, adoption, True) for each in nudged])
+    spread = np.array([matrix_estimator(outcomes, adoption, True) for outcomes in nudged])
     reference = np.array([-0.8272124027, -0.06094633406])
     assert (spread.min(axis=0) < reference).all() and (reference < spread.max(axis=0)).all()
     ours = fit(shared, "covid_deaths", pool=False)
@@ -136,9 +136,9 @@ TABLE_2 = {
 )
 def test_the_target_layer_bootstrap_gives_the_intervals_of_table_2(shared, pool, replications):
     variance = {"name": "bootstrap", "layers": "target", "replications": replications}
-    found = by_quantity(fit(shared, "castle_l_robbery", variance, pool=pool))
+    ours = by_quantity(fit(shared, "castle_l_robbery", variance, pool=pool))
     order = ["att", "unit:Florida", "unit:Montana", "unit:Texas", "contrast:vote_2000", "trend"]
-    ratios = (found.upper - found.estimate)[order].to_numpy() / TABLE_2[pool]
+    ratios = (ours.upper - ours.estimate)[order].to_numpy() / TABLE_2[pool]
     print("half widths over the paper's:", ratios.round(3))
     # Three Monte Carlo errors of a standard deviation, from the paper's 500 draws and ours.
     np.testing.assert_allclose(ratios, 1, atol=3 * np.sqrt(1 / 1000 + 1 / (2 * replications)))
@@ -163,3 +163,52 @@ def test_error_falls_with_the_layers_and_then_levels_off():
     assert errors[400] > 0.7 * errors[200]
     # Theorem 1's floor: sigma^2 (N / N1) (r / N) (r / T).
     assert errors[400] == pytest.approx(0.0036 * (100 / 70) * (6 / 100) * (6 / 80), rel=0.35)
+
+
+def masked_level(frame, outcomes, donors, pool, replications):
+    """Figure 6: the untreated mean of the treated cells, from a target layer that is mostly hidden.
+
+    It keeps its first three periods and its first `donors` never-treated rows.
+    """
+    never = frame.groupby("state").law.max().loc[lambda ever: ever == 0].index
+    hidden = ~frame.state.isin(never[:donors]) & (frame.year >= frame.year.min() + 3)
+    hidden = frame.law == 1 if donors is None else hidden
+    # Hidden cells without an outcome are left out of the mean.
+    target = frame[outcomes[0]].mask(hidden & (frame.law == 0))
+    result = pw.fit(
+        frame.assign(hidden=hidden, **{outcomes[0]: target}),
+        unit="state",
+        time="year",
+        outcome=outcomes,
+        treatment=["hidden", *["law"] * (len(outcomes) - 1)],
+        method={"name": "bilinear", "subspace": {"rank": 3}, "pool": pool},
+        estimands={"name": "att", "of": "untreated"},
+        variance={"name": "bootstrap", "layers": "target", "replications": replications},
+    )
+    row = result.tidy().iloc[0]
+    return row.estimate, row.upper - row.estimate
+
+
+@pytest.mark.simulation
+def test_the_masked_panels_of_figure_6(shared):
+    castle = pd.read_csv(shared / "data/castle.csv")
+    # Among the named data sets: the last eleven years of the CPS, with Castle's adoption dates.
+    cps = pw.datasets.load("cps").query("year >= 2008").sort_values(["state", "year"])
+    cps["law"] = castle.sort_values(["state", "year"]).law.to_numpy()
+    cases = {
+        "castle": (castle, ["l_robbery", "l_motor", "l_assault", "l_homicide"]),
+        "cps": (cps.assign(hours=np.log(cps.hours)), ["log_wage", "hours", "urate"]),
+    }
+    rows = [
+        (name, donors or 0, pool, *masked_level(*case, donors, pool, 500))
+        for name, case in cases.items()
+        for donors in (5, 10, 15, None)
+        for pool in (True, False)
+    ]
+    table = pd.DataFrame(rows, columns=["panel", "donors", "pool", "level", "margin"])
+    table = table.set_index(["panel", "donors", "pool"]).unstack()
+    print(table.round(3), cps.query("law == 1").log_wage.mean())
+    level, margin = table.loc["castle", "level"], table.loc["castle", "margin"]
+    # The paper's findings: the two agree, and with five rows pooling shortens the interval.
+    assert (level[True] - level[False]).abs().lt(margin.sum(axis=1)).all()
+    assert margin.loc[5, True] < margin.loc[5, False]

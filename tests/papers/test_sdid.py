@@ -41,12 +41,12 @@ def test_every_reference_value_is_reproduced(shared, case):
             variance=variance,
             estimands=["att", "cohort", "period"],
         )
-        found = {"att": result.att, f"se_{variance}": result.se}
-        found |= {f"cohort:{r.group}": r.estimate for r in rows(result, "cohort").itertuples()}
-        found |= {f"effect:{r.time}": r.estimate for r in rows(result, "period").itertuples()}
-        found |= {f"{r.kind}_weight:{r.label}": r.weight for r in result.weights().itertuples()}
+        ours = {"att": result.att, f"se_{variance}": result.se}
+        ours |= {f"cohort:{r.group}": r.estimate for r in rows(result, "cohort").itertuples()}
+        ours |= {f"effect:{r.time}": r.estimate for r in rows(result, "period").itertuples()}
+        ours |= {f"{r.kind}_weight:{r.label}": r.weight for r in result.weights().itertuples()}
         for quantity, value in zip(wanted.quantity, wanted.value, strict=True):
-            assert found[quantity] == pytest.approx(value, rel=1e-6), (name, solver, quantity)
+            assert ours[quantity] == pytest.approx(value, rel=1e-6), (name, solver, quantity)
 
 
 @pytest.mark.parametrize(("rank", "expected"), [(2, -15.408077), (3, -15.439216)])

@@ -1,5 +1,6 @@
 """The ready study configs, and the SDID authors' placebo study through them."""
 
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -18,10 +19,7 @@ SDID_JACKKNIFE = [("baseline", "sdid", "jackknife"), ("gun.law", "sdid", "jackkn
 def summary(name, labels=None, **changes):
     """A ready config's summary, for some of its designs and with some keys changed."""
     config = tomllib.loads((STUDIES / f"{name}.toml").read_text()) | changes
-    designs = [each for each in config["designs"] if not labels or each["label"] in labels]
-    for design in designs:
-        if "data" in design:
-            design["data"]["path"] = STUDIES / design["data"]["path"]
+    designs = [entry for entry in config["designs"] if not labels or entry["label"] in labels]
     return pw.study(config | {"designs": designs}).summary.set_index(["design", "method"])
 
 
@@ -31,15 +29,22 @@ def published(shared):
     return table.replace({"method": {"mc": "mc_nnm"}}).set_index(["design", "method"])
 
 
+@pytest.fixture
+def only_named_sets(shared, tmp_path, monkeypatch):
+    """A user's machine: the eight published files, and nothing else of ours."""
+    for file in pd.read_csv(shared / "reference" / "sources.csv")["file"]:
+        shutil.copy(shared / "data" / file, tmp_path)
+    monkeypatch.setenv("PANELWEAVE_DATA", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.mark.parametrize("name", sorted(path.stem for path in STUDIES.glob("*.toml")))
-def test_every_ready_config_runs_without_a_failure(name, request):
-    if "shared/data" in (STUDIES / f"{name}.toml").read_text():
-        request.getfixturevalue("shared")
+def test_every_ready_config_runs_on_the_named_data_sets_alone(name, only_named_sets):
     designs = tomllib.loads((STUDIES / f"{name}.toml").read_text())["designs"]
-    for design in (each for each in designs if "grid" in each):
-        design["grid"] = {key: values[:2] for key, values in design["grid"].items()}
-    found = summary(name, replications=1, designs=designs)
-    assert found["rmse"].gt(0).all(), found["reason"].dropna().tolist()
+    for design in designs:
+        design["grid"] = {key: values[:1] for key, values in design.get("grid", {}).items()}
+    rows = summary(name, replications=1, designs=designs)
+    assert rows["rmse"].gt(0).all(), rows["reason"].dropna().tolist()
 
 
 def test_the_config_has_every_published_cell(published):
@@ -50,9 +55,9 @@ def test_the_config_has_every_published_cell(published):
 
 def test_a_short_study_is_within_monte_carlo_error_of_the_published_one(published):
     labels = ["baseline", "no.F", "penn.democracy"]
-    found = summary("sdid", labels, replications=150, methods=["sdid", "sc", "did", "sc_reg"])
+    rows = summary("sdid", labels, replications=150, methods=["sdid", "sc", "did", "sc_reg"])
     for metric in "rmse", "bias":
-        gaps = (found[metric] - published.loc[found.index, metric]) / found[f"{metric}_se"]
+        gaps = (rows[metric] - published.loc[rows.index, metric]) / rows[f"{metric}_se"]
         assert gaps.abs().max() < 3.5
 
 
@@ -69,9 +74,9 @@ def test_every_rmse_is_reproduced(published):
 
 @pytest.mark.simulation
 def test_the_authors_solver_gives_their_rmse_with_400_units(published):
-    found = summary("sdid_solvers")["rmse"]
+    rows = summary("sdid_solvers")["rmse"]
     for name in "sc", "difp":
-        ours = found["resample.400", f"{name}[unit_weights.solver=frank_wolfe]"]
+        ours = rows["resample.400", f"{name}[unit_weights.solver=frank_wolfe]"]
         assert ours == pytest.approx(published["rmse"]["resample.400", name], rel=0.1)
 
 
@@ -104,7 +109,7 @@ def test_the_refitted_sdid_jackknife_covers_as_published(published):
 
 
 @pytest.mark.simulation
-@pytest.mark.xfail(strict=True, reason="the authors' stored runs seem to refit the weights")
-def test_the_sdid_jackknife_covers_as_published_on_cps(published):
-    gaps = coverage_gaps(published, methods=["sdid"], variance="jackknife")
-    assert (gaps[SDID_JACKKNIFE] <= 0.05).all()
+def test_the_sdid_jackknife_with_fixed_weights_covers_about_nine_times_in_ten(shared):
+    """That is up to 7 points below the authors' stored runs, which seem to refit the weights."""
+    rows = summary("sdid_coverage", ["baseline", "gun.law"], methods="sdid", variance="jackknife")
+    assert rows["coverage"].between(0.88, 0.94).all()

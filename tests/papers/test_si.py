@@ -26,14 +26,14 @@ def test_every_reference_value_is_reproduced(shared, learner):
     for rank, wanted in pd.read_csv(shared / "reference/si.csv").groupby("rank"):
         method = si(learner, int(rank))
         result = pw.fit(path, **TOBACCO, control="none", method=method, variance="si_plugin")
-        found = (
+        ours = (
             result.tidy()
             .set_index(["group", "arm"])
             .loc[list(wanted[["unit", "arm"]].itertuples(index=False))]
         )
-        np.testing.assert_allclose(found.estimate, wanted[learner], rtol=1e-5)
+        np.testing.assert_allclose(ours.estimate, wanted[learner], rtol=1e-5)
         if learner == "pcr":
-            half = found.upper - found.estimate
+            half = ours.upper - ours.estimate
             np.testing.assert_allclose(half, wanted.pcr_half_width_eq3, rtol=1e-5)
 
 
@@ -76,14 +76,14 @@ def coverage(before, after, donors, runs, variance, estimand="arm_mean", learner
             [units @ rng.normal(size=(3, before)), np.where(arms[:, before:], *means[::-1])]
         )
         panel = pw.Panel.of(y + rng.normal(size=y.shape), arms)
-        found = analyse(
+        ours = analyse(
             panel,
             method,
             [pw.Estimand.build(estimand)],
             pw.VarianceEstimator.build("none"),
             diagnose=False,
         )
-        interval = infer(found.fit, found.targets, part).inferences[0]
+        interval = infer(ours.fit, ours.targets, part).inferences[0]
         effect = (means[1] - means[0]).mean(axis=1)
         truth, at = {
             "arm_mean": (means[1].mean(axis=1)[:20], np.arange(20) * 2 + 1),
@@ -104,7 +104,7 @@ def test_two_sided_covers_where_the_papers_interval_does_not():
 @pytest.mark.simulation
 @pytest.mark.parametrize("design", DESIGNS)
 def test_coverage_on_the_three_designs(design):
-    found = {
+    ours = {
         "two_sided": coverage(*design, 400, "two_sided"),
         "prediction": coverage(*design, 400, {"name": "two_sided", "interval": "outcome"}),
         "arm_effect": coverage(*design, 400, "two_sided", "arm_effect"),
@@ -115,8 +115,8 @@ def test_coverage_on_the_three_designs(design):
         "subset_pcr": coverage(*design, 100, "two_sided", learner="subset_pcr"),
         "placebo": coverage(*design, 100, "placebo"),
     }
-    print(design, found, "si_plugin", paper, others)
-    assert all(0.92 <= value <= 0.97 for value in found.values())
+    print(design, ours, "si_plugin", paper, others)
+    assert all(0.92 <= value <= 0.97 for value in ours.values())
     assert paper < 0.5 and min(others.values()) >= 0.92
 
 
@@ -125,9 +125,9 @@ class FirstDonors(SubsetPcr):
 
     name = "first_donors"
 
-    def _regress(self, found, scores):
-        rank = found.rank
-        return np.eye(len(found.right), rank), np.linalg.solve(found.right[:rank].T, scores)
+    def _regress(self, ours, scores):
+        rank = ours.rank
+        return np.eye(len(ours.right), rank), np.linalg.solve(ours.right[:rank].T, scores)
 
 
 class TargetsOnly(ByArm):
@@ -156,18 +156,23 @@ def appendix_study(before, runs, learner, variances=("si_plugin",), denoised=Fal
     none, rows = pw.VarianceEstimator.build("none"), {name: [] for name in variances}
     for seed in range(runs):
         draw = design.draw(np.random.default_rng([seed, before]))
-        found = analyse(draw.panel, method, [draw.estimand], none, diagnose=False)
+        ours = analyse(draw.panel, method, [draw.estimand], none, diagnose=False)
         scored = np.isfinite(draw.truth)
-        errors = np.abs(found.targets[0].estimates - draw.truth)[scored]
-        scale = denoising(found.fit.counterfactual.arms[0]) if denoised else 1.0
+        errors = np.abs(ours.targets[0].estimates - draw.truth)[scored]
+        scale = denoising(ours.fit.counterfactual.arms[0]) if denoised else 1.0
         for name, level in itertools.product(variances, (0.9, 0.95)):
-            fit = attrs.evolve(found.fit, level=level)
-            interval = infer(fit, found.targets, pw.VarianceEstimator.build(name)).inferences[0]
+            fit = attrs.evolve(ours.fit, level=level)
+            interval = infer(fit, ours.targets, pw.VarianceEstimator.build(name)).inferences[0]
             lengths = scale * (interval.upper - interval.lower)[scored]
             rows[name] += [errors <= lengths / 2, lengths]
     return {
-        name: (np.mean(each[::4]), np.mean(each[2::4]), np.mean(each[3::4]), np.median(each[3::4]))
-        for name, each in rows.items()
+        name: (
+            np.mean(values[::4]),
+            np.mean(values[2::4]),
+            np.mean(values[3::4]),
+            np.median(values[3::4]),
+        )
+        for name, values in rows.items()
     }
 
 
@@ -197,3 +202,35 @@ def test_the_coverage_study_of_appendix_i4_gives_table_2(before):
     assert first[:2] == pytest.approx(TABLE_2[before], abs=0.04)
     assert pivoted[:2] == pytest.approx(TABLE_2[before], abs=0.05)
     assert every["two_sided"][:2] == pytest.approx((0.9, 0.95), abs=0.03)
+
+
+def test_the_unfoldings_of_a_tucker_tensor_show_its_two_ranks():
+    rng = np.random.default_rng(0)
+    units, cores, periods = (rng.normal(size=shape) for shape in [(25, 2), (4, 2, 3), (3, 10)])
+    treated = np.outer(np.arange(25) < 3, np.arange(10) >= 8)
+    panel = pw.Panel.of(units @ cores @ periods + 50 * treated, treated)
+    result = pw.run({"data": {}, "method": "bilinear", "variance": "none"}, panel)
+    table = result.diagnose("unfoldings").table
+    assert table.query("value > 1e-9").unfolding.value_counts().to_dict() == {
+        "periods": 3,
+        "units": 2,
+    }
+    assert table.groupby("unfolding").size().to_dict() == {"periods": 8, "units": 25}
+    single = pw.run({"data": {}, "method": "si", "variance": "none"}, pw.Panel.of(panel.y, treated))
+    with pytest.raises(pw.PanelweaveError, match="cannot be unfolded"):
+        single.diagnose("unfoldings")
+
+
+def test_simultaneous_arms_are_unfolded_along_their_shared_periods():
+    rng = np.random.default_rng(0)
+    days = rng.normal(size=(2, 8))
+    rows = [
+        (unit, day, arm, value)
+        for unit in range(12)
+        for arm in ("none", "ab"[unit % 2])
+        for day, value in enumerate(rng.normal(size=2) @ days)
+    ]
+    frame = pd.DataFrame(rows, columns=["unit", "time", "treatment", "outcome"])
+    options = {"control": "none", "simultaneous": True, "method": "si", "variance": "none"}
+    result = pw.fit(frame, **{role: role for role in frame}, **options)
+    assert result.diagnose("unfoldings", share=1 - 1e-9).value == 2

@@ -86,10 +86,10 @@ def test_one_worker_two_workers_and_dask_agree_exactly(cluster, tmp_path):
     alone = pw.study(table)
     for where in ({"jobs": 2}, {"scheduler": cluster.scheduler_address}):
         log.unlink()
-        found = pw.study(table, **where)
-        assert found.summary.equals(alone.summary)
-        assert found.to_json()["summary"] == alone.to_json()["summary"]
-        assert found.warnings == alone.warnings
+        study = pw.study(table, **where)
+        assert study.summary.equals(alone.summary)
+        assert study.to_json()["summary"] == alone.to_json()["summary"]
+        assert study.warnings == alone.warnings
         assert len(fits(log)) == 16
         assert all(pid != os.getpid() and threads == 1 for pid, threads in fits(log))
 
@@ -101,9 +101,9 @@ def test_parts_registered_in_a_script_reach_every_worker(cluster, tmp_path):
 
 def test_a_client_is_used_and_left_open_and_unused_jobs_are_a_warning(cluster):
     with cluster.get_client() as client:
-        found = pw.study(config(jobs=2), scheduler=client)
+        study = pw.study(config(jobs=2), scheduler=client)
         assert client.status == "running"
-    assert "`jobs` was not used" in found.warnings[0]
+    assert "`jobs` was not used" in study.warnings[0]
 
 
 def test_a_dask_worker_killed_mid_run_changes_nothing(cluster, tmp_path):
@@ -121,10 +121,10 @@ def test_a_dask_worker_killed_mid_run_changes_nothing(cluster, tmp_path):
             killed.append(len(fits(log)))
 
     (killer := threading.Thread(target=kill_a_busy_worker)).start()
-    found = pw.study(table, scheduler=cluster.scheduler_address)
+    study = pw.study(table, scheduler=cluster.scheduler_address)
     killer.join()
     assert killed[0] < 40
-    assert found.summary.equals(pw.study(table).summary)
+    assert study.summary.equals(pw.study(table).summary)
 
 
 def test_a_scheduler_that_does_not_answer_is_refused(monkeypatch):

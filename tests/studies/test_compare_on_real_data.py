@@ -57,6 +57,7 @@ def test_coverage_and_the_detectable_effect_hold_for_the_real_treated(shared, pi
     assert 0.70 <= means["power"] <= 0.92
     assert means["auto said"] == pytest.approx(means["auto real"], abs=0.12)
     excess = means["placebo said"] - means["placebo real"]
-    if pick == "large" and excess > 0.12 and means["placebo said"] < 0.9:
-        pytest.xfail("for the largest units, backtests understate how badly plain placebos fail")
-    assert abs(excess) <= 0.12
+    # No control is like the largest units, so backtests see plain placebos fail for them, but
+    # understate it: by 17 points for three units and 14 for ten, as docs/studies.md says.
+    assert -0.12 <= excess <= (0.22 if pick == "large" else 0.12)
+    assert pick != "large" or means["placebo said"] < 0.9

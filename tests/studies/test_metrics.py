@@ -38,8 +38,8 @@ def test_metrics_and_their_errors_match_the_closed_forms_for_did_on_white_noise(
 
 def test_rows_are_scored_by_key_and_only_where_the_truth_is_known():
     design = {"name": "steps", "truth": [0.5, None, 6, None, None, None]}
-    found = pw.study(config(designs=[design], methods=["did"], variance="oracle"))
-    row = found.summary.iloc[0]
+    study = pw.study(config(designs=[design], methods=["did"], variance="oracle"))
+    row = study.summary.iloc[0]
     assert row["bias"] == pytest.approx((0.5 - 3) / 2)
     assert row["rmse"] == pytest.approx(np.sqrt((0.25 + 9) / 2))
     assert row["coverage"] == 0.5
@@ -49,8 +49,8 @@ def test_rows_are_scored_by_key_and_only_where_the_truth_is_known():
 
 
 def test_true_values_without_an_estimate_are_a_warning():
-    found = pw.study(config(designs=[{"name": "steps", "truth": [1] * 6}], methods=["did"]))
-    assert any("Only 3 of 6 rows" in warning for warning in found.warnings)
+    study = pw.study(config(designs=[{"name": "steps", "truth": [1] * 6}], methods=["did"]))
+    assert any("Only 3 of 6 rows" in warning for warning in study.warnings)
 
 
 def test_a_truth_of_the_wrong_length_fails_the_runs_instead_of_being_misread():
@@ -61,10 +61,10 @@ def test_a_truth_of_the_wrong_length_fails_the_runs_instead_of_being_misread():
 
 def test_failed_and_inapplicable_runs_are_rows_that_count_but_enter_no_metric():
     methods = ["did", "flaky", {"name": "sdid", "variance": "jackknife"}]
-    found = pw.study(
+    study = pw.study(
         config(replications=20, designs=[{"name": "noise", "treated": 1}], methods=methods)
     )
-    runs, summary = found.runs, found.summary.set_index("method")
+    runs, summary = study.runs, study.summary.set_index("method")
     broke = runs[runs.method == "flaky"].reason.notna().to_numpy()
     assert len(runs) == 60
     assert 0 < broke.sum() < 20
@@ -74,23 +74,23 @@ def test_failed_and_inapplicable_runs_are_rows_that_count_but_enter_no_metric():
     assert summary.reason["flaky"] == "LinAlgError: no luck"
     assert "two treated" in summary.reason["sdid"]
     assert np.isnan(summary.rmse["sdid"])
-    assert f"{broke.sum()} of 20 runs of flaky failed: LinAlgError: no luck" in found.warnings
-    assert found.paired.pairs.tolist() == [20 - broke.sum()]
+    assert f"{broke.sum()} of 20 runs of flaky failed: LinAlgError: no luck" in study.warnings
+    assert study.paired.pairs.tolist() == [20 - broke.sum()]
 
 
 def test_paired_tests_equal_the_exact_signed_rank_test_with_holms_correction():
-    found = pw.study(config(replications=10, methods=["did", "sdid", "sc"]))
-    losses = found.runs.pivot(index="replication", columns="method", values="squared_error")
+    study = pw.study(config(replications=10, methods=["did", "sdid", "sc"]))
+    losses = study.runs.pivot(index="replication", columns="method", values="squared_error")
     signs = (np.arange(1024)[:, None] >> np.arange(10)) & 1
     null = np.abs(signs @ np.arange(1, 11) - 27.5)
-    assert len(found.paired) == 3
-    for row in found.paired.itertuples():
+    assert len(study.paired) == 3
+    for row in study.paired.itertuples():
         gaps = losses[row.method] - losses[row.against]
         observed = abs(gaps.abs().rank()[gaps > 0].sum() - 27.5)
         assert row.p_value == pytest.approx((null >= observed).mean())
         assert row.wins == pytest.approx((gaps < 0).mean())
         assert row.difference == pytest.approx(gaps.mean())
-    ordered = found.paired.sort_values("p_value")
+    ordered = study.paired.sort_values("p_value")
     holm = (ordered.p_value * [3, 2, 1]).cummax().clip(upper=1)
     np.testing.assert_allclose(ordered.p_holm, holm)
 

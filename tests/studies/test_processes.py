@@ -105,7 +105,7 @@ def test_a_lost_scheduler_is_one_message(tmp_path):
         wait_until(
             lambda: (
                 process.poll() is not None
-                or any(each.read_bytes().count(b"\n") > 2 for each in tmp_path.glob("runs/*l"))
+                or any(file.read_bytes().count(b"\n") > 2 for file in tmp_path.glob("runs/*l"))
             )
         )
 

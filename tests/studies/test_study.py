@@ -40,14 +40,14 @@ def test_methods_share_draws_while_seeds_labels_and_replications_do_not():
 
 def test_a_grid_is_the_entries_written_out():
     grid = {"unit_weights": {"subspace.rank": [1, 2]}, "intercept": [True, False]}
-    found = pw.study(config(methods=[{"name": "sdid", "unit_weights": "pcr", "grid": grid}]))
+    study = pw.study(config(methods=[{"name": "sdid", "unit_weights": "pcr", "grid": grid}]))
     weights = {"name": "pcr", "subspace": {"name": "svd", "rank": 2}}
     alone = pw.study(config(methods=[{"name": "sdid", "unit_weights": weights}])).summary
-    row = found.summary.iloc[2]
+    row = study.summary.iloc[2]
     assert row["method"] == "sdid[unit_weights.subspace.rank=2, intercept=True]"
     assert row["method.unit_weights.subspace.rank"] == 2
     assert row["rmse"] == alone.rmse[0]
-    assert found.summary.rmse.nunique() == 4
+    assert study.summary.rmse.nunique() == 4
 
 
 def test_a_grid_may_vary_names_slots_and_variance_options():
@@ -100,8 +100,8 @@ def test_instances_need_no_registration_and_take_grids():
 def test_the_json_is_strict_and_its_config_gives_the_same_summary():
     designs = [{"name": "noise", "grid": {"units": [10, 20]}}]
     methods = ["flaky", {"name": "sc", "variance": ["none", {"name": "oracle", "unbounded": True}]}]
-    found = pw.study(config(designs=designs, methods=methods, seed=4))
-    whole = json.loads(json.dumps(found.to_json(), allow_nan=False))
+    study = pw.study(config(designs=designs, methods=methods, seed=4))
+    whole = json.loads(json.dumps(study.to_json(), allow_nan=False))
     assert list(whole["summary"][0])[:7] == [
         "design",
         "method",
@@ -112,7 +112,7 @@ def test_the_json_is_strict_and_its_config_gives_the_same_summary():
         "coverage",
     ]
     assert whole["format"] == 1
-    assert pw.study(whole["config"]).summary.equals(found.summary)
+    assert pw.study(whole["config"]).summary.equals(study.summary)
 
 
 def test_data_paths_count_from_the_config_file_also_in_a_grid(tmp_path):

@@ -63,8 +63,10 @@ class Oracle(pw.VarianceEstimator):
     def infer(self, fit, targets):
         se = np.inf if self.unbounded else self.se
         return [
-            pw.Inference.from_se(each.estimates, np.full(len(each.keys), se), fit.level, "known")
-            for each in targets
+            pw.Inference.from_se(
+                target.estimates, np.full(len(target.keys), se), fit.level, "known"
+            )
+            for target in targets
         ]
 
 
