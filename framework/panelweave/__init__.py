@@ -72,6 +72,7 @@ lazy from .studies.design import Draw as Draw
 lazy from .studies.planning.plan import plan as plan
 lazy from .studies.planning.result import Plan as Plan
 lazy from .studies.study import study as study
+lazy from .studies.vary import vary as vary
 lazy from .traits import Trait as Trait
 lazy from .variances.inference import Inference as Inference
 lazy from .variances.interface import Preference as Preference
