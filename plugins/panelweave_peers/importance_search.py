@@ -130,7 +130,9 @@ class _Normals:
         rates, slack = self.conditions @ directions, self.levels - self.conditions @ normal
         crosses = np.abs(rates) > 1e-9 * np.abs(directions).max(axis=0)
         crosses[held] = False
-        return np.divide(slack[:, None], rates, out=np.full(rates.shape, np.inf), where=crosses)
+        steps = np.full(rates.shape, np.inf)
+        np.divide(slack[:, None], rates, out=steps, where=crosses)
+        return steps
 
 
 def fitted_importance(gaps: Gaps) -> Floats:

@@ -38,17 +38,6 @@ class Propensity(pw.WeightLearner):
     def traits(self) -> frozenset[str]:
         return self.offers | ({pw.LearnerTrait.CONVEX} if self.adjust == "ipw" else set())
 
-    def objection(self, panel: pw.Panel) -> str | None:
-        if panel.baseline is None:
-            return super().objection(panel)
-        _, redundant = _principal_axes(_standardised(panel.baseline))
-        if names := _columns_in(redundant, panel.labels.baseline):
-            return (
-                f"The `baseline` columns {listing(names)} are collinear, or the same for every "
-                "unit. Remove one of them."
-            )
-        return None
-
     def learn(self, problem: pw.WeightProblem) -> pw.Weights:
         if (baseline := problem.baseline) is None:
             raise pw.PanelweaveError(f"{self.name!r} weights need a method that gives `baseline`.")
@@ -130,15 +119,15 @@ class BaselineModel:
         index, information, converged = _logit(design, np.arange(len(design)) >= count, counts)
         odds = np.exp((index[:count] - index[:count].max()) * (adjust != "regression"))
         projection = np.zeros(donors.T.shape) if adjust == "ipw" else np.linalg.pinv(donors)
-        scores = np.split(expit(index), [count])
-        return cls(
-            donors, treated, shares, odds / odds.sum(), projection, information, *scores, converged
-        )
+        odds /= odds.sum()
+        scores = expit(index[:count]), expit(index[count:])
+        return cls(donors, treated, shares, odds, projection, information, *scores, converged)
 
     @property
     def correction(self) -> Floats:
         """(n,): what the regression adds to the odds, for the imbalance that they leave."""
-        return (self.shares @ self.treated - self.odds @ self.donors) @ self.projection
+        imbalance: Floats = self.shares @ self.treated - self.odds @ self.donors
+        return imbalance @ self.projection
 
     @property
     def weights(self) -> Floats:

@@ -26,6 +26,12 @@ def prop99(shared):
     return ["fit", shared / "data/prop99.csv", *ROLES]
 
 
+@pytest.mark.parametrize("command", ["fit", "check"])
+def test_a_data_set_stands_in_for_the_file_and_its_roles(shared, command):
+    assert "39 units" in call(command, "--dataset=prop99").stdout
+    assert "There is no data" in call(command).stderr
+
+
 def test_prop99_prints_the_effect_its_error_and_the_donors(prop99):
     done = call(*prop99)
     assert (done.exit_code, done.stderr) == (0, "")

@@ -41,7 +41,7 @@ NESTED = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" fo
         ("yaml", "a: 1\nb: [", "line 2"),
         ("yaml", "- 1", "table of keys"),
         ("json", '{"data": {"unit": 1, "unit": 2}}', r"data\.unit is given twice"),
-        ("json", "[" * 5000, "nested too deeply"),
+        ("json", "[" * 5000 + "]" * 5000, "nested too deeply"),
         ("toml", 'seed = 1\npath = "C:\\Users"', "line 2.*forward slashes"),
         ("toml", "unit = \u201ca\u201d", "straight quotes"),
         ("ini", "", r"\.toml"),

@@ -99,5 +99,5 @@ def outcomes(tmp_path_factory):
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap is read from /proc")
 @pytest.mark.parametrize("name", CASES)
 def test_sizes_are_checked_before_memory_is_taken(outcomes, name):
-    found, wanted = outcomes[name], CASES[name][1]
-    assert re.search(wanted, found) if isinstance(wanted, str) else found == wanted
+    outcome, wanted = outcomes[name], CASES[name][1]
+    assert re.search(wanted, outcome) if isinstance(wanted, str) else outcome == wanted

@@ -4,6 +4,7 @@ import bz2
 import io
 import lzma
 import zipfile
+from compression import zstd
 
 import numpy as np
 import pandas as pd
@@ -104,6 +105,7 @@ def first_feather():
     [
         *(lambda level=level: bz2.compress(CSV, level) for level in (1, 5, 9)),
         lambda: lzma.compress(CSV, lzma.FORMAT_ALONE),
+        lambda: zstd.compress(CSV),
         lambda: b"PK\x07\x08" + zipped({"data.csv": CSV}),
         lambda: table().rename(columns={"d": "PAR1"}).iloc[:, ::-1].to_csv(index=False),
         old_arrow_stream,
@@ -112,6 +114,25 @@ def first_feather():
 )
 def test_every_version_of_a_format_is_recognised(tmp_path, content):
     assert np.array_equal(read(saved(tmp_path, content())).y, VALUES)
+
+
+def test_a_eurostat_table_is_read_by_the_parts_of_its_first_column(tmp_path):
+    lines = ["freq,unit,geo\\TIME_PERIOD\t2001 \t2002 \t2003 \t2004 \t2005 "]
+    for measure, factor in ("EUR", 1), ("PC", 2):
+        for country, values in zip(["AT", "BE", "CZ"], factor * VALUES, strict=True):
+            lines.append("\t".join([f"A,{measure},{country}", *(f"{v} p" for v in values), ": "]))
+    path, options = saved(tmp_path, "\n".join(lines)), {"time": None, "flags": True}
+    panel = read(path, unit="geo", where={"unit": "EUR"}, **options)
+    assert panel.units.tolist() == ["AT", "BE", "CZ"] and np.array_equal(panel.y, VALUES)
+    with pytest.raises(pw.PanelweaveError, match="'unit' tells them apart"):
+        read(path, unit="geo", **options)
+    assert read(path, unit=None, **options).units[0] == "A,EUR,AT"
+
+
+def test_with_no_column_named_a_zip_gives_its_only_wide_table(tmp_path):
+    wide = table().pivot(index="u", columns="t", values="y").to_csv()
+    path = saved(tmp_path, zipped({"data.csv": wide, "about.csv": "code,name\na,Aland\n"}))
+    assert np.array_equal(read(path, unit=None, time=None, outcome=None).y, VALUES)
 
 
 def test_a_zip_is_read_past_its_litter(tmp_path):

@@ -250,3 +250,22 @@ def test_a_long_sorted_frame_reads_like_a_pivot(dtype):
 def test_a_column_for_an_estimand_may_be_blank_for_controls():
     panel = read(table(g=per_unit(None, "", "x")), ["g"])
     assert panel.labels.attributes["g"].tolist() == [None, None, "x"]
+
+
+def test_treated_may_be_a_table_of_arms_and_their_units():
+    panel = read(table(), treated={"radio": "c", "post": ["a"]}, start=2003, end=2003)
+    assert panel.labels.arms == ("control", "radio", "post")
+    assert panel.pattern.arms[0].tolist() == [[0, 0, 2, 0], [0, 0, 0, 0], [0, 0, 1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("treated", "words"),
+    [
+        ({"radio": ["a", "c"], "post": ["a"]}, "two arms have a"),
+        ({"radio": ["a"], "post": []}, "'post' has no unit"),
+        ({"Control": ["a"]}, "from 'control'"),
+    ],
+)
+def test_arms_that_overlap_or_are_empty_are_refused(treated, words):
+    with pytest.raises(PanelweaveError, match=words):
+        read(table(), treated=treated, start=2003)

@@ -49,8 +49,8 @@ def outcome_of(name, kind, seed, variance):
         )
     except pw.PanelweaveError as refusal:
         return f"untrue refusal: {refusal}" if UNTRUE.search(str(refusal)) else None
-    # Forecasts keep a row without a number for each unit under an arm that it never had.
-    table = result.tidy().query("estimand != 'forecast' or arm == 'control' or group == 0")
+    # Forecasts keep rows without a number for an arm that is seen too little, and say so.
+    table = result.tidy().query("estimand != 'forecast' or arm == 'control'")
     if not np.isfinite(table.estimate).all():
         return "an estimate is not finite"
     if variance != "none" and not np.isfinite(table.se).all() and not result.warnings:

@@ -5,16 +5,20 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from panelweave.cli.suggestions import describe_columns, suggested_roles
 from panelweave.core.errors import counted, listing
 from panelweave.core.labels import label_text
 from panelweave.core.panel import Panel
+from panelweave.data.layouts.detection import detect_layout
+from panelweave.data.layouts.wide import selected_rows
+from panelweave.data.reading import read_panel
+from panelweave.data.sources.formats import read_table
 from panelweave.data.spec import DataConfig
+from panelweave.pipeline.screening import applicable
 
 
 def check_text(panel: Panel, spec: DataConfig) -> str:
     """A description of the panel as it was read."""
-    from panelweave.pipeline.screening import applicable
-
     methods = [
         (name, "applies" if reason is None else f"no: {reason}")
         for name, reason in applicable(panel).items()
@@ -30,12 +34,6 @@ def check_text(panel: Panel, spec: DataConfig) -> str:
 
 def preview_text(spec: DataConfig) -> str:
     """The columns of the file at `spec.path`, and the roles they seem to have."""
-    from panelweave.data.layouts.detection import detect_layout
-    from panelweave.data.layouts.wide import selected_rows
-    from panelweave.data.reading import read_panel
-    from panelweave.data.roles.suggestions import describe_columns, suggested_roles
-    from panelweave.data.sources.formats import read_table
-
     whole = read_table(None, spec)
     table = selected_rows(whole, spec)
     wide = len(table.frame) and table.names and detect_layout(table, spec) != "long"
@@ -112,7 +110,10 @@ def _read(panel: Panel, spec: DataConfig) -> Iterable[tuple[str, str]]:
     names = [label_text(label) for label in calendar.labels[:count]]
     yield "source", _source(spec)
     yield "panel", f"{counted(len(panel.units), 'unit')} by {counted(count, 'period')}"
-    yield "units", listing(map(label_text, panel.units[:6])) + ", ..." * (len(panel.units) > 6)
+    yield (
+        "units",
+        listing(map(label_text, panel.units[:6])) + (", ..." if len(panel.units) > 6 else ""),
+    )
     season = f", {calendar.cycle} to a season" if calendar.cycle else ""
     yield "periods", f"{names[0]} to {names[-1]}{season}"
     if len(gaps := np.flatnonzero(np.diff(calendar.steps[:count]) > 1)):
@@ -148,7 +149,7 @@ def _treatment(panel: Panel) -> Iterable[tuple[str, str]]:
     kind = "one start" if len(starts) == 1 else f"staggered, {len(starts)} starts"
     if labels.simultaneous:
         kind = "measured under control and one other arm in the same periods"
-    yield "pattern", kind + ", and switches off" * pattern.reverses
+    yield "pattern", f"{kind}, and switches off" if pattern.reverses else kind
     yield "treated", f"{counted(len(treated), 'unit')}, {counted(int((arms > 0).sum()), 'cell')}"
     never = len(arms) - len(treated)
     yield "controls", f"{never:,} never treated, {len(pattern.controls):,} of them donors"
@@ -160,10 +161,8 @@ def _treatment(panel: Panel) -> Iterable[tuple[str, str]]:
     for start in () if labels.simultaneous else starts[:20]:
         cohort = pattern.adoption == start
         before = counted(int(start), "period")
-        yield (
-            f"from {label_text(labels.periods[start])}",
-            f"{pattern.name(cohort)} ({before} before)",
-        )
+        period = label_text(labels.periods[start])
+        yield f"from {period}", f"{pattern.name(cohort)} ({before} before)"
     if len(starts) > 20:
         yield "later", counted(len(starts) - 20, "more start")
     if pattern.reverses:
@@ -176,11 +175,6 @@ def _holes(panel: Panel) -> Iterable[tuple[str, str]]:
     titles, treated = (*panel.labels.outcomes, *panel.labels.covariates), ~panel.pattern.untreated()
     for title, layer in zip(titles, (*panel.outcomes, *panel.covariates), strict=True):
         if (holes := np.isnan(layer)).any():
-            yield (
-                title,
-                (
-                    f"{counted(int(holes.sum()), 'cell')} missing ({holes.mean():.1%}), "
-                    f"{int((holes & treated).sum()):,} of them treated, in "
-                    f"{panel.pattern.name(holes.any(axis=1))}"
-                ),
-            )
+            missing = f"{counted(int(holes.sum()), 'cell')} missing ({holes.mean():.1%})"
+            units = panel.pattern.name(holes.any(axis=1))
+            yield title, f"{missing}, {int((holes & treated).sum()):,} of them treated, in {units}"

@@ -68,18 +68,8 @@ def _all[Command: Callable[..., Any]](
 
 def data_flags[Command: Callable[..., Any]](command: Command) -> Command:
     """A flag for each key of `[data]`."""
-    order = [
-        "dataset",
-        "unit",
-        "time",
-        "outcome",
-        "treatment",
-        "control",
-        "adoption",
-        "treated",
-        "start",
-    ]
-    helps = {**dict.fromkeys([*order, "end"], ""), **_LISTS, **_SINGLES}
+    first = "dataset", "unit", "time", "outcome", "treatment", "control", "adoption", "treated"
+    helps = dict.fromkeys([*first, "start", "end"], "") | _LISTS | _SINGLES
     return _all(
         *(
             click.option(f"--{name}", multiple=name in _LISTS, help=text)

@@ -1,4 +1,4 @@
-"""The command line. Each command imports what it needs, so `--help` loads no numerical library."""
+"""The command line. Its imports are lazy, so `--help` loads no numerical library."""
 
 import atexit
 import gc
@@ -13,6 +13,23 @@ from panelweave.cli import flags
 from panelweave.cli.streams import tolerant
 from panelweave.cli.study_flags import dry_run_flag, grid_flag
 from panelweave.core.errors import PanelweaveError
+lazy from panelweave.cli.check import check_text, preview_text
+lazy from panelweave.cli.output import Output, print_json, warn
+lazy from panelweave.cli.overrides import overridden
+lazy from panelweave.cli.scaffold import scaffold
+lazy from panelweave.cli.schema import config_schema
+lazy from panelweave.core.labels import printable
+lazy from panelweave.data.demo import ROLES, demo_data
+lazy from panelweave.data.reading import read_panel
+lazy from panelweave.data.spec import DataConfig
+lazy from panelweave.data.writing import csv_text, write_atomically
+lazy from panelweave.parts.catalogue import describe, overview
+lazy from panelweave.parts.component import refusing
+lazy from panelweave.parts.registry import registry
+lazy from panelweave.pipeline.config import read_config
+lazy from panelweave.report.text import text_table
+lazy from panelweave.running import run
+lazy from panelweave.studies.study import FromFile
 
 KINDS = sorted(path.stem for path in Path(__file__).with_name("templates").glob("*.txt"))
 _bom = click.option("--bom", is_flag=True, help="Mark CSV as UTF-8, so that Excel reads accents.")
@@ -27,8 +44,6 @@ class Commands(click.Group):
         try:
             return super().invoke(ctx)
         except PanelweaveError as refusal:
-            from panelweave.core.labels import printable
-
             click.echo(f"Error: {printable(str(refusal))}", err=True)
             ctx.exit(2)
 
@@ -52,9 +67,6 @@ def _configured(
     source: Path | dict[str, Any], settings: tuple[str, ...], **given: Any
 ) -> dict[str, Any]:
     """The config, then the flags that were given, then each `--set`."""
-    from panelweave.cli.overrides import overridden
-    from panelweave.pipeline.config import read_config
-
     present = {key: value for key, value in given.items() if value is not None}
     return overridden({**read_config(source), **present}, settings)
 
@@ -63,11 +75,6 @@ def _configured(
 @flags.out_flag
 def demo(out: Path | None) -> None:
     """Estimate a known effect in a generated panel."""
-    from panelweave.cli.output import Output
-    from panelweave.data.demo import ROLES, demo_data
-    from panelweave.data.writing import csv_text, write_atomically
-    from panelweave.running import run
-
     frame = demo_data()
     config: dict[str, Any] = {"data": dict(ROLES)}
     if out is not None:
@@ -83,7 +90,7 @@ def demo(out: Path | None) -> None:
 
 
 @app.command()
-@click.argument("data")
+@click.argument("data", required=False)
 @click.option("--method", help="The method; sdid by default. See `panelweave list`.")
 @click.option("--variance", help="How to get intervals; auto by default.")
 @click.option("--estimand", "estimands", multiple=True, help="What to estimate; repeatable.")
@@ -93,10 +100,10 @@ def demo(out: Path | None) -> None:
 @flags.run_flags
 @_bom
 @_verbose
-def fit(data: str, estimands: tuple[str, ...], settings: tuple[str, ...], **given: Any) -> None:
-    """Fit a method to a data file, or to standard input as `-`."""
-    from panelweave.cli.output import Output
-
+def fit(
+    data: str | None, estimands: tuple[str, ...], settings: tuple[str, ...], **given: Any
+) -> None:
+    """Fit a method to a data file, to standard input as `-`, or to a --dataset."""
     output = Output.from_flags(given)
     keys = ("method", "variance", "level", "alternative", "seed", "jobs")
     options = {key: given.pop(key) for key in keys}
@@ -111,24 +118,16 @@ def fit(data: str, estimands: tuple[str, ...], settings: tuple[str, ...], **give
 @_verbose
 def run_config(config: Path, settings: tuple[str, ...], **given: Any) -> None:
     """Fit a TOML, YAML or JSON config."""
-    from panelweave.cli.output import Output
-
     output = Output.from_flags(given)
     output.fit_and_show(_configured(config, settings, **given), config)
 
 
 @app.command()
-@click.argument("data")
+@click.argument("data", required=False)
 @flags.data_flags
 @flags.set_flag
-def check(data: str, settings: tuple[str, ...], **roles: Any) -> None:
+def check(data: str | None, settings: tuple[str, ...], **roles: Any) -> None:
     """Show what a data file holds, and which methods apply to it."""
-    from panelweave.cli.check import check_text, preview_text
-    from panelweave.cli.overrides import overridden
-    from panelweave.data.reading import read_panel
-    from panelweave.data.spec import DataConfig
-    from panelweave.parts.component import refusing
-
     config = overridden({"data": flags.data_table(data, roles)}, settings)
     if set(config) != {"data"}:
         raise PanelweaveError("`check` takes only `--set data.KEY=VALUE`.")
@@ -148,9 +147,6 @@ def _add_study_command(name: str, purpose: str, own_flag: Any = None) -> None:
     def command(
         config: Path, settings: tuple[str, ...], scheduler: str | None, **given: Any
     ) -> None:
-        from panelweave.cli.output import Output
-        from panelweave.studies.study import FromFile
-
         output = Output.from_flags(given)
         options: dict[str, Any] = {"dry_run": True} if given.pop("dry_run", False) else {}
         options |= {"out": output.out, "bom": output.bom and output.out is not None}
@@ -172,21 +168,14 @@ _add_study_command("vary", "Repeat one analysis over a grid of its options.", gr
 @app.command(name="list")
 def list_parts() -> None:
     """List every part: its kind, provider and purpose."""
-    from panelweave.cli.output import warn
-    from panelweave.parts.catalogue import overview
-    from panelweave.parts.registry import registry
-    from panelweave.report.text import text_table
-
     click.echo(text_table(overview()))
     warn(registry.problems())
 
 
-@app.command()
+@app.command(name="describe")
 @click.argument("name")
-def describe(name: str) -> None:
+def describe_part(name: str) -> None:
     """Show a part's options, its slots and what fits them."""
-    from panelweave.parts.catalogue import describe
-
     click.echo(describe(name))
 
 
@@ -194,9 +183,6 @@ def describe(name: str) -> None:
 @click.argument("kind", type=click.Choice(["fit", "study", "compare", "plan"]), default="fit")
 def schema(kind: str) -> None:
     """Print the JSON Schema of a config, for completion in editors."""
-    from panelweave.cli.output import print_json
-    from panelweave.cli.schema import config_schema
-
     print_json(config_schema(kind))
 
 
@@ -207,8 +193,6 @@ def schema(kind: str) -> None:
 )
 def new_plugin(name: str, kind: str) -> None:
     """Write a small working plugin package into ./NAME."""
-    from panelweave.cli.scaffold import scaffold
-
     part = scaffold(name, kind, Path())
     click.echo(
         f"Wrote ./{name}, with the {kind.replace('_', ' ')} {part!r}. Next:\n"

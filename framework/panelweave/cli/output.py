@@ -4,19 +4,20 @@ import json
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import attrs
 import click
+lazy import pandas as pd
 
 from panelweave.core.labels import printable
 from panelweave.data.writing import BYTE_ORDER_MARK, check_folder, csv_text
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from panelweave.result import Result
-    from panelweave.studies.summary_result import SummaryResult
+lazy from panelweave.report.export import FILES, export
+lazy from panelweave.report.storage import to_json
+lazy from panelweave.report.summary import summary
+lazy from panelweave.result import Result
+lazy from panelweave.running import run
+lazy from panelweave.studies.summary_result import SummaryResult
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -57,9 +58,6 @@ class Output:
 
     def fit_and_show(self, config: dict[str, Any], *inputs: Path) -> None:
         """Fit, unless the files could not be written afterwards."""
-        from panelweave.report.export import FILES
-        from panelweave.running import run
-
         if self.out is not None:
             data = config.get("data")
             source = data.get("path") if isinstance(data, dict) else None
@@ -68,10 +66,6 @@ class Output:
 
     def show_result(self, result: Result, *inputs: Path) -> None:
         """Print and then write, so that a failure of either does not lose the other."""
-        from panelweave.report.export import export
-        from panelweave.report.storage import to_json
-        from panelweave.report.summary import summary
-
         try:
             if self.style == "json":
                 print_json(to_json(result))

@@ -2,10 +2,11 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
-from itertools import accumulate
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+
+lazy import yaml
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.data.literals import literal, load_json, load_toml
@@ -19,12 +20,7 @@ MOST_LEVELS = 200
 def load_config(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The table in a config file. Its suffix gives the format."""
     file = Path(path).expanduser()
-    parsers: dict[str, Callable[[str], Any]] = {
-        ".toml": load_toml,
-        ".json": _json,
-        ".yaml": _yaml,
-        ".yml": _yaml,
-    }
+    parsers = {".toml": load_toml, ".json": _json, ".yaml": _yaml, ".yml": _yaml}
     try:
         with file.open("rb") as stream:
             raw = stream.read(MOST_BYTES + 1)
@@ -72,6 +68,8 @@ class _Pairs(list[tuple[str, Any]]):
 
 def _json(text: str) -> Any:
     def plain(value: Any, path: tuple[str, ...]) -> Any:
+        if len(path) > MOST_LEVELS:
+            raise RecursionError
         if isinstance(value, _Pairs):
             _refuse_repeats((key for key, _ in value), path)
             return {key: plain(item, (*path, key)) for key, item in value}
@@ -79,17 +77,10 @@ def _json(text: str) -> Any:
             return [plain(item, (*path, str(at))) for at, item in enumerate(value)]
         return value
 
-    # How deep the parser itself can go depends on the version of Python.
-    brackets = re.findall(r'"(?:[^"\\]|\\.)*+"?|([][{}])', text)
-    depths = accumulate(1 if bracket in "[{" else -1 for bracket in brackets if bracket)
-    if max(depths, default=0) > MOST_LEVELS:
-        raise RecursionError
     return plain(load_json(text, object_pairs_hook=_Pairs), ())
 
 
 def _yaml(text: str) -> Any:
-    import yaml
-
     class Loader(yaml.SafeLoader):
         """Safe YAML in which NO, 007 and 1:30 stay labels, and 1e-6 is a number."""
 
@@ -104,11 +95,8 @@ def _yaml(text: str) -> Any:
         "null": "~|null|Null|NULL|",
         "merge": "<<",
     }
-    Loader.yaml_implicit_resolvers = {
-        None: [
-            (f"tag:yaml.org,2002:{tag}", re.compile(f"({form})$")) for tag, form in forms.items()
-        ]
-    }
+    tags = [(f"tag:yaml.org,2002:{tag}", re.compile(f"({form})$")) for tag, form in forms.items()]
+    Loader.yaml_implicit_resolvers = {None: tags}
     budget = len(text) + MOST_ALIASED_VALUES
 
     def walk(node: Any, path: tuple[str, ...]) -> None:

@@ -67,7 +67,8 @@ def read_panel(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
         source = np.array(source, object)
     if isinstance(source, np.ndarray) and source.dtype.names is None:
         return array_panel(source, spec, unit_columns)
-    for role in spec.arrays():
+    if arrays := spec.arrays():
+        role = arrays[0]
         raise PanelweaveError(f"{role}: with a table, give the name of a column, not its values.")
     notes: list[str] = []
     try:
@@ -122,7 +123,7 @@ def _table_panel(table: Table, spec: DataConfig, unit_columns: Sequence[str]) ->
     layers, outcomes = LayerReader.of(grid, spec), tuple(spec.columns("outcome"))
     outcome_layers, (covariate_names, covariates) = layers.outcomes(), layers.covariates()
     predictors = [name for name in spec.columns("predictors") if name not in outcomes]
-    spend, denominator = spec.spend, spec.denominator
+    spend, divisor = spec.spend, spec.denominator
     roles = RoleArrays(
         outcomes=outcome_layers,
         covariates=covariates,
@@ -134,20 +135,11 @@ def _table_panel(table: Table, spec: DataConfig, unit_columns: Sequence[str]) ->
         baseline=[unit_column(grid, name, "baseline", spec) for name in spec.baseline],
         predictors={name: layers.layer(name, "predictor", "mean") for name in predictors},
         spend=layers.layer(spend, "spend", "sum") if isinstance(spend, str) else spend,
-        denominator=(
-            layers.layer(denominator, "denominator", spec.aggregate) if denominator else None
-        ),
+        denominator=layers.layer(divisor, "denominator", spec.aggregate) if divisor else None,
     )
     attributes = {name: unit_attribute(grid, name, spec) for name in unit_columns}
-    labels = Labels(
-        grid.units,
-        timeline.calendar,
-        arm_names,
-        outcomes,
-        covariate_names,
-        attributes,
-        spec.simultaneous,
-    )
+    names = arm_names, outcomes, covariate_names
+    labels = Labels(grid.units, timeline.calendar, *names, attributes, spec.simultaneous)
     return assemble(roles, labels, timeline, spec, table.notes)
 
 
@@ -166,7 +158,7 @@ def _arms(
         starts = grid.per_unit(by_row, rows >= 0, spec.adoption, "adoption", np.inf)
         return adoption.absorbing(starts, steps), arm_names, starts
     if spec.treated is not None:
-        arms = adoption.listed_arms(spec, grid.units, timeline, table.notes)
+        arms, arm_names = adoption.listed_arms(spec, grid.units, timeline, table.notes)
     elif (names := spec.columns("treatment")) and not spec.simultaneous:
         columns = [table.column(name, "treatment") for name in names]
         codes, arm_names = treatment.arm_codes(columns, spec, table.typed, grid.where)

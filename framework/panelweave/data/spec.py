@@ -16,6 +16,13 @@ from panelweave.data.literals import as_typed
 from panelweave.parts.component import ByLabel, Options
 from panelweave.parts.registry import registry
 
+FURTHER_ROLES = (
+    *("treatment", "adoption", "covariates", "weight", "cluster", "row_weight"),
+    *("baseline", "predictors", "spend", "denominator"),
+)
+"""The roles that name columns, besides the unit, the time and the outcome."""
+_COLUMN_ROLES = "unit", "time", "outcome", *FURTHER_ROLES, "where"
+
 
 def _label(value: Any) -> Any:
     """A unit, period or arm as the text or number that a saved config can hold."""
@@ -139,7 +146,9 @@ class DataConfig(Options):
     never: LabelList | None = _option(
         None, "Values of `adoption` that mean never, such as 0 or 9999; blank if 0 is a period."
     )
-    treated: LabelList | None = _option(None, "The treated units; goes with `start`.")
+    treated: LabelList | dict[Column, LabelList] | None = _option(
+        None, "The treated units, or a table of arms and their units; goes with `start`."
+    )
     start: Label | None = _option(None, "The first treated period of the `treated` units.")
     end: Label | None = _option(
         None, "The last treated period of the `treated` units, if treatment stops."
@@ -214,10 +223,7 @@ class DataConfig(Options):
         None, "The workbook's sheet, by name or counting from 1; or the file in a zip."
     )
     header_row: int | None = _option(
-        None,
-        "The row of the file with the column names, from 1; detected by default.",
-        ge=1,
-        le=10**7,
+        None, "The row with the column names, from 1; detected by default.", ge=1, le=10**7
     )
     keep_summaries: bool = _option(
         False, "Read rows and columns named Total, Mean and the like as units."
@@ -241,13 +247,10 @@ class DataConfig(Options):
 
     @model_validator(mode="after")
     def _check_treatment(self) -> Self:
-        given = [
-            key for key in ("treatment", "adoption", "treated") if getattr(self, key) is not None
-        ]
+        ways = "treatment", "adoption", "treated"
+        given = [f"`{key}`" for key in ways if getattr(self, key) is not None]
         if len(given) > 1:
-            raise PanelweaveError(
-                f"`{given[0]}` and `{given[1]}` both say who is treated. Give one."
-            )
+            raise PanelweaveError(f"{given[0]} and {given[1]} both say who is treated. Give one.")
         if (self.treated is None) != (self.start is None):
             raise PanelweaveError(
                 "`treated` and `start` go together: the treated units and their first treated "
@@ -298,7 +301,7 @@ class DataConfig(Options):
             if used and self.treatment is None:
                 raise PanelweaveError(f"`{key}` needs `treatment`, the column of arms.")
         for key in "outcome", "treatment", "treated", "donors", "time_order":
-            if isinstance(value := getattr(self, key), list) and not value:
+            if isinstance(value := getattr(self, key), list | dict) and not value:
                 raise PanelweaveError(f"`{key}` is an empty list. Name at least one.")
         treatments, outcomes = self.columns("treatment"), self.columns("outcome")
         if len(treatments) > 1 and (len(treatments) != len(outcomes) or self.simultaneous):
@@ -325,6 +328,10 @@ class DataConfig(Options):
                 names += value
         return names
 
+    def column(self, role: str) -> str | None:
+        """The first column named for a role, if any is."""
+        return next(iter(self.columns(role)), None)
+
     def refuse_options(self, source: str, *keys: str) -> None:
         """Refuse options that would have no effect on this kind of source."""
         for key in keys:
@@ -339,10 +346,3 @@ class DataConfig(Options):
     def to_config(self) -> dict[str, Any]:
         """Every key as plain data, with null in place of an array."""
         return Options.to_config(self.model_copy(update=dict.fromkeys(self.arrays())))
-
-
-_COLUMN_ROLES = (
-    *("unit", "time", "outcome", "treatment", "adoption"),
-    *("covariates", "weight", "cluster", "row_weight"),
-    *("baseline", "predictors", "spend", "denominator", "where"),
-)

@@ -8,11 +8,12 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
+lazy import pyarrow as pa
 
 from panelweave.core.errors import PanelweaveError, counted, listing, suggest
 from panelweave.core.labels import label_text
 from panelweave.core.notes import Note
-from panelweave.numerics.arrays import Flags
+from panelweave.numerics.arrays import Flags, Index
 
 type Series = pd.Series[Any]
 
@@ -57,8 +58,6 @@ def stored_type(column: Any) -> np.dtype[Any]:
 
 def arrow_text(column: Series) -> Any:
     """A text column as a chunked Arrow array, sharing its memory where it can."""
-    import pyarrow as pa
-
     cells = pa.array(column)
     return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
 
@@ -80,6 +79,9 @@ class Table:
     misfits: dict[int, int] = attrs.field(factory=dict)
     names: list[str] = attrs.field(init=False)
 
+    def __attrs_post_init__(self) -> None:
+        self.names = [trim(label_text(name)) for name in self.frame.columns.tolist()]
+
     def without(
         self, rows: Flags, what: str | None = None, advice: str = "", labels: Iterable[Any] = ()
     ) -> Table:
@@ -96,15 +98,15 @@ class Table:
             self.notes.append(Note("rows_left_out", f"{text}{quoted}.{advice}"))
         return attrs.evolve(self, frame=self.frame.iloc[kept], row=lambda at: row(int(kept[at])))
 
-    def __attrs_post_init__(self) -> None:
-        self.names = [trim(label_text(name)) for name in self.frame.columns.tolist()]
+    def first_row(self, codes: Index) -> Callable[[int], str]:
+        """For messages: a function that names the first row with a given code."""
+        return lambda code: self.row(int((codes == code).argmax()))
 
     def matches(self, name: str) -> list[int]:
         """Places of the columns with this name, exactly or else but for case and spacing."""
-        names = self.names
-        exact = [place for place, own in enumerate(names) if own == name]
-        key = header_key(name)
-        return exact or [place for place, own in enumerate(names) if header_key(own) == key]
+        headers, key = list(enumerate(self.names)), header_key(name)
+        exact = [place for place, header in headers if header == name]
+        return exact or [place for place, header in headers if header_key(header) == key]
 
     def place(self, name: str, role: str) -> int:
         """The place of the one column with this name."""

@@ -8,15 +8,14 @@ import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+lazy import pandas as pd
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.labels import label_text
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-Place = str | os.PathLike[str]
+type Place = str | os.PathLike[str]
 
 BYTE_ORDER_MARK = "\ufeff"
 """Excel reads a CSV file as UTF-8 only if it starts with this."""
@@ -105,10 +104,8 @@ def _checked_target(path: Place, inputs: Iterable[Place | None]) -> Path:
             raise PanelweaveError(f"{path} is a folder or a device. Choose another place.")
     for source in filter(None, inputs):
         try:
-            read = (
-                os.fstat(sys.stdin.fileno()) if source == "-" else Path(source).expanduser().stat()
-            )
-            same = os.path.samestat(read, target.stat())
+            file = sys.stdin.fileno() if source == "-" else Path(source).expanduser()
+            same = os.path.samefile(file, target)  # noqa: PTH121, as `file` may be a descriptor
         except OSError, ValueError, AttributeError:  # No such file, or no standard input.
             continue
         if same:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -28,18 +29,19 @@ _DATE = re.compile(
 )
 _ISO = re.compile("[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:[0-9]{2}(:.*)?)?")
 _WEEKDAY = re.compile("[0-9]{4}-W[0-9]{2}-[1-7]")
-_DAY = 86_400_000_000
+_DAY_FIRST = {"dmy": True, "mdy": False}
+_DAY = 86_400_000_000  # microseconds
 
 
-def _parts(text: str) -> tuple[str, ...] | None:
-    """A date's three fields as they are written, then those of its time and zone."""
+def _parts(text: str) -> tuple[str, ...]:
+    """A date's three fields as they are written, then those of its time and zone; or nothing."""
     text = re.sub(r"^([0-9]{4})([0-9]{2})([0-9]{2})\b", r"\1-\2-\3", " ".join(text.split()))
     with suppress(ValueError):
         text = str(datetime.date.fromisoformat(text)) if _WEEKDAY.fullmatch(text) else text
     match = _DATE.fullmatch(text.casefold())
     if match and all(part.isdigit() or part in MONTHS for part in match.groups()[:3]):
         return match.groups("")
-    return None
+    return ()
 
 
 def _ymd(parts: tuple[str, ...], order: str) -> tuple[str, str, str]:
@@ -79,7 +81,7 @@ def _stamp(year: int, month: int, day: int, parts: tuple[str, ...]) -> datetime.
 
 def is_date(text: str) -> bool:
     parts = _parts(text)
-    return parts is not None and any(_build([parts], order) for order in ("dmy", "mdy", "ymd"))
+    return bool(parts) and any(_build([parts], order) for order in ("dmy", "mdy", "ymd"))
 
 
 def parse_dates(
@@ -89,11 +91,9 @@ def parse_dates(
     if all(map(_ISO.fullmatch, texts)):
         with suppress(ValueError):
             return list(map(datetime.datetime.fromisoformat, texts)), dayfirst
-    fields = []
-    for text in texts:
-        if (parts := _parts(text)) is None:
-            return None
-        fields.append(parts)
+    fields = list(takewhile(bool, map(_parts, texts)))
+    if len(fields) < len(texts):
+        return None
     orders = ["dmy", "mdy"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
     readings = {order: dates for order in orders if (dates := _build(fields, order))}
     year_first = not readings or all(re.match("[0-9]{2}-[0-9]{2}-", text) for text in texts)
@@ -101,8 +101,10 @@ def parse_dates(
         readings["ymd"] = dates
     if not readings:
         if all(map(is_date, texts)):
-            alone = list(zip(texts, fields, strict=True))
-            odd = [next(t for t, parts in alone if not _build([parts], order)) for order in orders]
+            odd = [
+                next(text for text in texts if not _build([_parts(text)], order))
+                for order in orders
+            ]
             raise PanelweaveError(
                 f"The dates fit no one order of day and month: see {' and '.join(map(repr, odd))}. "
                 "Check `dayfirst`, or write them all as year-month-day."
@@ -110,22 +112,22 @@ def parse_dates(
         return None
     first, *others = readings.values()
     if all(dates == first for dates in others):
-        return first, dayfirst if others else {"dmy": True, "mdy": False}.get(next(iter(readings)))
-    text = next(text for at, text in enumerate(texts) if any(d[at] != first[at] for d in others))
+        return first, dayfirst if others else _DAY_FIRST.get(next(iter(readings)))
+    text = next(
+        text for text, *dates in zip(texts, first, *others, strict=True) if len(set(dates)) > 1
+    )
     even = [order for order, dates in readings.items() if _evenly_spaced(dates)]
     if len(even) != 1:
         raise PanelweaveError(
             f"Dates such as {text!r} could be day first or month first. Set `dayfirst` to true or "
             "false, or write them as year-month-day."
         )
-    notes.append(
-        Note(
-            "date_order_guessed",
-            f"{text!r} is read as {readings[even[0]][texts.index(text)]:%Y-%m-%d}, since only that "
-            "order spaces the periods evenly. Set `dayfirst` if that is wrong.",
-        )
+    guess = (
+        f"{text!r} is read as {readings[even[0]][texts.index(text)]:%Y-%m-%d}, since only that "
+        "order spaces the periods evenly. Set `dayfirst` if that is wrong."
     )
-    return readings[even[0]], {"dmy": True, "mdy": False}.get(even[0])
+    notes.append(Note("date_order_guessed", guess))
+    return readings[even[0]], _DAY_FIRST.get(even[0])
 
 
 def _evenly_spaced(dates: list[datetime.datetime]) -> bool:
@@ -136,7 +138,7 @@ def _evenly_spaced(dates: list[datetime.datetime]) -> bool:
 def date_index(dates: Sequence[Any]) -> pd.DatetimeIndex:
     """Dates on one clock: their own zone if they share it, else local time or UTC."""
     clocks = {getattr(date, "tzinfo", None) for date in dates}
-    # pytz, which pandas 2 uses, has one object for each offset of a zone.
+    # pytz has one object for each offset of a zone.
     zones = {getattr(clock, "zone", None) or clock for clock in clocks}
     if len(zones) > 1:
         if None in zones:
@@ -183,30 +185,32 @@ def _frequency(index: pd.DatetimeIndex) -> tuple[Index, int | None, Any]:
     """Steps, season, and the offset of one step."""
     wall, ticks = index.tz_localize(None), instants(index)
     gaps = np.diff(ticks)
-    if len(gaps) and gaps.min() < _DAY * 20 // 24:
+    if not len(gaps):
+        return np.zeros(1, np.int64), 7, pd.DateOffset(days=1)
+    if gaps.min() < _DAY * 20 // 24:
         steps, stride = count_steps(np.cumsum(np.append(0, np.maximum(gaps, 1))))
         return steps, season(_DAY, stride), pd.Timedelta(microseconds=stride)
     # Rounding absorbs the hour that daylight saving moves a daily timestamp by.
     days = instants(wall)[0] // _DAY + np.append(0, np.rint(gaps / _DAY).cumsum()).astype(np.int64)
-    shortest = np.diff(days).min(initial=10**6)
+    shortest = np.diff(days).min()
     steps, stride = count_steps(days)
     months = (wall.year * 12 + wall.month).to_numpy(np.int64)
     weekly = stride in (7, 14, 21, 28) and len(days) > 2 and wall.day.nunique() > 1
-    if len(gaps) and shortest >= 25 and np.diff(months).all() and not weekly:
+    if shortest >= 25 and np.diff(months).all() and not weekly:
         steps, stride = count_steps(months)
         anchors: Any = pd.offsets.MonthEnd, pd.offsets.BMonthEnd, pd.offsets.BMonthBegin
         fitting = [kind for kind in anchors if all(map(kind().is_on_offset, wall))]
         same_day = wall.day.nunique() == 1 and not wall.is_month_end.all()
         move = fitting[0](stride) if fitting and not same_day else pd.DateOffset(months=stride)
         return steps, season(12, stride), move
-    if len(gaps) and set(np.diff(days)) <= {13, 14, 15, 16, 17} and wall.day.isin([1, 16]).all():
+    if set(np.diff(days)) <= {13, 14, 15, 16, 17} and wall.day.isin([1, 16]).all():
         return np.arange(len(days)), 24, pd.offsets.SemiMonthBegin(day_of_month=16)
     if stride == 1 and len(days) > 5 and (wall.day_of_week < 5).all() and shortest == 1:
         dates = days.astype("M8[D]")
         counts = np.busday_count(dates[0], dates).astype(np.int64)
         if np.diff(counts).all():
             return counts, 5, pd.offsets.BDay()
-    if len(gaps) and stride < 7 and shortest >= 4 and np.median(np.diff(days)) == 7:
+    if stride < 7 and shortest >= 4 and np.median(np.diff(days)) == 7:
         # Weekly, with a few dates moved by holidays.
         steps, stride = np.append(0, np.rint(np.diff(days) / 7).cumsum()).astype(np.int64), 7
     return steps, {1: 7, 7: 52, 14: 26, 28: 13}.get(stride), pd.DateOffset(days=stride)

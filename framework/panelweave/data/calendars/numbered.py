@@ -1,6 +1,5 @@
 """Periods that are numbers: years, fractions of years, and dates packed into digits."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from panelweave.core.calendar import Calendar
 from panelweave.data.calendars import dates
-from panelweave.data.calendars.seasons import Style, tightest
+from panelweave.data.calendars.seasons import Style, ticks_of
 from panelweave.numerics.arrays import Names
 
 
@@ -25,7 +24,7 @@ def _plain_calendar(keys: Names) -> Calendar:
     stride: float
     if keys.dtype.kind == "i" and not (len(gaps) and gaps.min() < gaps.max() < 1.15 * gaps.min()):
         steps, stride = dates.count_steps(keys)
-        return Calendar(keys, steps, None, partial(plus, int(keys[0]), stride))
+        return Calendar(keys, steps, None, partial(evenly_spaced_label, int(keys[0]), stride))
     # Rounded fractions of a year, and months counted in days, are only nearly evenly spaced.
     usual = gaps[gaps < 1.5 * gaps.min()].mean() if len(gaps) and gaps.min() > 0 else 1.0
     steps = np.append(0, np.clip(np.rint(gaps / usual), 1, 2**32).cumsum()).astype(np.int64)
@@ -36,7 +35,7 @@ def _plain_calendar(keys: Names) -> Calendar:
     return Calendar(keys, steps, cycle, partial(_rounded, known, float(stride), digits or None))
 
 
-def plus(first: Any, stride: Any, step: int) -> Any:
+def evenly_spaced_label(first: Any, stride: Any, step: int) -> Any:
     return first + stride * step
 
 
@@ -59,21 +58,15 @@ def _coded_calendar(keys: Names) -> Calendar | None:
         if not (
             1800 <= years[0] <= years[-1] < 2200
             and 1 <= parts.min() <= parts.max() <= (most if whole else min(most, 12))
-            and math.isclose(abs(scaled - np.rint(scaled)).max(), 0, abs_tol=1e-6)
+            and abs(scaled - np.rint(scaled)).max() <= 1e-6
         ):
             continue
         template = f"{{y}}{'' if whole else '.'}{{p:0{len(str(base)) - 1}}}"
         style = Style(template, 4 if base == 10 else 12)
-        ticks, style = tightest(years.tolist(), parts.tolist(), style, stated=base == 10)
-        steps, stride = dates.count_steps(np.array(ticks))
-        label_at = partial(written, style, ticks[0], stride, int if whole else float)
-        return Calendar(keys, steps, dates.season(style.per_year, stride), label_at)
+        ticks, style = ticks_of(years.tolist(), parts.tolist(), style, stated=base == 10)
+        return style.calendar(keys, np.array(ticks), int if whole else float)
     return None
 
 
 def _packed(date_at: Any, step: int) -> int:
     return int(f"{date_at(step):%Y%m%d}")
-
-
-def written(style: Style, first: int, stride: int, kind: type, step: int) -> Any:
-    return kind(style.write(first + stride * step))

@@ -17,7 +17,7 @@ from panelweave.core.labels import label_text
 from panelweave.core.notes import Note
 from panelweave.data.calendars import dates
 from panelweave.data.calendars.months import MONTHS, WORD
-from panelweave.data.calendars.numbered import number_calendar, plus, written
+from panelweave.data.calendars.numbered import evenly_spaced_label, number_calendar
 from panelweave.data.calendars.seasons import Style, read_styled
 from panelweave.data.calendars.spacing import recounted
 from panelweave.data.calendars.timeline import NUMBER, Timeline, as_number, date_key
@@ -25,6 +25,8 @@ from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, fold
 from panelweave.data.values.labels import find, lookup, objects
 from panelweave.numerics.arrays import Index, Names
+
+_YEAR_DOT_PART = re.compile(r"[0-9]{4}\.(0?[1-9]|[1-5][0-9])|(0[0-9]|1[012])\.[0-9]{4}")
 
 
 def order_periods(
@@ -43,17 +45,15 @@ def _ordered(
         return _as_listed(labels, spec.time_order, row)
     if labels.dtype.kind in "if":
         if not np.isfinite(labels).all():
-            place = int(np.isfinite(labels).argmin())
-            raise PanelweaveError(
-                f"The time {spec.time!r} is infinite in {row(place)}. Correct it."
-            )
+            where = row(int(np.isfinite(labels).argmin()))
+            raise PanelweaveError(f"The time {spec.time!r} is infinite in {where}. Correct it.")
         return _numeric(labels)
     items, texts = labels.tolist(), [label_text(label) for label in labels]
     if all(isinstance(label, datetime.date) for label in items):
         plain = not any(isinstance(label, datetime.datetime) for label in items)
         return _dated(items, spec.dayfirst, plain)
     if all(isinstance(label, pd.Period | datetime.timedelta) for label in items):
-        return _counted(items, spec.dayfirst)
+        return _pandas_periods(items, spec.dayfirst)
     if (numbers := _numbers(texts, spec)) is not None:
         return _numeric(numbers)
     if parsed := dates.parse_dates(texts, spec.dayfirst, notes):
@@ -65,12 +65,9 @@ def _ordered(
     months = [MONTHS.get(fold(text).rstrip("."), -99) for text in texts]
     if min(months) > 0 and max(months) - min(months) == len(months) - 1:
         if len(months) == 12:
+            text = "The months have no year, and are read from January to December."
             notes.append(
-                Note(
-                    "period_guessed",
-                    "The months have no year, and are read from January to December. Give "
-                    "`time_order` if they start elsewhere.",
-                )
+                Note("period_guessed", f"{text} Give `time_order` if they start elsewhere.")
             )
         return _as_listed(labels, [labels[at] for at in np.argsort(months)], row)
     if len(labels) == 1:
@@ -149,15 +146,13 @@ def _as_listed(
 def _numbers(texts: list[str], spec: DataConfig) -> Names | None:
     """Labels that are numbers, unless reading them so would lose a zero that matters."""
     grouped = "." if spec.decimal == "," else ","
-    if all(re.fullmatch(rf"[1-9][0-9]{{0,2}}([{grouped}\s'][0-9]{{3}}){{0,4}}", t) for t in texts):
+    thousands = re.compile(rf"[1-9][0-9]{{0,2}}([{grouped}\s'][0-9]{{3}}){{0,4}}")
+    if all(map(thousands.fullmatch, texts)):
         return np.array([int(re.sub("[^0-9]", "", text)) for text in texts])
     values = [as_number(text) for text in texts]
     if None in values or all(text.isdigit() for text in texts):
         return None
-    if all(
-        re.fullmatch(r"[0-9]{4}\.(0?[1-9]|[1-5][0-9])|0[0-9]\.[0-9]{4}|1[012]\.[0-9]{4}", t)
-        for t in texts
-    ):
+    if all(map(_YEAR_DOT_PART.fullmatch, texts)):
         # 2020.1 and 2020.10 are different months, and 01.2020 is no fraction.
         month_first = all(len(text) == 7 and text[2] == "." for text in texts)
         parts = {text[5:] for text in texts}
@@ -186,26 +181,25 @@ def _numeric(labels: Names) -> tuple[Index, Timeline]:
 def _dated(items: Sequence[Any], dayfirst: bool | None, plain: bool) -> tuple[Index, Timeline]:
     try:
         index = dates.date_index(items)
-        keys, first, ranks = np.unique(dates.instants(index), True, True)
+        keys, first, ranks = np.unique(
+            dates.instants(index), return_index=True, return_inverse=True
+        )
         calendar = dates.date_calendar(index[first], plain)
     except pd.errors.OutOfBoundsDatetime, OverflowError, NotImplementedError:
         raise PanelweaveError("Some periods are dates out of range. Number the periods.") from None
-    return ranks, Timeline(
-        calendar, keys, partial(date_key, dayfirst=dayfirst, zone=index.tz), dayfirst
-    )
+    key_of = partial(date_key, dayfirst=dayfirst, zone=index.tz)
+    return ranks, Timeline(calendar, keys, key_of, dayfirst)
 
 
 def _styled(
     labels: Names, ticks: list[int], style: Style, dayfirst: bool | None
 ) -> tuple[Index, Timeline]:
     keys, first, ranks = np.unique(ticks, return_index=True, return_inverse=True)
-    steps, stride = dates.count_steps(keys)
-    label_at = partial(written, style, int(keys[0]), stride, str)
-    calendar = Calendar(labels[first], steps, dates.season(style.per_year, stride), label_at)
+    calendar = style.calendar(labels[first], keys, str)
     return ranks, Timeline(calendar, keys, partial(style.key, dayfirst=dayfirst))
 
 
-def _counted(items: list[Any], dayfirst: bool | None) -> tuple[Index, Timeline]:
+def _pandas_periods(items: list[Any], dayfirst: bool | None) -> tuple[Index, Timeline]:
     """pandas periods and durations, which arrive sorted."""
     index: Any = pd.Index(items)
     if index.dtype == object:
@@ -214,7 +208,9 @@ def _counted(items: list[Any], dayfirst: bool | None) -> tuple[Index, Timeline]:
     if isinstance(index, pd.TimedeltaIndex):
         steps, stride = dates.count_steps(index.to_numpy().view(np.int64))
         move = pd.Timedelta(stride, index.unit)
-        calendar = Calendar(objects(items), steps, None, partial(plus, items[0], move))
+        calendar = Calendar(
+            objects(items), steps, None, partial(evenly_spaced_label, items[0], move)
+        )
         return ranks, Timeline(calendar, steps, None)
     _, starts = _dated(index.start_time.tolist(), dayfirst, plain=False)
     label_at = partial(_period_at, starts.calendar.label_at, index.freq)

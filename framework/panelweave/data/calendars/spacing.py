@@ -19,9 +19,9 @@ _WEEKS_IN_MONTH = 13 / 3
 
 def recounted(calendar: Calendar) -> Calendar:
     """The calendar with steps from zero, of the largest size that its periods allow."""
-    steps, stride = count_steps(calendar.steps)
     if calendar.label_at is None:
         return Calendar(calendar.labels, calendar.steps - calendar.steps[0])
+    steps, stride = count_steps(calendar.steps)
     if stride > 1 or calendar.steps[0]:
         cycle = calendar.cycle and season(calendar.cycle, stride)
         calendar = _with_steps(calendar, steps, cycle, 1, stride)
@@ -30,7 +30,7 @@ def recounted(calendar: Calendar) -> Calendar:
 
 def _open_days(calendar: Calendar) -> Calendar | None:
     """Daily data without the weekdays that it never has, if that cannot be chance."""
-    if (week := calendar.cycle) not in (5, 7) or week is None:
+    if (week := calendar.cycle or 0) not in (5, 7):
         return None
     weeks, weekdays = np.divmod(calendar.steps, week)
     present = np.bincount(weekdays, minlength=week) > 0

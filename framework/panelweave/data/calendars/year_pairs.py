@@ -18,6 +18,7 @@ from panelweave.data.values.labels import encode, objects
 from panelweave.numerics.arrays import Index, Names
 
 _FORMS = {2: "{}-H{}", 4: "{}-Q{}", 12: "{}-{:02}", 52: "{}-W{:02}"}
+_LENGTHS = PER_YEAR | dict.fromkeys(MONTHS, 12)
 
 
 def _number(label: Any) -> int | None:
@@ -29,10 +30,7 @@ def _number(label: Any) -> int | None:
 
 def _stated_length(words: list[str]) -> int | None:
     """Periods in a year, if one of the words says week, month or quarter."""
-    return next((12 if w in MONTHS else PER_YEAR[w] for w in words if w in _STATING), None)
-
-
-_STATING = PER_YEAR.keys() | MONTHS.keys()
+    return next((_LENGTHS[word] for word in words if word in _LENGTHS), None)
 
 
 def join_year_and_part(table: Table, spec: DataConfig) -> tuple[Table, DataConfig]:
@@ -40,34 +38,32 @@ def join_year_and_part(table: Table, spec: DataConfig) -> tuple[Table, DataConfi
     names = spec.columns("time")
     if spec.layout not in ("auto", "long"):
         raise PanelweaveError("Two columns in `time` need a long table. Leave out `layout`.")
-    coded = [encode(table.column(name, "time"), table.typed) for name in names]
-    numbers = [[_number(label) for label in labels.tolist()] for _, labels in coded]
-    year = int(max(filter(None, numbers[1]), default=0) > 999)
-    parts, part_labels = numbers[1 - year], coded[1 - year][1].tolist()
+    coded = {name: encode(table.column(name, "time"), table.typed) for name in names}
+    year_second = any((_number(label) or 0) > 999 for label in coded[names[1]][1].tolist())
+    year_name, part_name = names[::-1] if year_second else names
+    (year_codes, year_labels), (part_codes, part_labels) = coded[year_name], coded[part_name]
+    years, parts = (list(map(_number, labels.tolist())) for labels in (year_labels, part_labels))
     highest = max(filter(None, parts), default=0)
-    words = [*WORD.findall(fold(part_labels[0] if parts else "")), *name_words(names[1 - year])]
+    words = [*WORD.findall(fold(part_labels[0] if parts else "")), *name_words(part_name)]
     length = _stated_length(words) or (4 if highest <= 4 else 12 if highest <= 13 else 52)
-    years = full_years([n for n in numbers[year] if n is not None and n < 100] or [0])
+    four_digits = full_years([year for year in years if year is not None and year < 100] or [0])
 
-    # Codes are shifted by one, so that zero is a blank.
-    rows, pairs = pd.factorize((coded[year][0] + 1) * (len(parts) + 1) + coded[1 - year][0] + 1)
-    periods = []
-    for place, pair in enumerate(pairs.tolist()):
-        at_year, at_part = (code - 1 for code in divmod(pair, len(parts) + 1))
-        if min(at_year, at_part) < 0:
-            periods.append("")
-            continue
-        whole, part = numbers[year][at_year], parts[at_part]
-        if whole is None or part is None or part > length + (length > 4):
-            row = table.row(int((rows == place).argmax()))
+    blank = (year_codes < 0) | (part_codes < 0)
+    rows, pairs = pd.factorize(np.where(blank, -1, year_codes * len(parts) + part_codes))
+    periods = [""] * len(pairs)
+    for place in np.flatnonzero(pairs >= 0).tolist():
+        at_year, at_part = divmod(pairs[place], len(parts))
+        year, part = years[at_year], parts[at_part]
+        if year is None or part is None or part > length + (length > 4):
             raise PanelweaveError(
-                f"time: {label_text(coded[year][1][at_year])!r} and "
-                f"{label_text(part_labels[at_part])!r} in {row} are not a year and one of its "
-                f"{length} periods. Correct the row, or leave it out with `where`."
+                f"time: {label_text(year_labels[at_year])!r} and "
+                f"{label_text(part_labels[at_part])!r} in {table.first_row(rows)(place)} are not a "
+                f"year and one of its {length} periods. Correct the row, or leave it out with "
+                "`where`."
             )
-        periods.append(_FORMS[length].format(years.get(whole, whole), part))
+        periods[place] = _FORMS[length].format(four_digits.get(year, year), part)
     if _stated_length(words) is None:
-        text = f"{names[1 - year]!r} is read as periods such as {max(periods)}. If that is wrong, "
+        text = f"{part_name!r} is read as periods such as {max(periods)}. If that is wrong, "
         table.notes.append(Note("period_guessed", text + "name it week, month or quarter."))
     frame, joined = table.frame.copy(deep=False), " and ".join(names)
     frame[joined] = objects(periods)[rows]
@@ -98,14 +94,12 @@ def check_wrap(table: Table, columns: Index, periods: Names, spec: DataConfig) -
     numbers, length = [_number(label) or 0 for label in periods], _stated_length(name_words(name))
     jumps = np.flatnonzero(np.diff(numbers) > 2)
     if length and len(jumps) == 1 and numbers[0] == 1 and length <= numbers[-1] <= length + 1:
-        table.notes.append(
-            Note(
-                "periods_may_wrap",
-                f"{name!r} jumps from {numbers[jumps[0]]} to {numbers[jumps[0] + 1]}. If the later "
-                "numbers belong to the year before, the periods are in the wrong order: give a "
-                "year column too in `time`, or list the periods in `time_order`.",
-            )
+        text = (
+            f"{name!r} jumps from {numbers[jumps[0]]} to {numbers[jumps[0] + 1]}. If the later "
+            "numbers belong to the year before, the periods are in the wrong order: give a year "
+            "column too in `time`, or list the periods in `time_order`."
         )
+        table.notes.append(Note("periods_may_wrap", text))
 
 
 def is_year_of(column: str, time: str) -> bool:

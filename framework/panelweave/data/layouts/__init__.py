@@ -1,1 +1,1 @@
-"""Step 2: a Table with one row per unit and period."""
+"""Any layout as a Table with one row per unit and period."""

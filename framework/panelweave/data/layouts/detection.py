@@ -16,8 +16,8 @@ TIME_WORDS = re.compile(r"(year|yr|date|time|period|quarter|month|week|day|wave|
 
 def key_column(table: Table, name: str | None) -> int:
     """The column that labels the rows: as named, or the first that is no row count or period."""
-    if name and (found := table.matches(name)):
-        return found[0]
+    if name and (places := table.matches(name)):
+        return places[0]
     names = table.names
     if timeliness(names) == 2:
         start = next((at for at, own in enumerate(names) if not timeliness([own])), 0)
@@ -53,7 +53,7 @@ def detect_layout(table: Table, spec: DataConfig) -> str:
     auto = spec.layout == "auto"
     if auto and ((unit and time) or any(map(table.matches, spec.columns("outcome")))):
         return "long"
-    key = key_column(table, spec.unit if unit else [*spec.columns("time"), None][0])
+    key = key_column(table, spec.unit if unit else spec.column("time"))
     labels = [fold(cell) for cell in table.at(key).head(2000)]
     others = [name for place, name in enumerate(table.names) if place != key]
     down, across = timeliness(labels), timeliness(others)

@@ -9,11 +9,10 @@ from panelweave.core.notes import Note
 from panelweave.data.calendars.periods import shape
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Series, Table, fold
-from panelweave.data.values.labels import is_blank, joined
+from panelweave.data.values.labels import is_blank, search_text
 from panelweave.data.values.numbers import MISSING, looks_numeric
 from panelweave.numerics.arrays import Flags, Names
 
-FOOTER = "notes or summary rows under the table"
 _MOST_FOOTER_ROWS = 200
 _WORDS = "total|sum|mean|average|avg|median|gesamt|insgesamt|summe|mittelwert|moyenne|promedio"
 _SUMMARY = re.compile(
@@ -34,16 +33,15 @@ def is_summary(label: Any) -> bool:
 
 def summaries(labels: Names) -> Flags:
     """Mark the labels that name totals."""
-    text = joined(labels)
+    text = search_text(labels)
     if not any(word in text for word in _WORDS.split("|")):
         return np.zeros(len(labels), bool)
     return np.fromiter(map(is_summary, labels), bool, len(labels))
 
 
 def _ending_at(table: Table, end: int) -> Table:
-    if end >= len(table.frame):
-        return table
-    return table.without(np.arange(len(table.frame)) >= end, FOOTER)
+    footer = np.arange(len(table.frame)) >= end
+    return table.without(footer, "notes or summary rows under the table")
 
 
 def _last_block(table: Table) -> int:
@@ -65,16 +63,13 @@ def trim_long(table: Table, spec: DataConfig) -> Table:
         unit, time, value = units.iloc[end - 1], times.iloc[end - 1], values.iloc[end - 1]
         timed = bool(fold(time)) and shape(time) == usual
         statistic = _STATISTIC.fullmatch(fold(unit)) and not spec.keep_summaries
-        if timed and looks_numeric(value) and end <= block and not statistic:
+        measured = looks_numeric(value) and not statistic
+        if timed and measured and end <= block:
             break
         earlier = _first_row(unit, units.iloc[: end - 1])
         if earlier is not None and (timed or shape(times.iloc[earlier]) == usual):
             break
-        if (
-            looks_numeric(value)
-            and not statistic
-            and _first_row(time, times.iloc[: end - 1]) is not None
-        ):
+        if measured and _first_row(time, times.iloc[: end - 1]) is not None:
             break
         end -= 1
     return without_second_header(_ending_at(table, end), table.place(str(spec.unit), "unit"))
@@ -133,11 +128,7 @@ def trim_units(table: Table, key: int, places: list[int], spec: DataConfig) -> T
     if 2 * statistics > len(last) and not spec.keep_summaries:
         end = block
     elif last:
-        table.notes.append(
-            Note(
-                "rows_after_blank",
-                f"The rows from {table.row(block)} ({last[0]!r}) follow a blank row, and are read "
-                "as units. Remove them if they are summaries.",
-            )
-        )
+        text = f"The rows from {table.row(block)} ({last[0]!r}) follow a blank row, and are read"
+        text += " as units. Remove them if they are summaries."
+        table.notes.append(Note("rows_after_blank", text))
     return _ending_at(table, end)

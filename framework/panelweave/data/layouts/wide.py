@@ -15,47 +15,42 @@ from panelweave.data.calendars.periods import shape
 from panelweave.data.calendars.year_pairs import join_year_and_part
 from panelweave.data.layouts import footers
 from panelweave.data.layouts.detection import detect_layout, key_column, timeliness
-from panelweave.data.spec import DataConfig
+from panelweave.data.spec import FURTHER_ROLES, DataConfig
 from panelweave.data.table import Table, fold, header_key, stored_type
 from panelweave.data.values.labels import blank_rows, encode, is_blank, objects, select
 from panelweave.data.values.numbers import looks_numeric, widened
-
-_OTHER_ROLES = (
-    *("treatment", "adoption", "covariates", "weight", "cluster", "row_weight"),
-    *("baseline", "predictors", "spend", "denominator"),
-)
 
 
 def selected_rows(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> Table:
     """The rows that `where` keeps, without the columns that only served to choose them."""
     if not spec.where:
         return table
-    kept, spent = np.ones(len(table.frame), bool), []
-    needed = {header_key(name) for name in (*spec.columns(*_OTHER_ROLES, "unit", "time"), *extra)}
+    kept, unneeded = np.ones(len(table.frame), bool), []
+    needed = {header_key(name) for name in (*spec.columns(*FURTHER_ROLES, "unit", "time"), *extra)}
     for name, values in spec.where.items():
         codes, labels = encode(table.column(name, "where"), table.typed)
         chosen = select(values, labels, "where", f"a value of {name!r}")
         kept &= np.append(chosen, False)[codes]
         if chosen.sum() == 1 and header_key(name) not in needed:
-            spent += table.matches(name)
+            unneeded += table.matches(name)
     if not kept.any():
         raise PanelweaveError("where: no row meets all the conditions. Remove or widen one.")
     check_fields(table := table.without(~kept))
     # A new index, since a jump in it stands for a blank row of the file.
-    frame = table.frame.iloc[:, np.delete(np.arange(len(table.names)), spent)]
+    frame = table.frame.iloc[:, np.delete(np.arange(len(table.names)), unneeded)]
     return attrs.evolve(table, frame=frame.reset_index(drop=True), misfits={})
 
 
 def _other_columns(spec: DataConfig, extra: Sequence[str]) -> list[str]:
     """The columns that a wide table needs besides its first outcome."""
     outcome, *layers = spec.columns("outcome")
-    names = dict.fromkeys([*layers, *spec.columns(*_OTHER_ROLES), *extra])
+    names = dict.fromkeys([*layers, *spec.columns(*FURTHER_ROLES), *extra])
     return [name for name in names if name != outcome]
 
 
 def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[Table, DataConfig]:
     """The table in long layout, and the roles with a wide table's implied names filled in."""
-    if not len(table.frame) or not table.names:
+    if table.frame.empty:
         raise PanelweaveError("The table has no rows of data. Check the file, sheet or filter.")
     table = selected_rows(table, spec, extra)
     if paired := isinstance(spec.time, list):
@@ -74,22 +69,21 @@ def as_long(table: Table, spec: DataConfig, extra: Sequence[str] = ()) -> tuple[
     if (blank := blank_rows(table.frame)).any() and not blank.all():
         table = table.without(blank)
     given, across = spec.layout, layout == "periods_across"
-    key = key_column(table, spec.unit if across else [*spec.columns("time"), None][0])
+    key = key_column(table, spec.unit if across else spec.column("time"))
     if not table.typed and len(table.frame) > 1:
         table = footers.without_second_header(table, key)
-    own = table.names[key] if table.names[key] != "index" else ""
+    header = table.names[key] if table.names[key] != "index" else ""
     names = {
-        "unit": spec.unit or (across and own) or "unit",
-        "time": spec.time or (not across and own) or "time",
+        "unit": spec.unit or (across and header) or "unit",
+        "time": spec.time or (not across and header) or "time",
         "outcome": spec.outcome or "outcome",
     }
     spec = spec.model_copy(update=names)
     if given == "auto":
         text = f"The table is read as wide, with periods {'across' if across else 'down'}."
         table.notes.append(Note("layout_guessed", f"{text} Set `layout` to choose."))
-    return (
-        _from_across(table, key, spec, extra) if across else _from_down(table, key, spec, extra)
-    ), spec
+    melt = _from_across if across else _from_down
+    return melt(table, key, spec, extra), spec
 
 
 def _stacked(table: Table, places: Sequence[int], spec: DataConfig) -> Any:
@@ -122,10 +116,10 @@ def _left_out(table: Table, places: Sequence[int], why: str) -> None:
 
 def _from_down(table: Table, key: int, spec: DataConfig, extra: Sequence[str]) -> Table:
     """Melt a table with a row per period. `key` is the column of periods."""
-    for name in _other_columns(spec, extra):
+    if others := _other_columns(spec, extra):
         raise PanelweaveError(
-            f"A table with periods down and a column per unit holds one outcome, so it has no "
-            f"{name!r}. Give `treated` and `start`, or use a long table."
+            "A table with periods down and a column per unit holds one outcome, so it has no "
+            f"{others[0]!r}. Give `treated` and `start`, or use a long table."
         )
     table = footers.trim_periods(table, key, spec)
     rest = [at for at, name in enumerate(table.names) if at > key or (name and at != key)]
@@ -171,7 +165,7 @@ def _from_across(table: Table, key: int, spec: DataConfig, extra: Sequence[str])
     fixed = {name: table.place(name, "data") for name in roles if table.matches(name)}
     free = [at for at in range(len(table.names)) if at != key and at not in fixed.values()]
     series = {name: _series(table, name, free) for name in roles if name not in fixed}
-    for name in (name for name, headers in series.items() if not headers):
+    if name := next((name for name, headers in series.items() if not headers), None):
         raise PanelweaveError(
             f"The wide table has no column {name!r}, nor one per period such as {name}_2020. "
             f"{suggest(name, table.names)}"
@@ -198,9 +192,8 @@ def _from_across(table: Table, key: int, spec: DataConfig, extra: Sequence[str])
             raise PanelweaveError(
                 f"{name!r} has no column for {listing(absent)}. Add one per period."
             )
-        stacked = _stacked(
-            table, [places.get(text, min(headers)) for text in periods.values()], spec
-        )
+        ordered = [places.get(text, min(headers)) for text in periods.values()]
+        stacked = _stacked(table, ordered, spec)
         gaps = np.isin(list(periods.values()), absent).repeat(len(table.frame))
         columns[name] = stacked.mask(gaps) if absent else stacked
     if table.at(key).duplicated().any():
@@ -222,12 +215,9 @@ def check_fields(table: Table) -> None:
             f"the header. Put quotes around values that hold {table.separator!r}, or name every "
             "column."
         )
-    if (excess < 0).any():
-        table.notes.append(
-            Note(
-                "short_lines",
-                f"The header has more fields than {counted(int((excess < 0).sum()), 'line')} "
-                f"(first {table.row(int((excess < 0).argmax()))}); their last columns are read as "
-                "blank.",
-            )
+    if short := np.flatnonzero(excess < 0).tolist():
+        text = (
+            f"The header has more fields than {counted(len(short), 'line')} (first "
+            f"{table.row(short[0])}); their last columns are read as blank."
         )
+        table.notes.append(Note("short_lines", text))

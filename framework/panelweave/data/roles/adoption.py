@@ -9,6 +9,7 @@ from panelweave.core.labels import label_text
 from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.data.calendars.timeline import Timeline, as_number
+from panelweave.data.roles.treatment import MOST_ARMS
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import fold
 from panelweave.data.values.labels import find, lookup, select
@@ -77,8 +78,30 @@ def adoption_steps(
     return steps
 
 
-def listed_arms(spec: DataConfig, units: Names, timeline: Timeline, notes: list[str]) -> Index:
-    """(1, N, T): arms under `treated`, `start` and `end`."""
+def listed_arms(
+    spec: DataConfig, units: Names, timeline: Timeline, notes: list[str]
+) -> tuple[Index, tuple[str, ...]]:
+    """The arms (1, N, T) under `treated`, `start` and `end`, and their names."""
+    treated_periods = _listed_periods(spec, timeline, notes)
+    members = spec.treated if isinstance(spec.treated, dict) else {"treated": spec.treated or []}
+    names = "control", *members
+    if len(set(map(fold, names))) < len(names) or len(names) > MOST_ARMS:
+        raise PanelweaveError(
+            f"treated: give fewer than {MOST_ARMS} arms, with names that differ from each other "
+            f"and from 'control'; got {listing(members)}."
+        )
+    arms = np.zeros((1, len(units), len(timeline.calendar.labels)), np.int8)
+    for code, (name, labels) in enumerate(members.items(), 1):
+        if not (rows := select(labels, units, "treated")).any():
+            raise PanelweaveError(f"treated: the arm {name!r} has no unit. Name at least one.")
+        if (twice := rows & arms[0].any(axis=1)).any():
+            raise PanelweaveError(f"treated: two arms have {listing(units[twice])}. Keep one.")
+        arms[0, rows, treated_periods] = code
+    return arms, names
+
+
+def _listed_periods(spec: DataConfig, timeline: Timeline, notes: list[str]) -> slice:
+    """The columns from `start` to `end`."""
     periods, extent = timeline.calendar.labels, timeline.extent()
     column, exact = timeline.locate(spec.start) or (0, False)
     if not exact and column in (0, len(periods)):
@@ -101,9 +124,7 @@ def listed_arms(spec: DataConfig, units: Names, timeline: Timeline, notes: list[
     if spec.end is not None and timeline.locate(spec.end) != (last, True):
         text = f"With `end` {spec.end}, the last treated period is {label_text(periods[last])}."
         notes.append(Note("end_moved", text))
-    arms = np.zeros((1, len(units), len(periods)), np.int8)
-    arms[0, select(spec.treated or (), units, "treated"), column : last + 1] = 1
-    return arms
+    return slice(column, last + 1)
 
 
 def absorbing(starts: Floats, steps: Index) -> Index:
@@ -120,7 +141,8 @@ def absorbing(starts: Floats, steps: Index) -> Index:
 def first_steps(arms: Index, steps: Index) -> Floats:
     """Each unit's first treated step in the target layer, infinite for never."""
     treated = arms[0] != 0
-    return np.where(treated.any(axis=1), steps[treated.argmax(axis=1)], np.inf)
+    first: Floats = np.where(treated.any(axis=1), steps[treated.argmax(axis=1)], np.inf)
+    return first
 
 
 def without_late_adopters(panel: Panel, starts: Floats, notes: list[str]) -> Panel:
@@ -134,11 +156,11 @@ def without_late_adopters(panel: Panel, starts: Floats, notes: list[str]) -> Pan
     if not late.any():
         return panel
     why = "adopt after the last period but, with `anticipation`, may react before it ends"
-    calm = np.flatnonzero(steps < onsets[late].min())
-    if late[pattern.controls].all() and (pattern.adoption < len(calm)).any():
-        periods = listing(map(label_text, panel.labels.periods[len(calm) :]))
+    unaffected = np.flatnonzero(steps < onsets[late].min())
+    if late[pattern.controls].all() and (pattern.adoption < len(unaffected)).any():
+        periods = listing(map(label_text, panel.labels.periods[len(unaffected) :]))
         text = f"Left out the periods {periods}: the only controls, {pattern.name(late)}, {why}."
-        kept = panel.during(calm)
+        kept = panel.during(unaffected)
     else:
         text = f"Left out {pattern.name(late)}: they {why}, so they are no controls."
         kept = panel.take(np.flatnonzero(~late))

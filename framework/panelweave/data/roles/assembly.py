@@ -96,7 +96,7 @@ def assemble(
 
 def _name(spec: DataConfig, role: str) -> str | None:
     """A role's column, or the role itself if it was given as numbers."""
-    return None if getattr(spec, role) is None else [*spec.columns(role), role][0]
+    return None if getattr(spec, role) is None else spec.column(role) or role
 
 
 def _without_empty_periods(panel: Panel, notes: list[str]) -> Panel:
@@ -104,12 +104,8 @@ def _without_empty_periods(panel: Panel, notes: list[str]) -> Panel:
     empty = np.isnan(panel.outcomes).all(axis=(0, 1))
     if not empty.any() or empty.all() or len(panel.y) == 1:
         return panel
-    notes.append(
-        Note(
-            "periods_left_out",
-            f"Left out {counted(int(empty.sum()), 'period')} in which no unit has an outcome: "
-            f"{listing(map(label_text, panel.labels.periods[empty]))}.",
-        )
-    )
+    periods = list(map(label_text, panel.labels.periods[empty]))
+    text = f"Left out {counted(len(periods), 'period')} in which no unit has an outcome"
+    notes.append(Note("periods_left_out", f"{text}: {listing(periods)}."))
     kept = panel.during(np.flatnonzero(~empty))
     return kept.with_outcomes(kept.outcomes)

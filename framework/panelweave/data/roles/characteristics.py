@@ -59,7 +59,7 @@ class PreTreatment:
 
     def baseline(self, columns: Sequence[UnitColumn]) -> tuple[tuple[str, ...], Floats]:
         """Their names and (N, P). Each category but a column's first gets an indicator."""
-        named: list[tuple[str, Floats]] = []
+        named: dict[str, Floats] = {}
         for column in columns:
             values = self._per_unit(column, "baseline")
             if (blank := np.isnan(values)).any():
@@ -73,9 +73,9 @@ class PreTreatment:
                     "with the constant. Leave it out."
                 )
             codes = np.unique(values)[1:].astype(int) if column.categories else ()
-            indicators = [(column.categories[code], 1.0 * (values == code)) for code in codes]
-            named += indicators or [(column.name, values)]
-        names, matrix = [name for name, _ in named], np.column_stack([own for _, own in named])
+            indicators = {column.categories[code]: 1.0 * (values == code) for code in codes}
+            named |= indicators or {column.name: values}
+        names, matrix = tuple(named), np.column_stack(list(named.values()))
         standardised = (matrix - matrix.mean(axis=0)) / matrix.std(axis=0)
         sizes, directions = np.linalg.eigh(standardised.T @ standardised / len(matrix))
         if sizes[0] < 1e-10:
@@ -84,7 +84,7 @@ class PreTreatment:
                 f"baseline: {listing(involved)} are collinear: one follows from the others. "
                 "Leave one of them out."
             )
-        return tuple(names), matrix
+        return names, matrix
 
     def predictors(
         self, predictors: Sequence[Predictor], layers: Mapping[str, Floats]
@@ -142,14 +142,10 @@ class PreTreatment:
         if self.count:
             what = "The `weight`" if role == "weight" else f"The baseline {column.name!r}"
             how = "last value" if column.categories else "mean"
-            self.notes.append(
-                Note(
-                    f"{role}_changes",
-                    f"{what} changes within units. Each unit's is its {how} from "
-                    + self._span_text(np.arange(self.count))
-                    + (", before any treatment starts." if self.count < cells.shape[1] else "."),
-                )
-            )
+            when = self._span_text(np.arange(self.count))
+            when += ", before any treatment starts" if self.count < cells.shape[1] else ""
+            text = f"{what} changes within units. Each unit's is its {how} from {when}."
+            self.notes.append(Note(f"{role}_changes", text))
         return values
 
 

@@ -31,12 +31,11 @@ def check_size(units: int, periods: int, rows: int, spec: DataConfig) -> None:
     cells = units * periods * (2 if spec.simultaneous else 1)
     row_id = units > 1 and periods == rows > 2 * units
     if row_id or (cells > max(100 * rows, 1_000_000) and spec.absent != "zero"):
+        zeros = "" if row_id else ' If an absent row means zero, set `absent` to "zero".'
         raise PanelweaveError(
             f"{counted(rows, 'row')} would fill only {rows / cells:.2%} of a panel of "
             f"{_shape(units, periods, spec)}. Is `time` or `unit` a row id, or a timestamp finer "
-            "than the periods? Name a `time` column whose periods the units share."
-            + ' If an absent row means zero, set `absent` to "zero".'
-            * (not row_id)
+            f"than the periods? Name a `time` column whose periods the units share.{zeros}"
         )
     check_cells(units, periods, spec)
 
@@ -106,10 +105,8 @@ class Grid:
     def where(self, row: int) -> str:
         """A row with its unit and period, for a message."""
         unit, period = divmod(int(self.cells[row]), len(self.periods))
-        return (
-            f"{self.table.row(row)} (unit {label_text(self.units[unit])}, "
-            f"period {label_text(self.periods[period])})"
-        )
+        cell = f"unit {label_text(self.units[unit])}, period {label_text(self.periods[period])}"
+        return f"{self.table.row(row)} ({cell})"
 
     def absent(self) -> Flags:
         """(N, T): the cells that have no row."""
@@ -197,7 +194,7 @@ class Grid:
         return out
 
 
-def _split_units(seen: Flags, units: Names) -> list[str]:
+def _split_units(seen: Flags, units: Names) -> list[Note]:
     """Warnings of units with like names where one has just the periods that the other lacks."""
     rows = np.flatnonzero(~seen.all(axis=1))[:10_000]
     owners = {seen[row].tobytes(): str(units[row]) for row in rows}

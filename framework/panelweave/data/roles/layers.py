@@ -80,10 +80,8 @@ class LayerReader:
     def _numbers(self, name: str, role: str) -> Floats:
         values = read_numbers(self.grid.table, name, role, self.spec, self.grid.where)
         if np.isnan(values[0]) and np.isnan(values).all():
-            listed = ", or one of `na_values`," * bool(self.spec.na_values)
-            raise PanelweaveError(
-                f"The {role} {name!r} is empty{listed} in every row. Name another."
-            )
+            empty = "empty, or one of `na_values`," if self.spec.na_values else "empty"
+            raise PanelweaveError(f"The {role} {name!r} is {empty} in every row. Name another.")
         if (largest := max(np.nanmax(values), -np.nanmin(values))) > 1e150:
             raise PanelweaveError(
                 f"The {role} {name!r} reaches {largest:.3g} in "
@@ -123,7 +121,7 @@ class LayerReader:
         for place, name in enumerate(table.names):
             if is_year_of(name, str(spec.time)) and " and " not in str(spec.time):
                 mixed = table.at(place).groupby(self.grid.cells).nunique().max() > 1
-                text += f" That pools different years: add {name!r} to `time`." * bool(mixed)
+                text += f" That pools different years: add {name!r} to `time`." if mixed else ""
         return Note("rows_combined", text)
 
     def _absent_rows(self, outcomes: Floats) -> None:
@@ -133,17 +131,15 @@ class LayerReader:
         if absent == "zero":
             outcomes[:, self.grid.absent()] = 0
             text = f"The outcome is read as zero in {cells} with no row."
-            text += " The covariates are missing there." * bool(self.spec.covariates)
+            text += " The covariates are missing there." if self.spec.covariates else ""
             notes.append(Note("absent_as_zero", text))
         elif absent is None and count >= max(5, 0.02 * size) and _lacks_zeros(outcomes[0]):
-            notes.append(
-                Note(
-                    "absent_may_be_zero",
-                    f"{cells} have no row, and the outcome is never zero. If rows were left out "
-                    'where it was zero, set `absent` to "zero": treating them as holes can give a '
-                    'false effect. If they are unknown, set `absent` to "missing".',
-                )
+            text = (
+                f"{cells} have no row, and the outcome is never zero. If rows were left out where "
+                'it was zero, set `absent` to "zero": treating them as holes can give a false '
+                'effect. If they are unknown, set `absent` to "missing".'
             )
+            notes.append(Note("absent_may_be_zero", text))
 
 
 def _lacks_zeros(layer: Floats) -> bool:

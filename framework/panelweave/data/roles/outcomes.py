@@ -16,7 +16,8 @@ def _cells_text(layer: Floats, cells: Flags, labels: Labels) -> str:
         f"{label_text(labels.periods[column])}"
         for row, column in places[:3]
     ]
-    return listing(named) + f" and in {counted(len(places) - 3, 'more cell')}" * (len(places) > 3)
+    more = f" and in {counted(len(places) - 3, 'more cell')}" if len(places) > 3 else ""
+    return listing(named) + more
 
 
 def as_rates(
@@ -45,7 +46,7 @@ def spend_by_cell(
 ) -> Floats:
     """(N, T): a column with zero for its blanks, or one total spread over the treated cells."""
     if not isinstance(spend, np.ndarray):
-        return treated * (spend / max(int(treated.sum()), 1))
+        return np.where(treated, spend / max(int(treated.sum()), 1), 0.0)
     blank = np.isnan(spend)
     # A column that is filled in only where there is treatment needs no warning.
     if (doubtful := blank if np.nan_to_num(spend[~treated]).any() else blank & treated).any():

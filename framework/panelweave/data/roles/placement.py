@@ -47,14 +47,12 @@ def _keys(table: Table, spec: DataConfig) -> tuple[Table, list[tuple[Index, Name
             continue
         if (blank := blank_rows(table.frame)).any():
             return _keys(table.without(blank), spec)
+        advice = "Every row needs one: fill it in, or remove the row."
+        if role == "unit" and table.typed:
+            advice += " If a unit is coded NA, give the file's path and it is kept."
         raise PanelweaveError(
             f"The {role} {name!r} is blank in {counted(int((codes < 0).sum()), 'row')}, first in "
-            f"{table.row(int(codes.argmin()))}. Every row needs one: fill it in, or remove the row."
-            + (
-                " If a unit is coded NA, give the file's path and it is kept."
-                * (role == "unit")
-                * table.typed
-            )
+            f"{table.row(int(codes.argmin()))}. {advice}"
         )
     return table, keys
 
@@ -63,19 +61,14 @@ def place_rows(table: Table, spec: DataConfig) -> tuple[Grid, Timeline]:
     """Find the units and periods, and each row's cell among them."""
     table, ((rows, units), (columns, periods)) = _keys(table, spec)
     if pair := lookalikes(units):
-        one, other = (f"{units[at]!r} ({table.row(int((rows == at).argmax()))})" for at in pair)
+        one, other = (f"{units[at]!r} ({table.first_row(rows)(at)})" for at in pair)
         raise PanelweaveError(
             f"The units {one} and {other} differ only in case or spaces. Spell them one way, or "
             "rename one if they are different units."
         )
     check_size(len(units), len(periods), len(rows), spec)
-    ranks, timeline = order_periods(
-        periods,
-        spec,
-        table.notes,
-        lambda place: table.row(int((columns == place).argmax())),
-        table.column(str(spec.time), "time"),
-    )
+    times = table.column(str(spec.time), "time")
+    ranks, timeline = order_periods(periods, spec, table.notes, table.first_row(columns), times)
     if (ranks != np.arange(len(ranks))).any():
         columns = ranks.astype(columns.dtype)[columns]
     check_wrap(table, columns, timeline.calendar.labels, spec)

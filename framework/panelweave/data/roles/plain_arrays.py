@@ -1,6 +1,7 @@
 """Plain arrays as a Panel. Units and periods are their indices."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from panelweave.data.roles import adoption, treatment
 from panelweave.data.roles.assembly import RoleArrays, assemble
 from panelweave.data.roles.characteristics import UnitColumn
 from panelweave.data.roles.units import eligible_donors
-from panelweave.data.spec import DataConfig
+from panelweave.data.spec import FURTHER_ROLES, DataConfig
 from panelweave.data.values.labels import encode
 from panelweave.numerics.arrays import Floats, Index, Names
 
@@ -28,12 +29,12 @@ def array_panel(values: Names, spec: DataConfig, unit_columns: Sequence[str]) ->
         *("decimal", "na_values", "separator", "encoding", "sheet", "header_row", "keep_summaries"),
         *("row_weight", "absent", "where", "periods", "flags", "replace"),
     )
-    roles = "treatment", "adoption", "covariates", "weight", "cluster", "baseline", "spend"
     outcome = spec.columns("outcome") or ["outcome"]
     predictors = [name for name in spec.columns("predictors") if name not in outcome]
-    for name in *spec.columns(*roles, "denominator"), *predictors, *unit_columns:
+    others = spec.columns(*(role for role in FURTHER_ROLES if role != "predictors"))
+    if named := [*others, *predictors, *unit_columns]:
         raise PanelweaveError(
-            f"A plain array has no column {name!r}. Give the role as an array, or use a frame."
+            f"A plain array has no column {named[0]!r}. Give the role as an array, or use a frame."
         )
     if values.size > spec.max_cells:
         raise PanelweaveError(
@@ -111,12 +112,10 @@ def _layered(values: Any, role: str, shape: tuple[int, ...]) -> Names:
 
 
 def _floats(values: Names, role: str) -> Floats:
-    try:
+    with suppress(TypeError, ValueError):
         if values.dtype.kind in "biufO":
             floats: Floats = np.ma.filled(values.astype(float, copy=False), np.nan)
             return floats
-    except TypeError, ValueError:
-        pass
     raise PanelweaveError(f"{role}: the array must hold real numbers, with NaN for holes.")
 
 
@@ -132,9 +131,7 @@ def _finite(values: Names, role: str) -> Floats:
 
 def _per_unit(values: Any, role: str, count: int) -> Names:
     if values.shape != (count,):
-        raise PanelweaveError(
-            f"{role}: give one value per unit, {count}; got shape {values.shape}."
-        )
+        raise PanelweaveError(f"{role}: give one value per unit, {count}; got {values.shape}.")
     return np.asarray(values)
 
 
@@ -170,5 +167,5 @@ def _arms(
         )
         return adoption.absorbing(steps[rows], np.arange(periods)), treatment.YES_NO, steps[rows]
     if spec.treated is not None:
-        return adoption.listed_arms(spec, np.arange(count), timeline, notes), treatment.YES_NO, None
+        return *adoption.listed_arms(spec, np.arange(count), timeline, notes), None
     return np.zeros((1, count, periods), np.int8), ("control",), None

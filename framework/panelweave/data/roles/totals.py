@@ -3,14 +3,16 @@
 Such a donor holds part of the treatment's effect, and so hides that part from the estimate.
 """
 
+import math
 import re
 from collections.abc import Iterator
 
 import numpy as np
+lazy from scipy.optimize import nnls
 
 from panelweave.core.errors import listing
 from panelweave.core.notes import Note
-from panelweave.data.values.labels import joined
+from panelweave.data.values.labels import search_text
 from panelweave.numerics.arrays import Flags, Floats, Names
 
 _NAMED = re.compile(
@@ -28,10 +30,10 @@ def total_notes(values: Floats, units: Names, treated: Flags, donors: Flags) -> 
     `values` is (N, T), in the outcome's own units.
     """
     reasons = {}
-    names = joined(units)
+    names = search_text(units)
     for match in _NAMED.finditer(names):
         reasons[names.count("\0", 0, match.start())] = "is named like a total"
-    for row, members, what in _totals(values[:, :: -(-values.shape[1] // _MOST_PERIODS)]):
+    for row, members, what in _totals(values[:, :: math.ceil(values.shape[1] / _MOST_PERIODS)]):
         reasons.pop(row, None)
         if inside := listing(units[members & treated] if treated.any() else units[members]):
             reasons[row] = f"is {what} of {members.sum():,} other units, among them {inside}"
@@ -78,9 +80,8 @@ def _totals(values: Floats) -> Iterator[tuple[int, Flags, str]]:
         yield largest, rows != largest, "close to the sum"
     if count <= _MOST_UNITS:
         candidates = np.argsort(sizes)[-_MOST_CANDIDATES : count - exact]
-        yield from _subtotals(
-            series, candidates[sizes[candidates] > 1.8 * np.median(sizes)].tolist()
-        )
+        large = sizes[candidates] > 1.8 * np.median(sizes)
+        yield from _subtotals(series, candidates[large].tolist())
 
 
 def _last_digit(values: Floats) -> float:
@@ -97,8 +98,6 @@ def _subtotals(series: Floats, candidates: list[int]) -> Iterator[tuple[int, Fla
         pool = np.flatnonzero(plain & (series <= total).all(axis=1) & (series < total).any(axis=1))
         if len(pool) < 2 or total.min() <= 0:
             continue
-        from scipy.optimize import nnls
-
         scale = np.linalg.norm(series[pool], axis=1)
         try:
             weights = nnls(series[pool].T / scale, total, maxiter=30 * len(pool))[0] / scale

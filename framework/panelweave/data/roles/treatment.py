@@ -1,6 +1,7 @@
 """The arm of every cell, from a treatment column."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,14 @@ from panelweave.data.values.numbers import MISSING, TRUTH
 from panelweave.numerics.arrays import Index, Names
 
 YES_NO = ("control", "treated")
+MOST_ARMS = 127
 _WORDS = TRUTH | {"treated": 1, "treatment": 1, "control": 0, "untreated": 0}
 
 
 def _number(label: Any) -> float | None:
-    try:
+    with suppress(ValueError):
         return float(label_text(label).replace(",", "."))
-    except ValueError:
-        return None
+    return None
 
 
 def truth(label: Any) -> int | None:
@@ -81,10 +82,10 @@ def _not_yes_no(name: str, odd: Any, values: list[Any], where: str) -> Panelweav
 
 def _named_arms(values: list[Any], control: Any) -> tuple[Any, ...]:
     distinct = list({fold(label): label for label in reversed(values)}.values())
-    if len(distinct) > 127:
+    if len(distinct) > MOST_ARMS:
         raise PanelweaveError(
-            f"The treatment has {len(distinct):,} different values, and at most 127 arms are "
-            "read. Group a dose into a few arms."
+            f"The treatment has {len(distinct):,} different values, and at most {MOST_ARMS} arms "
+            "are read. Group a dose into a few arms."
         )
     place = find(control, lookup(distinct))
     if place is None:
@@ -142,14 +143,12 @@ def _carry_forward(arms: Index, units: Names, name: str, notes: list[str], spars
         _follow_others(arms, before, after, np.flatnonzero(unsure))
     arms[rows] = np.where(before < 0, after, before)
     if unsure.any():
-        notes.append(
-            Note(
-                "treatment_date_uncertain",
-                f"The date when {name!r} changes is uncertain for {listing(units[rows[unsure]])}, "
-                f"because the periods just before it are missing. {rule}; give `adoption`, or "
-                "`treated` and `start`, to set the dates.",
-            )
+        text = (
+            f"The date when {name!r} changes is uncertain for {listing(units[rows[unsure]])}, "
+            f"because the periods just before it are missing. {rule}; give `adoption`, or "
+            "`treated` and `start`, to set the dates."
         )
+        notes.append(Note("treatment_date_uncertain", text))
 
 
 def _follow_others(arms: Index, before: Index, after: Index, unsure: Index) -> None:
@@ -158,7 +157,7 @@ def _follow_others(arms: Index, before: Index, after: Index, unsure: Index) -> N
     `before` and `after` hold the arms last and next seen. The dates are those at which a unit is
     seen to make the same change, or failing that, those that lie in every unit's gap.
     """
-    gaps: dict[tuple[int, int], list[tuple[int, int, int]]] = {}
+    gaps: dict[tuple[int, int], list[tuple[Any, Any, Any]]] = {}
     for row in unsure:
         moved = (before[row] != after[row]) & (before[row] >= 0) & (after[row] >= 0)
         for low, high in np.flatnonzero(np.diff(moved, prepend=False, append=False)).reshape(-1, 2):

@@ -46,12 +46,9 @@ def unit_attribute(grid: Grid, name: str, spec: DataConfig) -> Names:
             numbers = read_numbers(grid.table, name, role, spec, grid.where)
             return np.asarray(grid.per_unit(numbers, ~np.isnan(numbers), name, role, np.nan))
     unit_codes = _unit_codes(grid, name, role, codes, labels)
-    values: Names = (
-        labels[unit_codes]
-        if unit_codes.min() >= 0
-        else objects([*labels.tolist(), None])[unit_codes]
-    )
-    return values
+    if unit_codes.min() < 0:
+        labels = objects([*labels.tolist(), None])
+    return labels[unit_codes]
 
 
 def unit_column(grid: Grid, name: str, role: str, spec: DataConfig) -> UnitColumn:

@@ -58,7 +58,7 @@ def read_folder(folder: Path, spec: DataConfig, extra: Sequence[str]) -> Table:
             f"Cannot read {folder}: it is a folder with no Parquet files. Give a data file."
         )
     steps = [[step.partition("=") for step in file.parent.parts] for file in files]
-    keys = [{unquote(key): unquote(value) for key, sign, value in own if sign} for own in steps]
+    keys = [{unquote(key): unquote(value) for key, sign, value in path if sign} for path in steps]
     frame = _parquet([str(folder / file) for file in files], keys, str(folder), spec, extra)
     table = frame_table(frame, spec, first_row=1)
     if others := sorted(set(visible) - set(files)):
@@ -105,11 +105,8 @@ def _parquet(
         with pyarrow.parquet.ParquetFile(source, metadata=header, read_dictionary=labels) as file:
             tables.append(file.read(columns, use_pandas_metadata=True))
     frame: pd.DataFrame
-    if (
-        len(tables) > 1
-        and ranges
-        and (levels or any(own["start"] or own["name"] for own in ranges))
-    ):
+    labelled_by_range = any(levels or index["start"] or index["name"] for index in ranges)
+    if len(tables) > 1 and labelled_by_range:
         # pandas keeps a RangeIndex in each file's metadata only, which Arrow drops on joining.
         frame = pd.concat([table.to_pandas() for table in tables if len(table)])
     else:

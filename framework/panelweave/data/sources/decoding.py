@@ -5,6 +5,8 @@ import json
 import re
 import unicodedata
 
+lazy from charset_normalizer import from_bytes
+
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.notes import Note
 
@@ -24,13 +26,9 @@ def to_utf8(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> by
             # Mostly UTF-8 with a stray byte, which a code page would garble everywhere.
             return to_utf8(raw, "utf-8", name, notes)
         encoding = _code_page(words[:2000])
-        notes.append(
-            Note(
-                "encoding_guessed",
-                f"{name} is not UTF-8 and was read as {encoding}, which gives "
-                f"{words[0].decode(encoding, 'replace')[:40]!r}. Set `encoding` if that is wrong.",
-            )
-        )
+        example = words[0].decode(encoding, "replace")[:40]
+        text = f"{name} is not UTF-8 and was read as {encoding}, which gives {example!r}."
+        notes.append(Note("encoding_guessed", f"{text} Set `encoding` if that is wrong."))
     try:
         return raw.decode(encoding).removeprefix("\ufeff").encode()
     except UnicodeError as error:
@@ -79,7 +77,5 @@ def _western(word: bytes) -> bool:
 def _code_page(words: list[bytes]) -> str:
     if all(map(_western, words)):
         return "cp1252"
-    from charset_normalizer import from_bytes
-
     best = from_bytes(b" ".join(words), cp_isolation=["cp1252", *_CODE_PAGES.split()]).best()
     return best.encoding if best else "latin-1"

@@ -18,6 +18,7 @@ from panelweave.data.sources.sheets import HEAD, Sheet, named_in
 from panelweave.data.spec import DataConfig
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_EUROSTAT_KEYS = re.compile(rb"([\w,]+)\\(?i:time|time_period)(?=\t)")
 
 
 def read_delimited(raw: bytes, name: str, spec: DataConfig) -> Sheet:
@@ -35,6 +36,7 @@ def read_delimited(raw: bytes, name: str, spec: DataConfig) -> Sheet:
         raise PanelweaveError(f"separator: {separator!r} must be one character, 'tab' or 'space'.")
     if declared := re.match(rb'"?sep=([\t !#-~])"?(?=[\r\n])', raw):
         separator, raw = separator or declared[1].decode(), raw[declared.end() :]
+    raw = _split_eurostat_keys(raw, spec)
     if b"\r\r\n" in raw[:100_000]:
         raw = raw.replace(b"\r\r\n", b"\n")
     try:
@@ -59,6 +61,14 @@ def read_delimited(raw: bytes, name: str, spec: DataConfig) -> Sheet:
             "not closed, or set `separator`."
         ) from None
     return Sheet(cells, notes, separator, ragged, width)
+
+
+def _split_eurostat_keys(raw: bytes, spec: DataConfig) -> bytes:
+    """Split Eurostat's first column, such as `freq,unit,geo`, if a role names a part of it."""
+    keys = _EUROSTAT_KEYS.match(raw)
+    if not keys or not named_in(keys[1].decode().split(","), spec):
+        return raw
+    return (keys[1] + raw[keys.end() :]).replace(b",", b"\t")
 
 
 def _sample(raw: bytes) -> str:

@@ -52,8 +52,9 @@ def excel_extent(stream: IO[bytes]) -> Extent:
     """Of one sheet of an .xlsx file."""
     extent, rest = Extent(), b""
     while text := rest + (piece := stream.read(2**22)):
-        end = (text.rfind(b"row>") + 1 or max(text.rfind(b"<"), 0) or None) if piece else None
-        text, rest = text[:end], text[end or len(text) :]
+        # What follows the last whole row, or failing that the last whole tag, waits for more.
+        end = text.rfind(b"row>") + 1 or text.rfind(b"<")
+        text, rest = (text[:end], text[end:]) if piece and end > 0 else (text, b"")
         if cells := _CELL.findall(text):
             letters = max({letters for letters, _ in cells}, key=lambda name: (len(name), name))
             column = sum(26**at * (letter - 64) for at, letter in enumerate(reversed(letters)))

@@ -16,6 +16,9 @@ from panelweave.data.sources.stata import read_stata
 from panelweave.data.sources.unpacking import ZIP, decompressed, read_bytes, zip_members
 from panelweave.data.spec import DataConfig
 from panelweave.data.table import Table
+lazy from panelweave.data.sources.columnar import read_columnar, read_folder
+lazy from panelweave.data.sources.delimited import read_delimited
+lazy from panelweave.data.sources.workbooks import read_workbook
 
 # Before format 117, a Stata file opens with its version, its byte order (0 in 102) and a one.
 _STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01")
@@ -42,8 +45,6 @@ def read_table(source: Any, spec: DataConfig, unit_columns: Sequence[str] = ()) 
     path = os.fspath(source)
     # Unlike pathlib, these two never raise, which leaves a bad path to the file reader.
     if path != "-" and os.path.isdir(folder := os.path.expanduser(path)):  # noqa: PTH111, PTH112
-        from panelweave.data.sources.columnar import read_folder
-
         spec.refuse_options("a folder", *_SHEET_OPTIONS)
         with _damaged(folder, "a folder of Parquet files"):
             return read_folder(Path(folder), spec, unit_columns)
@@ -74,7 +75,8 @@ def _read_zip(
     if len(members) == 1:
         return read(next(iter(members)), spec)
     best: dict[str, Table] = {}
-    most, unread = (1, False), ""
+    # The least that will do: one of the named columns or, if none is named, periods across.
+    most, unread = (1, False) if spec.columns() else (0, True), ""
     for member in members if len(members) <= _MOST_MEMBERS else ():
         try:
             table = read(member, spec)
@@ -88,9 +90,10 @@ def _read_zip(
         if score == most:
             best[member] = table
     if len(best) != 1:
+        unread = "" if best else unread
         raise PanelweaveError(
             f"{name} holds {listing(best or members) or 'no file'}, and the named columns do not "
-            f"single one out. Name it in `sheet`, or unzip the file to read.{unread * (not best)}"
+            f"single one out. Name it in `sheet`, or unzip the file to read.{unread}"
         )
     ((member, table),) = best.items()
     others = listing(other for other in members if other != member)
@@ -103,10 +106,8 @@ def _is_wide(table: Table, spec: DataConfig) -> bool:
 
 
 def _read_content(raw: bytes, name: str, spec: DataConfig, unit_columns: Sequence[str]) -> Table:
-    """A file that is not compressed. Each reader is imported only when its format turns up."""
+    """A file that is not compressed."""
     if ZIP.match(raw) or raw.startswith(_OLD_EXCEL):
-        from panelweave.data.sources.workbooks import read_workbook
-
         spec.refuse_options("a workbook", "separator", "encoding")
         with _damaged(name, "a workbook"):
             sheet = read_workbook(raw, name, spec)
@@ -116,13 +117,9 @@ def _read_content(raw: bytes, name: str, spec: DataConfig, unit_columns: Sequenc
         with _damaged(name, kind):
             return frame_table(read_stata(raw, spec, unit_columns), spec, first_row=1)
     if _COLUMNAR.match(raw):
-        from panelweave.data.sources.columnar import read_columnar
-
         spec.refuse_options(kind := "a Parquet or Arrow file", *_SHEET_OPTIONS)
         with _damaged(name, kind):
             return frame_table(read_columnar(raw, name, spec, unit_columns), spec, first_row=1)
-    from panelweave.data.sources.delimited import read_delimited
-
     spec.refuse_options("a text file", "sheet")
     return find_table(read_delimited(raw, name, spec), name, spec)
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+lazy import narwhals
+lazy import pyarrow
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.labels import label_text
@@ -38,9 +40,6 @@ def as_pandas(source: Any, spec: DataConfig, unit_columns: Sequence[str]) -> pd.
             return pd.DataFrame(source)
         except (ValueError, TypeError, AttributeError) as error:
             raise PanelweaveError(f"The data does not make a table: {error}.") from None
-    import narwhals
-    import pyarrow
-
     frame: Any = narwhals.from_native(source, pass_through=True)
     if not isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame):
         if not hasattr(source, "__arrow_c_stream__"):
@@ -105,10 +104,11 @@ def _holds_labels(frame: pd.DataFrame, spec: DataConfig) -> bool:
     kinds = {dtype.kind for dtype in frame.dtypes}
     if years or kinds == {"f"}:
         return True
+    if not kinds or kinds - set("iuf") or spec.layout != "periods_down":
+        return False
     # Among columns of counts, the first labels the rows only if it is named so or runs in order.
-    counts = kinds and kinds <= set("iuf") and spec.layout == "periods_down"
-    first = frame.iloc[:, 0] if counts else None
-    return first is not None and not (
+    first = frame.iloc[:, 0]
+    return not (
         TIME_WORDS.fullmatch(fold(first.name))
         or (first.is_unique and (first.is_monotonic_increasing or first.is_monotonic_decreasing))
         or timeliness(first.tolist()) == 2
@@ -117,8 +117,6 @@ def _holds_labels(frame: pd.DataFrame, spec: DataConfig) -> bool:
 
 def _flattened(columns: Any) -> list[str]:
     """('sales', 1970) is 'sales 1970', or '1970' when every column is sales."""
-    tops = {name[0] for name in columns if name[-1] != ""}
-    return [
-        " ".join(label_text(part) for part in name[len(tops) == 1 and name[-1] != "" :]).strip()
-        for name in columns
-    ]
+    one_series = len({name[0] for name in columns if name[-1] != ""}) == 1
+    names = [name[1:] if one_series and name[-1] != "" else name for name in columns]
+    return [" ".join(map(label_text, name)).strip() for name in names]

@@ -88,37 +88,36 @@ def find_table(sheet: Sheet, name: str, spec: DataConfig) -> Table:
     )
     titles = [row for row in head[:top] if any(row)]
     if spec.header_row is None and any(sum(map(looks_numeric, row)) > 1 for row in titles):
-        table.notes.append(
-            Note(
-                "rows_left_out",
-                f"Left out {counted(len(titles), noun)} with numbers above the header on {noun} "
-                f"{top + 1}. Set `header_row` if the table starts elsewhere.",
-            )
+        text = (
+            f"Left out {counted(len(titles), noun)} with numbers above the header on {noun} "
+            f"{top + 1}. Set `header_row` if the table starts elsewhere."
         )
+        table.notes.append(Note("rows_left_out", text))
     if sheet.ragged:
         table.misfits = _misfits(sheet, top, body)
-        comments = [at for at, fields in sheet.ragged.items() if "".join(fields[:1])[:1] == "#"]
+        comments = [at for at, fields in sheet.ragged.items() if fields and fields[0][:1] == "#"]
         table = table.without(lines.isin(comments), "comments")
-    if len(table.frame) and used and names[used[0]]:
-        again = np.flatnonzero((table.at(0) == names[used[0]]).to_numpy(bool)).tolist()
-        same = [
-            at for at in again if list(map(trim, map(str, table.frame.iloc[at]))) == table.names
-        ]
-        table = (
-            table.without(table.frame.index.isin(table.frame.index[same]), "repeated headers")
-            if same
-            else table
-        )
-    return table
+    return _without_repeated_headers(table)
+
+
+def _without_repeated_headers(table: Table) -> Table:
+    """Files that were joined end to end have a header each."""
+    if table.frame.empty or not table.names[0]:
+        return table
+    headers = (table.at(0) == table.names[0]).to_numpy(bool, copy=True)
+    for row in np.flatnonzero(headers):
+        headers[row] = [trim(str(cell)) for cell in table.frame.iloc[row]] == table.names
+    return table.without(headers, "repeated headers")
 
 
 def _misfits(sheet: Sheet, top: int, body: pd.DataFrame) -> dict[int, int]:
     """Rows with fewer fields than the header, or with values past its end, and by how many."""
-    header = sheet.ragged.get(top)
-    width = sheet.width if header is None else len(header)
-    named = (
-        width if header is None else max((at + 1 for at, c in enumerate(header) if c), default=0)
-    )
+    width = named = sheet.width
+    if (header := sheet.ragged.get(top)) is not None:
+        width, named = (
+            len(header),
+            max((at for at, name in enumerate(header, 1) if name), default=0),
+        )
     misfits = {}
     if width < sheet.width:
         misfits = dict.fromkeys(body.index[~blank_rows(body.iloc[:, width:])], sheet.width - width)

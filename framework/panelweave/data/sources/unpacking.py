@@ -8,11 +8,13 @@ import re
 import sys
 import zipfile
 from collections.abc import Callable
+from compression import zstd
+from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from panelweave.core.errors import PanelweaveError, suggest
+from panelweave.core.errors import PanelweaveError
 from panelweave.data.spec import DataConfig
 
 # Each format's signature, in all its versions and at every level of compression.
@@ -20,6 +22,7 @@ _COMPRESSED: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
     rb"\xfd7zXZ\x00|\x5d\x00\x00[\x00-\xff]{6}[\x00\xff]{4}": lzma.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": zstd.open,
 }
 ZIP = re.compile(rb"(PK00|PK\x07\x08)?PK(\x03\x04|\x05\x06)")
 _LITTER = re.compile(r"(?i)(^|/)(__MACOSX/|\.[^./]|(Thumbs\.db|desktop\.ini)$|~\$)|/$")
@@ -60,13 +63,10 @@ def read_bytes(path: str, spec: DataConfig) -> bytes:
     except PanelweaveError:
         raise
     except FileNotFoundError:
-        near = sorted(
-            other.name for other in file.parent.glob(f"*{file.suffix}") if other.is_file()
-        )
-        hint = suggest(file.name, near).partition("Choose from")[0] if near else ""
-        raise PanelweaveError(
-            f"There is no file {path}. {hint or 'Check the path.'}".strip()
-        ) from None
+        names = [other.name for other in file.parent.glob(f"*{file.suffix}") if other.is_file()]
+        near = " or ".join(map(repr, get_close_matches(file.name, names)))
+        hint = f"Did you mean {near}?" if near else "Check the path."
+        raise PanelweaveError(f"There is no file {path}. {hint}") from None
     except (OSError, ValueError, RuntimeError) as error:
         reason = getattr(error, "strerror", error)
         raise PanelweaveError(f"Cannot read {path}: {reason}. Give a data file.") from None
@@ -99,15 +99,9 @@ def _inflated(opener: Callable[[], Any], packed: int, name: str, spec: DataConfi
 
 
 def decompressed(raw: bytes, name: str, spec: DataConfig) -> bytes:
-    """The content of a gzip, bzip2, xz or lzma file; any other bytes as they are."""
-    for signature, opener in _COMPRESSED.items():
-        if re.match(signature, raw):
-            return _inflated(partial(_reopened, opener, raw), len(raw), name, spec)
-    return raw
-
-
-def _reopened(opener: Callable[[Any], Any], raw: bytes) -> Any:
-    return opener(io.BytesIO(raw))
+    """The content of a gzip, bzip2, xz, lzma or Zstandard file; any other bytes as they are."""
+    opener = next((_COMPRESSED[start] for start in _COMPRESSED if re.match(start, raw)), None)
+    return _inflated(lambda: opener(io.BytesIO(raw)), len(raw), name, spec) if opener else raw
 
 
 def zip_members(raw: bytes, name: str, spec: DataConfig) -> dict[str, Callable[[], bytes]] | None:

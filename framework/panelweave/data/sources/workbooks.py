@@ -31,6 +31,7 @@ def read_workbook(raw: bytes, name: str, spec: DataConfig) -> Sheet:
             raise
         row, column = source.end or (0, 0)
         extent = extents.get(title, Extent(row + 1, column + 1, len(raw)))
+        # An .xls sheet that was emptied for its size cannot be matched to its extent by title.
         _check_size(what, [extent] if source.end or title in extents else [*extents.values()], spec)
         merges = extent.merges if title in extents else source.merged_cell_ranges
         sheets[title] = Sheet(_cells(source, merges), notes)
@@ -54,13 +55,8 @@ def _candidates(book: Any, name: str, spec: DataConfig, notes: list[str]) -> lis
         if not shown:
             raise PanelweaveError(f"{name} shows no sheet of cells. Name a hidden one in `sheet`.")
         if hidden:
-            notes.append(
-                Note(
-                    "sheets_left_out",
-                    f"Left out the hidden sheets of {name}: {listing(map(repr, hidden))}. To read "
-                    "one, name it in `sheet`.",
-                )
-            )
+            text = f"Left out the hidden sheets of {name}: {listing(map(repr, hidden))}."
+            notes.append(Note("sheets_left_out", f"{text} To read one, name it in `sheet`."))
         return shown
     if (place := find(spec.sheet, lookup(titles))) is None:
         if (place := find(spec.sheet, lookup(range(1, len(titles) + 1)))) is None:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+lazy import pyarrow as pa
+lazy import pyarrow.compute as pc
 
 from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.labels import label_text
@@ -41,12 +43,9 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
         ) from None
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.astype(distinct.categories.dtype)
-    if distinct.dtype.kind == "f" or (
-        distinct.dtype.kind == "i" and isinstance(distinct.dtype, np.dtype)
-    ):
-        labels, ranks = np.unique(
-            _plain_numbers(distinct.to_numpy(stored_type(distinct))), False, True
-        )
+    if distinct.dtype.kind in "if":
+        numbers = _plain_numbers(distinct.to_numpy(stored_type(distinct)))
+        labels, ranks = np.unique(numbers, return_inverse=True)
     else:
         ranks, labels = _rank(np.asarray(distinct, object).tolist(), typed)
     return np.append(ranks, -1).astype(_code_type(len(column)))[codes], labels
@@ -59,9 +58,6 @@ def _code_type(rows: int) -> type:
 
 def _encode_text(cells: Any, typed: bool) -> tuple[Index, Names]:
     """Arrow hashes the text: only the first of each run, if the rows seem to come sorted."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     codes: Index = np.empty(len(cells), _code_type(len(cells)))
     cells = cells.fill_null("") if cells.null_count else cells
     runs = []
@@ -109,9 +105,8 @@ def _rank(distinct: list[Any], typed: bool) -> tuple[Index, Names]:
     if (len(kinds) > 1 or not typed) and not all(hasattr(kind, "strftime") for kind in kinds):
         distinct = distinct if kinds == {str} else [label_text(label) for label in distinct]
         whole = all(not text or _WHOLE.fullmatch(text) for text in distinct)
-        distinct = (
-            [text and int(text.partition(".")[0]) for text in distinct] if whole else distinct
-        )
+        if whole:
+            distinct = [text and int(text.partition(".")[0]) for text in distinct]
         kinds = {int if whole else str}
     # A dict keeps the order of the rows, which is often sorted already.
     present = dict.fromkeys(distinct)
@@ -177,7 +172,7 @@ def select(wanted: Sequence[Any], units: Names, role: str, what: str = "a unit")
     return chosen
 
 
-def joined(labels: Names) -> str:
+def search_text(labels: Names) -> str:
     """Text labels as one folded string, parted by NUL, so that all are searched in one pass."""
     if labels.dtype != object or not len(labels) or not isinstance(labels[0], str):
         return ""
@@ -186,7 +181,7 @@ def joined(labels: Names) -> str:
 
 def lookalikes(labels: Names) -> tuple[int, int] | None:
     """The places of two labels that differ only in case or spaces, if there are any."""
-    keys = "".join(joined(labels).split()).split("\0")
+    keys = "".join(search_text(labels).split()).split("\0")
     if len(keys) != len(labels) or len(set(keys)) == len(keys):
         return None
     seen: dict[str, int] = {}
@@ -214,13 +209,9 @@ def is_blank(column: Series) -> Flags:
 
 def blank_rows(frame: pd.DataFrame) -> Flags:
     """Rows that are blank in every column."""
-    blank = np.ones(len(frame), bool)
-    for place in range(frame.shape[1]):
+    blank = is_blank(frame.iloc[:, 0]).copy()
+    for place in range(1, frame.shape[1]):
         if not blank.any():
             break
-        column = frame.iloc[:, place]
-        if place:
-            blank[blank] = is_blank(column[blank])
-        else:
-            blank = is_blank(column).copy()
+        blank[blank] = is_blank(frame.iloc[:, place][blank])
     return blank

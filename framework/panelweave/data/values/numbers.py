@@ -4,12 +4,14 @@ import decimal
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+lazy import pyarrow as pa
+lazy import pyarrow.compute as pc
 
 from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.notes import Note
@@ -48,15 +50,19 @@ _FLAGGED = re.compile(
 )
 
 
+type _Refuse = Callable[[int, str], PanelweaveError]
+
+
 class _WrittenNumber(NamedTuple):
     sign: str
     digits: str
     power: str
     symbol: str  # of a currency, or %
+    marks: str  # the decimal marks under which the digits are a number
 
 
-def _split(text: str) -> _WrittenNumber | None:
-    """The sign, digits, exponent and currency or percent sign of a written number."""
+def _written_number(text: str) -> _WrittenNumber | None:
+    """The parts of a number; None if the text is no number under either decimal mark."""
     if not text.isascii():
         text = " ".join(unicodedata.normalize("NFC", text).translate(_PLAIN).split())
     parts = _WRITTEN_NUMBER.fullmatch(text.removeprefix("'")) if len(text) < 400 else None
@@ -64,19 +70,17 @@ def _split(text: str) -> _WrittenNumber | None:
         return None
     bracket = bool(parts["open"]) or parts["inner"] == "("
     minuses = bracket + [parts["sign"], parts["inner"], parts["minus"]].count("-")
-    if bracket != bool(parts["close"]) or minuses > 1:
+    marks = "".join(mark for mark in ".," if _DIGITS_BY_MARK[mark].fullmatch(parts["digits"]))
+    if bracket != bool(parts["close"]) or minuses > 1 or not marks:
         return None
     symbol = parts["before"] or parts["after"] or ""
-    return _WrittenNumber("-" * minuses, parts["digits"], parts["power"] or "", symbol)
+    return _WrittenNumber("-" * minuses, parts["digits"], parts["power"] or "", symbol, marks)
 
 
-def _decimal_marks(digits: str) -> str:
-    """The decimal marks under which these digits are a number."""
-    return "".join(mark for mark, form in _DIGITS_BY_MARK.items() if form.fullmatch(digits))
-
-
-def _is_number(text: str) -> bool:
-    return (parts := _split(text)) is not None and bool(_decimal_marks(parts.digits))
+def _marks_shown(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks of those cells that can be read only one way."""
+    numbers = (_written_number(trim(cell)) for cell in cells if isinstance(cell, str))
+    return {number.marks for number in numbers if number and len(number.marks) == 1}
 
 
 def _unflagged(cell: Any) -> tuple[str, str] | None:
@@ -84,14 +88,14 @@ def _unflagged(cell: Any) -> tuple[str, str] | None:
     text = trim(cell) if isinstance(cell, str) else ""
     if len(text) > 60 or fold(text) in MISSING or not (match := _FLAGGED.fullmatch(text)):
         return None
-    readable = match["number"] in MISSING or _is_number(match["number"])
-    return (match["number"], match["flag"]) if readable and not _is_number(text) else None
+    readable = match["number"] in MISSING or _written_number(match["number"])
+    return (match["number"], match["flag"]) if readable and not _written_number(text) else None
 
 
 def looks_numeric(cell: Any) -> bool:
     """Whether a cell holds a number, however it is written, with or without a footnote letter."""
     if isinstance(cell, str):
-        return _is_number(re.sub("(?<=[0-9]) [a-z]{1,2}$", "", trim(cell)))
+        return bool(_written_number(re.sub("(?<=[0-9]) [a-z]{1,2}$", "", trim(cell))))
     return isinstance(cell, Real | decimal.Decimal) and cell == cell
 
 
@@ -106,10 +110,7 @@ def _missing_codes(spec: DataConfig) -> list[float]:
 
 def widened(column: Series, spec: DataConfig) -> Floats:
     """A numeric column in 64 bits. A code of `na_values` that was rounded to fit is restored."""
-    if isinstance(column.dtype, np.dtype):
-        values: Floats = column.to_numpy(float)
-    else:
-        values = column.astype(float).to_numpy()
+    values: Floats = column.astype(float).to_numpy()
     if (kind := stored_type(column)).kind == "f" and kind.itemsize < 8:
         for code in _missing_codes(spec):
             with np.errstate(over="ignore"):
@@ -136,31 +137,25 @@ def read_numbers(
         for mark, number in (spec.replace or {}).items():
             with suppress(ValueError):
                 values = np.where(values == float(mark), number, values)
-    elif spec.replace or (values := _cast(column, table, spec, blanks)) is None:
+    elif spec.replace or (values := _cast_whole(column, table, spec, blanks)) is None:
         values = _parse(column, table, spec, blanks, refuse)
     if codes := _missing_codes(spec):
         values = np.where(np.isin(values, codes), np.nan, values)
     if (infinite := np.isinf(values)).any():
-        raise refuse(
-            int(infinite.argmax()),
-            "which is infinite (the log of zero?). Correct it, or leave the cell empty.",
-        )
+        problem = "which is infinite (the log of zero?). Correct it, or leave the cell empty."
+        raise refuse(int(infinite.argmax()), problem)
     return values
 
 
-def _cast(column: Series, table: Table, spec: DataConfig, blanks: set[str]) -> Floats | None:
+def _cast_whole(column: Series, table: Table, spec: DataConfig, blanks: set[str]) -> Floats | None:
     """The quick way, for text that is plainly numbers."""
     if not is_text(column):
         return None
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     cells = arrow_text(column)
     if blanks:
         listed = pc.is_in(pc.ascii_trim_whitespace(cells), pa.array(list(blanks), cells.type))
         cells = pc.if_else(listed, None, cells)
-    sample = [_split(cell.strip()) for cell in cells[:200].to_pylist() if cell]
-    shown = {_decimal_marks(parts.digits) for parts in sample if parts}
+    shown = _marks_shown(cells[:200].to_pylist())
     mark = spec.decimal or ("," if "," in shown else ".")
     doubtful = not spec.decimal and mark not in shown and table.separator not in (",", None)
     if (doubtful or mark == ",") and pc.any(pc.match_substring(cells, ".")).as_py():
@@ -215,23 +210,23 @@ def _parse(
     table: Table,
     spec: DataConfig,
     blanks: set[str],
-    refuse: Callable[[int, str], PanelweaveError],
+    refuse_row: _Refuse,
 ) -> Floats:
     """The slow way: each distinct cell is read once, with one decimal mark for the column."""
     try:
         codes, distinct = column.factorize()
     except TypeError, NotImplementedError:
         codes, distinct = column.map(str).factorize()
-    values, cells = np.full(len(distinct) + 1, np.nan), distinct.tolist()
-    written: dict[int, _WrittenNumber] = {}
+    values, cells, name = np.full(len(distinct) + 1, np.nan), distinct.tolist(), str(column.name)
 
-    def first(place: int) -> int:
-        return int((codes == place).argmax())
+    def refuse(place: int, problem: str) -> PanelweaveError:
+        return refuse_row(int((codes == place).argmax()), problem)
 
     if spec.flags or spec.replace:
         rows = np.bincount(codes[codes >= 0], minlength=len(cells)).tolist()
-        cells = _without_marks(cells, rows, str(column.name), table, spec)
+        cells = _without_marks(cells, rows, name, table, spec)
     yes_no = len(cells) < 50 and set(map(fold, cells)) - MISSING <= YES_OR_NO
+    written: dict[int, _WrittenNumber] = {}
     for place, cell in enumerate(cells):
         if isinstance(cell, Real | decimal.Decimal | np.bool_):
             values[place] = float(decimal.Decimal(cell) if isinstance(cell, int) else cell)
@@ -241,76 +236,72 @@ def _parse(
             values[place] = TRUTH[text]
         elif text.lstrip("+-") in ("inf", "infinity", "\u221e"):
             values[place] = np.inf
-        elif (
-            isinstance(cell, str) and (parts := _split(trim(cell))) and _decimal_marks(parts.digits)
-        ):
-            written[place] = parts
+        elif isinstance(cell, str) and (number := _written_number(trim(cell))):
+            written[place] = number
         else:
-            advice = "Correct it, give its number in `replace`, or list it in `na_values` if it"
-            advice = f"{advice} means missing."
-            if _unflagged(cell):
-                advice = f"If that is a footnote flag, set `flags = true`. {advice}"
-            raise refuse(first(place), f"which is not a number. {advice}")
+            flag = "If that is a footnote flag, set `flags = true`. " if _unflagged(cell) else ""
+            raise refuse(
+                place,
+                f"which is not a number. {flag}Correct it, give its number in `replace`, or list "
+                "it in `na_values` if it means missing.",
+            )
 
-    marks = {place: _decimal_marks(parts.digits) for place, parts in written.items()}
-    mark: str | None = spec.decimal
-    if mark is None:
-        votes = list(marks.values())
-        if "." in votes or "," in votes:
-            mark = max(".,", key=votes.count)
-        elif unclear := [place for place in written if re.search("[.,]", written[place].digits)]:
-            mark = _mark_elsewhere(table, written[unclear[0]].digits, str(column.name))
-            if mark is None:
-                raise refuse(
-                    first(unclear[0]),
-                    "and nothing shows whether that mark parts decimals or thousands. Set "
-                    '`decimal` to "." or ",".',
-                )
-    mark = mark or "."
-    symbols: dict[str, int] = {}
+    mark = spec.decimal or _column_mark(written, name, table, refuse)
     plain = str.maketrans(dict.fromkeys(".,' ") | {mark: "."})
-    for place, (sign, digits, power, symbol) in written.items():
-        if mark not in marks[place]:
-            raise refuse(
-                first(place),
-                f"but the column's decimal mark is {mark!r}. Write all its numbers one way, or "
-                "set `decimal`.",
-            )
-        values[place] = float(sign + digits.translate(plain) + power)
-        symbols.setdefault(symbol, place)
-    if len(signs := [symbol for symbol in symbols if symbol]) > 1:
-        raise refuse(
-            first(symbols[signs[1]]), f"but other rows are in {signs[0]}. Convert them to one unit."
-        )
-    if signs == ["%"]:
-        bare = [at for at in range(len(cells)) if at not in written or not written[at].symbol]
-        if 0 < np.nanmax(abs(values[bare]), initial=0) <= 1:
-            raise refuse(
-                first(bare[int(np.nanargmax(abs(values[bare])))]),
-                "but other rows are percentages. Write them all as shares, or all with %.",
-            )
-        text = f"{column.name!r} is read in percentage points: 12% is 12."
+    for place, number in written.items():
+        if mark not in number.marks:
+            advice = "Write all its numbers one way, or set `decimal`."
+            raise refuse(place, f"but the column's decimal mark is {mark!r}. {advice}")
+        values[place] = float(number.sign + number.digits.translate(plain) + number.power)
+    if _common_symbol(written, values, refuse) == "%":
+        text = f"{name!r} is read in percentage points: 12% is 12."
         table.notes.append(Note("percentage_points", text))
-    result: Floats = values[codes]
-    return result
+    by_row: Floats = values[codes]
+    return by_row
+
+
+def _common_symbol(written: dict[int, _WrittenNumber], values: Floats, refuse: _Refuse) -> str:
+    """The column's currency or percent sign, if any. A mixture of units is refused."""
+    symbols = {place: number.symbol for place, number in written.items() if number.symbol}
+    common = next(iter(symbols.values()), "")
+    for place, symbol in symbols.items():
+        if symbol != common:
+            raise refuse(place, f"but other rows are in {common}. Convert them to one unit.")
+    if common == "%":
+        bare = abs(np.nan_to_num(values))
+        bare[list(symbols)] = 0
+        if 0 < bare.max() <= 1:
+            advice = "Write them all as shares, or all with %."
+            raise refuse(int(bare.argmax()), f"but other rows are percentages. {advice}")
+    return common
+
+
+def _column_mark(
+    written: dict[int, _WrittenNumber], name: str, table: Table, refuse: _Refuse
+) -> str:
+    """The decimal mark that most of a column's numbers show."""
+    votes = [number.marks for number in written.values()]
+    if "." in votes or "," in votes:
+        return max(".,", key=votes.count)
+    unclear = next((at for at in written if re.search("[.,]", written[at].digits)), None)
+    if unclear is None:
+        return "."
+    if mark := _mark_elsewhere(table, written[unclear].digits, name):
+        return mark
+    problem = "and nothing shows whether that mark parts decimals or thousands."
+    raise refuse(unclear, f'{problem} Set `decimal` to "." or ",".')
 
 
 def _mark_elsewhere(table: Table, digits: str, name: str) -> str | None:
     """Settle 1,234 or 1.234 by the other columns, or by the file's separator."""
     if "." in digits and table.separator in (",", None):
         return "."
-    cells = table.frame.head(500).to_numpy().ravel()
-    numbers = [_split(trim(cell)) for cell in cells if isinstance(cell, str)]
-    shown = {_decimal_marks(number.digits) for number in numbers if number} & {".", ","}
+    shown = _marks_shown(table.frame.head(500).to_numpy().ravel())
     if len(shown) == 1:
         return shown.pop()
     if shown or table.separator == ";" or ("," in digits and table.separator != ","):
         return None
-    table.notes.append(
-        Note(
-            "decimal_guessed",
-            f'In {name!r}, {digits} is read as {digits.replace(",", "")}. Set `decimal` to "," if '
-            "the file has decimal commas.",
-        )
-    )
+    text = f"In {name!r}, {digits} is read as {digits.replace(',', '')}."
+    advice = 'Set `decimal` to "," if the file has decimal commas.'
+    table.notes.append(Note("decimal_guessed", f"{text} {advice}"))
     return "."

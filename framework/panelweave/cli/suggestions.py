@@ -34,7 +34,7 @@ class ColumnProfile:
         """Each row's value if it is plainly a number or a yes or no; otherwise NaN."""
         cells = list(map(truth, self.texts)) if self.kind == "yes/no" else self.texts
         values = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)
-        return np.append(np.where(np.isfinite(values), values, np.nan), np.nan)[self.codes]
+        return np.append(np.where(np.isfinite(values), values, np.nan), np.nan).take(self.codes)
 
     def varies_within(self, groups: ColumnProfile) -> bool:
         known, seen = self.codes >= 0, np.empty(len(groups.texts) + 1, int)
@@ -75,7 +75,7 @@ def suggested_roles(
     ]
     ranks = {time: _period_ranks(table, time, spec) for _, time in pairs}
     pairs = [(unit, time) for unit, time in pairs if len(ranks[time])]
-    scores = {time: _timely(time) for time in ranks}
+    scores = {time: _time_score(time) for time in ranks}
     # The fullest grid wins. Of several names for the same units, one in words reads best.
     pairs.sort(key=lambda pair: (-scores[pair[1]], len(pair[0].texts), pair[0].kind != "text"))
     if not pairs or (pairs[0][::-1] in pairs and scores[pairs[0][0]] == scores[pairs[0][1]]):
@@ -91,7 +91,7 @@ def _identifying(columns: list[ColumnProfile]) -> list[tuple[ColumnProfile, Colu
         column
         for column in columns
         if len(column.texts) <= 0.75 * len(column.codes) and (column.codes < 0).mean() < 0.05
-        if _timely(column) or not (column.numbers() % 1 > 0).any()
+        if _time_score(column) or not (column.numbers() % 1 > 0).any()
     ]
     pairs = []
     keys.sort(key=lambda column: column.kind == "yes/no")
@@ -112,13 +112,13 @@ def _period_ranks(table: Table, column: ColumnProfile, spec: DataConfig) -> Inde
         codes, labels = encode(cells := table.at(column.place)[known], table.typed)
         ranks, _ = order_periods(labels, spec, [], table.row, cells)
     except PanelweaveError:  # dates may only be waiting for `dayfirst` or `time_order`
-        return column.codes if _timely(column) else column.codes[:0]
+        return column.codes if _time_score(column) else column.codes[:0]
     places = np.full(len(known), -1)
     places[known] = ranks[codes]
     return places
 
 
-def _timely(column: ColumnProfile) -> int:
+def _time_score(column: ColumnProfile) -> int:
     """A name counts for more than values do, as the ids of units may look like years."""
     named = any(map(TIME_WORDS.fullmatch, name_words(column.name)))
     return 2 * named + (timeliness(column.texts.tolist()) == 2)
@@ -128,18 +128,19 @@ def _other_roles(
     columns: list[ColumnProfile], unit: ColumnProfile, time: ColumnProfile, order: Index
 ) -> tuple[dict[str, str], dict[str, list[str]]]:
     """`order` sorts the rows by unit, then period."""
-    outcomes, flags, lasting, adoptions = [], [], [], []
+    outcomes, flags, adoptions, absorbing = [], [], [], False
     periods = {fold(text).removesuffix(".0") for text in time.texts}
     for column in (column for column in columns if column not in (unit, time)):
         if not column.varies_within(unit):
             dates = {fold(text).removesuffix(".0") for text in column.texts} - {"0", "inf", "never"}
-            adoptions += [column.name] * (column.kind != "yes/no" and dates <= periods)
+            if column.kind != "yes/no" and dates <= periods:
+                adoptions.append(column.name)
         elif column.kind in ("numbers", "yes/no") and column.varies_within(time):
             values = column.numbers()[order]
             changes = np.diff(values)[np.diff(unit.codes[order]) == 0]
             if column.kind == "yes/no":
                 flags.append(column.name)
-                lasting += [column.name] * (not (changes < 0).any())
+                absorbing |= not (changes < 0).any()
             elif not (
                 _counts_rows(values, changes)
                 or _NO_MEASURE.intersection(name_words(column.name)[-1:])
@@ -147,7 +148,7 @@ def _other_roles(
                 outcomes.append(column.name)
     sure = {"unit": unit.name, "time": time.name}
     named = [name for name in outcomes if fold(name) in ("y", "outcome")]
-    for role, names in ("outcome", named or outcomes), ("treatment", lasting and flags):
+    for role, names in ("outcome", named or outcomes), ("treatment", flags if absorbing else []):
         sure |= {role: names[0]} if len(names) == 1 else {}
     others = {"outcome": outcomes, "treatment": flags, "adoption": adoptions}
     return sure, {role: names for role, names in others.items() if names and role not in sure}
