@@ -70,17 +70,19 @@ class EstimatesPlot(_EstimandPlot):
     fallback = True
 
     estimand: str | None = Field(
-        None, description="The estimand to show; by default the first with several rows."
+        None,
+        description="The estimand to show; by default the first with several rows, and in an "
+        "overlay the first that all results have.",
     )
 
     def heading(self, result: Result) -> str:
         return self.shows(result).title()
 
     def shows(self, result: Result) -> EstimandView:
-        return EstimandView.find(result, self.estimand or _default_name([result]), self.of)
+        return EstimandView.find(result, self.estimand or _default_name(result), self.of)
 
     def overlay(self, results: Mapping[str, Result], canvas: Canvas) -> str:
-        name = self.estimand or _default_name(list(results.values()))
+        name = self.estimand or _shared_name(list(results.values()))
         views = {title: EstimandView.find(fit, name, self.of) for title, fit in results.items()}
         if next(iter(views.values())).layout in _SERIES:
             overlay_series(views, canvas)
@@ -119,16 +121,17 @@ def _along_time(rows: pd.DataFrame) -> bool:
     return bool(rows["time"].notna().all() and rows["time"].is_unique and len(rows) > 1)
 
 
-def _default_name(results: Sequence[Result]) -> str:
-    """Of the estimands that all the results have, the first with several rows."""
-    shared = [
-        estimand
-        for estimand in EstimandView.all(results[0])
-        if all(estimand.name in result.about["inference"] for result in results)
-    ]
-    if not shared:
-        raise PanelweaveError("These results have no estimand in common. Fit them with the same.")
-    return max(shared, key=lambda estimand: len(estimand.tidy) > 1).name
+def _default_name(result: Result) -> str:
+    """The first estimand with several rows, or else the first."""
+    return max(EstimandView.all(result), key=lambda estimand: len(estimand.tidy) > 1).name
+
+
+def _shared_name(results: Sequence[Result]) -> str:
+    """The first estimand that all the results have."""
+    for estimand in EstimandView.all(results[0]):
+        if all(estimand.name in result.about["inference"] for result in results):
+            return estimand.name
+    raise PanelweaveError("These results have no estimand in common. Fit them with the same.")
 
 
 def _draw_list(estimand: EstimandView, rows: pd.DataFrame, canvas: Canvas) -> None:
