@@ -42,10 +42,20 @@ class Pools:
 class Block:
     """One rectangular problem: what would `rows` x `columns` have been under `arm`?
 
-    `donors` are under that arm in `columns`; donors and rows are all untreated in `anchors`.
-    Every index is sorted. A row that is also a donor must be left out of its own pool.
-    `received` is the rows' own arm, where a reducer splits a cohort by it. `variant` tells apart
-    blocks that share their first column and their last anchor.
+    Attributes
+    ----------
+    rows, columns
+        The cells that are wanted. Like every index here, they are sorted.
+    donors
+        Rows that are under `arm` in `columns`. One that is also in `rows` is not its own donor.
+    anchors
+        Columns in which the donors and the rows are all untreated.
+    arm, received
+        The arm asked about; and the rows' own, where a reducer splits a cohort by it.
+    pools
+        What a method that pools several outcomes may use of each.
+    variant
+        Tells apart blocks that share their first column and their last anchor.
     """
 
     rows: Index

@@ -18,14 +18,22 @@ Rows = Mapping[str, Any]
 
 @attrs.frozen(eq=False)
 class Patch:
-    """Row i of a block in panel column t is `left[i] @ right[t]`, plus any covariates' part.
+    """A block's counterfactual as two thin factors: row i in column t is `left[i] @ right[t]`.
 
-    `left` is (rows, r). `right` is (T, r), longer for forecasts, and is read at the block's
-    columns and, as the fit before treatment, at its anchors. `unit_weights` are over the donors,
-    for all rows together or for each, and `time_weights` over the anchors. `coefficients` (P,)
-    multiply the covariates. `state` is the method's own, for replications and its variances.
-    Where treatment ends or is anticipated, the framework fills in `stage`: the panel that the
-    method saw, and its rows and columns in the whole.
+    Attributes
+    ----------
+    left, right
+        (rows, r) and (T, r). `right` is longer for forecasts. It is read at the block's columns
+        and, as the fit before treatment, at its anchors.
+    unit_weights, time_weights
+        Over the donors, for all rows together or for each; and over the anchors.
+    coefficients
+        (P,): the covariates times these are added to every cell.
+    state
+        The method's own, for its refits and its variances.
+    stage
+        Set by the framework where treatment ends or is anticipated: the panel that the method
+        saw, and its rows and columns in the whole.
     """
 
     block: Block

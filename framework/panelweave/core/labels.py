@@ -17,12 +17,22 @@ from panelweave.numerics.arrays import Floats, Names
 class Labels:
     """Names, shared by a panel and all its resamples. Unit arrays are indexed by unit id.
 
-    `attributes` holds the unit-level columns that estimands asked for. With `simultaneous`,
-    the first half of the columns are the periods under control, and the second half the same
-    periods under each unit's other arm. `transform` names the function that the outcomes went
-    through, and `anticipation` counts the periods before adoption in which units already react.
-    Under a transform, `sizes` are the units' typical untreated outcomes in the user's units.
-    `baseline`, `predictors`, `spend` and `denominator` name the Panel's arrays of those roles.
+    Attributes
+    ----------
+    units, calendar, arms
+        The names of the units, the periods and the arms, control first.
+    outcomes, covariates, baseline, predictors, spend, denominator
+        The names of the Panel's arrays of those roles.
+    attributes
+        The unit-level columns that estimands asked for.
+    simultaneous
+        Whether the first half of the columns are the periods under control, and the second half
+        the same periods under each unit's other arm.
+    transform, sizes
+        The function that the outcomes went through; and if there is one, the units' typical
+        untreated outcomes in the user's units.
+    anticipation
+        How many periods before adoption units already react.
     """
 
     units: Names

@@ -26,10 +26,20 @@ def _numbered(stem: str, columns: Floats | None) -> tuple[str, ...]:
 class Pattern:
     """Who is treated when. It holds no outcomes, so a reducer cannot look at them.
 
-    `arms` is (1 or K, N, T): each cell's arm, 0 for control. `adoption` is each unit's first
-    treated column in the target layer, T for never. `eligible` marks permitted donors, `ids`
-    index the labels, and `reverses` says whether a treatment ever switches off. In a panel that
-    reaches a method with holes in it, `observed` (N, T) marks the cells that have their data.
+    Attributes
+    ----------
+    arms
+        (1 or K, N, T): each cell's arm, 0 for control.
+    adoption
+        (N,): each unit's first treated column in the target layer, T for never.
+    eligible
+        (N,): the units that may be donors.
+    ids, labels
+        (N,): each row's place in `labels.units`. In a resample, ids may repeat.
+    reverses
+        Whether a treatment ever switches off.
+    observed
+        (N, T): the cells that have their data. It is set where a method gets a panel with holes.
     """
 
     arms: Index = attrs.field(converter=_frozen)
@@ -88,13 +98,26 @@ class Pattern:
 
 @attrs.frozen(eq=False)
 class Panel:
-    """Outcomes (K, N, T) with NaN for holes, the target layer first, and all that goes with them.
+    """The data of N units over T periods, as read-only arrays.
 
-    `covariates` is (P, N, T). `weights` (N,) weigh the treated units in every average.
-    `clusters` (N,) are integer codes. `complete` promises that there is no NaN anywhere, and
-    `notes` are the warnings from reading. The other roles are None unless they were given:
-    `baseline` and `predictors` describe each unit before treatment, (N, number of columns), and
-    `spend` and `denominator` are (N, T). All of them follow their rows through every resample.
+    Attributes
+    ----------
+    outcomes
+        (K, N, T), with NaN for holes. The first layer is the target, `y`.
+    pattern
+        Who is treated when.
+    covariates
+        (P, N, T).
+    weights, clusters
+        (N,): each treated unit's weight in every average, and integer codes or None.
+    complete
+        Whether no outcome or covariate is missing.
+    notes
+        The warnings from reading the data.
+    baseline, predictors
+        (N, columns), or None: what describes each unit before treatment.
+    spend, denominator
+        (N, T), or None.
     """
 
     outcomes: Floats = attrs.field(converter=_frozen)

@@ -14,9 +14,10 @@ from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.estimands.averages import Att, attribute
 from panelweave.estimands.effect import Effect
-from panelweave.estimands.functional import Functional, effect_term
+from panelweave.estimands.functional import Functional
 from panelweave.estimands.interface import EstimandTrait
 from panelweave.estimands.presentation import Presentation
+from panelweave.estimands.timing import ByCohortAndPeriod
 from panelweave.numerics.arrays import Flags, Floats, Index
 from panelweave.parts.component import ByLabel
 
@@ -68,7 +69,7 @@ class Contrast(Effect):
             )
 
 
-class Trend(Effect):
+class Trend(ByCohortAndPeriod):
     """The effect's slope per calendar step, averaged over the blocks of the adoption staircase."""
 
     name = "trend"
@@ -77,16 +78,8 @@ class Trend(Effect):
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         pattern, periods = panel.pattern, panel.pattern.periods
-        terms = tuple(
-            effect_term(
-                panel,
-                patch,
-                pattern.adoption[patch.block.rows, None] * periods + patch.block.columns,
-                by_column=True,
-            )
-            for patch in counterfactual.patches
-        )
-        keys = np.unique(np.concatenate([term.keys[term.mass() > 0] for term in terms]))
+        means = super().define(panel, counterfactual)
+        keys = np.unique(np.concatenate([term.keys[term.mass() > 0] for term in means.terms]))
         cohorts, columns = np.divmod(keys, periods)
         stairs = np.searchsorted(np.unique(pattern.adoption), columns, side="right")
         blocks = np.unique(cohorts * (periods + 1) + stairs, return_inverse=True)[1]
@@ -100,7 +93,7 @@ class Trend(Effect):
             )
         members = ((blocks == block, spreads[block]) for block in spreads.nonzero()[0])
         slopes = [(keys[own], centred[own] / size) for own, size in members]
-        return Functional(periods * periods, terms, finish=functools.partial(_mean_slope, slopes))
+        return attrs.evolve(means, finish=functools.partial(_mean_slope, slopes))
 
 
 def _mean_slope(blocks: list[tuple[Index, Floats]], means: Floats) -> Floats:

@@ -202,13 +202,8 @@ class Event(OverTime):
                 )
 
 
-class CohortPeriod(Effect):
-    """The mean effect of each adoption cohort in each of its treated periods."""
-
-    name = "cohort_period"
-    presentation = Presentation(
-        title="{what} by cohort and {time}", units="effect", layout="cohort_period", group="adopted"
-    )
+class ByCohortAndPeriod(Effect):
+    """Means with the key `cohort * T + column`, where cohorts are numbered by adoption date."""
 
     _cohorts: tuple[int, ...] = ()
 
@@ -228,6 +223,15 @@ class CohortPeriod(Effect):
             keys = cohorts * periods + patch.block.columns
             terms.append(effect_term(panel, patch, keys, by_column=True))
         return Functional(len(dates) * periods, tuple(terms))
+
+
+class CohortPeriod(ByCohortAndPeriod):
+    """The mean effect of each adoption cohort in each of its treated periods."""
+
+    name = "cohort_period"
+    presentation = Presentation(
+        title="{what} by cohort and {time}", units="effect", layout="cohort_period", group="adopted"
+    )
 
     def effect_labels(self, panel: Panel, keys: Index) -> Mapping[str, Any]:
         cohorts, columns = np.divmod(keys, panel.pattern.periods)

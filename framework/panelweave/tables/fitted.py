@@ -1,5 +1,6 @@
 """The tables that describe a fit, read off any method's patches."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -128,17 +129,20 @@ def cohort_paths(fit: Fit, natural: bool = False) -> dict[int, tuple[Floats, Flo
             if date not in sums:
                 sums[date] = np.zeros((3, panel.pattern.periods))
             sums[date][:, columns] += [(dates == date) @ layer for layer in layers]
-    return {date: (ratio(a, mass), ratio(b, mass)) for date, (a, b, mass) in sorted(sums.items())}
+    return {
+        date: (ratio(observed, mass), ratio(modelled, mass))
+        for date, (observed, modelled, mass) in sorted(sums.items())
+    }
 
 
 def path_table(fit: Fit) -> pd.DataFrame:
     """Each cohort's mean path, observed and counterfactual, with any time weights."""
     pattern, periods = fit.panel.pattern, fit.panel.labels.periods
-    time_weights = np.full((pattern.periods, pattern.periods), np.nan)
+    time_weights = defaultdict[int, Floats](lambda: np.full(pattern.periods, np.nan))
     for patch in opening_patches(fit.panel, fit.counterfactual):
         if patch.time_weights is not None:
             date = pattern.adoption[patch.block.rows[0]]
-            time_weights[date, patch.block.anchors] = patch.time_weights.dense()[:, 0]
+            time_weights[date][patch.block.anchors] = patch.time_weights.dense()[:, 0]
     paths = cohort_paths(fit, natural=True)
     for date, (observed, _) in paths.items():
         # Before and after a spell there may be outcomes with no counterfactual beside them.
@@ -201,7 +205,9 @@ def weight_table(fit: Fit, unit: Any = None) -> pd.DataFrame:
     pieces, entries = [], 0
     covered = {(patch.block.key, len(patch.block.donors)) for patch in counterfactual.arms}
     effects = [
-        p for p in counterfactual.patches if (p.block.key, len(p.block.donors)) not in covered
+        patch
+        for patch in counterfactual.patches
+        if (patch.block.key, len(patch.block.donors)) not in covered
     ]
     for patch in (*effects, *counterfactual.arms):
         block, targets = patch.block, wanted[patch.block.rows].nonzero()[0]
