@@ -18,6 +18,11 @@ def recency(periods: Index, half_life: float | Floats) -> Floats:
 
 def donor_periods(problem: pw.WeightProblem) -> Index:
     """The panel's column of each donor, in a problem of time weights."""
+    if problem.periods is not None:
+        raise pw.PanelweaveError(
+            "These weights go by a period's age, so they cannot weigh units. Use them as "
+            "`time_weights`; for unit weights that favour recent periods, use `recent`."
+        )
     return np.arange(problem.donors.shape[-1]) if problem.ids is None else problem.ids
 
 
@@ -72,11 +77,6 @@ class Decay(pw.WeightLearner):
 
     def _candidates(self, problem: pw.WeightProblem) -> tuple[Floats, Floats]:
         """(G,) half-lives, longest first, and the (n, G) weights that they give."""
-        if problem.periods is not None:
-            raise pw.PanelweaveError(
-                "`decay` weighs periods by their age, so it cannot weigh units. Use it as "
-                "`time_weights`; for unit weights that favour recent periods, use `recent`."
-            )
         periods = donor_periods(problem)
         longest = 4.0 * (np.ptp(periods) + 1)
         half_lives = np.geomspace(longest, _SHORTEST_HALF_LIFE, _HALF_LIVES_TRIED)

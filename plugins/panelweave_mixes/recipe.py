@@ -2,12 +2,21 @@
 
 from typing import Any
 
-_AUGMENTED = {"name": "sdid", "unit_weights": "augmented"}
-_RECENT = {"name": "sdid", "unit_weights": "recent", "time_weights": "decay"}
 
-RECOMMENDED: list[dict[str, Any]] = [
-    _AUGMENTED,
-    _RECENT,
-    {"name": "relative", "method": _AUGMENTED},
-    {"name": "relative", "method": _RECENT},
+def _sdid(unit_weights: Any, time_weights: str, **options: Any) -> dict[str, Any]:
+    return {"name": "sdid", "unit_weights": unit_weights, "time_weights": time_weights, **options}
+
+
+def _relative(method: dict[str, Any]) -> dict[str, Any]:
+    return {"name": "relative", "method": method}
+
+
+_BOTH = {"name": "average", "members": ["similarity", {"name": "recent", "share": 0.125}]}
+
+RECOMMENDED = [
+    # The only member for logs and for outcomes that may be negative, so it has to do well alone.
+    _sdid(_BOTH, "extrapolated", penalty=0.5),
+    _relative(_sdid("similarity", "extrapolated")),
+    _relative(_sdid("recent", "extrapolated")),
+    _relative(_sdid({"name": "similarity", "power": 2.0}, "decay")),
 ]

@@ -22,7 +22,10 @@ from panelweave.numerics.spectral import (
 )
 from panelweave.parts.component import Capability, Component, offering
 
-Rank = Annotated[int, pydantic.Field(ge=1)] | Literal["gavish_donoho", "cv", "elbow", "energy"]
+Rank = (
+    Annotated[int, pydantic.Field(ge=1, le=10**6)]
+    | Literal["gavish_donoho", "cv", "elbow", "energy"]
+)
 
 
 class SubspaceTrait(Capability):
