@@ -13,9 +13,9 @@ import panelweave as pw
 from panelweave.toolkit import Index, counted, label_text, listing, span, without_donors
 from panelweave_checks.faults import Fault, find_faults
 from panelweave_checks.mean_effect import MeanEffect, rough_error
+from panelweave_checks.outages import OUTAGE_SHARE, OUTAGE_UNITS
 from panelweave_checks.wording import effect_writer
 
-_OUTAGE_SHARE, _OUTAGE_UNITS = 0.2, 3
 _MOVED, _MOVED_BY_GROSS = 1.0, 0.25
 """Standard errors by which a jump, and a gross fault, must move the estimate for a caution."""
 _WIDENED = 2.0
@@ -45,9 +45,9 @@ class Screen(NamedTuple):
 
         hit = np.zeros(end, np.intp)
         for fault in faults:
-            hit[fault.columns] += not fault.treated and fault.size > 1
+            hit[fault.columns] += fault.gross and not fault.treated
         exposed = np.array([(panel.pattern.adoption[is_donor] > at).sum() for at in range(end)])
-        outage = hit >= np.maximum(_OUTAGE_SHARE * exposed, _OUTAGE_UNITS)
+        outage = hit >= np.maximum(OUTAGE_SHARE * exposed, OUTAGE_UNITS)
         if outage[panel.pattern.adoption.min() :].all():
             outage[:] = False  # No period would be left, so the units have to go.
         single = [f for f in faults if not f.ambiguous and not outage[f.columns].all()]
@@ -63,7 +63,7 @@ class Screen(NamedTuple):
     @property
     def gross(self) -> bool:
         """Whether what is left out is hardly ever real."""
-        return any(fault.gross for fault in (*self.single, *self.in_outage))
+        return bool(len(self.periods)) or any(fault.gross for fault in self.single)
 
     @property
     def in_outage(self) -> list[Fault]:
@@ -138,12 +138,13 @@ class DataFaults(pw.Diagnostic):
         bar = np.fmax((_MOVED_BY_GROSS if screen.gross else _MOVED) * error, rounding)
         moved = abs(change) > bar
         widened = screen.gross and effect.se > _WIDENED * se + rounding
-        if not (moved or widened):
+        if not (moved or widened or len(screen.periods)):
             verdict: Literal["ok", "unclear"] = "unclear" if doubts or screen.gross else "ok"
             return pw.Diagnosis(
                 verdict, change, f"{detail}, much the same. {doubt}".strip(), tables
             )
-        detail += f", not {write(effect.estimate)}" if moved else ", with a much narrower interval"
+        detail += f", not {write(effect.estimate)}" * bool(moved)
+        detail += ", with a much narrower interval" * bool(widened and not moved)
         headline = f"Caution: {seen}. {without}."
         detail = f"{detail}. If it is no real change, {advice}. {doubt}".strip()
         return pw.Diagnosis("caution", change, detail, tables, headline=headline)

@@ -8,6 +8,7 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index, column_medians, thinned
+from panelweave_checks.outages import OUTAGE_SHARE, outages
 
 _JUMP = 6.0
 """Standard deviations of a donor's own changes, beyond the others', that make a jump."""
@@ -144,12 +145,20 @@ def find_faults(panel: pw.Panel, donors: Index, end: int) -> list[Fault]:
         return np.array_split(rows, -(-len(rows) * (end - first) // _CELLS_AT_ONCE))
 
     by_level = donors[np.argsort(outcomes[donors, 0])]
-    course = CommonCourse.of(untreated(thinned(by_level, _MOST_REFERENCE)), start)
+    reference = untreated(thinned(by_level, _MOST_REFERENCE))
+    course = CommonCourse.of(reference, start)
     # A logarithm of zero is an amount of one, and nothing special.
     has_zero = panel.labels.transform in (None, "log1p")
     faults: list[Fault] = []
     for rows in pieces(donors):
         faults += _donor_faults(course, rows, untreated(rows), start, onsets[rows], has_zero)
+    if any(outages(panel.labels.natural(reference), start)):
+        hits = list(outages(panel.labels.natural(untreated(donors)), start))
+        # An outage bends the common course, so the others' jumps in and out of it mean nothing.
+        bent = {int(column) for _, columns, _ in hits for column in (columns[0], columns[-1] + 1)}
+        faults = [f for f in faults if f.columns[0] not in bent or f.kind == "falls to zero"]
+        for at, columns, fell in hits:
+            faults.append(Fault(int(donors[at]), columns, "drops" if fell else "jumps", _GROSS))
     for rows in pieces(pattern.treated):
         amounts = panel.labels.natural(outcomes[rows])
         faults += _treated_faults(course, rows, outcomes[rows], amounts, onsets[rows])
@@ -174,7 +183,10 @@ def _donor_faults(
         scores[:, 1:] * scores[:, :-1] < -(sizes[:, :-1] ** 2) / 2
     )
     known, seen = np.isfinite(paths), time < onsets[:, None]
-    gone = _to_the_end(~known | ~seen) & seen & later & known[:, :start].any(axis=1)[:, None]
+    missing = (~known & seen).sum(axis=0) / seen.sum(axis=0).clip(1)
+    dark = missing >= max(OUTAGE_SHARE, 3 * np.median(missing))
+    gone = (_to_the_end(~known | ~seen) | dark) & ~known & seen & later
+    gone &= known[:, :start].any(axis=1)[:, None]
     stuck = _stuck(paths, np.full(len(rows), start))
 
     for at in (zeros | jumps | gone | stuck).any(axis=1).nonzero()[0].tolist():
@@ -206,7 +218,9 @@ def _stuck(paths: Floats, starts: Index) -> Flags:
     repeats = np.pad((np.diff(paths) == 0) & (paths[:, 1:] != 0), ((0, 0), (1, 0)))
     run = _to_the_end(repeats)
     unheard_of = ~(repeats & ~run).any(axis=1) & (starts > _LEAST_REPEATS)
-    stuck: Flags = run & (unheard_of & (run.sum(axis=1) >= _LEAST_REPEATS))[:, None]
+    lengths = run.sum(axis=1)
+    unheard_of &= (lengths >= _LEAST_REPEATS) & (lengths <= paths.shape[1] - starts)
+    stuck: Flags = run & unheard_of[:, None]
     return stuck
 
 

@@ -38,13 +38,12 @@ class Leads:
         panel, event = refits.fit.panel, pw.Estimand.build({"name": "event", "leads": "held_out"})
         if panel.labels.simultaneous:
             raise pw.PanelweaveError("Leads need periods before treatment.")
-        analysis = refits.mean(refits.variance, event, quick=False)
+        try:
+            analysis = refits.mean(refits.variance, event, quick=False)
+        except pw.PanelweaveError:
+            analysis = refits.mean(pw.VarianceEstimator.build("auto"), event, quick=False)
         assert analysis is not None
-        (target,), (inference,), (variance,) = (
-            analysis.targets,
-            analysis.inferences,
-            analysis.variances,
-        )
+        target, inference = analysis.targets[0], analysis.inferences[0]
         times = np.asarray(target.estimand.label(panel, target.keys)["time"], np.intp)
         if not (before := times < -panel.labels.anticipation).any() or target.base[before].all():
             raise pw.PanelweaveError("Held-out leads need two periods before treatment.")
@@ -52,7 +51,7 @@ class Leads:
         ended = np.append(False, np.logical_or.accumulate(np.diff(times) <= 0))
         treated = panel.pattern.treated
         sides = [panel.pattern.controls] if len(panel.pattern.controls) else [treated]
-        if pw.VarianceTrait.SCALED not in variance.traits():
+        if pw.VarianceTrait.SCALED not in analysis.variances[0].traits():
             sides.append(treated)
         groups = min(len(Groups.of(panel, rows)) for rows in sides)
         return cls(target, inference, times, before, ended, groups)
