@@ -4,7 +4,7 @@ import panelweave as pw
 from panelweave_checks.cross_check import CrossCheck
 from panelweave_checks.data_faults import DataFaults
 from panelweave_checks.fit_quality import Convergence, FitQuality, NegativeCounterfactuals
-from panelweave_checks.forecasts import Backtest, ForecastWarnings
+from panelweave_checks.forecasts import ForecastWarnings, PastForecasts
 from panelweave_checks.leads import HeldOutLeads
 from panelweave_checks.leads_plot import HeldOutLeadsPlot
 from panelweave_checks.leave_one_out import LeaveOneOut, OneDonor
@@ -30,7 +30,7 @@ class Trust(pw.Diagnostic):
 @pw.hookimpl
 def panelweave_diagnostics() -> list[type]:
     return [
-        Backtest,
+        PastForecasts,
         Convergence,
         CrossCheck,
         DataFaults,

@@ -80,9 +80,6 @@ class PastForecasts(pw.Diagnostic):
         return diagnosis
 
 
-Backtest = PastForecasts
-
-
 class ForecastWarnings(pw.Diagnostic):
     """Warns of forecasts that explode, or that lose a brief backtest to a naive forecast."""
 

@@ -1,13 +1,17 @@
 """Two forecasters, weighted for each series by how well they would have forecast it."""
 
 import contextlib
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
+import pydantic
 from scipy import special
 
 import panelweave as pw
-from panelweave.toolkit import Floats
+from panelweave.toolkit import Flags, Floats, UnitForecast
+from panelweave_focus.first_cycle import LONGEST_CYCLE, first_cycle_forecast
 
 _MOST_REFITS = 12
 _FEWEST_ERRORS = 3
@@ -21,19 +25,34 @@ class Blend(pw.Forecaster):
     """An autoregression where series clearly revert to a mean, and smoothing where they do not.
 
     The two are weighted for each series by their one-step errors over the history. The first has
-    a head start if its dynamics are stable, and a handicap if they are near a unit root.
+    a head start if its dynamics are stable, and a handicap if they are near a unit root. Neither
+    can learn a season before it has come twice, so until then it is learnt from all the units.
     """
 
     name = "blend"
     offers = frozenset({pw.ForecasterTrait.GAPS, pw.ForecasterTrait.LINEARISED})
+    format_2: ClassVar[Mapping[str, Any]] = {"first_cycle": False}
 
     forecaster: pw.Forecaster = pw.slot("var", "Gets the weight that its errors earn.")
     fallback: pw.Forecaster = pw.slot("smoothing", "Gets the rest, or all if the first refuses.")
+    first_cycle: bool = pydantic.Field(
+        True, description="With one to two cycles of history, learn the season from the units."
+    )
 
     def traits(self) -> frozenset[str]:
         return self.offers & (
             self.forecaster.traits() & self.fallback.traits() | {pw.ForecasterTrait.GAPS}
         )
+
+    def forecast_units(
+        self, paths: Floats, pool: Flags, horizon: int, cycle: int | None
+    ) -> UnitForecast | None:
+        """The units' seasonal forecasts, while the history is too short for the factors'."""
+        if not (self.first_cycle and cycle and cycle <= LONGEST_CYCLE):
+            return None
+        if not cycle <= paths.shape[1] < 2 * cycle:
+            return None
+        return first_cycle_forecast(paths, pool, horizon, cycle)
 
     def forecast(self, series: Floats, horizon: int, cycle: int | None) -> pw.Forecast:
         second = self.fallback(series, horizon, cycle)

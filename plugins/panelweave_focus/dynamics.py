@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Index, Remainder, counted, last_stretch
+from panelweave.toolkit import Floats, Index, Remainder, UnitForecast, counted, last_stretch
 from panelweave_focus.extrapolation import unsupported_moves
 from panelweave_focus.factors import FactorModel, TooFewCellsError
 
@@ -20,7 +20,8 @@ class ArmForecast:
     `history` holds the factors less `origin`, one row per calendar step and NaN at the gaps;
     `places` are the rows that are known. The `forecast` starts where the history ends, which is
     `lead` steps before the panel does. `remainder` is each unit's last residual, if residuals
-    persist, and `discount` is taken off its forecasts (see `unsupported_moves`).
+    persist, and `discount` is taken off its forecasts (see `unsupported_moves`). They are mixed
+    with the `unit_forecast`, if the forecaster gave one.
     """
 
     factors: FactorModel
@@ -32,11 +33,13 @@ class ArmForecast:
     forecast: pw.Forecast
     remainder: Remainder | None = None
     discount: Floats | float = 0.0
+    unit_forecast: UnitForecast | None = None
 
     @property
     def future(self) -> Floats:
         """(horizon, r): the factors after the panel's end."""
-        return self.origin + np.asarray(self.forecast.mean)[self.lead :]
+        future: Floats = self.origin + np.asarray(self.forecast.mean)[self.lead :]
+        return future
 
     def cells(self) -> Floats:
         """(rows, horizon): equation 12."""

@@ -11,6 +11,7 @@ import panelweave as pw
 from panelweave.toolkit import Floats, Spread, cell_intervals, untreated_holes
 from panelweave_focus.method import Focus
 from panelweave_focus.noise import UnitNoise
+from panelweave_focus.unit_forecasts import mixed_spread
 
 
 def through_loadings(loadings: Floats, covariances: Floats) -> Floats:
@@ -80,7 +81,10 @@ class ForecastVariance(pw.VarianceEstimator):
 
     def infer(self, fit: pw.Fit, targets: Sequence[pw.Target]) -> list[pw.Inference]:
         notes: list[str] = []
-        spreads = {patch: self.spread(fit, patch, notes) for patch in fit.counterfactual.forecasts}
+        spreads = {
+            patch: mixed_spread(patch.state, self.spread(fit, patch, notes), self.interval)
+            for patch in fit.counterfactual.forecasts
+        }
         covered = "the conditional mean" if self.interval == "mean" else "the outcome"
         how = f"{self.source()}, for {covered}"
         return [cell_intervals(target, spreads, fit.level, how, notes) for target in targets]

@@ -28,6 +28,7 @@ from panelweave_focus.forecasters import Var, no_cycle
 from panelweave_focus.pairwise import INEXACT
 from panelweave_focus.refining import converged
 from panelweave_focus.subspaces import LEAST_SQUARES, PAIRWISE, RefinedPca, declares
+from panelweave_focus.unit_forecasts import with_unit_forecast
 
 
 class Focus(pw.Method):
@@ -194,9 +195,9 @@ class Focus(pw.Method):
     def _forecast(self, panel: pw.Panel, factors: FactorModel, horizon: int) -> ArmForecast:
         steps = panel.labels.calendar.steps
         arm_forecast = forecast_arm(factors, steps, self.forecaster, horizon, self.season(panel))
-        if not self.persistence or (self.persistence == "auto" and not self.center):
-            return arm_forecast
-        return with_remainders(arm_forecast, panel, self.persistence)
+        if self.persistence and (self.persistence != "auto" or self.center):
+            arm_forecast = with_remainders(arm_forecast, panel, self.persistence)
+        return with_unit_forecast(arm_forecast, panel, self.forecaster)
 
     def _warnings(
         self,
@@ -301,6 +302,8 @@ def _forecasts(panel: pw.Panel, arm: int, arm_forecast: ArmForecast) -> pw.Patch
     left[:, -1] -= arm_forecast.discount
     if arm_forecast.remainder is not None:
         left, right = arm_forecast.remainder.added(left, right, len(future))
+    if arm_forecast.unit_forecast is not None:
+        left, right = arm_forecast.unit_forecast.added(left, right)
     return pw.Patch(block, left, right, state=arm_forecast)
 
 

@@ -13,11 +13,11 @@ import numpy as np
 import panelweave as pw
 from panelweave.estimands.averages import Att
 from panelweave.pipeline.analysis import analyse
-from panelweave.studies.backtests import Trial
-from panelweave.studies.config import PlanConfig
-from panelweave.studies.planning.limits import Limits
-from panelweave.studies.planning.rehearsals import Rehearsals, baseline
+from panelweave.studies.planning.backtesting import Backtester
+from panelweave.studies.planning.config import PlanConfig
+from panelweave.studies.planning.constraints import Constraints
 from panelweave.studies.planning.search import Tracking, best_sets
+from panelweave.studies.planning.windows import Window
 
 STORES = Path(__file__).resolve().parents[3] / "shared/data/store_sales.csv"
 
@@ -34,11 +34,11 @@ def markets(count=210, days=730):
 
 def large(jobs=2):
     start, processor = time.perf_counter(), time.process_time()
-    found = pw.plan({"data": {}, "size": 10, "duration": 28}, markets(), jobs=int(jobs))
+    plan = pw.plan({"data": {}, "size": 10, "duration": 28}, markets(), jobs=int(jobs))
     print(
         f"10 of 210 markets, 730 days, {jobs} jobs: {time.perf_counter() - start:.0f} s (target "
         f"60), {time.process_time() - processor:.0f} s of processor time in the main process; "
-        f"detectable {found.summary.detectable_percent[0]:.2f}%"
+        f"detectable {plan.summary.detectable_percent[0]:.2f}%"
     )
 
 
@@ -49,25 +49,29 @@ def small(stores=20, size=3, weeks=8):
     roles = pw.DataConfig(unit="store", time="week", outcome="sales")
     panel = pw.Panel.of(pw.read_panel(STORES, roles).y[:stores].copy())
     config = PlanConfig(data={}, size=size, duration=weeks)
-    limits, none = Limits.of(panel, config), pw.VarianceEstimator.build("none")
+    constraints, none = Constraints.of(panel, config), pw.VarianceEstimator.build("none")
     sets = np.array(list(itertools.combinations(range(stores), size)))
-    rows, starts = [*map(limits.rows, sets)], range(31, 136, weeks)
+    rows, starts = [*map(constraints.rows, sets)], range(31, 136, weeks)
 
-    def error(trial):
-        found = analyse(trial.of(panel), config.method, [Att()], none, diagnose=False)
-        return 100 * abs(found.targets[0].estimates[0]) / baseline(panel, trial)
+    def error(members, start):
+        window = Window((members,), (0,), start, weeks)
+        analysis = analyse(window.of(panel), config.method, [Att()], none, diagnose=False)
+        return 100 * abs(analysis.targets[0].estimates[0]) / window.baseline(panel)
 
-    errors = np.array([[error(Trial(each, at, weeks)) for at in starts] for each in rows])
+    errors = np.array([[error(members, at) for at in starts] for members in rows])
     means, agreed = [], []
     for place, at in list(enumerate(starts))[5:]:
-        tracking = Tracking.of(panel, limits, at)
+        tracking = Tracking.of(panel, constraints, at)
         exact = np.sort(tracking.among(np.arange(stores))(sets))[:5]
-        _, found = best_sets(tracking, limits, limits.first(size), 5, np.random.default_rng(0))
-        agreed.append(np.allclose(found, exact))
-        past = Rehearsals(panel.during(np.arange(at)), config, limits, None, None)
-        planned = [*map(rows.index, past.picks(limits.first(size), weeks, [at])[at])]
+        _, searched = best_sets(
+            tracking, constraints, constraints.first(size), 5, np.random.default_rng(0)
+        )
+        agreed.append(np.allclose(searched, exact))
+        past = Backtester(panel.during(np.arange(at)), config, constraints, None, None)
+        picks = past.picks(constraints.first(size), weeks, [at])[at]
+        planned = [rows.index(members) for (members,) in picks]
         tried = np.argsort((errors[:, place - 5 : place] ** 2).sum(axis=1))[:5]
-        means.append([errors[each, place].mean() for each in (planned, tried, slice(None))])
+        means.append([errors[chosen, place].mean() for chosen in (planned, tried, slice(None))])
     plan, every, random = np.mean(means, axis=0)
     print(
         f"{len(sets):,} sets, {len(agreed)} dates: the search found the five best tracked sets on "

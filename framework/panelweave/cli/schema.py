@@ -7,7 +7,8 @@ from pydantic.json_schema import models_json_schema
 from panelweave.config import Config
 from panelweave.parts.hooks import HOOKS
 from panelweave.parts.registry import registry
-from panelweave.studies.config import CompareConfig, PlanConfig, StudyConfig
+from panelweave.studies.config import CompareConfig, StudyConfig
+from panelweave.studies.planning.config import PlanConfig
 
 
 def config_schema(kind: str) -> dict[str, Any]:

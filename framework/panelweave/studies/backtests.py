@@ -5,7 +5,7 @@ import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -23,7 +23,6 @@ from panelweave.resampling.placebos import Placebos
 from panelweave.studies.design import Design, Draw
 from panelweave.studies.matching import Matching
 
-Rows = tuple[int, ...]
 _FEWEST_CONTROLS = 3
 _MOST_CASES_TO_LIST = 10_000
 _ENOUGH_CASES = 10
@@ -188,36 +187,6 @@ class PlaceboPeriods(BacktestDesign):
         if early := int((dates - shifts[-1] < 2).sum()):
             notes.append(f"Up to {counted(early, 'early adopter')} had to leave a backtest.")
         return [Note("backtests_moved_earlier", text) for text in notes]
-
-
-class Trial(NamedTuple):
-    """Some rows, treated for `duration` periods from the column `start`."""
-
-    rows: Rows
-    start: int
-    duration: int
-
-    def of(self, history: Panel) -> Panel:
-        """The history up to the trial's end, under its treatment."""
-        past = history.during(np.arange(self.start + self.duration))
-        arms = np.zeros(past.y.shape, bool)
-        arms[self.rows, self.start :] = True
-        return past.with_arms(arms).with_outcomes(past.outcomes)
-
-
-class Trials(Design):
-    """Given units are treated in given windows of an untreated history."""
-
-    name = "trials"
-
-    panel: Any = pydantic.Field(description="The history.")
-    trials: Any = pydantic.Field(description="One for each replication.")
-
-    def draw(self, rng: np.random.Generator) -> Draw:
-        return self.draw_numbered(rng, int(rng.integers(len(self.trials))))
-
-    def draw_numbered(self, rng: np.random.Generator, replication: int) -> Draw:
-        return Draw(self.trials[replication % len(self.trials)].of(self.panel), Att(), np.zeros(1))
 
 
 def blinded(panel: Panel) -> Panel:

@@ -9,17 +9,17 @@ from matplotlib.figure import Figure
 from panelweave.numerics.arrays import Floats, Names
 from panelweave.report.style import WIDTH, Colour, new_figure
 from panelweave.report.time_axis import TimeAxis
-from panelweave.studies.planning.outlook import Outlook
+from panelweave.studies.planning.expected_power import ExpectedPower
 
 
 def power_figure(
-    curve: pd.DataFrame, outlook: Outlook, power: float, width: float = WIDTH
+    curve: pd.DataFrame, expected: ExpectedPower, power: float, width: float = WIDTH
 ) -> Figure:
     """Power against the size of the effect, with the detectable effect marked."""
     figure, (ax,) = new_figure(width=width, height=3.2)
-    percent = not math.isnan(outlook.percent)
+    percent = not math.isnan(expected.percent)
     ax.plot(curve["effect_percent" if percent else "effect"], 100 * curve["power"])
-    if math.isfinite(least := outlook.percent if percent else outlook.detectable):
+    if math.isfinite(least := expected.percent if percent else expected.detectable):
         ax.plot(
             [0, least, least], [100 * power, 100 * power, 0], ":", color=Colour.GREY, linewidth=1
         )
@@ -30,23 +30,27 @@ def power_figure(
     return figure
 
 
-def backtest_figure(outlook: Outlook, periods: Names, width: float = WIDTH) -> Figure:
+def backtest_figure(expected: ExpectedPower, periods: Names, width: float = WIDTH) -> Figure:
     """The set's estimates and intervals by window, over the errors of the earlier picks."""
     figure, (ax,) = new_figure(width=width, height=3.4)
-    own, earlier, percent = outlook.own, outlook.earlier, not math.isnan(outlook.percent)
+    own, earlier, percent = (
+        expected.backtests,
+        expected.earlier_picks,
+        not math.isnan(expected.percent),
+    )
     time_axis = TimeAxis(periods.tolist())
 
     def shown(rows: pd.DataFrame, name: str) -> Floats:
-        return (outlook.percents if percent else outlook.amounts)(
+        return (expected.percents if percent else expected.amounts)(
             (rows[name] / rows["scale"]).to_numpy()
         )
 
-    if set(earlier["rows"]) - {outlook.rows}:
+    if set(earlier["assignment"]) - {expected.window.assignment}:
         label = "sets picked before the window"
         x = time_axis.x[earlier["start"]]
         ax.plot(x, shown(earlier, "estimate"), "o", color=Colour.GREY, ms=3, alpha=0.7, label=label)
     x, estimates = time_axis.x[own["start"]], shown(own, "estimate")
-    ends = [shown(own, side) for side in ("lower", "upper")]
+    ends: Floats = np.array([shown(own, side) for side in ("lower", "upper")])
     ax.vlines(x, *np.where(np.isfinite(ends), ends, estimates), color=Colour.BLUE, linewidth=1.2)
     ax.plot(x, estimates, "D", color=Colour.BLUE, ms=5, label="this set")
     ax.axhline(0, color=Colour.GREY, linewidth=0.8, zorder=0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from panelweave.core.panel import Panel
 from panelweave.numerics.arrays import Floats, Index
-from panelweave.studies.planning.limits import Limits
+from panelweave.studies.planning.constraints import Constraints
 
 _RIDGE = 2.0
 """In variances of the typical unit. It favours sets that even weights on many donors can track."""
@@ -33,17 +33,21 @@ class Tracking:
 
     With P the inverse of the paths' covariance plus the ridge, the set S with weights u has the
     squared error u' inv(P[S, S]) u, less its own ridge. P is `diag(1 / ridge) - factor factor'`.
+    `paths` are the groups' departures from the common path. Errors are judged against `levels`,
+    and arms should have equal `sizes`.
     """
 
     factor: Floats
     ridge: Floats
     weights: Floats
     levels: Floats
+    paths: Floats
+    sizes: Floats
 
     @classmethod
-    def of(cls, panel: Panel, limits: Limits, periods: int) -> Self:
+    def of(cls, panel: Panel, constraints: Constraints, periods: int) -> Self:
         """From the first `periods` of the history alone. Later ones count for more."""
-        rows, starts = limits.groups.rows, limits.groups.starts
+        rows, starts = constraints.groups.rows, constraints.groups.starts
         y, weights = panel.y[rows, :periods], panel.weights[rows].clip(1e-12)
         known = np.isfinite(y)
         recency = known * np.arange(1.0, periods + 1)
@@ -68,7 +72,9 @@ class Tracking:
             np.column_stack([paths, shock]) / np.sqrt(ridge)[:, None], full_matrices=False
         )
         factor = left * values / np.hypot(1, values) / np.sqrt(ridge)[:, None]
-        return cls(factor, ridge, mass, np.add.reduceat(weights * levels, starts))
+        amounts = levels if panel.labels.transform is None else mean(panel.labels.amounts(y))[:, 0]
+        levels, sizes = np.add.reduceat(weights * [levels, amounts], starts, axis=1)
+        return cls(factor, ridge, mass, levels, paths, sizes)
 
     def among(self, groups: Index) -> Callable[[Index], Floats]:
         """The errors of (sets, size) of these groups, over their level, up to a common scale."""
@@ -90,36 +96,42 @@ class Tracking:
         ridge = self.ridge[groups]
         squares = 1 / (1 / ridge - (self.factor[groups] ** 2).sum(axis=1)) - ridge
         errors = np.sqrt(squares.clip(0)) * (self.weights / self.levels.clip(1e-150))[groups]
-        return groups[np.argsort(errors, kind="stable")[:most]]
+        steadiest: Index = groups[np.argsort(errors, kind="stable")[:most]]
+        return steadiest
+
+    def candidates(self, constraints: Constraints, first: Index) -> Index:
+        """The free groups to search among, with those of the allowed set `first`."""
+        steadiest = self.steadiest(constraints.free, _MOST_CANDIDATES)
+        return np.union1d(steadiest, first[len(constraints.forced) :])
 
 
 def best_sets(
-    tracking: Tracking, limits: Limits, first: Index, most: int, rng: np.random.Generator
+    tracking: Tracking, constraints: Constraints, first: Index, most: int, rng: np.random.Generator
 ) -> tuple[Index, Floats]:
     """Up to `most` allowed sets of the size of `first`, best first, and their tracking errors."""
-    forced, wanted = limits.forced, len(first) - len(limits.forced)
-    free = np.union1d(tracking.steadiest(limits.free, _MOST_CANDIDATES), first[len(forced) :])
+    forced, wanted = constraints.forced, len(first) - len(constraints.forced)
+    free = tracking.candidates(constraints, first)
     errors = tracking.among(np.append(forced, free))
     if math.comb(len(free), wanted) <= _MOST_TO_LIST:
-        sets = np.array([[*forced, *each] for each in itertools.combinations(free, wanted)])
-        sets = sets[limits.allow(sets)]
+        sets = np.array([[*forced, *others] for others in itertools.combinations(free, wanted)])
+        sets = sets[constraints.allow(sets)]
     else:
-        sets = np.unique(_walk(errors, limits, first, free, most, rng), axis=0)
-    found = errors(sets)
-    order = np.argsort(found, kind="stable")[:most]
-    return sets[order], found[order]
+        sets = np.unique(_walk(errors, constraints, first, free, most, rng), axis=0)
+    scores = errors(sets)
+    order = np.argsort(scores, kind="stable")[:most]
+    return sets[order], scores[order]
 
 
 def _walk(
     errors: Callable[[Index], Floats],
-    limits: Limits,
+    constraints: Constraints,
     first: Index,
     free: Index,
     most: int,
     rng: np.random.Generator,
 ) -> Index:
     """The better sets met by walkers that swap one or two members whenever that helps."""
-    size, fixed = len(first), len(limits.forced)
+    size, fixed = len(first), len(constraints.forced)
     scatter, steps = min(size - fixed + 2, 20), min(25 * (size - fixed) + len(free) // 8, 300)
     sets, scores = np.tile(first, (_WALKERS, 1)), np.full(_WALKERS, np.inf)
     met = [np.sort(first)[None]]
@@ -130,14 +142,14 @@ def _walk(
         for some in (every, every[::4]):
             moves[some, rng.integers(fixed, size, len(some))] = rng.choice(free, len(some))
         ordered = np.sort(moves)
-        valid = limits.allow(moves) & (np.diff(ordered) > 0).all(axis=1)
-        found = np.full(len(moves), np.inf)
-        found[valid] = errors(ordered[valid])
-        met.append(ordered[valid][np.unique(found[valid], return_index=True)[1][:most]])
+        valid = constraints.allow(moves) & (np.diff(ordered) > 0).all(axis=1)
+        move_scores = np.full(len(moves), np.inf)
+        move_scores[valid] = errors(ordered[valid])
+        met.append(ordered[valid][np.unique(move_scores[valid], return_index=True)[1][:most]])
         if step < scatter:
-            found[valid], scores[:] = rng.random(valid.sum()), np.inf
-        best = walkers * _MOVES + found.reshape(_WALKERS, -1).argmin(axis=1)
-        better = found[best] < scores
+            move_scores[valid], scores[:] = rng.random(valid.sum()), np.inf
+        best = walkers * _MOVES + move_scores.reshape(_WALKERS, -1).argmin(axis=1)
+        better = move_scores[best] < scores
         sets[better] = moves[best[better]]
         scores = errors(sets)
     return np.concatenate(met)

@@ -5,19 +5,20 @@ from typing import Self
 import attrs
 import numpy as np
 import pandas as pd
+lazy from scipy import optimize
 
 from panelweave.core.errors import PanelweaveError, counted, listing
 from panelweave.core.panel import Panel
 from panelweave.core.resample import Groups
 from panelweave.data.values.labels import select
 from panelweave.numerics.arrays import Flags, Floats, Index
-from panelweave.studies.config import PlanConfig
+from panelweave.studies.planning.config import PlanConfig
 
 _SLACK = 1 + 1e-12
 
 
 @attrs.frozen(eq=False)
-class Limits:
+class Constraints:
     """What is treated together is a group: a unit, or a whole cluster.
 
     `forced` and `free` index the groups. `loads` has each group's share and cost, by the key that
@@ -71,8 +72,26 @@ class Limits:
             within &= self.loads[key][sets].sum(axis=-1) <= cap * _SLACK
         return within
 
-    def first(self, size: int) -> Index:
-        """A set that is allowed, with the forced groups first, or a refusal that names why not."""
+    def first(self, size: int | None, arms: int = 1) -> Index:
+        """Allowed groups for all arms, the forced ones first, or a refusal that names why not.
+
+        Without a `size`, the forced groups are shared out.
+        """
+        if size is None and len(self.forced) % arms:
+            raise PanelweaveError(
+                f"`include` names {counted(len(self.forced), self.noun)}, which {arms} arms cannot "
+                "share equally. Give `size`, the number in each arm."
+            )
+        total = len(self.forced) if size is None else size * arms
+        try:
+            return self._allowed_set(total)
+        except PanelweaveError as refusal:
+            if arms == 1:
+                raise
+            text = f"With {arms} arms of {total // arms}, `size` counts as {total}. {refusal}"
+            raise PanelweaveError(text) from None
+
+    def _allowed_set(self, size: int) -> Index:
         wanted, some = size - len(self.forced), counted(size, self.noun)
         if wanted < 0:
             raise PanelweaveError(
@@ -88,27 +107,25 @@ class Limits:
                 f"`size` is {size}, but only {len(self.forced) + len(self.free)} may be treated. "
                 f"Lower it, or `exclude` fewer. {' '.join(self.notes)}".strip()
             )
-        found = np.append(self.forced, self.free[:wanted])
+        chosen = np.append(self.forced, self.free[:wanted])
         for key, cap in self.caps.items():
             load = self.loads[key]
-            found = np.append(self.forced, self.free[np.argsort(load[self.free])[:wanted]])
-            if (least := load[found].sum()) > cap * _SLACK:
+            chosen = np.append(self.forced, self.free[np.argsort(load[self.free])[:wanted]])
+            if (least := load[chosen].sum()) > cap * _SLACK:
                 among = ", with those of `include`," if len(self.forced) else ""
                 raise PanelweaveError(
                     f"`{key}` is {cap:.12g}, and the least that {some}{among} can come to is "
                     f"{least:.6g}. Raise it, or treat fewer."
                 )
-        if not self.allow(found) and not self.allow(found := self._within_all(wanted)):
+        if not self.allow(chosen) and not self.allow(chosen := self._within_all(wanted)):
             raise PanelweaveError(
                 f"No set of {some} keeps within both `max_share` and `budget`, though each can be "
                 "met alone. Raise one, or treat fewer."
             )
-        return found
+        return chosen
 
     def _within_all(self, wanted: int) -> Index:
         """A set within every cap if there is one, by integer programming."""
-        from scipy import optimize
-
         loads = np.array([self.loads[key] / (cap or 1.0) for key, cap in self.caps.items()])
         room = np.array([bool(cap) for cap in self.caps.values()]) - loads[:, self.forced].sum(1)
         count = np.ones((1, len(self.free)))
