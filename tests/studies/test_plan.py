@@ -277,9 +277,9 @@ def test_the_search_splits_twins_between_the_arms():
 def test_a_plan_of_arms_backtests_the_analysis_that_it_hands_over(tmp_path):
     frame = history(outcomes(20))
     planned = plan(frame, arms=3, top=1, variance="scaled_placebo", windows=2, out=tmp_path)
-    rows = pw.run(planned.analysis(0, start=27), frame).tidy()
+    rows = pw.run(planned.analysis(0, start=28), frame).tidy()
     ends = ["estimate", "lower", "upper"]
-    np.testing.assert_allclose(planned.backtests.query("start == 27")[ends], rows[ends][:3])
+    np.testing.assert_allclose(planned.backtests.query("start == 28")[ends], rows[ends][:3])
     pairs = [test.backtests.iloc[-1][ends] for test in planned._sets[0][0].differences]
     np.testing.assert_allclose(np.array(pairs, float), rows[ends][3:])
     curve = planned.power_curve(1, difference=True)
