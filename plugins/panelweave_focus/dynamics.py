@@ -41,6 +41,15 @@ class ArmForecast:
         future: Floats = self.origin + np.asarray(self.forecast.mean)[self.lead :]
         return future
 
+    @property
+    def shared_variance(self) -> Floats | None:
+        """(horizon,): the variance of the shocks to come in the units' mean, where it is known."""
+        if self.forecast.covariance is None:
+            return None
+        typical = self.factors.loadings[self.factors.pool].mean(axis=0)
+        variance: Floats = self.forecast.covariance[self.lead :] @ typical @ typical
+        return variance
+
     def cells(self) -> Floats:
         """(rows, horizon): equation 12."""
         return self.factors.levels[:, None] + self.factors.loadings @ self.future.T

@@ -276,7 +276,7 @@ def test_the_search_splits_twins_between_the_arms():
 
 def test_a_plan_of_arms_backtests_the_analysis_that_it_hands_over(tmp_path):
     frame = history(outcomes(20))
-    planned = plan(frame, arms=3, top=1, variance="scaled_placebo", windows=2, out=tmp_path)
+    planned = plan(frame, arms=3, top=1, variance="clustered", windows=2, out=tmp_path)
     rows = pw.run(planned.analysis(0, start=28), frame).tidy()
     ends = ["estimate", "lower", "upper"]
     np.testing.assert_allclose(planned.backtests.query("start == 28")[ends], rows[ends][:3])

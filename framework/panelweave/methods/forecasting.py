@@ -30,7 +30,10 @@ _FEWEST_AFTER_START = 6
 
 @attrs.frozen(eq=False)
 class _PathForecast:
-    """The forecasts of some rows are `left @ future.T`, mixed with any `unit_forecast`."""
+    """The forecasts of some rows are `left @ future.T`, mixed with any `unit_forecast`.
+
+    `shared_variance` (h,) is that of the shocks to come in the rows' mean, where it is known.
+    """
 
     rows: Index
     left: Floats
@@ -38,6 +41,7 @@ class _PathForecast:
     facts: dict[str, Any]
     notes: tuple[str, ...] = ()
     unit_forecast: UnitForecast | None = None
+    shared_variance: Floats | None = None
 
 
 @attrs.frozen(eq=False)
@@ -103,11 +107,12 @@ class Extension:
         history[places] = series
         facts: dict[str, Any] = {"periods": len(places)}
         future: Floats = np.zeros((self.horizon, 0))
-        notes = [*_calendar_notes(steps, columns)]
+        notes, covariance = [*_calendar_notes(steps, columns)], None
         if history.size:
             ahead = self.forecaster(history, int(ages[-1]) + self.horizon, self.cycle)
             future, facts = ahead.mean[ages[-1] :], facts | dict(ahead.facts)
             notes += ahead.notes
+            covariance = None if ahead.covariance is None else ahead.covariance[ages[-1] :]
         if separate:
             return _PathForecast(rows, future.T, np.eye(self.horizon), facts, tuple(notes))
         left = np.column_stack([(values - levels) @ series / len(series), levels])
@@ -115,11 +120,13 @@ class Extension:
         residuals = (values - left @ design.T) * seen
         remainder = Remainder.of(residuals, seen, pool, design, ages, self.persistence)
         facts |= {"rank": series.shape[1], "persistence": remainder.persistence}
+        typical = left[pool, :-1].mean(axis=0)
+        shared = None if covariance is None else covariance @ typical @ typical
         left, future = remainder.added(left, future, self.horizon)
         own = UnitForecast.of(self.forecaster, values, pool, ages, left @ future.T, self.cycle)
         if own is not None:
             facts |= {"cycle": self.cycle, "first_cycle": own.weight}
-        return _PathForecast(rows, left, future, facts, tuple(notes), own)
+        return _PathForecast(rows, left, future, facts, tuple(notes), own, shared)
 
     def _forecast_treated(
         self, fitted: Counterfactual, arm: int, untreated: Floats, control: _PathForecast
@@ -151,7 +158,9 @@ class Extension:
         future = np.column_stack([control.future, np.ones(self.horizon)])
         own = control.unit_forecast.take(kept) if control.unit_forecast else None
         facts = {"periods": len(columns)}
-        return _PathForecast(control.rows[kept], left, future, facts, (note,), own)
+        return _PathForecast(
+            control.rows[kept], left, future, facts, (note,), own, control.shared_variance
+        )
 
     def _missing_units(self, forecasts: dict[int, _PathForecast]) -> Iterator[str]:
         pattern = self.panel.pattern
