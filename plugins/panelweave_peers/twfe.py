@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Rows, counted
+from panelweave.toolkit import Floats, Rows, counted, listing
 from panelweave_peers.identified import identified_patches
 from panelweave_peers.regression import TREATMENT_REGRESSION, TwoWayRegression
 
@@ -91,14 +91,18 @@ class Twfe(pw.Method):
 
     def remarks(self, panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterator[str]:
         yield from super().remarks(panel, estimands)
-        for estimand in estimands:
-            if isinstance(estimand, pw.Estimand) and not estimand.presentation.headline:
-                yield pw.Note(
-                    "one_coefficient",
-                    f"{self.name!r} fits one effect for all cells. The rows of {estimand.name!r} "
-                    "add mean residuals to it, and so understate how effects differ; they are not "
-                    "a regression with a term for each. Use `imputation` or `callaway_santanna`.",
-                )
+        by_row = [
+            repr(estimand.name)
+            for estimand in estimands
+            if isinstance(estimand, pw.Estimand) and not estimand.presentation.headline
+        ]
+        if by_row:
+            yield pw.Note(
+                "one_coefficient",
+                f"{self.name!r} fits one effect for all cells. The rows of {listing(by_row)} add "
+                "mean residuals to it, and so understate how effects differ; they are not a "
+                "regression with a term for each. Use `imputation` or `callaway_santanna`.",
+            )
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         regression = TreatmentRegression.on(panel)

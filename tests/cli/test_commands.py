@@ -29,6 +29,7 @@ def prop99(shared):
 @pytest.mark.parametrize("command", ["fit", "check"])
 def test_a_data_set_stands_in_for_the_file_and_its_roles(shared, command):
     assert "39 units" in call(command, "--dataset=prop99").stdout
+    assert "prop99" in call("data").stdout
     assert "There is no data" in call(command).stderr
 
 

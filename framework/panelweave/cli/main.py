@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import panelweave
-from panelweave.cli import flags
+from panelweave.cli import datasets, flags
 from panelweave.cli.streams import tolerant
 from panelweave.cli.study_flags import dry_run_flag, grid_flag
 from panelweave.core.errors import PanelweaveError
@@ -52,6 +52,9 @@ class Commands(click.Group):
 @click.version_option(package_name="panelweave")
 def app() -> None:
     """Counterfactuals in panel data. Start with `panelweave demo`."""
+
+
+app.add_command(datasets.data)
 
 
 def main() -> None:
