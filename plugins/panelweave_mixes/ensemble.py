@@ -9,6 +9,7 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Batch, Floats, Resample, Rows, counted, ratio
+from panelweave_mixes import closed_forms
 from panelweave_mixes.mix import Mix, checked_fit, short_label
 from panelweave_mixes.overlaps import overlaps
 from panelweave_mixes.recipe import RECOMMENDED
@@ -168,6 +169,21 @@ class Ensemble(Mix):
                     yield "inner_members", {"ensemble": label, **own}
                 else:
                     yield name, {"member": label, **own}
+
+    def summands(self) -> Sequence[pw.Method]:
+        return list(self._weighted_methods().values())
+
+    def infer_from_summands(
+        self, variance: pw.VarianceEstimator, fit: pw.Fit, targets: Sequence[pw.Target]
+    ) -> list[pw.Inference]:
+        """A bound from a closed-form variance of each member."""
+        mean, methods = fit.counterfactual, self.running_methods()
+        assert isinstance(mean, Averaged)
+        members = [
+            attrs.evolve(fit, method=methods[place].serving(fit.request), counterfactual=own)
+            for place, own in zip(mean.places, mean.members, strict=True)
+        ]
+        return closed_forms.of_mean(variance, members, targets, self._shares(mean.places))
 
     def joined_batch(
         self, panel: pw.Panel, original: pw.Counterfactual, resamples: Sequence[Resample]

@@ -8,6 +8,7 @@ import pydantic
 
 import panelweave as pw
 from panelweave.toolkit import Batch, Flags, Floats, Resample, without_donors
+from panelweave_mixes import closed_forms
 from panelweave_mixes.levels import LevelRule, before_treatment
 from panelweave_mixes.mix import Mix
 
@@ -107,6 +108,21 @@ class Relative(Mix):
             levels=levels[0],
             scaled=scaled,
         )
+
+    def summands(self) -> Sequence[pw.Method]:
+        return self.running_methods()
+
+    def infer_from_summands(
+        self, variance: pw.VarianceEstimator, fit: pw.Fit, targets: Sequence[pw.Target]
+    ) -> list[pw.Inference]:
+        """A closed-form variance of the member, scaled back."""
+        outer = fit.counterfactual
+        assert isinstance(outer, Rescaled)
+        method = self.summands()[0].serving(fit.request)
+        member = attrs.evolve(
+            fit, method=method, panel=outer.scaled, counterfactual=outer.members[0]
+        )
+        return closed_forms.of_rescaled(variance, member, targets, outer, outer.levels)
 
     def joined_batch(
         self, panel: pw.Panel, original: pw.Counterfactual, resamples: Sequence[Resample]

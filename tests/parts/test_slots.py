@@ -58,7 +58,7 @@ def test_set_and_grids_reach_into_a_list_whether_or_not_it_was_given():
     assert method.unit_weights.members[1].subspace.rank == 2
     given = {"name": "first_of", "members": ["pcr", "ridge"]}
     grid = {"unit_weights.members.0": ["simplex", "uniform"]}
-    entries = method_entries([{"name": "sdid", "unit_weights": given, "grid": grid}], "none")
+    entries, _ = method_entries([{"name": "sdid", "unit_weights": given, "grid": grid}], "none")
     assert [[m.name for m in entry.method.unit_weights.members] for entry in entries] == [
         ["simplex", "ridge"],
         ["uniform", "ridge"],
