@@ -56,6 +56,7 @@ def cases(trait, keep):
     """Presets run as they are. The slots of forecasters and of `mc_nnm` wait for the long run."""
     for method, address, part in mixes.mixes():
         wanted = keep(method, address, part) and not (address and mixes.is_preset(method))
+        wanted = wanted and not mixes.on_wrong_side(address, part)
         if wanted and (method, part) not in REFUSED and trait in pw.Method.build(method).traits():
             slow = (address and method == "mc_nnm") or "forecaster." in address
             yield pytest.param(method, address, part, marks=[pytest.mark.simulation] * bool(slow))
@@ -80,9 +81,18 @@ def test_the_mixes_that_the_manual_names_are_in_the_matrix():
 @pytest.mark.parametrize(("name", "part"), REFUSED)
 def test_a_mix_that_cannot_work_is_refused_before_computing(name, part):
     address = "subspace" if part == "svd" else "forecaster"
-    estimands = [pw.Estimand.build(each) for each in pw.Method.build(name).default_estimands()]
+    estimands = [pw.Estimand.build(key) for key in pw.Method.build(name).default_estimands()]
     with pytest.raises(pw.PanelweaveError, match=REFUSED[name, part]):
         screen(world(STAGGERED, 0.1)[0], mixes.build(name, address, part), estimands, NONE)
+
+
+@pytest.mark.parametrize(
+    ("name", "address", "part"),
+    [mix for mix in mixes.mixes() if mixes.on_wrong_side(*mix[1:]) and not mixes.is_preset(mix[0])],
+)
+def test_a_learner_for_units_is_refused_for_periods_and_the_reverse(name, address, part):
+    with pytest.raises(pw.PanelweaveError, match="cannot weigh"):
+        pw.fit(world(STAGGERED, 0.1)[0], method=mixes.build(name, address, part), variance="none")
 
 
 @pytest.mark.parametrize("reducer", LATER_DONORS)
@@ -94,8 +104,8 @@ def test_each_reducer_gives_its_own_difference_in_differences(reducer):
             axis=0
         )
         effects.append(gap[period] - gap[: dates[unit]].mean())
-    found = pw.fit(panel, method={"name": "did", "reducer": reducer}, variance="none")
-    assert found.att == pytest.approx(np.mean(effects), abs=1e-10)
+    result = pw.fit(panel, method={"name": "did", "reducer": reducer}, variance="none")
+    assert result.att == pytest.approx(np.mean(effects), abs=1e-10)
 
 
 @pytest.mark.parametrize("reducer", LATER_DONORS)
@@ -106,8 +116,8 @@ def test_later_adopters_are_donors_only_where_the_reducer_says(name, reducer):
     moved[0, 3:6, 19:21] += 1
     options = {"method": {"name": name, "reducer": reducer}, "variance": "none"}
     one, other = (
-        pw.fit(each, **options, estimands="cohort").tidy().estimate[0]
-        for each in (panel, panel.with_outcomes(moved))
+        pw.fit(data, **options, estimands="cohort").tidy().estimate[0]
+        for data in (panel, panel.with_outcomes(moved))
     )
     assert (abs(one - other) > 1e-6) == LATER_DONORS[reducer]
 
@@ -120,22 +130,19 @@ def test_every_variance_gives_the_size_of_a_mixs_real_errors(name, address, part
     """Against the errors on ten fresh panels, which shows a wrong scale but not a few percent."""
     method, seen = mixes.build(name, address, part), set()
     for dates in (STAGGERED, ALONE):
-        panel = world(dates, 0.3)[0]
-        fresh = [each for each in variances(method, panel, ATT, 12) if each.name not in seen]
+        panels = [mixes.with_roles(method, world(dates, 0.3, seed)[0]) for seed in range(10)]
+        fresh = [new for new in variances(method, panels[0], ATT, 12) if new.name not in seen]
         if not fresh:
             continue
-        fits = [
-            analyse(world(dates, 0.3, seed)[0], method, [ATT], NONE, diagnose=False)
-            for seed in range(10)
-        ]
+        fits = [analyse(panel, method, [ATT], NONE, diagnose=False) for panel in panels]
         errors = np.array([fit.targets[0].estimates[0] for fit in fits]) - EFFECT
         for variance in fresh:
             seen.add(variance.name)
             if (address, part, variance.name) == ("unit_weights", "last", "jackknife"):
                 continue  # It has one donor, which cannot be left out.
-            found = infer(fits[0].fit, fits[0].targets, variance).inferences[0]
+            inference = infer(fits[0].fit, fits[0].targets, variance).inferences[0]
             most = np.inf if part in FRAGILE else WIDEST.get(variance.name, 4)
-            assert 1 / 3 <= found.se[0] / np.sqrt(np.mean(errors**2)) <= most, variance.name
+            assert 1 / 3 <= inference.se[0] / np.sqrt(np.mean(errors**2)) <= most, variance.name
     assert {"placebo", "bootstrap"} <= seen
     assert AUTO.delegate(fits[0].fit, fits[0].targets[0]).name not in ("auto", "none")
 
@@ -147,10 +154,11 @@ def test_every_variance_gives_the_size_of_a_mixs_real_errors(name, address, part
 def test_forecasts_find_the_signal_and_their_intervals_hold_it(name, address, part):
     method, estimand = mixes.build(name, address, part), pw.Estimand.build("forecast")
     panel, future = world((44, 44, 46), 0.02, periods=48)
-    found = analyse(panel, method, [estimand], NONE, diagnose=False)
+    panel = mixes.with_roles(method, panel)
+    analysis = analyse(panel, method, [estimand], NONE, diagnose=False)
     # Each unit has a row for each arm, and the first is the one under control.
-    errors = (found.targets[0].estimates[::2] - future)[3:]
+    errors = (analysis.targets[0].estimates[::2] - future)[3:]
     assert np.sqrt(np.mean(errors**2)) < (0.2 if part == "last_value" else 0.1)
     for variance in variances(method, panel, estimand, 8):
-        se = infer(found.fit, found.targets, variance).inferences[0].se[::2][3:]
+        se = infer(analysis.fit, analysis.targets, variance).inferences[0].se[::2][3:]
         assert 1 / 2 < np.sqrt(np.mean(se**2) / np.mean(errors**2)) < 5, variance.name

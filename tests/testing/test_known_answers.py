@@ -48,7 +48,8 @@ def holds(method):
 
 def cases():
     for method, address, part in mixes.mixes():
-        if "effects" in pw.Method.build(method).traits() and "forecaster" not in address:
+        fits = "forecaster" not in address and not mixes.on_wrong_side(address, part)
+        if fits and "effects" in pw.Method.build(method).traits():
             slow = address and mixes.is_preset(method)
             yield pytest.param(method, address, part, marks=[pytest.mark.simulation] * bool(slow))
 
@@ -63,7 +64,15 @@ def test_no_mix_gives_a_wrong_number_in_silence(method, address, part):
 
 
 @pytest.mark.simulation
-@pytest.mark.parametrize("pair", list(itertools.product(registry.of("weight_learner"), repeat=2)))
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (units, periods)
+        for units, periods in itertools.product(registry.of("weight_learner"), repeat=2)
+        if not mixes.on_wrong_side("unit_weights", units)
+        and not mixes.on_wrong_side("time_weights", periods)
+    ],
+)
 def test_nor_does_any_pair_of_weights(pair):
     units, periods = mixes.table("unit_weights", pair[0]), mixes.table("time_weights", pair[1])
     holds(pw.Method.build({"name": "sdid", **units, **periods}))
