@@ -77,6 +77,27 @@ def test_intervals_hold_their_level(shared, fails):
     assert max(shares.values()) <= stats.binom.isf(0.01, DRAWS, 0.08) / DRAWS
 
 
+def traffic_is_flagged(rng, y, earlier, treated, lift):
+    """The outcome serves as the denominator, and treatment lifts it by a share."""
+    visits = (y + 1) * (1 + lift * treated)
+    frame = long_frame(visits * rng.normal(0.1, 0.005, y.shape), treated, visits=visits)
+    result = pw.fit(frame, **ROLES, denominator="visits", method="did", variance="none")
+    return "denominator_moved" in [note.code for note in result.warnings]
+
+
+def test_a_moved_denominator_is_flagged_and_a_steady_one_seldom(shared):
+    steady, moved = (
+        [
+            np.mean([traffic_is_flagged(*trial, lift) for trial in trials(shared, name)])
+            for name in PANELS
+        ]
+        for lift in (0.0, 0.2)
+    )
+    print("denominator", np.round(steady, 3), np.round(moved, 3))
+    assert max(steady) <= 0.08
+    assert np.mean(moved) >= 0.5
+
+
 def monitored(rng, y, earlier, treated):
     """Whether any look alarms, whether any single look would, and the last interval's widening."""
     result = pw.fit(long_frame(y, treated), **ROLES)

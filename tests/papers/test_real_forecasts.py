@@ -12,15 +12,19 @@ OUTCOME = {"name": "auto", "interval": "outcome"}
 
 def forecasts(panel, method, variance, future):
     """(N, arms, steps) twice: the forecasts, and whether each interval holds the outcome."""
-    found = analyse(
+    analysis = analyse(
         panel,
         pw.Method.build(method),
         [pw.Estimand.build({"name": "forecast", "horizon": real.STEPS})],
         pw.VarianceEstimator.build(variance),
         diagnose=False,
     )
-    columns = found.targets[0].estimates, found.inferences[0].lower, found.inferences[0].upper
-    estimates, lower, upper = (each.reshape(len(future), -1, real.STEPS) for each in columns)
+    columns = (
+        analysis.targets[0].estimates,
+        analysis.inferences[0].lower,
+        analysis.inferences[0].upper,
+    )
+    estimates, lower, upper = (column.reshape(len(future), -1, real.STEPS) for column in columns)
     hits = (lower <= future[:, None]) & (future[:, None] <= upper)
     return estimates, np.where(np.isnan(estimates), np.nan, hits)
 
@@ -30,9 +34,9 @@ def focus_scores(shared, name, removed, draws):
     method, rows = {"name": "focus", "cycle": real.cycle(name) or "auto"}, []
     for seed in range(draws):
         past, future = real.window(shared, name, seed, removed)
-        found, hits = forecasts(pw.Panel.of(past), method, OUTCOME, future)
-        own = real.error_ratio(found[:, 0], past, future)
-        flat = np.ma.masked_invalid(past).mean(axis=1).data[:, None] + 0 * found[:, 0]
+        guesses, hits = forecasts(pw.Panel.of(past), method, OUTCOME, future)
+        own = real.error_ratio(guesses[:, 0], past, future)
+        flat = np.ma.masked_invalid(past).mean(axis=1).data[:, None] + 0 * guesses[:, 0]
         rows.append([own, own / real.error_ratio(flat, past, future), np.nanmean(hits)])
     last, mean, covered = np.transpose(rows)
     scores = real.geometric_mean(last), last.max(), real.geometric_mean(mean), covered.mean()
@@ -50,9 +54,9 @@ def test_focus_beats_the_last_value_on_trending_panels(shared, removed):
 def test_a_factor_that_one_unit_owns_does_not_throw_it_far_when_it_is_missing(shared):
     """Louisiana's jobless soar after a hurricane, and its last two quarters are removed."""
     past, future = real.window(shared, "state_jobless", 138, 0.3)
-    found = forecasts(pw.Panel.of(past), "focus", "none", future)[0][:, 0]
-    assert (found < 1.3 * np.nanmax(past, axis=1, keepdims=True) + 0.3 * future).all()
-    assert real.error_ratio(found, past, future) < 5
+    guesses = forecasts(pw.Panel.of(past), "focus", "none", future)[0][:, 0]
+    assert (guesses < 1.3 * np.nanmax(past, axis=1, keepdims=True) + 0.3 * future).all()
+    assert real.error_ratio(guesses, past, future) < 5
 
 
 @pytest.mark.simulation
@@ -102,3 +106,21 @@ def test_backtest_intervals_cover_in_placebo_trials(shared, method):
         f"\n{method}:", (100 * covered.mean(axis=0)).round(1), (100 * covered.min(axis=0)).round()
     )
     assert 0.9 <= np.nanmin(covered.mean(axis=0)) <= np.nanmax(covered.mean(axis=0)) <= 0.99
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("name", [*real.FIVE, "kansas", "cps_hours"])
+def test_totals_cover_the_sums_that_follow(shared, name):
+    asked = [
+        {"name": "forecast_total", "horizon": real.STEPS, "over": over, "check": False}
+        for over in ("units", "horizon", "both")
+    ]
+    shares = []
+    for seed in range(30):
+        past, future = real.window(shared, name, seed)
+        rows = pw.fit(past, method="focus", estimands=asked).tidy()
+        sums = np.concatenate([future.sum(axis=0), future.sum(axis=1), [future.sum()]])
+        hits = ((rows.lower <= sums) & (sums <= rows.upper)).to_numpy()
+        shares.append([hits[: real.STEPS].mean(), hits[real.STEPS : -1].mean(), hits[-1]])
+    print(f"\ntotals of {name}: {(100 * np.mean(shares, axis=0)).round()}", end="")
+    assert np.mean(shares) >= 0.85

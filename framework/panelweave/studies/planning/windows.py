@@ -1,6 +1,5 @@
 """Past windows of an untreated history, in which chosen units are treated on paper."""
 
-import functools
 from typing import Any, NamedTuple
 
 import attrs
@@ -62,23 +61,33 @@ class Window(NamedTuple):
         return slice(max(self.start - max(self.duration, self.start // 8), 0), self.start)
 
 
-class ArmContrast(Arm):
-    """One row of `arm` or of `arm_difference`, since a run records a single estimate."""
+class OneArm(Arm):
+    """One row of `arm`, since a run records a single estimate. `code` counts from control."""
 
-    contrast: Contrast
+    code: int
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         by_arm = super().define(panel, counterfactual)
-        return attrs.evolve(by_arm, finish=functools.partial(_contrasted, self.contrast))
+        terms = (
+            attrs.evolve(term, row_weights=term.row_weights * (term.keys[:, 0] == self.code))
+            for term in by_arm.terms
+        )
+        return attrs.evolve(by_arm, terms=tuple(terms))
 
-    def traits(self) -> frozenset[str]:
-        compares = {EstimandTrait.COMPARES} if len(self.contrast) == 2 else set()
-        return self.offers | {EstimandTrait.DERIVED} | compares
 
+class OnePair(Arm):
+    """One row of `arm_difference`: the effect of the arm `later` less that of `earlier`."""
 
-def _contrasted(contrast: Contrast, means: Floats) -> Floats:
-    effects = means[..., np.add(contrast, 1)]
-    return np.diff(effects) if len(contrast) == 2 else effects
+    offers = Arm.offers | {EstimandTrait.DERIVED, EstimandTrait.COMPARES}
+
+    earlier: int
+    later: int
+
+    def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
+        return attrs.evolve(super().define(panel, counterfactual), finish=self._difference)
+
+    def _difference(self, means: Floats) -> Floats:
+        return means[..., [self.later]] - means[..., [self.earlier]]
 
 
 class Windows(Design):
@@ -94,8 +103,12 @@ class Windows(Design):
 
     def draw_numbered(self, rng: np.random.Generator, replication: int) -> Draw:
         window: Window = self.windows[replication % len(self.windows)]
+        panel, (first, *second) = window.of(self.panel), window.contrast
         if len(window.assignment) == 1:
-            return Draw(window.of(self.panel), Att(), np.zeros(1))
-        truths = np.full(len(self.panel.labels.arms), np.nan)
-        truths[0] = 0.0
-        return Draw(window.of(self.panel), ArmContrast(contrast=window.contrast), truths)
+            return Draw(panel, Att(), np.zeros(1))
+        # Only the one row that is estimated has a truth to be scored against.
+        truths = np.full(len(panel.labels.arms), np.nan)
+        truths[0 if second else first + 1] = 0.0
+        if second:
+            return Draw(panel, OnePair(earlier=first + 1, later=second[0] + 1), truths)
+        return Draw(panel, OneArm(code=first + 1), truths)
