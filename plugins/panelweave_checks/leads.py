@@ -51,7 +51,7 @@ class Leads:
         ended = np.append(False, np.logical_or.accumulate(np.diff(times) <= 0))
         treated = panel.pattern.treated
         sides = [panel.pattern.controls] if len(panel.pattern.controls) else [treated]
-        if pw.VarianceTrait.SCALED not in analysis.variances[0].traits():
+        if pw.VarianceTrait.PLACEBOS not in analysis.variances[0].traits():
             sides.append(treated)
         groups = min(len(Groups.of(panel, rows)) for rows in sides)
         return cls(target, inference, times, before, ended, groups)

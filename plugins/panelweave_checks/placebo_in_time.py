@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 import pydantic
+from scipy import special
 
 import panelweave as pw
 from panelweave.toolkit import counted, earlier_start, span
@@ -16,6 +17,8 @@ from panelweave_checks.mean_effect import MeanEffect
 from panelweave_checks.wording import effect_writer
 
 _MOST_PERIODS = 10**7
+_TAIL_DEGREES = 5
+"""Beyond the placebos, errors are taken to have the long tails of Student's t with this many."""
 
 
 class FirstPeriods(pw.Estimand):
@@ -97,7 +100,12 @@ def last_third_held_out(refits: pw.Refitter) -> dict[str, float]:
     """The mean of the leads over the last third of the history, from a fit on the rest."""
     shift = usual_shifts(refits)[1]
     refits.require_interval()
-    return earlier_effect(refits, shift)
+    row = earlier_effect(refits, shift)
+    if row["p_value"] < 1 - refits.fit.level and row["se"] > 0:
+        # Few placebos give no small p-value, however far beyond them all the estimate lies.
+        tail = 2 * special.stdtr(_TAIL_DEGREES, -abs(row["estimate"]) / row["se"])
+        row["p_value"] = min(row["p_value"], tail)
+    return row
 
 
 class EarlierStart(pw.Diagnostic):
