@@ -8,8 +8,8 @@ import pandas as pd
 from panelweave.diagnostics.interface import Caption, Occasion
 from panelweave.diagnostics.refits import NOT_RUN
 from panelweave.report.estimands import modelled_outcome
-from panelweave.report.holdings import held
 from panelweave.report.record import Record
+from panelweave.report.table_limits import table_or_empty
 from panelweave.report.text import heading
 
 TRUST = "Can I trust this?"
@@ -31,18 +31,21 @@ class Evidence(NamedTuple):
     minor: bool
 
 
-def headlines(result: Record, occasion: Occasion = "summary") -> str:
-    """What the diagnostics have to say next to the estimate, with the cautions first."""
-    answers = sorted(result._diagnoses(occasion).values(), key=lambda answer: not answer.verdict)
-    if occasion == "summary":
-        # A saved result holds the report's diagnostics too, and must print as it did when live.
-        answers = [answer for answer in answers if answer.verdict]
-    return " ".join(answer.headline for answer in answers if answer.headline)
+def headlines(result: Record) -> str:
+    """What the checks have to say next to the estimate."""
+    answers = result._diagnoses("summary").values()
+    return " ".join(answer.headline for answer in answers if answer.verdict and answer.headline)
+
+
+def conclusions(result: Record) -> str:
+    """For the report: the headlines of analyses that give no verdict, such as the sensitivity."""
+    answers = result._diagnoses("report").values()
+    return " ".join(answer.headline for answer in answers if answer.headline and not answer.verdict)
 
 
 def verdicts(result: Record) -> tuple[list[Verdict], str]:
     """The checks, and a sentence on how far they go."""
-    if (rows := held(result, "trust")).empty:
+    if (rows := table_or_empty(result, "trust")).empty:
         advice = "The file holds no checks. `pw.run(result.config)` fits again and runs them."
         return [Verdict("All checks", NOT_RUN, advice)], ""
     titled = [
@@ -64,7 +67,7 @@ def evidence(result: Record, *, minor: bool = True) -> Iterator[Evidence]:
     A diagnostic's tables are minor unless the config names it or its verdict is a caution.
     """
     occasion: Occasion = "report" if minor else "summary"
-    answers, checks = result._diagnoses(occasion), held(result, "trust")
+    answers, checks = result._diagnoses(occasion), table_or_empty(result, "trust")
     owners = {table: name for name, answer in answers.items() for table in answer.tables}
     owners = result._headings.owners | owners
     specs = result.config.get("diagnostics", ())
@@ -73,7 +76,11 @@ def evidence(result: Record, *, minor: bool = True) -> Iterator[Evidence]:
     for name in result._diagnostic_names(occasion):
         is_minor = name in owners and owners[name] not in leading and not checks.empty
         caption = result._headings.captions.get(name) or Caption(heading(name))
-        if (is_minor and not minor) or caption.hidden or (table := held(result, name)).empty:
+        if (
+            (is_minor and not minor)
+            or caption.hidden
+            or (table := table_or_empty(result, name)).empty
+        ):
             continue
         if caption.rows in table:
             table = table[table[caption.rows]].drop(columns=caption.rows)
