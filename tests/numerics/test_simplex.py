@@ -41,16 +41,17 @@ ridges = st.sampled_from([0.0, 1e-12, 1e-9, 1e-6, 1e-3, 1.0, 1e4])
 @settings(max_examples=400, deadline=None, derandomize=True)
 @given(problems, ridges)
 def test_the_optimality_conditions_hold(points, ridge):
-    found = minimise_on_simplex(points, ridge)
-    weights, size = found.weights, (points**2).sum(axis=1).mean() + ridge
+    minimum = minimise_on_simplex(points, ridge)
+    weights, size = minimum.weights, (points**2).sum(axis=1).mean() + ridge
     slopes = points @ (weights @ points) + ridge * weights
-    assert found.converged and weights.min() >= 0 and weights.sum() == pytest.approx(1, abs=1e-12)
+    assert minimum.converged and weights.min() >= 0 and weights.sum() == pytest.approx(1, abs=1e-12)
     assert weights @ (slopes - slopes.min()) <= 1e-8 * size
 
 
 @settings(max_examples=400, deadline=None, derandomize=True)
-@given(problems, ridges, st.sampled_from([1e-9, 1.0, 1e12]))
+@given(problems, ridges, st.sampled_from([2.0**-30, 1.0, 2.0**40]))
 def test_neither_order_nor_scale_changes_the_weights(points, ridge, scale):
+    """Other scales would round the points, which moves the true minimum if the ridge is faint."""
     order = np.random.default_rng(0).permutation(len(points))
     plain = minimise_on_simplex(points, ridge).weights
     other = minimise_on_simplex(points[order] * scale, ridge * scale**2).weights
@@ -91,11 +92,11 @@ def test_every_ridge_gives_the_weights_of_a_second_solver(shape, kind):
         points *= np.exp(2 * rng.normal(size=(shape[0], 1))) if kind == "skewed" else 1
     for share in (0, 1e-10, 1e-8, 2e-6, 1e-4, 1e-2, 1):
         ridge = share * (points**2).sum(axis=1).mean()
-        found = minimise_on_simplex(points, ridge, rng.random(shape[0]).round())
+        minimum = minimise_on_simplex(points, ridge, rng.random(shape[0]).round())
         expected = by_one_large_nnls(points, ridge)
-        assert found.converged
-        np.testing.assert_allclose(found.weights @ points, expected @ points, atol=1e-6)
-        np.testing.assert_allclose(found.weights, expected, atol=1e-5 if share else 1)
+        assert minimum.converged
+        np.testing.assert_allclose(minimum.weights @ points, expected @ points, atol=1e-6)
+        np.testing.assert_allclose(minimum.weights, expected, atol=1e-5 if share else 1)
 
 
 @pytest.mark.parametrize("diverges", [False, True])
@@ -153,12 +154,14 @@ def test_a_batch_over_donors_gives_the_weights_of_each_program_or_none(kind, sha
     donors, each, counts = batch_of(kind, *shape, stacked, 0)
     targets = each[:, 2:5].mean(axis=1) * np.linspace(0, 2, 6)[:, None]
     for ridge in (1e-12, 1e-6, 1.0):
-        found = recount_donors(donors, targets, counts * 1.0, ridge, np.arange(shape[0]) < 3)
-        assert ridge < 1 or np.isfinite(found).mean() > 0.5
-        for number in np.isfinite(found[:, 0]).nonzero()[0]:
+        minimum = recount_donors(donors, targets, counts * 1.0, ridge, np.arange(shape[0]) < 3)
+        assert ridge < 1 or np.isfinite(minimum).mean() > 0.5
+        for number in np.isfinite(minimum[:, 0]).nonzero()[0]:
             kept = np.arange(shape[0]).repeat(counts[number])
             alone = minimise_on_simplex(each[number, kept] - targets[number], ridge).weights
-            np.testing.assert_allclose(found[number], np.bincount(kept, alone, shape[0]), atol=1e-6)
+            np.testing.assert_allclose(
+                minimum[number], np.bincount(kept, alone, shape[0]), atol=1e-6
+            )
 
 
 @pytest.mark.parametrize("stacked", [False, True])
@@ -168,10 +171,24 @@ def test_a_batch_over_observations_gives_the_weights_of_each_program_or_none(kin
     points, each, counts = batch_of(kind, *shape, stacked, 1)
     for penalty, intercept in ((1e-6, True), (1e-6, False), (0.3, True)):
         guess = np.arange(shape[0]) < 3
-        found = recount_observations(points.mT, counts * 1.0, penalty, intercept, guess)
-        assert penalty < 0.1 or kind == "constant" or np.isfinite(found).mean() > 0.5
-        for number in np.isfinite(found[:, 0]).nonzero()[0]:
+        minimum = recount_observations(points.mT, counts * 1.0, penalty, intercept, guess)
+        assert penalty < 0.1 or kind == "constant" or np.isfinite(minimum).mean() > 0.5
+        for number in np.isfinite(minimum[:, 0]).nonzero()[0]:
             own = each[number].repeat(counts[number], axis=1)
             own -= intercept * own.mean(axis=1, keepdims=True)
             alone = minimise_on_simplex(own, own.shape[1] * penalty**2).weights
-            np.testing.assert_allclose(found[number], alone, atol=1e-6)
+            np.testing.assert_allclose(minimum[number], alone, atol=1e-6)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("penalty", [1e-6, 3.0])
+def test_many_weighted_donors_are_solved_together_without_each_observation(intercept, penalty):
+    rng = np.random.default_rng(0)
+    points = (rng.normal(size=(300, 8)) - 0.2 * rng.normal(size=8)).T
+    counts = np.vstack([1 - np.eye(8), rng.integers(0, 3, (4, 8))])
+    weights = recount_observations(points, counts, penalty, intercept, np.ones(300, bool))
+    for together, copies in zip(weights, counts, strict=True):
+        rows = points.repeat(copies.astype(int), axis=0)
+        rows = rows - intercept * rows.mean(axis=0)
+        alone = minimise_on_simplex(rows.T, len(rows) * penalty**2).weights
+        np.testing.assert_allclose(together, alone, atol=1e-9)

@@ -25,7 +25,7 @@ def stream(seed: int, *names: str | int) -> np.random.Generator:
 
 @functools.cache
 def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be limited)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -90,23 +90,56 @@ def on_workers[T](
         ) from None
 
 
-def _batch[T](task: Callable[[int], T], numbers: range) -> list[T]:
+def _chained[T](task: Callable[[int], Iterable[T]], numbers: range) -> Iterator[T]:
     _keep_freed_memory()
     with single_threaded():
-        return [task(number) for number in numbers]
+        for number in numbers:
+            yield from task(number)
+
+
+def _listed[T](task: Callable[[int], Iterable[T]], numbers: range) -> list[T]:
+    return list(_chained(task, numbers))
+
+
+def in_order[T](task: Callable[[int], Iterable[T]], count: int, jobs: int) -> Iterator[T]:
+    """The results of `task(0)` to `task(count - 1)`, end to end, as soon as they are known."""
+    if jobs == 1:
+        return _chained(task, range(count))
+    size = max(1, -(-count // 20))
+    shares = (range(start, min(start + size, count)) for start in range(0, count, size))
+    tasks = (functools.partial(_listed, task, numbers) for numbers in shares)
+    return itertools.chain.from_iterable(on_workers(tasks, jobs))
 
 
 def replicate[T](
     task: Callable[[int], T], count: int, *, jobs: int = 1, title: str = "", progress: bool = False
 ) -> list[T]:
-    """`task(0)` to `task(count - 1)`, in order, in batches on `jobs` workers."""
-    size = max(1, -(-count // 20))
-    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    tasks = (functools.partial(_batch, task, numbers) for numbers in batches)
-    done = (run() for run in tasks) if jobs == 1 else on_workers(tasks, jobs)
-    results: list[T] = []
+    """Run a task many times, with results that do not depend on the number of workers.
+
+    Parameters
+    ----------
+    task
+        Takes a replication's number. It should draw its random numbers from `stream`.
+    count
+        How many replications to run.
+    jobs
+        The most processes to use.
+    title, progress
+        What to call the work, and whether to report its progress on standard error.
+
+    Returns
+    -------
+    list
+        `task(0)` to `task(count - 1)`, in order.
+
+    Examples
+    --------
+    >>> replicate(lambda number: number**2, 4)
+    [0, 1, 4, 9]
+    """
+    results = []
     with progress_bar(title, count, progress) as advance:
-        for batch in done:
-            results += batch
-            advance(len(batch))
+        for result in in_order(lambda number: [task(number)], count, jobs):
+            results.append(result)
+            advance(1)
     return results

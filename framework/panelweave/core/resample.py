@@ -8,6 +8,7 @@ import numpy as np
 
 from panelweave.core.panel import Panel, Pattern
 from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
+from panelweave.numerics.stacks import recounted_grams
 
 
 def content_order(panel: Panel) -> Index:
@@ -145,6 +146,21 @@ class Recounts:
         cells = rectangle(layer.reshape(-1, layer.shape[-1]), sources.ravel(), columns)
         return cells.reshape(*sources.shape, -1)
 
+    def among(self, resamples: Index | slice) -> Recounts:
+        """Some of the resamples."""
+        outcomes = None if self.outcomes is None else self.outcomes[resamples]
+        return Recounts(self.counts[resamples], self.sources[resamples], outcomes)
+
+    def held(self, layer: Floats, rows: Index) -> Floats:
+        """What some rows hold of an (N, m) layer: (rows, m) if all resamples agree, or a stack."""
+        sources = self.sources[:, rows]
+        return layer[rows if (sources == rows).all() else sources]
+
+    def grams(self, layer: Floats, rows: Index) -> Floats:
+        """(B, m, m): the Gram matrix of what some rows hold of an (N, m) layer."""
+        sources, copies = self.pool(rows)
+        return recounted_grams(layer[sources], copies)
+
     def pool(self, rows: Index) -> tuple[Index, Floats]:
         """The n rows whose outcomes some rows hold in any resample, and their (B, n) copies."""
         sources, counts = self.sources[:, rows], self.counts[:, rows]
@@ -159,12 +175,12 @@ class Recounts:
     @classmethod
     def of(cls, resamples: Sequence[Resample], units: int) -> Recounts | None:
         """None if a role has two actors, which this layout cannot hold."""
-        counts = np.array([np.bincount(each.rows, minlength=units) for each in resamples], float)
+        counts = np.array([np.bincount(drawn.rows, minlength=units) for drawn in resamples], float)
         sources = np.tile(np.arange(units), (len(resamples), 1))
         casts = [
-            (np.full(len(each.roles), number), each.rows[each.actors], each.roles)
-            for number, each in enumerate(resamples)
-            if each.actors is not None and each.roles is not None
+            (np.full(len(drawn.roles), number), drawn.rows[drawn.actors], drawn.roles)
+            for number, drawn in enumerate(resamples)
+            if drawn.actors is not None and drawn.roles is not None
         ]
         if casts:
             numbers, actors, roles = map(np.concatenate, zip(*casts, strict=True))

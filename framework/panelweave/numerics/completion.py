@@ -10,15 +10,15 @@ import numpy as np
 from scipy.linalg import lapack
 
 from panelweave.numerics.arrays import Floats
+from panelweave.numerics.budget import CELLS_AT_ONCE, in_batches
 
-_GRAM_ENTRIES = 1_000_000
 _upper_triangle = functools.lru_cache(maxsize=32)(np.triu_indices)
 
 
 def row_grams(seen: Floats, design: Floats) -> Floats:
     """(n, r, r): for each row, the Gram matrix of the (m, r) design over its observed cells."""
     width = design.shape[1]
-    if len(design) * width**2 > _GRAM_ENTRIES and len(seen) < len(design):
+    if 4 * len(design) * width**2 > CELLS_AT_ONCE and len(seen) < len(design):
         # The products of all pairs of columns would dwarf the data.
         return np.array([(design.T * row) @ design for row in seen]).reshape(-1, width, width)
     first, second = _upper_triangle(width)
@@ -40,9 +40,8 @@ def _solve_rows(moments: Floats, seen: Floats, design: Floats, ridge: Floats | f
     width = design.shape[1]
     # The floor gives rows with too few cells the smallest solution instead of an error.
     penalty = np.diag(ridge + 1e-13 * (design**2).sum(axis=0) + 1e-300)
-    coefficients, size = np.empty(moments.shape), max(_GRAM_ENTRIES // max(width, 1) ** 2, 1)
-    for start in range(0, len(seen), size):
-        batch = slice(start, start + size)
+    coefficients = np.empty(moments.shape)
+    for batch in in_batches(len(seen), 4 * width**2):
         grams = row_grams(seen[batch], design) + penalty
         coefficients[batch] = np.linalg.solve(grams, moments[batch, :, None])[:, :, 0]
     return coefficients

@@ -5,6 +5,7 @@ import numpy as np
 
 from panelweave.numerics.arrays import Flags, Floats
 from panelweave.numerics.completion import Completion
+from panelweave.numerics.row_regressions import regress_together
 from panelweave.numerics.stacks import some
 
 FILL_TOLERANCE = 0.01
@@ -29,7 +30,7 @@ def refill(
     columns = np.tile(np.column_stack([first.right, np.zeros(width)]), (len(mask), 1, 1))
     completed, last, unfinished = np.empty(mask.shape), None, np.arange(len(mask))
     for _ in range(_MOST_SWEEPS):
-        rows = _regress(values, mask, columns, np.ones((1, width)), height * shares)
+        rows = _regress(values, mask, columns, None, height * shares)
         columns = _regress(values.mT, mask.mT, rows, counts, width * shares)
         ones = [np.ones((*side.shape[:2], 1)) for side in (rows, columns)]
         fit = (
@@ -50,18 +51,14 @@ def refill(
     return completed
 
 
-def _regress(values: Floats, seen: Floats, other: Floats, copies: Floats, shares: Floats) -> Floats:
+def _regress(
+    values: Floats, seen: Floats, other: Floats, copies: Floats | None, shares: Floats
+) -> Floats:
     """(B, n, r + 1): each row's loadings and level, given the (B, m, r + 1) of the columns."""
-    design, width = other.mT.copy(), other.shape[2]
-    design[:, -1] = 1.0
-    weighted = design * copies[:, None]
-    products = (weighted[:, None] * design[:, :, None]).reshape(len(seen), width**2, -1)
-    grams = (seen @ products.mT).reshape(*seen.shape[:2], width, width)
-    # The floor gives rows with too few cells the smallest solution instead of an error.
-    ridges = (shares + 1e-13) * np.vecdot(weighted, design) + 1e-300
-    np.einsum("bnii->bni", grams)[:] += ridges[:, None]
-    moments = values @ weighted.mT - seen @ (weighted * other[:, None, :, -1]).mT
-    return np.linalg.solve(grams, moments[..., None])[..., 0]
+    design = other.copy()
+    design[..., -1] = 1.0
+    levels = other[..., -1]
+    return regress_together(values, seen, design, copies=copies, offsets=levels, shrinkage=shares)
 
 
 @attrs.frozen(eq=False)

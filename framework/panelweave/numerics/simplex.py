@@ -20,6 +20,7 @@ from panelweave.numerics.arrays import Flags, Floats, Index
 # All are relative to the mean squared length of the points.
 _SMALLEST_RIDGE = 1e-16
 _TIE = 1e-10
+_FAINT = 1e-8
 _ACCEPTED_GAP = 1e-8
 
 _FEW = 48
@@ -49,7 +50,9 @@ def minimise_on_simplex(points: Floats, ridge: float, start: Floats | None = Non
     if ridge <= _TIE * size:
         weights = _vanishing(points, ridge, size, few)
     elif few:
-        weights = _least_squares(points, ridge, size)[0]
+        weights, unique = _least_squares(points, ridge, size)
+        if not unique and ridge <= _FAINT * size:
+            weights = _with_ties_settled(points, weights, ridge, size)
     else:
         weights = _dual(points, ridge, size, start)
     gap, accepted = duality_gap(points, ridge, weights), _ACCEPTED_GAP * (size + ridge)
@@ -73,7 +76,7 @@ def from_gram(gram: Floats, ridge: float, size: float) -> Floats | None:
     factor, failed = lapack.dpotrf(system.T, overwrite_a=True)
     if failed or factor.diagonal().min() <= 1e-3:
         return None
-    target = lapack.dtrtrs(factor, np.ones(len(gram)), trans=1)[0]
+    target = lapack.dtrtrs(factor, np.ones((len(gram), 1)), trans=1)[0][:, 0]
     solution: Floats = nnls(factor, target, maxiter=30 * len(gram))[0]
     return solution / float(solution.sum())
 
@@ -90,6 +93,20 @@ def _least_squares(points: Floats, ridge: float, size: float) -> tuple[Floats, b
     target[-1] = 1.0
     solution = nnls(system, target, maxiter=30 * count)[0]
     return solution / solution.sum(), False
+
+
+def _with_ties_settled(points: Floats, weights: Floats, ridge: float, size: float) -> Floats:
+    """Solve again on the support, less the residual that no weights there can change.
+
+    Next to that residual, rounding would hide part of a faint ridge.
+    """
+    support, settled = weights > 0, np.zeros(len(points))
+    nearest, edges = weights @ points, points[support] - points[support][0]
+    _, lengths, directions = np.linalg.svd(edges, full_matrices=False)
+    directions = directions[lengths > 1e-13 * size**0.5]
+    residual = nearest - directions @ nearest @ directions
+    settled[support] = _least_squares(points[support] - residual, ridge, size)[0]
+    return settled
 
 
 def _vanishing(points: Floats, ridge: float, size: float, few: bool) -> Floats:

@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 
 from panelweave.numerics.arrays import Flags, Floats, Index
+from panelweave.numerics.budget import CELLS_AT_ONCE, in_batches
 from panelweave.numerics.pivoting import TIE, Grams, likely_support, pivot
 from panelweave.numerics.stacks import (
     first,
-    outer_sums,
     padded,
     recounted_grams,
     rows_at,
@@ -27,7 +27,7 @@ _REAL_RIDGE = 1e-5
 """Relative to the mean squared length of the points."""
 
 _SMALL_POOL = 64
-_MOST_GRAM_ENTRIES = 20_000_000
+_MOST_GRAM_ENTRIES = 5 * CELLS_AT_ONCE
 
 
 @attrs.frozen(eq=False)
@@ -99,7 +99,8 @@ def recount_donors(
             means = pool.extended(times(counts, donors) / heads)
             systems = (heads * means)[:, :, None] * means[:, None]
             systems[:, :-1, :-1] += scatter
-        weights = _dual(pool, pool.extended(targets), counts, ridge, size, support, systems)
+        np.einsum("bii->bi", systems)[:, :-1] += max(ridge, 1e-14 * size * count)
+        weights = _dual(pool, pool.extended(targets), counts, faint, size, support, systems)
     rest = np.isnan(weights[:, 0]).nonzero()[0]
     if len(rest) and count**2 * (len(rest) if donors.ndim == 3 else 1) <= _MOST_GRAM_ENTRIES:
         donors, targets = pool.centred(some(donors, rest)), pool.centred(targets[rest])
@@ -132,16 +133,19 @@ def recount_observations(
     if intercept and scatter is not None:
         return _from_grams(scatter, ridges, solutions > 0)
     points = points - intercept * first(points).mean(axis=0)
+    if guess is not None and points.ndim == 2 and guess.ndim == 1 and guess.sum() > len(points) + 1:
+        return _without_observations(points.T, counts, ridges[:, 0], intercept, guess)
     # Of many donors, only a pool around the guess is solved for, and grown until none is missed.
     pool, active = solutions.any(axis=0) | (count <= _SMALL_POOL), np.arange(len(counts))
     while len(active) and len(active) * pool.sum() ** 2 <= _MOST_GRAM_ENTRIES:
         gaps, copies, weights = some(points, active), counts[active], solutions[active]
-        grams = (
-            scatters(gaps[..., pool], copies) if intercept else outer_sums(copies, gaps[..., pool])
-        )
+        grams = (scatters if intercept else recounted_grams)(gaps[..., pool], copies)
         weights[:, pool] = _from_grams(grams, ridges[active], weights[:, pool] > 0)
         weights[np.isnan(weights).any(axis=1)] = np.nan
-        solutions[active], errors = weights, times(weights, gaps.mT)
+        solutions[active] = weights
+        if pool.all():
+            return solutions
+        errors = times(weights, gaps.mT)
         errors -= intercept * np.vecdot(errors, copies)[:, None] / sizes[active]
         slopes = times(errors * copies, gaps) + ridges[active] * weights
         levels = np.vecdot(slopes, weights) + TIE * np.einsum("bii->b", grams) / pool.sum()
@@ -149,6 +153,33 @@ def recount_observations(
         pool, active = pool | missed.any(axis=0), active[missed.any(axis=1)]
     solutions[active] = np.nan
     return solutions
+
+
+def _without_observations(
+    points: Floats, counts: Floats, ridges: Floats, intercept: bool, guess: Flags
+) -> Floats:
+    """`recount_observations` by the dual, where more of the (n, m) points have weight than m.
+
+    An observation that counts c times has a ridge of 1 / c on its unknown, and one that is left
+    out has none. With an intercept, the unknowns sum to zero.
+    """
+    (count, length), total = points.shape, len(counts)
+    pool = _Donors(points, points.mean(axis=0), False)
+    rows, origin = pool.extended(points), pool.extended(np.zeros((1, length)))
+    size = float(np.vdot(rows[:, :-1], rows[:, :-1])) / count
+    gram, weights = rows[guess].T @ rows[guess], np.empty((total, count))
+    for batch in in_batches(total, max(count, 3 * length**2)):
+        kept = np.pad(counts[batch] > 0, ((0, 0), (0, 1)))
+        projectors = np.eye(length + 1) * kept[:, None]
+        projectors -= intercept * kept[..., None] * (kept / kept.sum(axis=1)[:, None])[:, None]
+        projectors[:, -1, -1] = 1.0
+        floored = np.maximum(ridges[batch], 1e-14 * size * count)
+        systems = np.tile(gram, (len(kept), 1, 1))
+        np.einsum("bii->bi", systems)[:, :-1] += floored[:, None] / counts[batch].clip(1)
+        copies, faint = np.ones((len(kept), count)), ridges.min() <= _REAL_RIDGE * size
+        targets, support = origin.repeat(len(kept), axis=0), np.tile(guess, (len(kept), 1))
+        weights[batch] = _dual(pool, targets, copies, faint, size, support, systems, projectors)
+    return weights
 
 
 def _from_grams(grams: Floats, ridges: Floats, support: Flags) -> Floats:
@@ -160,27 +191,33 @@ def _dual(
     donors: _Donors,
     targets: Floats,
     counts: Floats,
-    ridge: float,
+    faint: bool,
     size: float,
     support: Flags,
     systems: Floats,
+    projectors: Floats | None = None,
 ) -> Floats:
     """For more donors than observations, with the (B, m + 1) targets extended like them.
 
     The weight of a donor is its row times m + 1 unknowns, or zero if that is negative. `systems`
-    are the Gram matrices of the first `support`, and are overwritten.
+    are the Gram matrices of the first `support` with the ridge, which may be `faint`, and are
+    overwritten. `projectors` (B, m + 1, m + 1) confine the unknowns to subspaces.
     """
     (total, count), allowed = counts.shape, counts > 0
-    np.einsum("bii->bi", systems)[:, :-1] += max(ridge, 1e-14 * size * count)
     unknowns, solved, active = np.zeros(targets.shape), np.zeros(total, bool), np.arange(total)
     # In a small batch, picking out the rows that change costs more than it saves.
     few = donors.rows.ndim == 2 and total * donors.rows.size < 50_000
     small = donors.extended(donors.rows) if few else None
     for _ in range(15):
-        unknowns[active] = solve_definite(systems, targets[active])
+        if projectors is None:
+            unknowns[active] = solve_definite(systems, targets[active])
+        else:
+            onto = projectors[active]
+            confined = onto @ systems @ onto + size * count * (np.eye(onto.shape[1]) - onto)
+            unknowns[active] = solve_definite(confined, times(targets[active], onto))
         following = (donors.times(unknowns, active) > 0) & allowed[active]
         sound = following.any(axis=1)
-        if ridge <= _REAL_RIDGE * size:
+        if faint:
             # The unknowns of a target outside the donors' hull grow until rounding spoils them.
             sound &= np.linalg.norm(unknowns[active, :-1], axis=1) * size**0.5 * count < 1e3
         changed = following != support

@@ -25,7 +25,7 @@ def prepare_together(
 ) -> tuple[Floats | None, Floats | None, Flags]:
     """(B, N, T) outcomes and (B, P) coefficients, or None; and the resamples not refused."""
     projected = len(panel.covariates) and MethodTrait.COVARIATES not in method.traits()
-    if panel.complete and not projected:
+    if not projected and (panel.complete or _keeps_holes(method)):
         return None, None, np.ones(len(resamples), bool)
     filling = original.fillings.get(0) if method.refill == "updated" else None
     if filling is None and not panel.complete and untreated_holes(panel).any():
@@ -52,6 +52,11 @@ def prepare_together(
     elif not panel.complete:
         outcomes = np.nan_to_num(outcomes)
     return outcomes, slopes if projected else None, served
+
+
+def _keeps_holes(method: Method) -> bool:
+    """Whether `fit` gets the missing cells as they are."""
+    return method.missing == "keep" and type(method).filled is Method.filled
 
 
 def _coefficients(panel: Panel, resamples: Sequence[Resample], recounts: Recounts) -> Floats:

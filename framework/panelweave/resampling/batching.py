@@ -18,7 +18,7 @@ from panelweave.resampling.batch_preparation import prepare_together
 
 
 def is_plain(panel: Panel) -> bool:
-    """Whether a row's outcomes reach a method unchanged, whatever rows are drawn with it."""
+    """Whether the panel has neither holes nor covariates, so that all resamples share its rows."""
     return panel.complete and not len(panel.covariates)
 
 
@@ -99,6 +99,11 @@ class Batch:
         """(B,): whether every patch's refit converged."""
         converged: Flags = np.all([refits.converged for refits in self.refits.values()], axis=0)
         return converged
+
+    def laid_out(self, fitted: Counterfactual) -> Counterfactual:
+        """A fit of the caller's panel, for this batch's. The same object if no row repeats."""
+        repeats = len(np.unique(self.layout)) < len(self.layout)
+        return _laid_out(fitted, self.layout) if repeats else fitted
 
     def means(self, estimands: Sequence[Estimand]) -> list[Floats] | None:
         """Each estimand's (B, keys) means, from its terms on the first fit.
@@ -183,10 +188,16 @@ def _with_repeated_rows(resamples: Sequence[Resample], units: int) -> tuple[Inde
 def _laid_out(original: Counterfactual, layout: Index) -> Counterfactual:
     """The patches for the panel whose rows are `layout`. Those without a row there are dropped."""
 
+    # With many cohorts, most blocks share their rows or their donors with others.
+    located: dict[int, tuple[Index, Index]] = {}
+
     def among(rows: Index) -> tuple[Index, Index]:
-        places = np.searchsorted(rows, layout).clip(max=len(rows) - 1)
-        inside = (rows[places] == layout).nonzero()[0]
-        return inside, places[inside]
+        if id(rows) not in located:
+            places = np.full(max(layout.max(), rows.max(initial=0)) + 1, -1)
+            places[rows] = np.arange(len(rows))
+            inside = np.flatnonzero(places[layout] >= 0)
+            located[id(rows)] = inside, places[layout[inside]]
+        return located[id(rows)]
 
     def moved(patch: Patch) -> Patch | None:
         rows, places = among(patch.block.rows)

@@ -49,12 +49,12 @@ class Fit:
 
     def repeat(self, panel: Panel, targets: Sequence[Target]) -> tuple[Floats, bool]:
         """The targets' rows on another panel, end to end, and whether the refit converged."""
-        found = self.refit(panel)
+        refitted = self.refit(panel)
         rows = [
-            target.report(ratio(*target.estimand.define(panel, found).sums(panel)))
+            target.report(ratio(*target.estimand.define(panel, refitted).sums(panel)))
             for target in targets
         ]
-        return np.concatenate(rows), found.converged
+        return np.concatenate(rows), refitted.converged
 
     def repeat_together(
         self, resamples: Sequence[Resample], targets: Sequence[Target]
@@ -64,9 +64,10 @@ class Fit:
         The rows of a resample that the method refuses are NaN.
         """
         batch = Batch.of(self.method, self.panel, self.counterfactual, resamples)
-        if batch is None or (means := batch.means([each.estimand for each in targets])) is None:
+        estimands = [target.estimand for target in targets]
+        if batch is None or (means := batch.means(estimands)) is None:
             return None
-        rows = np.hstack([each.report(own) for each, own in zip(targets, means, strict=True)])
+        rows = np.hstack([target.report(own) for target, own in zip(targets, means, strict=True)])
         rows[~batch.served], converged = np.nan, batch.converged
         for number in (~batch.served).nonzero()[0].tolist():
             with suppress(PanelweaveError):

@@ -1,23 +1,38 @@
 """Repeats a fit on many resamples, in batches where the method can."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.panel import Panel
-from panelweave.core.parallel import replicate
+from panelweave.core.parallel import in_order
+from panelweave.core.progress import progress_bar
 from panelweave.core.resample import Resample
 from panelweave.estimands.target import Target
 from panelweave.numerics.arrays import Floats
+from panelweave.numerics.budget import batch_size
 from panelweave.resampling.batching import is_plain
 from panelweave.resampling.fit import Fit
 
 MOST_REFITS = 100_000
 """The limit on every option that counts refits."""
-_SHARED_CELLS = 20_000_000
-_STACKED_CELLS = 4_000_000
+_LARGEST_BATCH = 100
+_SMALL_BATCH = 10
+"""For a method that gains little from batches, so that workers share the refits evenly."""
+
+type Refit = tuple[Floats, bool, str]
+"""The targets' rows, whether the method converged, and its reason if it refused."""
+
+
+def _refits_per_batch(fit: Fit) -> int:
+    """As many as the memory budget holds. It ignores `jobs`, which must not change the rounding."""
+    panel = fit.panel
+    # Resamples share a plain panel's rows, so a method copies only a part of them for each.
+    data = panel.y.size // 5 if is_plain(panel) else panel.y.size
+    answer = sum(patch.left.size + patch.right.size for patch in fit.counterfactual.patches)
+    return min(batch_size(max(data, answer // 5)), _LARGEST_BATCH if fit.batches else _SMALL_BATCH)
 
 
 def refit_all(
@@ -34,31 +49,33 @@ def refit_all(
     """
     widths = [len(target.keys) for target in targets]
 
-    def one(drawn: Resample | Panel) -> tuple[Floats, bool, str]:
+    def one(drawn: Resample | Panel) -> Refit:
         try:
             panel = drawn.of(fit.panel) if isinstance(drawn, Resample) else drawn
             return *fit.repeat(panel, targets), ""
         except PanelweaveError as refusal:
             return np.full(sum(widths), np.nan), True, str(refusal)
 
-    # Batches depend on the data alone, so that `jobs` cannot change their rounding.
-    cells = _SHARED_CELLS if is_plain(fit.panel) else _STACKED_CELLS
-    size = min(max(cells // fit.panel.y.size, 1), 100 if fit.batches else 10)
-
-    def batch(number: int) -> list[tuple[Floats, bool, str]]:
-        drawn = [draw(each) for each in range(number * size, min((number + 1) * size, count))]
-        resamples = [each for each in drawn if isinstance(each, Resample)]
+    def together(drawn: list[Resample | Panel]) -> Iterable[Refit]:
+        resamples = [resample for resample in drawn if isinstance(resample, Resample)]
         with suppress(PanelweaveError):
-            if resamples and (found := fit.repeat_together(resamples, targets)):
+            if resamples and (batched := fit.repeat_together(resamples, targets)):
                 # Only a refit of its own can say why a resample was refused.
                 return [
-                    one(each) if np.isnan(rows).all() else (rows, converged, "")
-                    for each, rows, converged in zip(drawn, *found, strict=True)
+                    one(resample) if np.isnan(rows).all() else (rows, converged, "")
+                    for resample, rows, converged in zip(drawn, *batched, strict=True)
                 ]
-        return [one(each) for each in drawn]
+        return map(one, drawn)
 
-    done = replicate(batch, -(-count // size), jobs=fit.jobs, title=title, progress=fit.progress)
-    runs = [run for some in done for run in some]
+    size, runs = _refits_per_batch(fit), list[Refit]()
+
+    def batch(number: int) -> Iterable[Refit]:
+        return together([draw(at) for at in range(number * size, min((number + 1) * size, count))])
+
+    with progress_bar(title, count, fit.progress) as advance:
+        for run in in_order(batch, -(-count // size), fit.jobs):
+            runs.append(run)
+            advance(1)
     notes = []
     if failures := [reason for *_, reason in runs if reason]:
         notes.append(
