@@ -31,6 +31,7 @@ from panelweave.numerics.arrays import Floats as Floats
 from panelweave.numerics.arrays import Index as Index
 from panelweave.numerics.arrays import rectangle as rectangle
 from panelweave.numerics.arrays import thinned as thinned
+from panelweave.numerics.budget import in_batches as in_batches
 from panelweave.numerics.completion import Completion as Completion
 from panelweave.numerics.completion import alternate as alternate
 from panelweave.numerics.completion import regress_rows as regress_rows
