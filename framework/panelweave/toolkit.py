@@ -38,6 +38,7 @@ from panelweave.numerics.completion import regress_rows as regress_rows
 from panelweave.numerics.completion import row_grams as row_grams
 from panelweave.numerics.completion import two_way_effects as two_way_effects
 from panelweave.numerics.remainder import Remainder as Remainder
+from panelweave.numerics.row_regressions import regress_together as regress_together
 from panelweave.numerics.simplex import Minimum as Minimum
 from panelweave.numerics.simplex import duality_gap as duality_gap
 from panelweave.numerics.simplex import minimise_on_simplex as minimise_on_simplex
