@@ -175,15 +175,16 @@ class McNnm(pw.Method):
         self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
     ) -> list[Refits] | None:
         pattern, tuning = panel.pattern, original.patches[0].state
-        # Alternating is quick where the controls all but settle the factors by themselves.
-        tall = len(pattern.controls) >= max(pattern.periods, len(pattern.treated))
+        # Alternating is quick where the controls all but settle the factors by themselves. With
+        # many more periods than controls, one refit at a time works in the smaller dimension.
+        tall = len(pattern.controls) >= max(pattern.periods / 2, len(pattern.treated))
         together = pattern.eligible[pattern.treated].all() and not pattern.reverses
         if tuning.warm_start is None or not (tall and together):
             return None
         return refit_together(panel, original.patches, recounts, tuning.warm_start, tuning.per_cell)
 
     def _complete(self, panel: pw.Panel, seen: Flags, tuning: Regularisation | None) -> LowRankFit:
-        """LowRankFit (N, r) and (T, r) of the whole fit, with the effects as the last two."""
+        """Factors (N, r) and (T, r) of the whole fit, with the effects as the last two."""
         rows, columns = np.flatnonzero(seen.any(axis=1)), np.flatnonzero(seen.any(axis=0))
         y, seen = rectangle(panel.y, rows, columns), seen[rows][:, columns]
         fitted = None

@@ -17,12 +17,11 @@ from panelweave.toolkit import (
     Index,
     Recounts,
     Refits,
+    in_batches,
     leading_eigenpairs,
-    recounted_grams,
 )
 from panelweave_bilinear.pooling import BlockFit, PooledMatrix
 
-_CELLS_AT_ONCE = 6_000_000
 _LEAST_EIGENVALUE = 1e-9
 """Below this share of the largest, rounding in a Gram matrix blurs an eigenvector."""
 
@@ -47,7 +46,7 @@ class PathGroups:
             if sizes @ groups[key] != len(units):
                 return None
         used = np.any(list(groups.values()), axis=0)
-        rows = [np.flatnonzero(codes == code) for code in np.flatnonzero(used)]
+        rows: list[Index] = [np.flatnonzero(codes == code) for code in np.flatnonzero(used)]
         return cls(rows, {key: present[used] for key, present in groups.items()})
 
 
@@ -107,11 +106,8 @@ def refit_together(
     ]
     cells = periods * (periods * len(cohorts.rows) + 2 * len(panel.pattern.treated))
     numbers = np.flatnonzero(alike)
-    for batch in np.array_split(
-        numbers, min(1 + len(numbers) * cells // _CELLS_AT_ONCE, len(numbers))
-    ):
-        resamples = Recounts(recounts.counts[batch], recounts.sources[batch])
-        factors = _factors(panel, patches, resamples, cohorts, clip, transpose)
+    for batch in (numbers[some] for some in in_batches(len(numbers), cells)):
+        factors = _factors(panel, patches, recounts.among(batch), cohorts, clip, transpose)
         for refit, fit, (left, right) in zip(refits, fits, factors, strict=True):
             refit.left[batch], refit.right[batch[:, None], fit.upper.shared] = left, right
     return refits
@@ -126,7 +122,7 @@ def _factors(
     transpose: bool,
 ) -> Iterator[tuple[Floats, Floats]]:
     """Each patch's left factors, NaN if not sound, and its right ones over the upper matrix."""
-    grams = np.array([_gram(panel.y, recounts, rows) for rows in cohorts.rows])
+    grams = np.array([recounts.grams(panel.y, rows) for rows in cohorts.rows])
     cache: dict[tuple[tuple[str, int], int], Eigenpairs] = {}
 
     def decomposed(matrix: PooledMatrix, rank: int) -> Eigenpairs:
@@ -156,13 +152,6 @@ def _factors(
         units = recounts.cells(panel.y, block.rows, block.anchors) @ to_units
         units[~(left.sound & upper.sound)] = np.nan
         yield units, right
-
-
-def _gram(y: Floats, recounts: Recounts, rows: Index) -> Floats:
-    """(B, T, T): the Gram matrix of the outcomes that some rows hold in each resample."""
-    if (recounts.sources[:, rows] == rows).all():
-        return recounted_grams(y[rows], recounts.counts[:, rows])
-    return recounted_grams(y[recounts.sources[:, rows]], recounts.counts[:, rows])
 
 
 def _clipped_inverse(moments: Floats, clip: float) -> Floats:

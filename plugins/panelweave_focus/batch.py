@@ -11,11 +11,18 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Index, Recounts, Refits, leading_eigenpairs
+from panelweave.toolkit import (
+    Flags,
+    Floats,
+    Index,
+    Recounts,
+    Refits,
+    in_batches,
+    leading_eigenpairs,
+)
 from panelweave_focus import identification
 from panelweave_focus.refining import MOST_SWEEPS, TOLERANCE
 
-_CELLS_AT_ONCE = 400_000
 _MOST_PERIODS = 400
 _NEGLIGIBLE = 1e-10
 """A factor, or a residual, with less than this share of the sum of squares is a special case."""
@@ -40,7 +47,8 @@ class SharedMask:
         grams = (weighted.mT[:, None] * self.patterns[:, None]) @ design[:, None]
         floor = 1e-13 * (weighted * design).sum(axis=1) + 1e-300
         np.einsum("bpii->bpi", grams)[:] += (ridge + floor)[:, None]
-        return np.linalg.inv(grams)[:, self.pattern_of]
+        inverses: Floats = np.linalg.inv(grams)[:, self.pattern_of]
+        return inverses
 
     def regress(
         self,
@@ -55,7 +63,9 @@ class SharedMask:
         moments = values @ weighted
         if offsets is not None:
             moments -= (self.patterns @ (weighted * offsets[..., None]))[:, self.pattern_of]
-        return np.einsum("bnpq,bnq->bnp", self.inverses(design, weighted, ridge), moments)
+        inverses = self.inverses(design, weighted, ridge)
+        coefficients: Floats = np.einsum("bnpq,bnq->bnp", inverses, moments)
+        return coefficients
 
 
 def refit_together(
@@ -75,10 +85,10 @@ def refit_together(
     left = np.full((len(copies), len(rows), rank + 2), np.nan)
     right, converged = np.zeros((len(copies), len(periods), rank + 2)), np.ones(len(copies), bool)
     masks = SharedMask.of(untreated[rows]), SharedMask.of(untreated[rows].T)
-    size, wide = max(_CELLS_AT_ONCE // untreated.size, 1), copies.sum(axis=1) < len(periods)
+    wide = copies.sum(axis=1) < len(periods)
     for numbers in np.flatnonzero(usable & wide), np.flatnonzero(usable & ~wide):
-        for start in range(0, len(numbers), size):
-            batch = numbers[start : start + size]
+        for some in in_batches(len(numbers), untreated.size, cached=True):
+            batch = numbers[some]
             y = panel.y[recounts.sources[batch][:, rows]]
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 left[batch], right[batch], converged[batch] = _fit(

@@ -1,10 +1,11 @@
 """Any weights, corrected by a ridge regression for what they fail to match."""
 
+import attrs
 import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Floats
+from panelweave.toolkit import Floats, in_batches, scatters
 from panelweave_peers.predictor_match import balance_table
 
 _PENALTIES = np.logspace(0, -8, 21)
@@ -43,7 +44,7 @@ class Augmented(pw.WeightLearner):
         first, (donors, targets) = self.base(problem), problem.centred()
         spread, notes = donors - donors.mean(axis=1, keepdims=True), first.notes
         if (penalty := self._settled(problem)) is None:
-            penalty = self._cross_validated(problem, spread)
+            penalty = self._cross_validated(problem, spread, first)
             if len(donors) < _FEWEST_PERIODS:
                 notes += (
                     pw.Note(
@@ -74,10 +75,10 @@ class Augmented(pw.WeightLearner):
             return super().learn_together(problem, counts, of_donors)
         weights, converged = self.base.relearn(problem, donors=counts)
         donors, targets = problem.centred()
-        for row, copies, gaps in zip(weights, counts, targets.T - weights @ donors.T, strict=True):
-            spread = (donors - (donors @ copies / copies.sum())[:, None]) * np.sqrt(copies)
-            correction = np.sqrt(copies) * _ridge(spread, gaps, penalty)
-            row += correction - copies * correction.sum() / copies.sum()
+        gaps = targets.T - weights @ donors.T
+        spread = donors - donors.mean(axis=1, keepdims=True)
+        for batch in in_batches(len(counts) if penalty else 0, 3 * min(donors.shape) ** 2):
+            weights[batch] += _recounted_ridge(spread, gaps[batch], counts[batch], penalty)
         weights[~converged] = np.nan
         return weights
 
@@ -91,7 +92,9 @@ class Augmented(pw.WeightLearner):
         kept = problem.previous.tuning.get(self._key()) if problem.previous else None
         return self.penalty or kept
 
-    def _cross_validated(self, problem: pw.WeightProblem, spread: Floats) -> float:
+    def _cross_validated(
+        self, problem: pw.WeightProblem, spread: Floats, first: pw.Weights
+    ) -> float:
         """Predict each period but the last from the others, learning the base weights again.
 
         The largest penalty within one standard error of the best wins. It is zero if the donors
@@ -106,20 +109,60 @@ class Augmented(pw.WeightLearner):
             return float(penalties[0])
         # Row t of I - H, over its own entry, turns gaps into the error of a fit without period t.
         shrinkage = values**2 / (values**2 + penalties[:, None])
-        folds = 1 - np.eye(length)[:-1]
-        makers = np.eye(length)[:-1] - problem.intercept / length
-        own = makers.diagonal()[:, None] - left[:-1] ** 2 @ shrinkage.T
+        own = 1 - problem.intercept / length - left[:-1] ** 2 @ shrinkage.T
         order = np.argsort((problem.targets**2).sum(axis=0))
         errors = np.zeros(own.shape)
         for target in order[:: -(-len(order) // _MOST_TARGETS_TO_TUNE)]:
             one = problem.for_targets(np.array([target]))
-            gaps = one.targets.T - self.base.relearn(one, observations=folds)[0] @ one.donors.T
-            fitted = (left[:-1] * (gaps @ left)) @ shrinkage.T
-            errors += (((makers * gaps).sum(axis=1)[:, None] - fitted) / own) ** 2
+            weights = self._without_one_period(one, first.dense(np.array([target]))[:, 0])
+            # Fold t's gaps are needed in period t, on average, and along the singular vectors.
+            outcomes, donors = one.targets[:, 0], one.donors
+            gaps = outcomes[:-1] - np.vecdot(weights, donors[:-1])
+            gaps -= problem.intercept * (outcomes.mean() - weights @ donors.mean(axis=0))
+            along = outcomes @ left - weights @ (donors.T @ left)
+            errors += ((gaps[:, None] - (left[:-1] * along) @ shrinkage.T) / own) ** 2
         means = errors.mean(axis=0)
         best = means.argmin()
         bar = means[best] + errors[:, best].std(ddof=1) / len(errors) ** 0.5
         return float(penalties[np.argmax(means <= bar)])
+
+    def _without_one_period(self, problem: pw.WeightProblem, start: Floats) -> Floats:
+        """(m - 1, n): the base weights of one target without each period but the last."""
+        length, count = problem.donors.shape
+        # A start changes the answer of a learner that stops early, but not of an exact one.
+        if {pw.LearnerTrait.BATCHED, pw.LearnerTrait.CONVEX} <= self.base.traits():
+            problem = attrs.evolve(problem, start=start)
+        weights = np.empty((length - 1, count))
+        for batch in in_batches(length - 1, 2 * max(length, min(length, count) ** 2)):
+            folds = 1 - np.eye(batch.stop - batch.start, length, batch.start)
+            weights[batch] = self.base.relearn(problem, observations=folds)[0]
+        return weights
+
+
+def _recounted_ridge(spread: Floats, gaps: Floats, counts: Floats, penalty: float) -> Floats:
+    """(B, n): the corrections for (B, m) gaps, in resamples with (B, n) copies of the donors."""
+    heads = counts.sum(axis=1, keepdims=True)
+    if spread.shape[0] <= spread.shape[1]:
+        corrections = _solve(scatters(spread.T, counts), gaps, penalty) @ spread
+    else:
+        # Each resample centres the donors at its own mean, and scales them by their copies.
+        roots, products = np.sqrt(counts), spread.T @ spread
+        means = counts / heads @ products
+        shifts = means - np.vecdot(means, counts / heads)[:, None] / 2
+        grams = (products - shifts[:, None] - shifts[..., None]) * roots[:, None] * roots[..., None]
+        sides = gaps @ spread
+        sides -= np.vecdot(sides, counts)[:, None] / heads
+        corrections = _solve(grams, roots * sides, penalty) / roots.clip(1)
+    corrections -= np.vecdot(corrections, counts)[:, None] / heads
+    return corrections * counts
+
+
+def _solve(grams: Floats, sides: Floats, penalty: float) -> Floats:
+    """(B, k): solve with the penalty on each diagonal, which rounding must not swallow."""
+    diagonals = np.einsum("bii->bi", grams)
+    diagonals += np.maximum(penalty, 1e-13 * diagonals.sum(axis=1, keepdims=True))
+    solutions: Floats = np.linalg.solve(grams, sides[..., None])[..., 0]
+    return solutions
 
 
 def _ridge(spread: Floats, gaps: Floats, penalty: float) -> Floats:
@@ -130,5 +173,6 @@ def _ridge(spread: Floats, gaps: Floats, penalty: float) -> Floats:
     gram = spread @ spread.T if wide else spread.T @ spread
     gram.flat[:: len(gram) + 1] += max(penalty, 1e-13 * gram.trace())
     if wide:
-        return spread.T @ np.linalg.solve(gram, gaps)
-    return np.linalg.solve(gram, spread.T @ gaps)
+        gaps = np.linalg.solve(gram, gaps)
+    correction: Floats = spread.T @ gaps if wide else np.linalg.solve(gram, spread.T @ gaps)
+    return correction

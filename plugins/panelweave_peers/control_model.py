@@ -10,7 +10,7 @@ from panelweave.toolkit import Flags, Floats, Index
 from panelweave_peers.regression import TwoWayRegression, connected_periods, usable_cells
 
 _MOST_SWEEPS = 1000
-_TOLERANCE = 1e-6
+TOLERANCE = 1e-6
 
 
 @attrs.frozen(eq=False)
@@ -74,7 +74,7 @@ class ControlPanel:
                 effects, coefficients, residuals = self.regression.fit(self.outcomes - low_rank)
                 new = low_rank + residuals
                 new -= new.mean(axis=0) + new.mean(axis=1, keepdims=True) - new.mean()
-                if converged := bool(np.linalg.norm(new - remainder) <= _TOLERANCE * size):
+                if converged := bool(np.linalg.norm(new - remainder) <= TOLERANCE * size):
                     break
                 # Plain sweeps creep, so run ahead of them for as long as they keep a direction.
                 run = run + 1 if fills and np.vdot(new - remainder, new - last) > 0 else 0

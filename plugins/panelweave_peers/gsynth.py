@@ -8,11 +8,24 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Index, Rows, counted, regress_rows, row_grams
+from panelweave.toolkit import (
+    Flags,
+    Floats,
+    Index,
+    Recounts,
+    Refits,
+    Rows,
+    counted,
+    regress_rows,
+    row_grams,
+)
 from panelweave_peers import departures
 from panelweave_peers.control_model import ControlModel, ControlPanel
+from panelweave_peers.gsynth_batch import refit_together
 from panelweave_peers.identified import identified_patches
 from panelweave_peers.regression import usable_cells
+
+_FactorCount = Annotated[int, pydantic.Field(ge=0, le=10_000)]
 
 
 class Gsynth(pw.Method):
@@ -37,12 +50,12 @@ class Gsynth(pw.Method):
     cite = "Xu (2017). Generalized Synthetic Control Method."
 
     subspace: pw.SubspaceEstimator = pw.slot("svd", "How the controls' factors are found.")
-    rank: Annotated[int, pydantic.Field(ge=0)] | Literal["xu", "subspace"] = pydantic.Field(
+    rank: _FactorCount | Literal["xu", "subspace"] = pydantic.Field(
         "xu",
         description="The number of factors; `xu` leaves out the treated units' earlier periods in "
         "turn; `subspace` follows `subspace.rank`, and is implied by setting that.",
     )
-    max_rank: int = pydantic.Field(5, ge=0, description="The most factors that `xu` tries.")
+    max_rank: _FactorCount = pydantic.Field(5, description="The most factors that `xu` tries.")
     missing: Literal["impute", "drop", "error", "keep"] = "keep"
 
     @pydantic.model_validator(mode="before")
@@ -63,6 +76,19 @@ class Gsynth(pw.Method):
         if self.rank != "xu" and self.changed("max_rank"):
             raise ValueError('`max_rank` limits `rank = "xu"` only. Remove it.')
         return self
+
+    def traits(self) -> frozenset[str]:
+        subspace = self.subspace.traits()
+        plain_svd = pw.SubspaceTrait.TRUNCATES in subspace and self.subspace.keeps_shortcut(
+            "offers", "estimate"
+        )
+        # A subspace that takes holes fits them in a way of its own.
+        fills_holes = self.missing == "keep" and pw.SubspaceTrait.HOLES not in subspace
+        conditional = {
+            pw.MethodTrait.BATCHED: plain_svd,
+            pw.MethodTrait.STACKS: plain_svd and fills_holes,
+        }
+        return self.offers | {trait for trait, holds in conditional.items() if holds}
 
     def objection(self, panel: pw.Panel, request: pw.Request) -> str | None:
         if len(panel.pattern.controls):
@@ -113,6 +139,16 @@ class Gsynth(pw.Method):
             converged=model.converged,
         )
 
+    def fit_together(
+        self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
+    ) -> list[Refits] | None:
+        units, periods = panel.y.shape
+        # With more periods than units, one refit at a time works in the smaller dimension.
+        wide = panel.complete and periods > 2 * units
+        if pw.MethodTrait.BATCHED not in self.traits() or len(panel.covariates) or wide:
+            return None
+        return refit_together(panel, original.patches, recounts)
+
     def _best_on_earlier_periods(
         self,
         panel: pw.Panel,
@@ -128,7 +164,9 @@ class Gsynth(pw.Method):
         models = [controls.fit(0)]
         while len(models) <= most and (model := controls.fit(len(models))).rank == len(models):
             models.append(model)
-        errors = np.array([_left_out_error(*_histories(panel, m, cells, rows), m) for m in models])
+        errors = np.array(
+            [_left_out_error(*_histories(panel, model, cells, rows), model) for model in models]
+        )
         best = int(np.argmax(errors <= errors.min() + 1e-9 * errors[0]))
         if best == most < self.max_rank:
             shortest = rows[lengths == most + 2] if len(rows) else panel.pattern.treated

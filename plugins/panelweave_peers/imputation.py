@@ -6,9 +6,10 @@ from typing import Literal
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Flags
+from panelweave.toolkit import Flags, Recounts, Refits
 from panelweave_peers import departures
 from panelweave_peers.identified import identified_patches
+from panelweave_peers.imputation_batch import refit_together
 from panelweave_peers.regression import (
     TWO_WAY_REGRESSION,
     TwoWayRegression,
@@ -33,6 +34,7 @@ class Imputation(pw.Method):
             pw.MethodTrait.HOLES,
             pw.MethodTrait.ADDITIVE,
             pw.MethodTrait.PRESET,
+            pw.MethodTrait.BATCHED,
             TWO_WAY_REGRESSION,
         }
     )
@@ -42,6 +44,9 @@ class Imputation(pw.Method):
     )
 
     missing: Literal["impute", "drop", "error", "keep"] = "keep"
+
+    def traits(self) -> frozenset[str]:
+        return self.offers | ({pw.MethodTrait.STACKS} if self.missing == "keep" else set())
 
     def remarks(self, panel: pw.Panel, estimands: Sequence[pw.Component]) -> Iterable[str]:
         return (*super().remarks(panel, estimands), *departures.imputation(panel, estimands))
@@ -55,7 +60,17 @@ class Imputation(pw.Method):
         left = np.ones((len(cells), 2))
         left[rows, 0] = gaps.mean(axis=1, where=cells[rows])
         right = np.column_stack([np.ones(len(periods)), periods])
-        return identified_patches(panel, (left, right), coefficients, rows, cells.sum(axis=0) > 0)
+        linked = cells.any(axis=0)
+        return identified_patches(panel, (left, right), coefficients, rows, linked, state=linked)
+
+    def fit_together(
+        self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
+    ) -> list[Refits] | None:
+        units, periods = panel.y.shape
+        # With more periods than units, one refit at a time works in the smaller dimension.
+        if len(panel.covariates) or periods > 2 * units:
+            return None
+        return refit_together(panel, original.patches, recounts)
 
 
 def untreated_regression(panel: pw.Panel) -> tuple[Flags, TwoWayRegression]:

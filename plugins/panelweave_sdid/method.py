@@ -72,6 +72,11 @@ class Sdid(pw.Method):
             raise ValueError(
                 f"`{key}` has no effect on {self.unit_weights.name!r} weights. Remove it."
             )
+        if pw.LearnerTrait.PERIODS in traits:
+            raise ValueError(
+                f"{self.unit_weights.name!r} weighs periods, so it cannot weigh units. Use it as "
+                "`time_weights`."
+            )
         if roles := _UNIT_ROLES & self.time_weights.traits():
             raise ValueError(
                 f"{self.time_weights.name!r} weights read the units' `{min(roles)}`, so they "

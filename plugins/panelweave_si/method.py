@@ -58,6 +58,16 @@ class SyntheticInterventions(pw.Method):
         0.05, gt=0, lt=1, description="Alpha of the subspace-inclusion test (equation 6)."
     )
 
+    @pydantic.field_validator("weights")
+    @classmethod
+    def _weighs_units(cls, learner: pw.WeightLearner) -> pw.WeightLearner:
+        if pw.LearnerTrait.PERIODS in learner.traits():
+            raise ValueError(
+                f"{learner.name!r} weighs periods, so it cannot weigh units. Use it as the "
+                "`time_weights` of `sdid`."
+            )
+        return learner
+
     def traits(self) -> frozenset[str]:
         weights = self.weights.traits()
         conditional = {

@@ -33,8 +33,8 @@ def compared(monkeypatch):
         return alone(*arguments)
 
     def checked(fit, resamples, targets):
-        found, _ = answer = together(fit, resamples, targets)
-        for resample, batched in zip(resamples, found, strict=True):
+        batch_rows, _ = answer = together(fit, resamples, targets)
+        for resample, batched in zip(resamples, batch_rows, strict=True):
             if not np.isnan(batched).all():
                 single, _ = alone(fit, resample.of(fit.panel), targets)
                 np.testing.assert_allclose(batched, single, rtol=1e-5, atol=1e-5)
@@ -72,6 +72,50 @@ def test_a_batch_gives_the_rows_of_each_refit(compared, variance, holes, method,
     variance = {"name": variance, "replications": 6}
     pw.fit(frame, **ROLES, **roles, method=method, variance=variance, estimands=ESTIMANDS)
     assert compared["all"] == 6 > compared["alone"]
+
+
+@pytest.mark.parametrize("variance", ["scaled_placebo", "bootstrap"])
+@pytest.mark.parametrize(
+    ("holes", "method", "roles"),
+    [
+        (False, "imputation", {"exclude_donors": ["u004", "u020"], "weight": "size"}),
+        (True, "imputation", {}),
+        (True, "imputation", {"cluster": "region", "exclude_donors": ["u004"]}),
+        (False, "gsynth", {"cluster": "region"}),
+        (False, {"name": "gsynth", "rank": 0}, {}),
+        (True, {"name": "gsynth", "rank": 0}, {}),
+        (True, {"name": "gsynth", "rank": 1}, {"weight": "size"}),
+        (False, "ascm", {}),
+        (False, {"time_weights": "augmented", "unit_weights": "augmented"}, {}),
+        (False, "bilinear", {}),
+        (False, {"name": "bilinear", "transpose": True, "reducer": "reduced_anchors"}, {}),
+        (False, "mc_nnm", {}),
+        (False, "focus", {}),
+    ],
+)
+def test_other_methods_batches_give_the_rows_of_each_refit(
+    compared, monkeypatch, variance, holes, method, roles
+):
+    # With holes, a single fit of gsynth stops further from the minimum than a batch does.
+    monkeypatch.setattr("panelweave_peers.control_model.TOLERANCE", 1e-9)
+    frame = frame_with(holes, units=40)
+    variance = {"name": variance, "replications": 6}
+    pw.fit(frame, **ROLES, **roles, method=method, variance=variance, estimands=ESTIMANDS)
+    assert compared["all"] == 6 > compared["alone"]
+
+
+@pytest.mark.parametrize("method", ["ascm", {"unit_weights": "augmented"}])
+def test_augmented_weights_are_batched_with_more_periods_than_donors(compared, method):
+    frame = frame_with(units=12, periods=40, dates=[30] * 3)
+    pw.fit(frame, **ROLES, method=method, variance={"name": "bootstrap", "replications": 6})
+    assert compared["all"] == 6 > compared["alone"]
+
+
+@pytest.mark.parametrize("holes", [False, True])
+def test_imputation_is_batched_where_all_are_treated_in_the_end(compared, holes):
+    frame = frame_with(holes, dates=[6] * 10 + [9] * 10 + [12] * 10, units=30)
+    pw.fit(frame, **ROLES, method="imputation", variance={"name": "bootstrap", "replications": 5})
+    assert compared == {"all": 5, "alone": 0}
 
 
 @pytest.mark.parametrize("variance", ["scaled_placebo", "bootstrap"])
@@ -126,7 +170,7 @@ def test_a_resample_that_is_refused_is_reported_with_its_reason(compared):
     frame["x"] = frame.x * (frame.unit == "u020")
     variance = {"name": "bootstrap", "replications": 12}
     result = pw.fit(frame, **ROLES, covariates=["x"], variance=variance)
-    (note,) = (each for each in result.warnings if "refits failed" in each)
+    (note,) = (note for note in result.warnings if "refits failed" in note)
     assert "covariate 'x' is constant" in note and np.isfinite(rows(result, "att").se).all()
 
 
@@ -141,9 +185,9 @@ def test_an_estimand_that_weighs_units_by_their_outcomes_is_not_batched(monkeypa
             return pw.Functional(1, tuple(weighed))
 
     options = {"estimands": [BySize()], "variance": {"name": "placebo", "replications": 6}}
-    found = pw.fit(frame_with(), **ROLES, **options).tidy()
+    batch_rows = pw.fit(frame_with(), **ROLES, **options).tidy()
     monkeypatch.setattr(pw.Fit, "repeat_together", lambda *arguments: None)
-    pd.testing.assert_frame_equal(found, pw.fit(frame_with(), **ROLES, **options).tidy())
+    pd.testing.assert_frame_equal(batch_rows, pw.fit(frame_with(), **ROLES, **options).tidy())
 
 
 def test_a_learner_written_for_one_matrix_is_given_no_stack(compared):
