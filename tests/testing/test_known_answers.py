@@ -1,7 +1,9 @@
 """Every method and mix gives each known answer, or refuses, or says that it is unreliable."""
 
 import itertools
+from unittest import mock
 
+import attrs
 import numpy as np
 import pytest
 
@@ -30,27 +32,32 @@ MODELS = {
 
 def holds(method):
     """The battery's verdict, but for the limits that the manual states."""
-    units = getattr(method, "unit_weights", None) or getattr(method, "weights", method)
-    preset = units is not method and "preset" in units.traits()
+    battery = [
+        attrs.evolve(case, panel=mixes.with_roles(method, case.panel)) for case in known_answers()
+    ]
+    units = next((part for _, part in method.held() if isinstance(part, pw.WeightLearner)), None)
+    preset = units is not None and "preset" in units.traits()
     if preset and (units.name != "uniform" or ADDITIVE not in method.traits()):
         # Such weights follow no unit, so all that can be asked is the warning.
-        assert "wrong" not in [case.verdict(method)[0] for case in known_answers()]
+        assert "wrong" not in [case.verdict(method)[0] for case in battery]
         return
     try:
-        check_known_answers(method)
+        with mock.patch.dict(check_known_answers.__globals__, known_answers=lambda seed: battery):
+            check_known_answers(method)
     except AssertionError as error:
         # With holes these components are exact only in the limit, and that is warned of.
         assert "pairwise_pca" in [part.name for part in method.parts()], error
-        holed = "low_rank" if method.name == "focus" else "low_rank_holes"  # Its treated cells.
-        misses = str(error).splitlines()[1:]
-        assert all(line.startswith(holed) and "unreliable" in line for line in misses), error
+        for miss in str(error).splitlines()[1:]:
+            holed = "holes" in miss.partition(",")[0] or method.name == "focus"  # Treated cells.
+            assert holed and "pairwise moments" in miss and "unreliable" in miss, error
 
 
 def cases():
     for method, address, part in mixes.mixes():
         fits = "forecaster" not in address and not mixes.on_wrong_side(address, part)
         if fits and "effects" in pw.Method.build(method).traits():
-            slow = address and mixes.is_preset(method)
+            searches = "predictors" in mixes.build(method, address, part).traits()
+            slow = searches or (address and mixes.is_preset(method))
             yield pytest.param(method, address, part, marks=[pytest.mark.simulation] * bool(slow))
 
 
