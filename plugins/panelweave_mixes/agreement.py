@@ -1,32 +1,35 @@
 """The check that an ensemble's members give the same answer, up to chance."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Floats, with_option
+from panelweave.toolkit import Floats, Placebos, refit_all, unit_noise, with_option
 from panelweave_mixes.ensemble import Ensemble
-from panelweave_mixes.mix import short_label
+from panelweave_mixes.levels import history_length
+from panelweave_mixes.mix import checked_fit, short_label
 from panelweave_mixes.relative import Relative
 from panelweave_mixes.shares import member_shares
 
 _FALSE_ALARMS = 0.01
+_PLACEBOS = 200
+_NEGLIGIBLE = 0.05
+"""Gaps below this share of the estimate change no conclusion."""
 
 
 class MembersAgree(pw.Diagnostic):
     """A caution if an ensemble's members disagree by more than chance.
 
-    Each member's gap to the ensemble is divided by the spread of that gap over the shared
-    placebos, and the largest is held against the placebos' largest. Gaps within one standard
-    error of the estimate change no conclusion, and are not tested.
+    The value is the largest gap of a member to the ensemble, in units of that gap's usual size
+    over shared placebos, each rescaled to the treated units' noise. It is held against the
+    placebos' own largest gaps. With too few controls for placebos, a bootstrap stands in.
     """
 
     name = "members_agree"
     title = "Members agree"
-    runs = "fit"
     order = 6
     captions: ClassVar[Mapping[str, pw.Caption]] = {
         "members": pw.Caption(
@@ -43,43 +46,27 @@ class MembersAgree(pw.Diagnostic):
     def diagnose(self, fit: pw.Fit, refits: pw.Refitter) -> pw.Diagnosis:
         if (located := _outermost_ensemble(refits.method)) is None:
             return pw.Diagnosis()
-        if refits.quick and not refits.variance.gives_intervals:
-            refits.require_interval()
-        if (mean := refits.infer()) is None:
-            refits.require_interval()
-        assert mean is not None
+        refits.require_interval()
         address, ensemble = located
-        estimate, se = float(mean[0].estimates[0]), float(mean[1].se[0])
-        members = _each_member_alone(refits, address, ensemble)
-        none = pw.VarianceEstimator.build("none")
-        estimates = {}
-        for place, member in members.items():
-            try:
-                estimates[place] = member.analyse(fit.panel, variance=none)[0].estimates[0]
-            except pw.PanelweaveError:
-                continue  # The ensemble has left it out too, and said why.
-        values = np.array(list(estimates.values()))
-        shares = member_shares(ensemble.weights, len(ensemble.members))[list(estimates)]
+        members = dict(_each_member_alone(refits, address, ensemble))
+        shares = member_shares(ensemble.weights, len(ensemble.members))[list(members)]
         shares /= shares.sum()
-        gaps = values - shares @ values
-        span = f"The members' estimates run from {values.min():.3g} to {values.max():.3g}"
-        size = float(np.abs(gaps).max() / max(se, 1e-9 * abs(estimate), 1e-300))
-        if size <= 1:
-            return pw.Diagnosis("ok", size, f"{span}, all within one standard error of their mean.")
-        refits.require()
-        errors = [members[place].analyse(fit.panel)[1].deviations for place in estimates]
-        if any(own is None for own in errors) or len({np.shape(own) for own in errors}) > 1:
-            raise pw.PanelweaveError("The members have no placebos or resamples in common.")
-        placebos = np.hstack([np.asarray(own) for own in errors])
-        if (odd := _beyond_chance(gaps, placebos - (placebos @ shares)[:, None])) is None:
-            return pw.Diagnosis("ok", size, f"{span}, which chance can explain.")
-        label = short_label(ensemble.members[list(estimates)[odd]])
+        estimates = np.array([_att(member).estimates[0] for member in members.values()])
+        gaps = estimates - shares @ estimates
+        errors = np.column_stack([_chance_errors(member) for member in members.values()])
+        scores, bar = _standardised(gaps, errors - (errors @ shares)[:, None])
+        listed = f"The members' estimates are {', '.join(f'{own:.4g}' for own in estimates)}"
+        if scores.max() <= bar:
+            return pw.Diagnosis("ok", scores.max(), f"{listed}: no further apart than chance.")
+        rounding = 1e-9 * np.nanmax(np.abs(fit.panel.y))
+        if np.abs(gaps).max() <= _NEGLIGIBLE * abs(shares @ estimates) + rounding:
+            return pw.Diagnosis("ok", scores.max(), f"{listed}: all close to their mean.")
+        label = short_label(ensemble.members[list(members)[scores.argmax()]])
         text = (
-            f"{span}: further apart than chance explains, {label} most of all. The answer depends "
-            "on the model, so report that range; `panelweave compare` ranks the members."
+            f"{listed}: further apart than chance explains, {label} most of all. The answer "
+            "depends on the model, so report that range; `panelweave compare` ranks the members."
         )
-        note = pw.Note("members_disagree", text)
-        return pw.Diagnosis("caution", size, text, notes=[note], headline="Its members disagree.")
+        return pw.Diagnosis("caution", scores.max(), text)
 
 
 def _outermost_ensemble(method: pw.Method, address: str = "") -> tuple[str, Ensemble] | None:
@@ -91,23 +78,53 @@ def _outermost_ensemble(method: pw.Method, address: str = "") -> tuple[str, Ense
 
 def _each_member_alone(
     refits: pw.Refitter, address: str, ensemble: Ensemble
-) -> dict[int, pw.Refitter]:
-    """By place, the analysis in which one member has all the weight."""
-    shares, members = member_shares(ensemble.weights, len(ensemble.members)), {}
+) -> Iterator[tuple[int, pw.Fit]]:
+    """Each member's place, and the fit in which it has all the weight."""
+    fit, request = refits.fit, pw.Request(diagnose=False)
+    shares = member_shares(ensemble.weights, len(ensemble.members))
     for place in shares.nonzero()[0].tolist():
         alone = np.eye(len(shares))[place].tolist()
         method = with_option(refits.method, f"{address}weights", alone)
-        members[place] = attrs.evolve(refits, fit=attrs.evolve(refits.fit, method=method))
-    return members
+        if fit.method is not refits.method:  # It is fitted in stages.
+            method = fit.method.model_copy(update={"method": method})
+        try:
+            fitted = checked_fit(method, fit.panel, request)
+        except pw.PanelweaveError:
+            continue  # The ensemble has left it out too, and said why.
+        yield place, attrs.evolve(fit, method=method, request=request, counterfactual=fitted)
 
 
-def _beyond_chance(gaps: Floats, placebo_gaps: Floats) -> int | None:
-    """The member with the most unusual of the (M,) gaps, if (B, M) placebos seldom match it."""
-    placebo_gaps = placebo_gaps[np.isfinite(placebo_gaps).all(axis=1)]
-    if len(placebo_gaps) < 2:
-        raise pw.PanelweaveError("Too few placebos could be fitted by every member.")
-    spreads = np.sqrt((placebo_gaps**2).mean(axis=0)).clip(1e-12 * np.abs(gaps).max())
-    largest = np.abs(placebo_gaps / spreads).max(axis=1)
-    scores = np.abs(gaps / spreads)
-    bar = np.quantile(largest, 1 - _FALSE_ALARMS, method="higher")
-    return int(scores.argmax()) if scores.max() > bar else None
+def _att(fit: pw.Fit) -> pw.Target:
+    return pw.Target.of(pw.Estimand.build("att"), fit.panel, fit.counterfactual)
+
+
+def _chance_errors(fit: pw.Fit) -> Floats:
+    """(B,): a member's errors in draws that are the same for every member."""
+    panel, target, placebos = fit.panel, _att(fit), Placebos.of(fit.panel)
+    if len(placebos.controls) < 2 * len(placebos.treated):
+        bootstrap = pw.VarianceEstimator.build("bootstrap")
+        if (reason := bootstrap.refusal(fit.method, panel, target.estimand)) is not None:
+            raise pw.PanelweaveError(f"There are too few controls, and for a bootstrap {reason}.")
+        errors: Floats = np.ravel(bootstrap.infer(fit, [target])[0].replicates) - target.estimates
+        return errors
+    draws = placebos.draw(_PLACEBOS, fit.seed)
+    errors = refit_all(fit, [target], draws.__getitem__, len(draws), "member")[0][0][:, 0]
+    history = panel.y[:, : history_length(panel)]
+    if history.shape[1] < 4:
+        return errors
+    variances = unit_noise(history, panel.pattern.controls, detrend=True) ** 2
+    variances = np.nan_to_num(variances, nan=np.nanmedian(variances))
+    variances += 0.1 * np.median(variances) + 1e-18 * np.nanmax(history**2) + 1e-300
+    by_draw = np.array([variances[draw.rows[draw.actors]].mean() for draw in draws])
+    rescaled: Floats = errors * np.sqrt(variances[panel.pattern.treated].mean() / by_draw)
+    return rescaled
+
+
+def _standardised(gaps: Floats, chance_gaps: Floats) -> tuple[Floats, float]:
+    """The (M,) gaps over their usual sizes, and what the largest seldom exceeds in (B, M) draws."""
+    chance_gaps = chance_gaps[np.isfinite(chance_gaps).all(axis=1)]
+    if len(chance_gaps) < 10:
+        raise pw.PanelweaveError("There are too few placebos to tell what chance can do.")
+    sizes = np.sqrt((chance_gaps**2).mean(axis=0)).clip(1e-12 * np.abs(gaps).max() + 1e-300)
+    largest = np.abs(chance_gaps / sizes).max(axis=1)
+    return np.abs(gaps / sizes), float(np.quantile(largest, 1 - _FALSE_ALARMS, method="higher"))

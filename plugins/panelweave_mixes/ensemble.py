@@ -8,10 +8,10 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Batch, Floats, Resample, Rows, counted, ratio
+from panelweave.toolkit import Batch, Flags, Floats, Refits, Resample, Rows, counted, ratio
 from panelweave_mixes import closed_forms
 from panelweave_mixes.mix import Mix, checked_fit, short_label
-from panelweave_mixes.overlaps import overlaps
+from panelweave_mixes.overlaps import Overlap, overlaps
 from panelweave_mixes.recipe import RECOMMENDED
 from panelweave_mixes.refit_table import RefitTable
 from panelweave_mixes.shares import MemberWeights, member_shares
@@ -194,27 +194,29 @@ class Ensemble(Mix):
         methods = [self.running_methods()[place] for place in original.places]
         shares, served = self._shares(original.places), np.ones(len(resamples), bool)
         order = np.argsort([pw.MethodTrait.BATCHED not in m.traits() for m in methods], stable=True)
-        first, totals = None, {}
+        first: Batch | None = None
+        totals: dict[Overlap, Refits] = {}
         for at in order.tolist():
             batch = Batch.of(methods[at], panel, original.members[at], resamples)
             if batch is None and first is not None:
                 table = RefitTable.empty(panel, original.members[at], resamples)
                 table.refit_one_by_one(methods[at], served)
                 batch = table.batch()
-            if batch is None or len(batch.layout) != len(panel.y):
+            if batch is None or (first and not np.array_equal(batch.layout, first.layout)):
                 return None
             if first is None:
                 first = attrs.evolve(batch, refits={})
-                laid_out = list(original.members)
-                shared = overlaps([member.patches for member in laid_out])
+                members = [batch.laid_out(member).patches for member in original.members]
+                shared = overlaps(members)
             served &= batch.served
-            refits = dict(zip(laid_out[at].patches, batch.refits.values(), strict=True))
+            refits = dict(zip(members[at], batch.refits.values(), strict=True))
             for part in shared:
                 patch = part.patches[at]
                 totals[part] = part.added(totals.get(part), patch, refits[patch], shares[at])
+            del batch, refits  # One member's factors at a time are enough to hold.
         if first is None or not served.any():
             return None
-        mean = original
+        mean = first.laid_out(original)
         joined = dict(zip(mean.patches, totals.values(), strict=True))
         return attrs.evolve(first, original=mean, refits=joined, served=served)
 
@@ -230,7 +232,7 @@ def _members_notes(labels: list[str], members: Sequence[pw.Counterfactual]) -> I
 def _uncovered_cells(panel: pw.Panel, mean: Averaged) -> Iterator[str]:
     """A warning if some member reaches treated cells that another does not."""
 
-    def reached(fitted: pw.Counterfactual) -> Floats:
+    def reached(fitted: pw.Counterfactual) -> Flags:
         cells = np.zeros(panel.y.shape, bool)
         for patch in fitted.patches:
             cells[np.ix_(patch.block.rows, patch.block.columns)] = True

@@ -131,9 +131,9 @@ class Relative(Mix):
         if not isinstance(original, Rescaled):
             return None
         batch = Batch.of(self.running_methods()[0], original.scaled, original.members[0], resamples)
-        if batch is None or len(batch.layout) != len(panel.y):
+        if batch is None:
             return None
-        whole, levels = original, original.levels[batch.layout]
+        whole, levels = batch.laid_out(original), original.levels[batch.layout]
         refits = {
             patch: own._replace(
                 left=own.left * levels[batch.recounts.sources[:, patch.block.rows], None]

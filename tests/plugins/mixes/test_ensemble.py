@@ -81,7 +81,8 @@ def test_members_that_disagree_beyond_chance_draw_a_caution():
     panel = growing((14, 14, 14))
     trending = panel.y / panel.y[:, :1] + 0.3 * (np.arange(UNITS) < 3)[:, None] * np.arange(PERIODS)
     mix = ensemble("did", "callaway_santanna")
-    assert "members_disagree" in codes(pw.fit(panel.with_outcomes(trending), method=mix))
+    result = pw.fit(panel.with_outcomes(trending), method=mix)
+    assert result.diagnose("members_agree").verdict == "caution" and "further apart" in str(result)
     calm = pw.fit(panel.with_outcomes(panel.y / panel.y[:, :1]), method=mix)
     assert calm.diagnose("members_agree").verdict == "ok"
 

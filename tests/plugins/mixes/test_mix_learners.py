@@ -39,9 +39,12 @@ def test_one_wild_donor_barely_moves_extrapolated_weights():
     rng = np.random.default_rng(0)
     paths = rng.normal(size=(40, 1)) * np.arange(9) + 0.1 * rng.normal(size=(40, 9))
     spoiled = paths[:, 8] + 50 * (np.arange(40) == 0)
-    for later in (paths[:, 8], spoiled):
-        learned = weights("extrapolated", time_problem(paths[:, :8], later))
-        assert learned @ np.arange(8) == pytest.approx(8, abs=0.1)
+    robust, plain = (
+        weights(learner, time_problem(paths[:, :8], spoiled))
+        for learner in ("extrapolated", "ridge")
+    )
+    errors = [np.std(paths[1:, :8] @ learned - paths[1:, 8]) for learned in (robust, plain)]
+    assert errors[0] < 0.3 and errors[1] > 1  # The noise alone is 0.1.
 
 
 def test_recent_unit_weights_are_weighted_least_squares():

@@ -44,7 +44,7 @@ def test_a_grid_reaches_nested_options_however_its_keys_are_written():
 def test_a_placebo_plays_no_part_in_the_choice_that_it_is_judged_by():
     """One control alone favours `last`, so its own placebo must go back to `uniform`."""
     outcomes = np.random.default_rng(0).normal(size=(UNITS, PERIODS))
-    outcomes[1, 14:] += 40
+    outcomes[1, 14:] += 8
     treated = np.zeros(outcomes.shape, bool)
     treated[0, 15:] = True
     panel, request = pw.Panel.of(outcomes, treated), pw.Request(diagnose=False)
