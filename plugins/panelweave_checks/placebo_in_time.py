@@ -45,7 +45,9 @@ def usual_shifts(refits: pw.Refitter) -> list[int]:
     return [max(history * sixths // 6, 1) for sixths in (1, 2, 3)]
 
 
-def earlier_effect(refits: pw.Refitter, shift: int) -> dict[str, float]:
+def earlier_effect(
+    refits: pw.Refitter, shift: int, variance: pw.VarianceEstimator
+) -> dict[str, float]:
     """The estimate and inference had treatment begun `shift` periods earlier."""
     fit, panel = refits.with_effects, refits.absorbing
     dates = panel.pattern.adoption[panel.pattern.treated]
@@ -59,13 +61,13 @@ def earlier_effect(refits: pw.Refitter, shift: int) -> dict[str, float]:
 
     def analysed() -> tuple[pw.Target, pw.Inference]:
         if not (fit.batches and panel.complete and np.ptp(dates) and not len(panel.covariates)):
-            return refits.analyse(earlier_start(panel, shift))
+            return refits.analyse(earlier_start(panel, shift), variance=variance)
         # Holes would slow the batches. No estimate reads these cells, so any number will do.
         filler = float(panel.y[:, : dates.min()].mean())
         moved = earlier_start(panel, shift, filler=filler)
-        return refits.analyse(moved, FirstPeriods(periods=shift))
+        return refits.analyse(moved, FirstPeriods(periods=shift), variance)
 
-    target, inference = refits.cached(("earlier start", shift), analysed)
+    target, inference = refits.cached(("earlier start", shift, repr(variance)), analysed)
     numbers = {key: getattr(inference, key)[0] for key in ("se", "lower", "upper", "p_value")}
     return {"shift": shift, "estimate": target.estimates[0], **numbers}
 
@@ -92,7 +94,7 @@ class PlaceboInTime(pw.Diagnostic):
 
     def diagnose(self, fit: pw.Fit, refits: pw.Refitter) -> pw.Diagnosis:
         shifts = self.shifts or sorted(set(usual_shifts(refits)))
-        table = pd.DataFrame([earlier_effect(refits, shift) for shift in shifts])
+        table = pd.DataFrame([earlier_effect(refits, shift, refits.auto) for shift in shifts])
         return pw.Diagnosis(tables={"placebo_time": table})
 
 
@@ -100,7 +102,7 @@ def last_third_held_out(refits: pw.Refitter) -> dict[str, float]:
     """The mean of the leads over the last third of the history, from a fit on the rest."""
     shift = usual_shifts(refits)[1]
     refits.require_interval()
-    row = earlier_effect(refits, shift)
+    row = earlier_effect(refits, shift, refits.for_checks())
     if row["p_value"] < 1 - refits.fit.level and row["se"] > 0:
         # Few placebos give no small p-value, however far beyond them all the estimate lies.
         tail = 2 * special.stdtr(_TAIL_DEGREES, -abs(row["estimate"]) / row["se"])

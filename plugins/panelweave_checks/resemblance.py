@@ -15,7 +15,7 @@ from panelweave_checks.wording import effect_writer
 
 def _placebo_table(refits: pw.Refitter, variance: str | None = None) -> Rows:
     """The real fit's measures beside the placebos', if the mean effect's variance gives them."""
-    inferred = refits.infer(variance=pw.VarianceEstimator.build(variance) if variance else None)
+    inferred = refits.infer(variance=refits.for_checks(variance) if variance else None)
     return dict(inferred[1].tables).get("placebos", {}) if inferred else {}
 
 

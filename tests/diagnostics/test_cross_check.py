@@ -38,13 +38,13 @@ def made_up(y, before, after):
 
 @pytest.fixture(scope="module")
 def trials(shared):
-    found = []
+    panels = []
     for name, (unit, time, outcome, *lengths) in WINDOWS.items():
         frame = pd.read_csv(shared / "data" / name, sep=None, engine="python")
         frame = frame[frame[unit] != "California"]
         y = frame.pivot(index=unit, columns=time, values=outcome).to_numpy(float)
-        found.append(list(made_up(y, *lengths)))
-    return found
+        panels.append(list(made_up(y, *lengths)))
+    return panels
 
 
 @pytest.mark.parametrize(
@@ -52,9 +52,9 @@ def trials(shared):
 )
 def test_made_up_treatments_are_seldom_called_unreliable_and_then_with_cause(trials, name, most):
     parts = pw.Method.build(name), [pw.Estimand.build("att")], pw.VarianceEstimator.build("none")
-    fits = [[analyse(panel, *parts, diagnose=False) for panel in each] for each in trials]
+    fits = [[analyse(panel, *parts, diagnose=False) for panel in draws] for draws in trials]
     warned = np.array([[is_doubted(one.fit) for one in draws] for draws in fits])
-    errors = np.abs([[one.targets[0].estimates[0] for one in each] for each in fits])
+    errors = np.abs([[one.targets[0].estimates[0] for one in draws] for draws in fits])
     excess = np.median((errors / np.median(errors, axis=1, keepdims=True))[warned])
     print(f"{name}: {warned.mean():.1%} warned, with {excess:.1f} times the usual error")
     assert warned.mean() <= most and excess > 1.5

@@ -29,16 +29,16 @@ def test_the_fit_table_follows_from_the_weights_and_cells(result):
 def test_a_placebo_in_time_is_a_fit_on_the_past(frame, result):
     past = frame.query("time <= 10").assign(d=lambda f: (f.unit == "u000") & (f.time > 7))
     expected = pw.fit(past, **ROLES)
-    found = result.diagnostics["placebo_time"].set_index("shift").loc[3]
-    assert (found.estimate, found.se) == pytest.approx((expected.att, expected.se))
+    row = result.diagnostics["placebo_time"].set_index("shift").loc[3]
+    assert (row.estimate, row.se) == pytest.approx((expected.att, expected.se))
 
 
 def test_a_staggered_placebo_in_time_never_sees_the_effect():
-    found = [
+    tables = [
         pw.fit(staggered_frame(effect=e), **ROLES, variance="none").placebo_in_time([2])
         for e in (0, 99)
     ]
-    pd.testing.assert_frame_equal(*found)
+    pd.testing.assert_frame_equal(*tables)
 
 
 def test_leaving_a_donor_out_is_a_fit_without_it(frame, result):

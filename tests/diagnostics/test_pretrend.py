@@ -11,6 +11,7 @@ from panelweave_checks.departures import Departures, shapes
 
 CASTLE = {"unit": "state", "time": "year", "outcome": "l_homicide", "treatment": "law"}
 MPDTA = {"unit": "countyreal", "time": "year", "outcome": "lemp", "adoption": "first.treat"}
+FEW = {"name": "auto", "replications": 20}
 HELD_OUT = {"name": "event", "leads": "held_out"}
 
 
@@ -89,14 +90,15 @@ def test_a_cluster_of_copies_counts_once():
 
 
 @pytest.mark.parametrize("shape", [0, 1])
-def test_the_size_that_would_probably_show_does_so_four_times_in_five(shape):
+def test_the_size_that_would_probably_show_does_so_at_least_four_times_in_five(shape):
     rng, caught = np.random.default_rng(0), []
     for _ in range(120):
         y = noisy_walks(rng)
         sound = departures(y, [15] * 3)
         y[:3] += sound.size_for(shape, sound.critical(0.04) + 0.84) * shapes(15, 20)[shape]
         caught.append(departures(y, [15] * 3).p_value < 0.04)
-    assert 0.7 < np.mean(caught) < 0.92
+    # The other shapes' tests add a little to the power that was solved for.
+    assert 0.75 < np.mean(caught) < 0.97
 
 
 def test_an_estimate_no_larger_than_a_bias_that_could_hide_is_unclear():
@@ -118,6 +120,7 @@ def test_a_trend_that_the_donors_share_is_a_caution_only_for_a_method_that_canno
     y = slopes[:, None] * np.arange(16) + rng.normal(size=(100, 16))
     panel = pw.Panel.of(y, adopting(100, 16, [12] * 20))
     verdicts = [
-        pw.fit(panel, method=method).diagnose("pretrend").verdict for method in ("did", "gsynth")
+        pw.fit(panel, method=method, variance=FEW).diagnose("pretrend").verdict
+        for method in ("did", "gsynth")
     ]
     assert verdicts == ["caution", "unclear"]

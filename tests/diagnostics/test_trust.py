@@ -8,8 +8,6 @@ import panelweave as pw
 from panels import adopting, factor_outcomes
 from panelweave.diagnostics import refits
 
-PLACEBOS = {"name": "auto", "replications": 40}
-
 
 def outcomes():
     return 50 + factor_outcomes(np.random.default_rng(0), 25, 24, 1)
@@ -44,7 +42,7 @@ def test_a_sound_panel_passes_whatever_the_effect():
     y = outcomes()
     plain = checks(y)
     y[0, 18:] += 100
-    assert list(plain["verdict"]) == list(checks(y)["verdict"]) == ["ok"] * 5
+    assert list(plain["verdict"]) == list(checks(y)["verdict"]) == ["ok"] * 7
     np.testing.assert_allclose(checks(y)["value"], plain["value"], atol=1e-6)
 
 
@@ -86,21 +84,19 @@ def test_a_check_too_coarse_for_the_claim_is_no_pass():
     y = outcomes()
     y[1:, 12:18] += np.random.default_rng(1).normal(0, 20, (24, 1))
     y[0, 18:] += 5
-    found = fit(y, method={"name": "did"}, variance={"name": "placebo"})
-    assert found.tidy()["p_value"][0] > 0.05
-    assert found.trust()["verdict"][1] == "ok"
-    found = fit(y, method={"name": "sdid"}, variance={"name": "placebo"})
-    assert found.tidy()["p_value"][0] < 0.05
-    assert found.trust()["verdict"][1] == "unclear"
+    for method, significant, verdict in [("did", False, "ok"), ("sdid", True, "unclear")]:
+        result = fit(y, method=method, variance="placebo")
+        assert (result.tidy()["p_value"][0] < 0.05) == significant
+        assert result.diagnose("earlier_start").verdict == verdict
 
 
 def test_slow_checks_say_that_they_were_not_run_until_they_are_asked_for(monkeypatch):
     monkeypatch.setattr(refits, "QUICK_CELLS", 0)
     result = fit(outcomes(), variance="placebo")
     quick = result.trust(quick=True)
-    assert list(quick["verdict"]) == ["not run"] * 3 + ["ok"] * 2
-    assert quick["value"][:3].isna().all() and result.summary().count("not run") == 3
-    assert list(result.trust()["verdict"]) == ["ok"] * 5
+    assert list(quick["verdict"]) == ["ok"] * 2 + ["not run"] * 3 + ["ok"] * 2
+    assert quick["value"][2:5].isna().all() and result.summary().count("not run") == 3
+    assert list(result.trust()["verdict"]) == ["ok"] * 7
     pd.testing.assert_frame_equal(result.trust(quick=True), quick)
     assert "not run" not in fit(outcomes(), diagnostics=["trust"]).summary()
 
@@ -111,12 +107,30 @@ def test_a_check_that_cannot_be_run_gives_the_reason():
 
 
 def test_every_view_and_check_shares_one_pass_with_the_estimands(inferences, tmp_path):
-    result = fit(outcomes(), (16, 18), estimands="event", variance=PLACEBOS)
+    result = fit(outcomes(), (16, 18), estimands="event")
     assert inferences == [["event", "att"]]
-    result.summary(), result.save(tmp_path / "r.json"), result.trust(), result.se
-    result.placebo_in_time([5])
+    result.summary(), result.se, result.placebo_in_time([5])
     # The only other pass is on another panel: the one with the earlier start.
     assert inferences == [["event", "att"], ["att"]]
+    result.save(tmp_path / "r.json"), result.trust(), result.pretrend(), result.sensitivity([3])
+    assert inferences[2:] == [["event"]]  # With held-out leads.
+
+
+@pytest.mark.parametrize(("format", "placebos"), [(3, 50), (2, 200)])
+def test_checks_spend_few_refits_beside_a_cheap_interval_but_for_old_configs(
+    format, placebos, monkeypatch
+):
+    y, counts, repeat = outcomes(), [], pw.Fit.repeat_together
+    config = {"format": format, "data": {}, "method": "did", "variance": "jackknife"}
+    result = pw.run(config, pw.Panel.of(y, adopting(*y.shape, [18] * 3)))
+
+    def counting(self, resamples, targets):
+        counts.append(len(resamples))
+        return repeat(self, resamples, targets)
+
+    monkeypatch.setattr(pw.Fit, "repeat_together", counting)
+    result.diagnose("earlier_start"), result.diagnose("fit_before")
+    assert sum(counts) == 2 * placebos
 
 
 @pytest.mark.parametrize("transform", [None, "log", "log1p"])
@@ -133,10 +147,10 @@ def test_the_answer_is_what_asking_for_it_gives(transform, variance):
 
 def test_a_staggered_earlier_start_is_a_fit_with_the_treated_cells_missing():
     y = outcomes()
-    found = fit(y, (15, 18), variance="none").placebo_in_time([4]).iloc[0]
+    row = fit(y, (15, 18), variance="none").placebo_in_time([4]).iloc[0]
     y[0, 15:] = np.nan
     expected = fit(y[:, :18], (11, 14))
-    assert (found.estimate, found.se) == pytest.approx((expected.att, expected.se), rel=1e-4)
+    assert (row.estimate, row.se) == pytest.approx((expected.att, expected.se), rel=1e-4)
 
 
 def test_forecasts_that_lost_only_of_late_get_no_pass(shared):

@@ -26,6 +26,7 @@ REPLICATIONS = 200
 QUICK_CELLS = 4_000_000
 """What a diagnostic may spend unasked, in refits times the panel's cells."""
 _BATCH_GAIN = 10
+_FEW_REFITS = 50
 _ATT = Att()
 _ASK = 'Call `trust()`, or set `diagnostics = ["trust"]`.'
 
@@ -43,14 +44,17 @@ class Refitter:
     quick
         True when nobody asked for the diagnostic, as in a summary. `require` then refuses long
         work. Cost is judged by size and not by the clock, so every machine shows the same.
+    auto
+        The variance `auto`, as the config's format has it.
     """
 
     fit: Fit
     estimands: tuple[Estimand, ...]
     variance: VarianceEstimator
     quick: bool
-    _auto: VarianceEstimator
+    auto: VarianceEstimator
     _inferred: dict[str, Analysis]
+    _thrifty: bool = True
     _cache: dict[Hashable, Any] = attrs.field(factory=dict)
 
     @classmethod
@@ -64,7 +68,7 @@ class Refitter:
             for part in (*asked, *analysis.extras)
         }
         estimands = tuple(target.estimand for target in analysis.targets)
-        return cls(analysis.fit, estimands, variance, True, auto, inferred)
+        return cls(analysis.fit, estimands, variance, True, auto, inferred, format not in (1, 2))
 
     def cached[Cached](self, key: Hashable, compute: Callable[[], Cached]) -> Cached:
         """`compute()`, run once for all diagnostics. The answer must not depend on `quick`."""
@@ -88,6 +92,20 @@ class Refitter:
         if self.quick and not self.variance.gives_intervals:
             raise PanelweaveError(f"It needs an interval, and none was asked for. {_ASK}")
         self.require(count * REPLICATIONS)
+
+    def for_checks(self, name: str = "auto") -> VarianceEstimator:
+        """A variance for a check's own intervals, which costs no more than the user's did.
+
+        Placebos cost more than other refits, so it gets few unless the user's drew them too.
+        """
+        variance = self.auto if name == self.auto.name else VarianceEstimator.build(name)
+        chosen = self.variance.delegate(self.with_effects, self.att)
+        if not self._thrifty or not chosen.gives_intervals:
+            return variance
+        most = dict(chosen).get("replications") or _FEW_REFITS
+        if VarianceTrait.PLACEBOS not in chosen.traits():
+            most = min(most, _FEW_REFITS)
+        return variance.limited_to(most) if most < REPLICATIONS else variance
 
     @property
     def method(self) -> Method:
@@ -135,7 +153,7 @@ class Refitter:
         """What `infer` gives, as the pipeline's own `Analysis`."""
         fit = self.with_effects
         if variance.refusal(fit.method, fit.panel, estimand) is not None:
-            variance = self._auto
+            variance = self.auto
         target = self.att
         if estimand != _ATT:
             target = Target.of(estimand, fit.panel, fit.counterfactual)
@@ -156,7 +174,7 @@ class Refitter:
         if self.quick and self.budget() < REPLICATIONS:
             variance = NoVariance()
         elif variance.refusal(self.fit.method, panel, _ATT) is not None:
-            variance = self._auto
+            variance = self.auto
         return self.cached((key, repr(variance)), lambda: self.analyse(panel, _ATT, variance))
 
     def analyse(
@@ -168,6 +186,6 @@ class Refitter:
             method = method.model_copy(update={"missing": "drop"})
         settings: dict[str, Any] = {"level": fit.level, "seed": fit.seed, "jobs": fit.jobs}
         other = analyse(
-            panel, method, [estimand], variance or self._auto, diagnose=False, **settings
+            panel, method, [estimand], variance or self.auto, diagnose=False, **settings
         )
         return other.targets[0], other.inferences[0]

@@ -14,7 +14,7 @@ from panelweave.variances.inference import Inference
 
 
 def draw_tables(analysis: Analysis) -> dict[str, Callable[[], pd.DataFrame] | pd.DataFrame]:
-    """ "deviations 0", "replicates 0" and so on by estimand: each matrix as one long column."""
+    """The estimands' draws, as one long column apiece: "deviations 0", "replicates 0" and so on."""
     return {
         f"{kind} {place}": functools.partial(_column, draws, shorten=kind == "deviations")
         for place, inference in enumerate(analysis.inferences)
