@@ -34,6 +34,9 @@ class Patch:
     stage
         Set by the framework where treatment ends or is anticipated: the panel that the method
         saw, and its rows and columns in the whole.
+    shock_variance
+        In a forecast, for each step: the variance of the shocks that will hit all units alike.
+        It turns a forecast of logs into a mean.
     """
 
     block: Block
@@ -44,6 +47,7 @@ class Patch:
     coefficients: Floats | None = None
     state: Any = None
     stage: tuple[Panel, Index, Index] | None = None
+    shock_variance: Floats | None = None
 
     def explained(self, panel: Panel, rows: Index, columns: Index) -> Floats | float:
         """The covariates' part of some cells of the panel."""

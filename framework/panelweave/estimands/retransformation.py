@@ -14,7 +14,7 @@ import numpy as np
 from panelweave.core.counterfactual import Patch
 from panelweave.core.panel import Panel
 from panelweave.estimands.functional import Functional, Term, ratio
-from panelweave.numerics.arrays import Flags, Floats, rectangle
+from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
 
 _WINDOW = 8
 """Periods over which noise is measured, so that a slow drift does not pass for noise."""
@@ -67,6 +67,14 @@ def smearing(panel: Panel, patch: Patch) -> Floats:
     return excess
 
 
+def future_shocks(patch: Patch, columns: Index) -> Floats | float:
+    """What to add to a forecast's logs for shocks to all units, which `smearing` does not see."""
+    if patch.shock_variance is None:
+        return 0.0
+    halves: Floats = patch.shock_variance[columns - patch.block.columns[0]] / 2
+    return halves
+
+
 def log_mean_less_mean_log(panel: Panel, functional: Functional) -> Floats:
     """(keys,): for a functional of outcomes, the log of its mean in the user's units, less it."""
     smear = functools.cache(functools.partial(smearing, panel))
@@ -74,7 +82,8 @@ def log_mean_less_mean_log(panel: Panel, functional: Functional) -> Floats:
     def amounts(term: Term) -> Floats:
         if not term.modelled:
             return term.weigh(np.exp(rectangle(panel.y, term.patch.block.rows, term.columns)))
-        return term.weigh(np.exp(term.patch.cells(panel, term.columns) + smear(term.patch)))
+        logs = term.patch.cells(panel, term.columns) + smear(term.patch)
+        return term.weigh(np.exp(logs + future_shocks(term.patch, term.columns)))
 
     logs, mass = functional.sums(panel)
     return np.log(ratio(functional.by_key(amounts), mass)) - ratio(logs, mass)

@@ -18,7 +18,7 @@ from panelweave.core.labels import printable
 from panelweave.data.writing import write_atomically
 from panelweave.report import plots
 from panelweave.report.canvas import Canvas
-from panelweave.report.checks import TRUST, Verdict, evidence, headlines, verdicts
+from panelweave.report.checks import TRUST, Verdict, conclusions, evidence, headlines, verdicts
 from panelweave.report.columns import plain_value
 from panelweave.report.estimands import EstimandView
 from panelweave.report.finding import Finding
@@ -179,6 +179,7 @@ def report_text(result: Record, notes: list[str] | None = None) -> str:
     with matplotlib.style.context("default"):
         sections = [
             *_answer(finding),
+            Section("", conclusions(result)),
             *_body(finding, notes),
             Section("What was fitted", _setup(result)),
             *_evidence(result),

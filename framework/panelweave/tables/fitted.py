@@ -12,7 +12,7 @@ from panelweave.core.errors import PanelweaveError, suggest
 from panelweave.core.labels import label_text
 from panelweave.core.panel import Panel
 from panelweave.estimands.functional import denominators, opening_patches, ratio
-from panelweave.estimands.retransformation import smearing
+from panelweave.estimands.retransformation import future_shocks, smearing
 from panelweave.estimands.totals import Total
 from panelweave.numerics.arrays import Floats, Index, Names
 from panelweave.resampling.fit import Fit
@@ -78,7 +78,7 @@ def _mean_cells(fit: Fit) -> Callable[[Patch, Index], Floats]:
     def means(patch: Patch, columns: Index) -> Floats:
         treated = np.isin(columns, patch.block.columns) * (patch in counterfactual.patches)
         logs = patch.cells(panel, columns) + smearing(panel, patch) + scaling * treated
-        return panel.labels.natural(logs)
+        return panel.labels.natural(logs + future_shocks(patch, columns))
 
     return means
 

@@ -85,7 +85,8 @@ class Auto(VarianceEstimator):
         levels = [
             (variance.preference(fit, target), variance)
             for variance in valid_variances(*case)
-            if self.scaled or VarianceTrait.SCALED not in variance.offers
+            if variance.serves_directly(fit.method)
+            and (self.scaled or VarianceTrait.SCALED not in variance.offers)
         ]
         levels.sort(key=lambda pair: -pair[0])
         suitable = [variance for level, variance in levels if level > Preference.NEVER]
@@ -112,7 +113,7 @@ class Auto(VarianceEstimator):
             f"{variance.name}: "
             + (variance.refusal(fit.method, fit.panel, target.estimand) or "it must be asked for")
             for variance in candidates()
-            if variance.needs.keys() <= fit.method.traits()
+            if variance.serves_directly(fit.method)
         ]
         why = "; ".join(reasons) or "No variance serves this method"
         note = Note("no_interval", f"No interval for {target.estimand.name!r}. {why}.")

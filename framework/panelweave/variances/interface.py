@@ -3,7 +3,7 @@
 import enum
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, Protocol, Self, runtime_checkable
 
 import attrs
 import numpy as np
@@ -63,6 +63,20 @@ class Preference(float, enum.Enum):
     """Measured to cover better than the method's own formula."""
 
 
+@runtime_checkable
+class WeightedSum(Protocol):
+    """A method whose cells are fixed multiples of other methods' cells, added up.
+
+    A variance that needs what only those methods offer, such as a closed form, goes through them.
+    """
+
+    def summands(self) -> Sequence[Method]: ...
+
+    def infer_from_summands(
+        self, variance: VarianceEstimator, fit: Fit, targets: Sequence[Target]
+    ) -> list[Inference]: ...
+
+
 class VarianceEstimator(Component):
     """Quantifies the uncertainty of a fit's estimands.
 
@@ -113,12 +127,25 @@ class VarianceEstimator(Component):
 
     def refusal(self, method: Method, panel: Panel, estimand: Estimand) -> str | None:
         """The first unmet declared need, or else the objection."""
+        if isinstance(method, WeightedSum) and not self.serves_directly(method):
+            reasons = (self.refusal(summand, panel, estimand) for summand in method.summands())
+            return next(filter(None, reasons), None)
         for trait, phrase in self.needs.items():
             if trait not in method.traits():
                 return f"it needs {phrase}, which {method.name!r} as configured does not give"
         if panel.clusters is not None and VarianceTrait.CLUSTERS not in self.traits():
             return "it cannot account for `cluster`"
         return self.objection(method, panel, estimand)
+
+    def serves_directly(self, method: Method) -> bool:
+        """Whether the method itself offers all that this `needs`."""
+        return self.needs.keys() <= method.traits()
+
+    def infer_for(self, fit: Fit, targets: Sequence[Target]) -> list[Inference]:
+        """`infer`, through the method's summands if only they meet this variance's needs."""
+        if isinstance(fit.method, WeightedSum) and not self.serves_directly(fit.method):
+            return fit.method.infer_from_summands(self, fit, targets)
+        return self.infer(fit, targets)
 
     def __call__(self, fit: Fit, targets: Sequence[Target]) -> list[Inference]:
         """Infer, check the answer, and keep the side that `fit.alternative` asks for."""
@@ -129,7 +156,7 @@ class VarianceEstimator(Component):
             )
         if one_sided and VarianceTrait.ONE_SIDED not in self.traits():
             asked = attrs.evolve(fit, level=2 * fit.level - 1, alternative="two-sided")
-        inferences = self.infer(asked, targets)
+        inferences = self.infer_for(asked, targets)
         if len(inferences) != len(targets):
             raise self.fault(f"{len(inferences)} results for {len(targets)} estimands")
         change = None if VarianceTrait.DECLINES in self.traits() else rare_change(fit.panel)
