@@ -110,6 +110,9 @@ def test_a_config_overrides_the_usual_roles_and_its_resolved_form_runs_again(at_
     assert other.treatment is None
     assert pw.DataConfig(**other.to_config()) == other
     assert pw.DataConfig(dataset="prop99_predictors", treated="Utah").start == 1989
+    untreated = pw.DataConfig(dataset="prop99_predictors", treated="")
+    assert (untreated.treated, untreated.start) == (None, None)
+    assert pw.DataConfig(**untreated.to_config()) == untreated
 
 
 @pytest.mark.parametrize(

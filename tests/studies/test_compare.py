@@ -327,23 +327,23 @@ def test_a_method_that_would_dominate_is_named_and_left_out_unless_it_is_listed(
         name = "slow"
 
         def fit(self, panel, request):
-            time.sleep(0.1)
+            time.sleep(0.2)
             return super().fit(panel, request)
 
     everything = type(registry).of
     few = {"slow": pw.register(Slow), "sdid": Sdid, "did": registry.of("method")["did"]}
     request.addfinalizer(lambda: registry.unregister(Slow))
-    monkeypatch.setattr("panelweave.studies.default_methods._LEAST_SECONDS", 2)
     monkeypatch.setattr(Sdid, "compared", (), raising=False)
     monkeypatch.setattr(
         type(registry), "of", lambda self, kind: few if kind == "method" else everything(self, kind)
     )
     frame = long_frame(*noise(12, 10, [7]))
-    comparison = compare(frame, methods=[], budget=1)
+    comparison = compare(frame, methods=[], budget=300)
     assert set(comparison.summary.method) == {"did", "sdid"}
     assert comparison.skipped.method.tolist() == ["slow"]
     assert any("slow: too slow" in note for note in comparison.warnings)
     assert pw.compare(comparison.config, frame).summary.equals(comparison.summary)
+    assert compare(frame, methods=[], budget=1).summary.method.tolist() == ["sdid"]
     assert compare(frame, methods=["slow"], replications=2).summary.runs[0] == 2
     with pytest.raises(pw.PanelweaveError, match="`budget` has no effect"):
         compare(frame, budget=1)

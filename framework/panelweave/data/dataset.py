@@ -7,11 +7,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
+lazy import pooch
+
 from panelweave.core.errors import PanelweaveError
 from panelweave.parts.component import Component
 
 FOLDER_VARIABLE = "PANELWEAVE_DATA"
 _WHO_IS_TREATED = {"treatment", "adoption", "treated"}
+
+
+def _is_blank(role: Any) -> bool:
+    return isinstance(role, str) and not role
 
 
 class Dataset(Component):
@@ -42,9 +48,17 @@ class Dataset(Component):
     roles: ClassVar[Mapping[str, Any]] = {}
 
     def with_roles(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        """A `[data]` table with the usual roles filled in, unless it has its own treatment."""
+        """A `[data]` table with the usual roles filled in, unless it has its own treatment.
+
+        A role that is None or "", since TOML has no null, is not used.
+        """
+        table = {
+            key: None if key in self.roles and _is_blank(role) else role
+            for key, role in table.items()
+        }
         replaced: set[str] = set()
-        if any(table.get(key) is not None for key in _WHO_IS_TREATED - self.roles.keys()):
+        own = any(table.get(key) is not None for key in _WHO_IS_TREATED - self.roles.keys())
+        if own or any(table.get(key, True) is None for key in _WHO_IS_TREATED & self.roles.keys()):
             replaced = {*_WHO_IS_TREATED, "control", "never", "start", "end"}
         return {key: role for key, role in self.roles.items() if key not in replaced} | dict(table)
 
@@ -69,8 +83,6 @@ class Dataset(Component):
         )
 
     def _download(self) -> Path:
-        import pooch
-
         logger = pooch.get_logger()
         level = logger.level
         logger.setLevel(logging.WARNING)

@@ -1,5 +1,6 @@
 """The methods that `compare` tries when none are listed: those that apply, and are quick."""
 
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -20,13 +21,14 @@ from panelweave.pipeline.screening import require_applicable
 from panelweave.studies.config import DEFAULT_BUDGET, CompareConfig
 from panelweave.studies.entries import DesignEntry, MethodEntry, Skipped
 from panelweave.studies.pilot import pilot
-from panelweave.variances.auto import Auto
+from panelweave.variances.interface import VarianceEstimator
 
 _LEAST_SECONDS = 30.0
-"""So much time is always allowed, so that little is left out on a small panel."""
-_PLANNED_SHARE = 0.7
-"""The rest of the budget is for the pilot itself, and for its errors."""
+"""So much time is allowed by default, so that little is left out on a small panel."""
+_PLANNED_SHARE = 0.8
+"""The rest of the budget is for the pilot's errors."""
 _LARGEST_SHARE = 0.25
+"""The most of the budget that one entry may take, or the pilot."""
 _REAL_FIT_IN_BACKTESTS = 8
 """The real fit's interval has up to ten times the refits of a backtest's, in larger batches."""
 
@@ -89,7 +91,7 @@ def within_budget(
     `shortened` are the same entries with the fewer refits of a backtest. `designs` are the
     backtests and the observed data.
     """
-    backtest, observed = designs
+    (backtest, observed), start = designs, time.perf_counter()
 
     def seconds(design: DesignEntry, entry: MethodEntry, *, intervals: bool) -> float:
         return float(pilot(design, [entry], config, intervals=intervals, quick=True)[1][0])
@@ -105,19 +107,21 @@ def within_budget(
             range(len(methods)),
             key=lambda place: (methods[place].heading.label != default, fits[place]),
         )
-        unit = seconds(observed, attrs.evolve(methods[order[0]], variance=Auto()), intervals=True)
-        budget = _PLANNED_SHARE * max((config.budget or DEFAULT_BUDGET) * unit, _LEAST_SECONDS)
-        intervals, costs = min(config.intervals or backtests, backtests), {}
+        usual_fit = attrs.evolve(methods[order[0]], variance=VarianceEstimator.build("auto"))
+        unit = seconds(observed, usual_fit, intervals=True)
+        usual = max(DEFAULT_BUDGET * unit, _LEAST_SECONDS)
+        budget = _PLANNED_SHARE * (config.budget * unit if config.budget else usual)
+        intervals = min(config.intervals or backtests, backtests)
+        costs: dict[int, float] = {}
         for place in order:
-            costs[place] = (backtests - intervals) * fits[place]
-            if backtests * fits[place] < budget * _LARGEST_SHARE:
+            spent = max(time.perf_counter() - start, backtests * fits[place])
+            if not costs or spent < budget * _LARGEST_SHARE:
                 once = seconds(backtest, shortened[place], intervals=True)
-                costs[place] += (intervals + _REAL_FIT_IN_BACKTESTS) * once
-            else:
-                costs[place] += intervals * fits[place]
+                plain = (backtests - intervals) * fits[place]
+                costs[place] = plain + (intervals + _REAL_FIT_IN_BACKTESTS) * once
             advance(1)
-    kept, left = {order[0]}, budget - costs[order[0]]
-    for place in sorted(order[1:], key=costs.__getitem__):
+    kept, left = {order[0]}, budget - costs.pop(order[0]) - (time.perf_counter() - start)
+    for place in sorted(costs, key=costs.__getitem__):
         if costs[place] <= min(left, budget * _LARGEST_SHARE):
             kept.add(place)
             left -= costs[place]

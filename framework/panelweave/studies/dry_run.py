@@ -11,7 +11,7 @@ from panelweave.diagnostics.interface import Diagnostic
 from panelweave.studies.config import StudyConfig
 from panelweave.studies.entries import DesignEntry, MethodEntry, Skipped
 from panelweave.studies.pilot import pilot
-from panelweave.studies.runner import run_count, run_file, sharing_fits, try_design
+from panelweave.studies.runner import run_count, run_files, sharing_fits, try_design
 from panelweave.studies.store import read_runs
 from panelweave.studies.summary_result import SummaryResult
 
@@ -42,8 +42,9 @@ def forecast_work(
 ) -> tuple[pd.DataFrame, list[Skipped]]:
     """The summary of a dry run, and the entries that its draws show would be skipped."""
     rows, skipped, methods = [], [], sharing_fits(methods, config)
+    files = run_files(folder, designs, methods, config, diagnostics) if folder else []
     with progress_bar("designs timed", len(designs), True) as advance:
-        for design in designs:
+        for row, design in enumerate(designs):
             try_design(design, config.seed)
             runs, slow = pilot(design, methods, config, intervals=True, diagnostics=diagnostics)
             quick = pilot(design, methods, config, intervals=False)[1] if config.intervals else slow
@@ -53,9 +54,8 @@ def forecast_work(
                     skipped.append(Skipped(**names, reason=runs[place].reason))
                     continue
                 due = set(range(count := run_count(design, entry, config.replications)))
-                file = folder and run_file(folder, design, entry, config, diagnostics)
-                if file and file.path.is_file():
-                    due -= read_runs(file.path, config.level).keys()
+                if files and (path := files[row][place].path).is_file():
+                    due -= read_runs(path, config.level).keys()
                 intervals = sum(number < (config.intervals or count) for number in due)
                 seconds = intervals * slow[place] + (len(due) - intervals) * quick[place]
                 work = {"runs": count, "due": len(due), "seconds": seconds}

@@ -132,7 +132,8 @@ def _entries[Entry: (DesignEntry, MethodEntry)](
             return option_type(VarianceEstimator, table.get(first), rest)
         return option_type(interface, table, option)
 
-    built, skipped = {}, []
+    built: dict[Point, Entry] = {}
+    skipped = []
     for place, spec in enumerate(specs):
         try:
             with refusing():

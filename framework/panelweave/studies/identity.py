@@ -37,13 +37,15 @@ def version(distribution: str) -> str:
     return metadata.version(distribution)
 
 
-def identity(design: DesignEntry, entry: MethodEntry, seed: int, level: float) -> dict[str, Any]:
-    """A method's label is left out, since no number depends on it."""
+def of_design(design: DesignEntry, seed: int, level: float) -> dict[str, Any]:
+    """What the draws depend on."""
+    facts = {"seed": seed, "level": level, "label": design.heading.label}
+    return facts | {"design": describe(design.design)}
+
+
+def of_method(entry: MethodEntry) -> dict[str, Any]:
+    """What the fits depend on. The label is left out, since no number does."""
     return {
-        "seed": seed,
-        "level": level,
-        "label": design.heading.label,
-        "design": describe(design.design),
         "method": describe(entry.method),
         "variance": describe(entry.variance),
         "intervals": entry.intervals,

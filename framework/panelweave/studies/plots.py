@@ -206,7 +206,8 @@ def specification_curve(rows: pd.DataFrame, options: list[str], width: float) ->
         curves.append((units, own, choices))
     heights = [size for *_, choices in curves for size in (2.2, 0.1 + 0.19 * len(choices))]
     figure, axes = new_figure(len(heights), width=width, height=min(sum(heights) + 0.4, 200))
-    axes[0].get_gridspec().set_height_ratios(heights)
+    layout: Any = axes[0].get_gridspec()
+    layout.set_height_ratios(heights)
     for (units, own, choices), top, bottom in zip(curves, axes[::2], axes[1::2], strict=True):
         size, bounded = min(4, 2 + 60 / len(own)), own[np.isfinite(own["upper"] - own["lower"])]
         top.vlines(bounded.index, bounded["lower"], bounded["upper"], color=Colour.SKY)

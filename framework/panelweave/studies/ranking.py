@@ -25,7 +25,7 @@ def ranking(cells: Sequence[Cell], reference: str, level: float) -> pd.DataFrame
             cell: paired_errors(cell, bases[cell.design]) for cell in own if cell.design in bases
         }
         scored = {cell: _log_ratio(*pair) for cell, pair in pairs.items() if pair.size}
-        logs, variances, degrees = np.reshape([*scored.values()] or [math.nan] * 3, (-1, 3)).T
+        logs, variances, degrees = np.array([*scored.values()] or [(math.nan, math.nan, 0)]).T
         worst = max(scored, key=lambda cell: scored[cell][0], default=None)
         with np.errstate(invalid="ignore"):
             # Designs are drawn independently. The degrees of freedom are Satterthwaite's.

@@ -1,5 +1,6 @@
 """Works out which runs are still due, has them run in batches, and keeps what comes back."""
 
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -182,15 +183,16 @@ def run_cells(
         type(variance) for entry in methods for variance in identity.delegates(entry.variance)
     }
     classes |= {type(check) for check in usual_checks(diagnostics)}
-    others = OtherReleases.of(folder) if folder and diagnostics is None else OtherReleases({})
+    if folder is not None:
+        others = OtherReleases.of(folder) if diagnostics is None else OtherReleases({})
+        stored = run_files(folder, designs, methods, settings, diagnostics)
+        for cell, file in zip(itertools.chain(*table), itertools.chain(*stored), strict=True):
+            cell.resume(file)
+            if others.headers:
+                cell.inherit(others, settings)
     templates = []
     for place, (design, cells) in enumerate(zip(designs, table, strict=True)):
         files = {path: identity.file_digest(path) for path in identity.data_files(design.design)}
-        if folder is not None:
-            for cell in cells:
-                cell.resume(run_file(folder, design, cell.entry, settings, diagnostics))
-                if others.headers:
-                    cell.inherit(others, settings)
         if not all(cell.done.all() for cell in cells):
             try_design(design, settings.seed)
             shared = settings.seed, settings.level, identity.version("panelweave")
@@ -220,18 +222,20 @@ def run_cells(
     return table
 
 
-def run_file(
+def run_files(
     folder: Path,
-    design: DesignEntry,
-    entry: MethodEntry,
+    designs: Sequence[DesignEntry],
+    methods: Sequence[MethodEntry],
     settings: TrialSettings,
     diagnostics: Sequence[Diagnostic] | None,
-) -> RunFile:
-    """Where the runs of one method on one design are stored."""
-    facts = identity.identity(design, entry, settings.seed, settings.level)
+) -> list[list[RunFile]]:
+    """Where the runs are stored, by design and then method."""
+    checks = {}
     if diagnostics is not None:
-        facts["diagnostics"] = identity.describe([usual_checks(diagnostics), diagnostics])
-    return RunFile.of(folder, facts)
+        checks["diagnostics"] = identity.describe([usual_checks(diagnostics), diagnostics])
+    fits = [identity.of_method(entry) | checks for entry in methods]
+    draws = (identity.of_design(design, settings.seed, settings.level) for design in designs)
+    return [[RunFile.of(folder, draw | fit) for fit in fits] for draw in draws]
 
 
 def usual_checks(diagnostics: Sequence[Diagnostic] | None) -> list[Diagnostic]:

@@ -50,7 +50,7 @@ class Variations(SummaryResult, Mapping[str, Result]):
         self._labels, rows = rows.index, rows.reset_index(drop=True)
         if _OUTCOME in rows and rows[_OUTCOME].nunique() > 1:
             rows["p_holm"] = self._adjusted(rows)
-        sources: dict[str, list[str]] = {}
+        sources: dict[Note, list[str]] = {}
         for label, result in self._results.items():
             for note in result.warnings:
                 sources.setdefault(note, []).append(label)

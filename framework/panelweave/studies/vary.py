@@ -156,9 +156,9 @@ def _refuse_mistakes(
 ) -> None:
     """Raise if nothing worked, or if the data never reads with some name, such as a column's."""
     if not results:
-        raise PanelweaveError(next(reversed(refused.values())))
+        raise PanelweaveError([*refused.values()][-1])
     for key, _, points in never_working(results, refused):
         annotation = _type_of(points[0].table, key)
-        is_choice = Literal in map(typing.get_origin, (annotation, *typing.get_args(annotation)))
-        if key.startswith("data.") and not is_choice and points[-1] in configs:
+        origins: set[Any] = {*map(typing.get_origin, (annotation, *typing.get_args(annotation)))}
+        if key.startswith("data.") and Literal not in origins and points[-1] in configs:
             panel_of(data, configs[points[-1]].data)
