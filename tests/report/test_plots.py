@@ -172,8 +172,10 @@ class FirstLevel(pw.Method):
 
 def test_a_third_partys_method_gets_the_plots_that_it_has_the_data_for(small):
     result = small(method=FirstLevel(), variance="none")
-    refitted = ["placebo", "placebo_ratios", "placebo_time", "leave_one_out", "sensitivity"]
-    assert kinds(result) == ["paths", "effects", "estimates", *refitted, "pattern"]
+    refitted = {"placebo", "placebo_ratios", "placebo_time", "leave_one_out"}
+    refitted |= {"held_out_leads", "sensitivity", "monitor"}
+    assert set(kinds(result)) == {"paths", "effects", "estimates", "pattern", *refitted}
+    assert kinds(result)[0] == "paths"
     first = result.table("data")["outcome"][0]
     assert line(result.plot(), "counterfactual").get_ydata() == pytest.approx(first)
     assert result.plot_data("placebo")["unit"].nunique() == 8

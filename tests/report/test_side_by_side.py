@@ -124,3 +124,10 @@ def test_latex_notes_are_escaped_and_span_the_table(known):
 def test_an_option_that_cannot_take_effect_is_refused(known, options, message):
     with pytest.raises(pw.PanelweaveError, match=message):
         pw.side_by_side([known], **options)
+
+
+def test_the_pretrend_row_is_the_joint_test(small):
+    result = small(range(20), range(14), (10, 10))
+    shown = pw.side_by_side([result], "frame", statistics="pretrend").iloc[-1, 1]
+    joint = result.pretrend().set_index("test").p_value["joint"]
+    assert float(shown) == pytest.approx(joint, abs=5e-4)

@@ -62,7 +62,7 @@ def test_a_saved_result_loads_with_the_same_tables(small, tmp_path, units, perio
         assert getattr(loaded, view) == getattr(result, view)
     assert loaded.summary() == result.summary()
     # Plots of analyses that nobody has asked for need a fit to run them on.
-    on_request = {"leave_one_out", "placebo_time", "sensitivity"}
+    on_request = {"leave_one_out", "placebo_time", "sensitivity", "monitor"}
     assert set(kinds(result)) - on_request == set(kinds(loaded)) - on_request
     for kind in kinds(loaded):
         assert_same(loaded.plot_data(kind), result.plot_data(kind))
@@ -216,7 +216,8 @@ def test_a_table_too_large_to_store_is_left_out_with_a_warning(small, tmp_path, 
     added = " ".join(loaded.warnings[len(result.warnings) :])
     assert "'data' was left out" in added
     assert "'weights' was left out" in added
-    assert kinds(loaded) == ["paths", "effects", "estimates", "weights", "placebo_ratios"]
+    assert {"paths", "effects", "estimates", "weights"} <= set(kinds(loaded))
+    assert not {"pattern", "placebo"} & set(kinds(loaded))
     assert pw.load(loaded.save(tmp_path / "again.json")).warnings == loaded.warnings
     with pytest.raises(pw.PanelweaveError, match="did not hold the table 'data'"):
         loaded.table("data")

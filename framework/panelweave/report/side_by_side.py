@@ -241,7 +241,7 @@ def _statistic(result: Any, name: str, digits: int | None) -> str:
                 error = math.sqrt(np.average(fit["rmse_before"] ** 2, weights=fit["units"]))
                 return (precision([error], decimals=3) if digits is None else _fixed(digits))(error)
             case "pretrend":
-                return p_text(result.pretrend()["p_value"].iloc[0])
+                return p_text(result.diagnose("pretrend").value)
             case "warnings":
                 return str(len(result.warnings))
             case "units" | "treated" | "periods":
