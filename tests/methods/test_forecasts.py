@@ -58,8 +58,8 @@ class MeanChange(pw.Method):
 
 def test_si_forecasts_every_unit_under_every_arm_exactly():
     arms = low_rank()
-    found = forecast(observed(arms), {"name": "si", "forecaster": "var"})
-    np.testing.assert_allclose(grid(found), arms[:, :, PERIODS:], atol=1e-7)
+    result = forecast(observed(arms), {"name": "si", "forecaster": "var"})
+    np.testing.assert_allclose(grid(result), arms[:, :, PERIODS:], atol=1e-7)
 
 
 @pytest.mark.parametrize("staggered", [False, True])
@@ -67,32 +67,32 @@ def test_si_forecasts_every_unit_under_every_arm_exactly():
 def test_factor_methods_forecast_the_treated_as_if_never_treated(method, staggered):
     arms = low_rank()
     treated = TREATED & (TIME[:PERIODS] >= START + 3 * staggered * (np.arange(UNITS) % 3)[:, None])
-    found = forecast(observed(arms, treated), {"name": method, "forecaster": "var"})
-    np.testing.assert_allclose(grid(found)[:, 0], arms[:, 0, PERIODS:], atol=1e-6)
+    result = forecast(observed(arms, treated), {"name": method, "forecaster": "var"})
+    np.testing.assert_allclose(grid(result)[:, 0], arms[:, 0, PERIODS:], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["sdid", "did", "difp", "mc_nnm", "imputation", None])
 def test_additive_methods_and_an_outsiders_are_exact_on_their_model(name):
     arms, slot = additive(), {"forecaster": {"name": "var", "order": 2}}
-    found = grid(forecast(observed(arms), {"name": name, **slot} if name else MeanChange(**slot)))
-    np.testing.assert_allclose(found[:, 0], arms[:, 0, PERIODS:], atol=1e-5)
-    np.testing.assert_allclose(found[:8, 1], arms[:8, 1, PERIODS:], atol=1e-5)
-    assert np.isnan(found[8:, 1]).all()
+    result = grid(forecast(observed(arms), {"name": name, **slot} if name else MeanChange(**slot)))
+    np.testing.assert_allclose(result[:, 0], arms[:, 0, PERIODS:], atol=1e-5)
+    np.testing.assert_allclose(result[:8, 1], arms[:8, 1, PERIODS:], atol=1e-5)
+    assert np.isnan(result[8:, 1]).all()
 
 
 def test_treated_outcomes_never_reach_the_forecasts_under_control():
     panel = noisy()
     wild = panel.with_outcomes(panel.y + 100 * TREATED * np.cos(TIME[:PERIODS]))
     for method in "sdid", "si":
-        one, other = (grid(forecast(each, method))[:, 0] for each in (panel, wild))
+        one, other = (grid(forecast(data, method))[:, 0] for data in (panel, wild))
         np.testing.assert_allclose(one, other, atol=1e-8)
 
 
 def test_a_young_arm_is_forecast_as_control_plus_its_effect():
     arms, late = additive(), TREATED & (TIME[:PERIODS] >= PERIODS - 2)
-    found = forecast(observed(arms, late), {"name": "did", "forecaster": "var"})
-    np.testing.assert_allclose(np.diff(grid(found)[:8], axis=1), 3, atol=1e-8)
-    assert any("share only 2 periods" in note for note in found.warnings)
+    result = forecast(observed(arms, late), {"name": "did", "forecaster": "var"})
+    np.testing.assert_allclose(np.diff(grid(result)[:8], axis=1), 3, atol=1e-8)
+    assert any("share only 2 periods" in note for note in result.warnings)
 
 
 def test_asking_for_forecasts_changes_no_effect_and_the_config_repeats_them():
@@ -106,15 +106,15 @@ def test_asking_for_forecasts_changes_no_effect_and_the_config_repeats_them():
 
 
 def test_a_forecaster_that_serves_no_estimand_is_pointed_out():
-    found = pw.fit(noisy(), method={"name": "sdid", "forecaster": "var"}, variance="none")
-    assert any("plays no part" in note for note in found.warnings)
+    result = pw.fit(noisy(), method={"name": "sdid", "forecaster": "var"}, variance="none")
+    assert any("plays no part" in note for note in result.warnings)
 
 
 def test_a_cycle_is_used_or_pointed_out():
     y = np.random.default_rng(0).normal(size=(UNITS, 1)) * np.array([0, 1, 5, 2.0])[TIME % 4]
     panel = pw.Panel.of(y[:, :PERIODS])
-    found = forecast(panel, {"name": "did", "cycle": 4, "forecaster": "smoothing"}, check=False)
-    np.testing.assert_allclose(grid(found)[:, 0], y[:, PERIODS:], atol=1e-9)
+    result = forecast(panel, {"name": "did", "cycle": 4, "forecaster": "smoothing"}, check=False)
+    np.testing.assert_allclose(grid(result)[:, 0], y[:, PERIODS:], atol=1e-9)
     unused = forecast(panel, {"name": "did", "cycle": 30}, check=False)
     assert any("no use of the cycle" in note for note in unused.warnings)
 
@@ -126,10 +126,10 @@ def test_covariates_are_refused():
 
 
 def test_the_last_value_ties_with_itself_in_a_backtest():
-    found = forecast(noisy(), {"name": "did", "forecaster": "last_value"})
-    errors = found.backtest(3).set_index("forecast").mse
+    result = forecast(noisy(), {"name": "did", "forecaster": "last_value"})
+    errors = result.backtest(3).set_index("forecast").mse
     np.testing.assert_allclose(errors["did"], errors["last_seen"])
-    assert not any("lost to" in note for note in found.warnings)
+    assert not any("lost to" in note for note in result.warnings)
 
 
 class Doubling(pw.Forecaster):
@@ -157,8 +157,8 @@ def test_backtest_errors_of_random_walks_grow_with_the_root_of_the_step():
     sizes = np.geomspace(1, 100, UNITS)[:, None]
     y = sizes * np.random.default_rng(0).normal(size=(UNITS, 200)).cumsum(axis=1)
     variance = {"name": "backtest", "origins": 40}
-    found = forecast(pw.Panel.of(y), {"name": "did", "forecaster": "last_value"}, variance)
-    scaled = grid(found, "se")[:, 0] / sizes / np.sqrt(np.arange(1, STEPS + 1))
+    result = forecast(pw.Panel.of(y), {"name": "did", "forecaster": "last_value"}, variance)
+    scaled = grid(result, "se")[:, 0] / sizes / np.sqrt(np.arange(1, STEPS + 1))
     np.testing.assert_allclose(np.median(scaled, axis=0), 1, atol=0.1)
 
 

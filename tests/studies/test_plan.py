@@ -66,7 +66,7 @@ def test_the_tracking_error_is_that_of_ridge_weights_on_the_permitted_donors():
 def test_the_search_finds_what_enumeration_finds(limit):
     constraints, tracking = searching(pw.Panel.of(outcomes(26, 40)), **limit)
     picks = itertools.combinations(constraints.free, 4 - len(constraints.forced))
-    every = np.array([[*constraints.forced, *each] for each in picks])
+    every = np.array([[*constraints.forced, *others] for others in picks])
     expected = np.sort(tracking.among(np.arange(26))(every[constraints.allow(every)]))
     _, planned = best_sets(tracking, constraints, constraints.first(4), 3, np.random.default_rng(0))
     assert len(every) > 1000
@@ -165,7 +165,7 @@ def test_outcomes_around_zero_are_ranked_in_their_own_units():
     planned = plan(history(outcomes() - 100))
     assert planned.summary.detectable.is_monotonic_increasing
     assert planned.summary[["share", "detectable_percent"]].isna().all(axis=None)
-    assert any("positive outcomes" in each for each in planned.warnings)
+    assert any("positive outcomes" in note for note in planned.warnings)
 
 
 def test_clusters_are_treated_whole():
@@ -181,7 +181,7 @@ def test_flat_and_closed_units_are_not_recommended():
     y[0], y[1, -4:], y[2, 5] = 500, np.nan, np.nan
     planned = plan(history(y), size=1, top=5)
     assert sorted(planned.summary.units.sum()) == names(2, 3, 4)
-    assert any("Not considered for treatment: u000, u001" in each for each in planned.warnings)
+    assert any("Not considered for treatment: u000, u001" in note for note in planned.warnings)
 
 
 def test_the_analysis_covers_the_planned_periods_and_finds_an_added_effect():

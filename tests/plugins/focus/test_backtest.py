@@ -9,12 +9,12 @@ def test_scores_are_those_of_separate_fits_on_the_past():
     y, treated = holey(), np.random.default_rng(0).random((40, 60)) < 0.5
     errors = {1: [], 2: []}
     for origin in 57, 58, 59:
-        found = numbers(forecast(y[:, :origin], treated[:, :origin], 2)).reshape(40, 2, 2)
+        result = numbers(forecast(y[:, :origin], treated[:, :origin], 2)).reshape(40, 2, 2)
         for unit, step in np.ndindex(40, min(2, 60 - origin)):
             arm, actual = int(treated[unit, origin + step]), y[unit, origin + step]
             past = y[unit, :origin][(treated[unit, :origin] == arm) & ~np.isnan(y[unit, :origin])]
             errors[step + 1].append(
-                np.array([found[unit, arm, step], past[-1], past.mean()]) - actual
+                np.array([result[unit, arm, step], past[-1], past.mean()]) - actual
             )
     table = forecast(y, treated, 2).backtest(3)
     assert table.forecast.tolist() == ["focus", "last_seen", "unit_mean"] * 2
@@ -37,8 +37,8 @@ def test_origins_with_too_little_history_are_counted():
 
 
 def test_the_config_can_ask_for_it():
-    found = pw.fit(pw.Panel.of(holey(periods=24)), method="focus", diagnostics=["backtest"])
-    assert (found.table("backtest").origins == 6).all()
+    result = pw.fit(pw.Panel.of(holey(periods=24)), method="focus", diagnostics=["backtest"])
+    assert (result.table("backtest").origins == 6).all()
 
 
 @pytest.mark.parametrize("origins", [0, -1, 59, 2.5])
@@ -48,7 +48,7 @@ def test_impossible_origins_are_refused(origins):
 
 
 def test_a_fit_for_effects_can_be_backtested():
-    found = pw.fit(
+    result = pw.fit(
         pw.demo_data(),
         unit="store",
         time="week",
@@ -56,4 +56,4 @@ def test_a_fit_for_effects_can_be_backtested():
         treatment="promo",
         variance="none",
     )
-    assert found.backtest(2).forecast.tolist() == ["sdid", "last_seen", "unit_mean"]
+    assert result.backtest(2).forecast.tolist() == ["sdid", "last_seen", "unit_mean"]

@@ -23,7 +23,7 @@ def least_squares(before, after):
 
 def test_var_is_equation_11_with_the_variance_of_lemma_b1():
     series = simulate([MOVE])
-    found = forecaster("var", order=1)(series, 3)
+    predicted = forecaster("var", order=1)(series, 3)
     move = least_squares(series[:-1], series[1:])
     powers = [np.linalg.matrix_power(move, step) for step in range(4)]
     residuals = series[1:] - series[:-1] @ move.T
@@ -37,10 +37,10 @@ def test_var_is_equation_11_with_the_variance_of_lemma_b1():
         for k in range(3)
         for m in range(3)
     )
-    np.testing.assert_allclose(found.mean, [power @ v for power in powers[1:]])
-    np.testing.assert_allclose(u @ found.estimation[2] @ u, lemma)
-    np.testing.assert_allclose(found.covariance[2], sum(p @ shocks @ p.T for p in powers[:3]))
-    np.testing.assert_allclose(found.sensitivity[2, :, 0], powers[3])
+    np.testing.assert_allclose(predicted.mean, [power @ v for power in powers[1:]])
+    np.testing.assert_allclose(u @ predicted.estimation[2] @ u, lemma)
+    np.testing.assert_allclose(predicted.covariance[2], sum(p @ shocks @ p.T for p in powers[:3]))
+    np.testing.assert_allclose(predicted.sensitivity[2, :, 0], powers[3])
 
 
 @pytest.mark.parametrize("criterion", ["aic", "bic"])
@@ -65,8 +65,8 @@ def test_var_learns_from_no_pair_that_spans_a_gap():
 def test_var_uses_a_cycle_only_where_there_is_one():
     noise = 0.1 * np.random.default_rng(0).normal(size=(75, 1))
     week = np.resize([0.0, 3, -1, 4, 1, -5, 2], 82)[:, None]
-    found = forecaster("var")(week[:75] + noise, 7, 7)
-    np.testing.assert_allclose(found.mean, week[75:], atol=0.15)
+    predicted = forecaster("var")(week[:75] + noise, 7, 7)
+    np.testing.assert_allclose(predicted.mean, week[75:], atol=0.15)
     assert forecaster("var")(noise, 1, 7).facts["cycle"] is None
     assert forecaster("var", seasonal=True)(noise, 1, 7).facts["cycle"] == 7
     assert forecaster("var", seasonal=False)(week, 1, 7).facts["cycle"] is None
@@ -74,8 +74,8 @@ def test_var_uses_a_cycle_only_where_there_is_one():
 
 def test_an_intercept_lets_the_forecast_settle_away_from_zero():
     series = simulate([MOVE]) + 10
-    found = forecaster("var", order=1, intercept=True)(series, 200)
-    np.testing.assert_allclose(found.mean[-1], series.mean(axis=0), atol=0.1)
+    predicted = forecaster("var", order=1, intercept=True)(series, 200)
+    np.testing.assert_allclose(predicted.mean[-1], series.mean(axis=0), atol=0.1)
 
 
 def test_periodic_var_multiplies_one_matrix_for_each_place_in_the_cycle():
@@ -97,8 +97,8 @@ def test_explosive_dynamics_are_flagged_and_never_overflow():
 @pytest.mark.parametrize("inner", ["var", "last_value"])
 def test_spline_trend_continues_a_line_exactly(inner):
     line = np.outer(np.arange(44.0), [0.5, -1]) + 3
-    found = forecaster("spline_trend", forecaster=inner)(line[:40], 4)
-    np.testing.assert_allclose(found.mean, line[40:], atol=1e-5)
+    predicted = forecaster("spline_trend", forecaster=inner)(line[:40], 4)
+    np.testing.assert_allclose(predicted.mean, line[40:], atol=1e-5)
 
 
 def test_cross_validation_lets_the_trend_bend_where_a_heavy_penalty_does_not():
@@ -139,8 +139,8 @@ def test_a_straight_line_and_a_season_are_continued(name, slack):
     """Smoothing holds back a little of the rise of 1.5."""
     time = np.arange(45)
     series = (2 + 0.5 * time + np.array([0, 3, 1, -4, 0])[time % 5])[:, None]
-    found = pw.Forecaster.build(name)(series[:42] - series[:42].mean(), 3, 5)
-    np.testing.assert_allclose(found.mean, series[42:] - series[:42].mean(), atol=slack)
+    predicted = pw.Forecaster.build(name)(series[:42] - series[:42].mean(), 3, 5)
+    np.testing.assert_allclose(predicted.mean, series[42:] - series[:42].mean(), atol=slack)
 
 
 @pytest.mark.parametrize("name", ["smoothing", "blend"])

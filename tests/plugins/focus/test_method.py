@@ -37,16 +37,16 @@ def test_the_papers_settings_give_equation_12():
     loadings = [np.linalg.lstsq(factors[w], row[w])[0] for row, w in zip(y, seen, strict=True)]
     move = np.linalg.lstsq(factors[:-1], factors[1:])[0].T
     subspace = {"name": "pairwise_pca", "rank": 2, "transpose": False}
-    found = forecast(y, horizon=2, center=False, subspace=subspace, forecaster={"order": 1})
-    np.testing.assert_allclose(numbers(found)[1::2], loadings @ move @ move @ factors[-1])
+    result = forecast(y, horizon=2, center=False, subspace=subspace, forecaster={"order": 1})
+    np.testing.assert_allclose(numbers(result)[1::2], loadings @ move @ move @ factors[-1])
 
 
 def test_each_arm_is_forecast_exactly_when_treatment_switches_on_and_off():
     worlds = np.array([waves(40, seed=0), waves(40, seed=1), waves(40, seed=2)])
     arms = np.random.default_rng(0).integers(3, size=(40, 50))
     y = np.take_along_axis(worlds[:, :, :50], arms[None], 0)[0]
-    found = forecast(y, arms, horizon=3)
-    np.testing.assert_allclose(numbers(found), worlds[:, :, 50:].swapaxes(0, 1).ravel(), atol=1e-5)
+    result = forecast(y, arms, horizon=3)
+    np.testing.assert_allclose(numbers(result), worlds[:, :, 50:].swapaxes(0, 1).ravel(), atol=1e-5)
 
 
 def test_effects_are_exact_without_noise_and_ignore_treated_outcomes():
@@ -66,23 +66,23 @@ def test_shrinking_steadies_effects_when_factors_are_weak_before_treatment():
         factors = rng.normal(size=(3, 30)) * np.where(np.arange(30) < 10, [[1], [0.02], [0.02]], 1)
         y = rng.normal(size=(40, 3)) @ (factors + (np.arange(30) >= 10)) + rng.normal(size=(40, 30))
         panel = pw.Panel.of(y, adoption(y.shape, [10]))
-        errors.append([att(panel, center=False, shrink=each).att for each in (True, False)])
+        errors.append([att(panel, center=False, shrink=shrink).att for shrink in (True, False)])
     shrunk, plain = np.square(errors).mean(axis=0)
     assert shrunk < 0.5 * plain
 
 
 def test_periods_without_untreated_units_are_left_out_of_effects():
     treated = adoption((30, 53), [25] * 10 + [50] * 20)
-    found = att(pw.Panel.of(waves() + 2 * treated, treated))
-    assert found.att == pytest.approx(2, abs=1e-6)
-    assert warned(found, "50, 51, 52 are not identified")
+    result = att(pw.Panel.of(waves() + 2 * treated, treated))
+    assert result.att == pytest.approx(2, abs=1e-6)
+    assert warned(result, "50, 51, 52 are not identified")
 
 
 def test_units_outside_the_donor_list_get_numbers_and_affect_no_other():
     y, eligible = holey(), np.arange(40) >= 5
-    found = numbers(forecast(pw.Panel.of(y, eligible=eligible)))
-    np.testing.assert_allclose(found[5:], numbers(forecast(y[5:])))
-    assert np.isfinite(found).all()
+    result = numbers(forecast(pw.Panel.of(y, eligible=eligible)))
+    np.testing.assert_allclose(result[5:], numbers(forecast(y[5:])))
+    assert np.isfinite(result).all()
 
 
 def test_covariates_serve_effects_and_are_refused_for_forecasts():
@@ -95,41 +95,41 @@ def test_covariates_serve_effects_and_are_refused_for_forecasts():
 
 def test_an_arm_observed_too_little_leaves_the_other_intact():
     y, treated = holey(), adoption((40, 60), [50])
-    found = forecast(y, treated)
-    assert np.isnan(numbers(found)[1::2]).all() and warned(found, "'treated' gets no numbers")
-    np.testing.assert_allclose(numbers(found)[::2], numbers(forecast(np.where(treated, np.nan, y))))
+    result = forecast(y, treated)
+    assert np.isnan(numbers(result)[1::2]).all() and warned(result, "'treated' gets no numbers")
+    np.testing.assert_allclose(numbers(result)[::2], numbers(forecast(np.where(treated, np.nan, y))))
 
 
 def test_a_rarely_observed_unit_gets_a_warning_and_no_number():
     y = holey()
     y[3, 2:], y[7] = np.nan, np.nan
-    found = forecast(y)
-    assert np.isnan(numbers(found)).nonzero()[0].tolist() == [3, 7]
-    assert warned(found, "2 units observed too rarely (3, 7)")
+    result = forecast(y)
+    assert np.isnan(numbers(result)).nonzero()[0].tolist() == [3, 7]
+    assert warned(result, "2 units observed too rarely (3, 7)")
 
 
 def test_periods_that_share_no_unit_are_named():
     y = waves()[:, :50]
     y[:15, 4], y[15:, 9] = np.nan, np.nan
-    found = forecast(y)
-    assert warned(found, "1 pair of periods, such as 4 and 9")
-    np.testing.assert_allclose(numbers(found), waves()[:, 50], atol=1e-6)
+    result = forecast(y)
+    assert warned(result, "1 pair of periods, such as 4 and 9")
+    np.testing.assert_allclose(numbers(result), waves()[:, 50], atol=1e-6)
 
 
 def test_units_that_never_overlap_with_the_rest_get_no_number():
     y = waves()[:, :50]
     y[:8, 10:], y[8:, :10] = np.nan, np.nan
-    found = numbers(forecast(y))
-    assert np.isnan(found[:8]).all()
-    np.testing.assert_allclose(found[8:], waves()[8:, 50], atol=1e-6)
+    result = numbers(forecast(y))
+    assert np.isnan(result[:8]).all()
+    np.testing.assert_allclose(result[8:], waves()[8:, 50], atol=1e-6)
 
 
 def test_calendar_gaps_and_empty_last_periods_keep_the_dynamics_in_step():
     whole = waves()
     y = np.where(np.arange(52) < 50, whole[:, :52], np.nan)
-    found = forecast(pw.Panel.of(y).during(np.r_[0:20, 24:52]))
-    np.testing.assert_allclose(numbers(found), whole[:, 52], atol=1e-8)
-    assert warned(found, "gap of 4 calendar steps") and warned(found, "last 2 calendar steps")
+    result = forecast(pw.Panel.of(y).during(np.r_[0:20, 24:52]))
+    np.testing.assert_allclose(numbers(result), whole[:, 52], atol=1e-8)
+    assert warned(result, "gap of 4 calendar steps") and warned(result, "last 2 calendar steps")
 
 
 def test_dates_imply_the_cycle_and_label_the_future():
@@ -139,7 +139,7 @@ def test_dates_imply_the_cycle_and_label_the_future():
     named = pw.fit(counted, method={"name": "focus", "cycle": 7}, **ROLES)
     without = pw.fit(frame, method={"name": "focus", "cycle": "none"}, **ROLES)
     np.testing.assert_allclose(numbers(implied), numbers(named))
-    assert [each.table("dynamics").cycle[0] for each in (implied, without)] == [7, None]
+    assert [fitted.table("dynamics").cycle[0] for fitted in (implied, without)] == [7, None]
     assert pd.Timestamp(implied.tidy().time[0]) == frame.time.max() + pd.Timedelta(days=1)
 
 
@@ -160,10 +160,10 @@ def test_svd_serves_complete_data_and_is_refused_by_name_otherwise():
 
 def test_constant_units_are_forecast_at_their_level():
     levels = np.linspace(0.1, 7.3, 40)
-    found = forecast(levels[:, None] + 0 * holey())
-    np.testing.assert_allclose(numbers(found), levels)
-    assert np.isnan(numbers(found, "se")).all()
-    assert "no_variation" in [pw.Note.of(note).code for note in found.warnings]
+    result = forecast(levels[:, None] + 0 * holey())
+    np.testing.assert_allclose(numbers(result), levels)
+    assert np.isnan(numbers(result, "se")).all()
+    assert "no_variation" in [pw.Note.of(note).code for note in result.warnings]
 
 
 def test_replications_keep_the_rank_and_skip_diagnostics():
@@ -171,7 +171,7 @@ def test_replications_keep_the_rank_and_skip_diagnostics():
     first = method(pw.Panel.of(holey()), request)
     noise = pw.Panel.of(np.random.default_rng(0).normal(size=(40, 60)))
     again = method(noise, attrs.evolve(request, original=first))
-    assert [each.forecasts[0].left.shape[1] - 1 for each in (first, again)] == [2, 2]
+    assert [fitted.forecasts[0].left.shape[1] - 1 for fitted in (first, again)] == [2, 2]
     assert method(noise, request).forecasts[0].left.shape[1] - 1 == 1
     assert first.tables and not again.tables
 
@@ -213,10 +213,10 @@ def test_a_small_panel_gets_numbers_with_intervals_or_a_reason(
     rng = np.random.default_rng(seed)
     y = np.where(rng.random(shape) < share, rng.integers(3, size=shape), np.nan)
     try:
-        found = forecast(y, horizon=2, center=center, subspace={"name": subspace, "rank": rank})
+        result = forecast(y, horizon=2, center=center, subspace={"name": subspace, "rank": rank})
     except pw.PanelweaveError as refusal:
         assert "Nothing can be estimated" in str(refusal)
     else:
-        known = np.isfinite(numbers(found))
-        assert np.isfinite(numbers(found, "upper")[known]).all()
-        assert known.all() or warned(found, "too rarely")
+        known = np.isfinite(numbers(result))
+        assert np.isfinite(numbers(result, "upper")[known]).all()
+        assert known.all() or warned(result, "too rarely")
