@@ -285,7 +285,7 @@ class Result(Record):
             `test, statistic, p_value`. The row `wald` is the classical joint test of the event
             study's leads, where the variance supports it.
         """
-        return self._kept("pretrend")
+        return self.diagnose("pretrend").table
 
     def sensitivity(self, multiples: Sequence[float] | None = None) -> pd.DataFrame:
         """The mean effect's interval if the counterfactual drifts as it did before treatment.
@@ -299,9 +299,9 @@ class Result(Record):
         Returns
         -------
         DataFrame
-            `multiple, bias, lower, upper`. The result keeps it as `sensitivity`.
+            `multiple, bias, lower, upper`.
         """
-        return self._kept("sensitivity", multiples=multiples)
+        return self.diagnose("sensitivity", multiples=multiples).table
 
     def backtest(self, origins: int | None = None) -> pd.DataFrame:
         """The errors of forecasts made from earlier periods, beside naive forecasts'.

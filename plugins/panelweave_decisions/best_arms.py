@@ -32,12 +32,10 @@ class BestArms(pw.Diagnostic):
     )
 
     def diagnose(self, fit: pw.Fit, refits: pw.Refitter) -> pw.Diagnosis:
-        asked = (estimand for estimand in refits.estimands if estimand.name == "arm_mean")
-        means = next(asked, None)
-        variance = refits.variance if means else None
-        target, inference = refits.analyse(
-            fit.panel, means or pw.Estimand.build("arm_mean"), variance
-        )
+        default = pw.Estimand.build("arm_mean")
+        asked = next((part for part in refits.estimands if isinstance(part, type(default))), None)
+        variance = refits.variance if asked else None
+        target, inference = refits.analyse(fit.panel, asked or default, variance)
         rows = pd.DataFrame(dict(target.estimand.label(fit.panel, target.keys))).assign(
             estimate=target.estimates, lower=inference.lower, upper=inference.upper
         )

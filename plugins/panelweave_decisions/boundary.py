@@ -10,6 +10,7 @@ from panelweave.toolkit import Floats, stream
 _EARLY_CAUTION = 0.15
 """At 0 all looks have one critical value (Pocock's); at 0.5 the boundary is O'Brien-Fleming's."""
 _PATHS = 40_000
+_MOST_WITH_ALLOWANCE = 1.45
 
 
 @functools.lru_cache(maxsize=32)
@@ -34,9 +35,12 @@ def critical_values(times: tuple[int, ...], level: float, tails: int) -> Floats:
 
 
 def widening(times: tuple[int, ...], level: float, tails: int, degrees: int) -> Floats:
-    """How many times as wide as a single look's each interval is, under Student's law."""
+    """How many times as wide as a single look's each interval is.
+
+    Real errors have heavier tails than Student's law, and come in bursts such as a holiday or a
+    recession. So the last look's widening is applied twice, up to a limit.
+    """
     chances = special.ndtr(-critical_values(times, level, tails))
-    factors: Floats = special.stdtrit(degrees, chances) / special.stdtrit(
-        degrees, (1 - level) / tails
-    )
+    exact = special.stdtrit(degrees, chances) / special.stdtrit(degrees, (1 - level) / tails)
+    factors: Floats = exact * np.clip(_MOST_WITH_ALLOWANCE / exact[-1], 1, max(exact[-1], 1))
     return factors

@@ -302,9 +302,9 @@ def _forecasts(panel: pw.Panel, arm: int, arm_forecast: ArmForecast) -> pw.Patch
     left[:, -1] -= arm_forecast.discount
     if arm_forecast.remainder is not None:
         left, right = arm_forecast.remainder.added(left, right, len(future))
-    if arm_forecast.unit_forecast is not None:
-        left, right = arm_forecast.unit_forecast.added(left, right)
-    return pw.Patch(block, left, right, state=arm_forecast)
+    shocks, own = arm_forecast.shared_variance, arm_forecast.unit_forecast
+    patch = pw.Patch(block, left, right, state=arm_forecast, shock_variance=shocks)
+    return own.mixed_into(patch) if own else patch
 
 
 def _unreached(panel: pw.Panel, factors: FactorModel, *, effects: bool) -> Iterator[str]:

@@ -48,7 +48,8 @@ def main(shared, draws="30"):
         count = int(draws) // 3 if real.cycle(name) else int(draws)
         windows = [real.window(Path(shared), name, seed) for seed in range(count)]
         (theirs, slow), (ours, whole), (_, bare) = (
-            measure(contender, windows, real.cycle(name)) for contender in (unit_by_unit, focus, unchecked)
+            measure(contender, windows, real.cycle(name))
+            for contender in (unit_by_unit, focus, unchecked)
         )
         print(
             f"{name}: error {ours:.2f} against {theirs:.2f}; {whole / slow:.2f} of its "

@@ -183,3 +183,18 @@ def test_intervals_ignore_the_order_of_units_and_follow_the_scale():
 def test_a_backtest_cannot_cover_the_conditional_mean():
     with pytest.raises(pw.PanelweaveError, match="outcome"):
         forecast(noisy(), "sdid", {"name": "backtest", "interval": "mean"})
+
+
+@pytest.mark.parametrize("method", ["focus", "sdid"])
+@pytest.mark.parametrize(("transform", "shared_sd"), [("log", 0), ("log", 0.4), ("log1p", 0)])
+def test_forecasts_of_logs_are_means_in_the_users_units(method, transform, shared_sd):
+    """The exponential of the mean log would be 12% to 19% too low."""
+    rng = np.random.default_rng(0)
+    if transform == "log":
+        shared = rng.normal(size=150)
+        y = 3 * np.exp(0.5 * rng.normal(size=(80, 150)) + shared_sd * (shared - shared.mean()))
+    else:
+        y = rng.poisson(3, (80, 150)).astype(float)
+    asked = {"name": "forecast", "horizon": 6, "check": False}
+    result = pw.fit(y, method=method, transform=transform, estimands=asked, variance="none")
+    assert result.tidy().estimate.mean() == pytest.approx(y.mean(), rel=0.03)

@@ -179,9 +179,8 @@ class Extension:
         donors = rows[self.panel.pattern.arms[0][rows, -1] == arm]
         block = Block(rows, periods + np.arange(self.horizon), donors, rows[:0], arm)
         left, right = forecast.left, np.pad(forecast.future, ((periods, 0), (0, 0)))
-        if forecast.unit_forecast is not None:
-            left, right = forecast.unit_forecast.added(left, right)
-        return Patch(block, left, right, state=forecast)
+        patch = Patch(block, left, right, state=forecast, shock_variance=forecast.shared_variance)
+        return forecast.unit_forecast.mixed_into(patch) if forecast.unit_forecast else patch
 
 
 def _paths(panel: Panel, fitted: Counterfactual, arm: int) -> Floats:

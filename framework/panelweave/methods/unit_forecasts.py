@@ -5,6 +5,7 @@ from typing import Protocol, Self, runtime_checkable
 import attrs
 import numpy as np
 
+from panelweave.core.counterfactual import Patch
 from panelweave.numerics.arrays import Flags, Floats, Index
 from panelweave.parts.forecaster import Forecaster, interpolated
 
@@ -64,11 +65,17 @@ class UnitForecast:
         names = "mean", "estimation", "shocks", "gap"
         return attrs.evolve(self, **{name: getattr(self, name)[cells] for name in names})
 
-    def added(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
-        """A patch's two factors, with more that move its forecasts this one's share of the gap."""
-        horizon = self.gap.shape[1]
-        steps = np.eye(len(right), horizon, horizon - len(right))
-        return np.hstack([left, self.weight * self.gap]), np.hstack([right, steps])
+    def mixed_into(self, patch: Patch) -> Patch:
+        """The patch of the factors' forecast, moved by this one's share of the gap."""
+        horizon, shocks = self.gap.shape[1], patch.shock_variance
+        steps = np.eye(len(patch.right), horizon, horizon - len(patch.right))
+        return attrs.evolve(
+            patch,
+            left=np.hstack([patch.left, self.weight * self.gap]),
+            right=np.hstack([patch.right, steps]),
+            # What the factors take for shocks is the pattern that this forecast holds.
+            shock_variance=None if shocks is None else (1 - self.weight) * shocks,
+        )
 
     def mixed_variance(self, by_factors: Floats, *, outcome: bool) -> Floats:
         """(n, h): the variance of the mixed forecast. The gap between the two counts as error."""

@@ -97,7 +97,9 @@ def test_an_arm_observed_too_little_leaves_the_other_intact():
     y, treated = holey(), adoption((40, 60), [50])
     result = forecast(y, treated)
     assert np.isnan(numbers(result)[1::2]).all() and warned(result, "'treated' gets no numbers")
-    np.testing.assert_allclose(numbers(result)[::2], numbers(forecast(np.where(treated, np.nan, y))))
+    np.testing.assert_allclose(
+        numbers(result)[::2], numbers(forecast(np.where(treated, np.nan, y)))
+    )
 
 
 def test_a_rarely_observed_unit_gets_a_warning_and_no_number():

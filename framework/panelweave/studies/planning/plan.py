@@ -23,8 +23,6 @@ from panelweave.studies.planning.result import Plan
 from panelweave.studies.planning.summary import summary_table
 from panelweave.studies.planning.windows import LEAST_HISTORY, Window, window_starts
 from panelweave.studies.study import Source, note_inputs, panel_of, read_settings
-from panelweave.variances.auto import Auto
-from panelweave.variances.interface import VarianceTrait
 
 _FEW_WINDOWS = 3
 _UNEQUAL_ARMS = 1.5
@@ -117,7 +115,7 @@ def plan(
 
 def _history(config: PlanConfig, data: Any) -> Panel:
     """The untreated panel, with labels for the arms that backtests will add."""
-    if VarianceTrait.DECLINES in config.variance.traits() and not isinstance(config.variance, Auto):
+    if not config.variance.gives_intervals:
         raise PanelweaveError(
             f"variance: {config.variance.name!r} gives no test to plan for. Use auto."
         )
