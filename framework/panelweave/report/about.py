@@ -38,6 +38,7 @@ def about(analysis: Analysis, own_tables: list[str]) -> dict[str, Any]:
     inferences = dict(zip((part.name for part in estimands), analysis.inferences, strict=True))
     parts = [part for top in (fit.method, *analysis.variances, *estimands) for part in top.parts()]
     overall = Target.of(Att(), fit.panel, fit.counterfactual) if fit.request.effects else None
+    donors = np.concatenate([patch.block.donors for patch in fit.counterfactual])
     return {
         "method": fit.method.name,
         "purpose": unstaged(fit.method).purpose(),
@@ -59,7 +60,7 @@ def about(analysis: Analysis, own_tables: list[str]) -> dict[str, Any]:
         "inference": {name: inference.how for name, inference in inferences.items()},
         "basis": {name: inference.basis for name, inference in inferences.items()},
         "rows": [len(target.keys) for target in analysis.targets],
-        "donors": len(np.unique(np.concatenate([p.block.donors for p in fit.counterfactual]))),
+        "donors": int(np.count_nonzero(np.bincount(donors))),
         "converged": bool(fit.counterfactual.converged),
         "checks": own_tables,
         "providers": {f"{part.kind}:{part.name}": registry.provider(type(part)) for part in parts},
