@@ -10,7 +10,8 @@ PRESET = frozenset({LearnerTrait.PRESET, LearnerTrait.MINIMISES})
 
 
 def _for_all(weights: Floats, problem: WeightProblem, notes: tuple[str, ...] = ()) -> Weights:
-    return Weights(weights[:, None], np.ones((1, problem.targets.shape[1])), notes=notes)
+    targets = problem.targets.shape[1]
+    return Weights(weights[:, None], None if targets == 1 else np.ones((1, targets)), notes=notes)
 
 
 class Uniform(WeightLearner):

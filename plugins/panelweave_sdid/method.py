@@ -138,7 +138,7 @@ class Sdid(pw.Method):
         patches, converged, searches_converged = [], True, True
         for block in reduction.blocks:
             first = request.original.counterpart(block) if request.original else None
-            tuning = first.state if first else self._tune(panel.y, block)
+            tuning = first.state if first else self._tune(panel, block)
             weigh = functools.partial(self._weigh, panel, block, tuning, first)
             if self.adjust == "joint":
                 batched = request.original is not None and pw.MethodTrait.BATCHED in self.traits()
@@ -243,12 +243,17 @@ class Sdid(pw.Method):
             tuning = attrs.evolve(tuning, weights=by_id)
         return pw.Patch(block, left, right, omega, lambda_, state=tuning)
 
-    def _tune(self, y: Floats, block: pw.Block) -> BlockTuning:
+    def _tune(self, panel: pw.Panel, block: pw.Block) -> BlockTuning:
+        if self.adjust != "joint" and all(
+            pw.LearnerTrait.PRESET in learner.traits()
+            for learner in (self.unit_learner(panel), self.time_weights)
+        ):
+            return BlockTuning(0.0, 0.0)
         # With one period before treatment the donors' later changes are the only ones there are.
         columns = (
             block.anchors if len(block.anchors) > 1 else np.union1d(block.anchors, block.columns)
         )
-        noise = _noise_level(y, block.donors, columns)
+        noise = _noise_level(panel.y, block.donors, columns)
         cells = len(block.rows) * len(block.columns)
         return BlockTuning(noise, noise * (cells**0.25 if self.penalty is None else self.penalty))
 

@@ -20,7 +20,10 @@ from panelweave.core.progress import progress_bar
 def stream(seed: int, *names: str | int) -> np.random.Generator:
     """The random numbers that belong to a seed and some names, whatever else is drawn."""
     words = [zlib.crc32(name.encode()) if isinstance(name, str) else name for name in names]
-    return np.random.default_rng([seed, *words])
+    entropy = [seed, *words]
+    # NumPy takes an array as it is, which is quicker than converting the same numbers one by one.
+    small = min(entropy) >= 0 and max(entropy) < 2**32
+    return np.random.default_rng(np.array(entropy, np.uint32) if small else entropy)
 
 
 @functools.cache
