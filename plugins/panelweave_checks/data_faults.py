@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -85,7 +85,7 @@ class Screen(NamedTuple):
 
 
 def effect_without_faults(refits: pw.Refitter) -> tuple[float, pw.Inference]:
-    """The mean effect and its inference without what the screen found."""
+    """The mean effect and its inference without the suspect cells."""
     panel = Screen.of(refits).cleaned(refits.with_effects.panel)
     target, inference = refits.mean_on("without faults", panel)
     return float(target.estimates[0]), inference
@@ -139,9 +139,9 @@ class DataFaults(pw.Diagnostic):
         moved = abs(change) > bar
         widened = screen.gross and effect.se > _WIDENED * se + rounding
         if not (moved or widened or len(screen.periods)):
-            verdict: Literal["ok", "unclear"] = "unclear" if doubts or screen.gross else "ok"
+            detail = f"{detail}, much the same. {doubt}".strip()
             return pw.Diagnosis(
-                verdict, change, f"{detail}, much the same. {doubt}".strip(), tables
+                "unclear" if doubts or screen.gross else "ok", change, detail, tables
             )
         detail += f", not {write(effect.estimate)}" * bool(moved)
         detail += ", with a much narrower interval" * bool(widened and not moved)

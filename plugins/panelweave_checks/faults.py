@@ -119,6 +119,7 @@ def _deviation(sizes: Floats, rounding: float) -> float:
 def _scatter(scores: Floats) -> Floats:
     """(periods,): the deviation that the tightest 40% imply, so a split in two does not hide."""
     scatter = np.ones(scores.shape[1])
+    # Among a few dozen normal scores, that range is about 0.85 deviations.
     for column, values in enumerate(np.sort(scores.T, axis=1)):
         values = values[np.isfinite(values)]
         if (span := int(0.4 * len(values))) >= 2:
@@ -179,14 +180,10 @@ def _donor_faults(
     zeros &= (~(paths[:, :start] <= 0).any(axis=1) & (levels > _CLEAR_OF_ZERO * noise))[:, None]
     jumps = (sizes > 1) & later
     # Before the start, only a gross spike is a fault. A lasting shift there is for the fit.
-    jumps[:, :-1] |= (sizes[:, :-1] > _GROSS) & (
-        scores[:, 1:] * scores[:, :-1] < -(sizes[:, :-1] ** 2) / 2
-    )
-    known, seen = np.isfinite(paths), time < onsets[:, None]
-    missing = (~known & seen).sum(axis=0) / seen.sum(axis=0).clip(1)
-    dark = missing >= max(OUTAGE_SHARE, 3 * np.median(missing))
-    gone = (_to_the_end(~known | ~seen) | dark) & ~known & seen & later
-    gone &= known[:, :start].any(axis=1)[:, None]
+    undone = scores[:, 1:] * scores[:, :-1] < -(sizes[:, :-1] ** 2) / 2
+    jumps[:, :-1] |= (sizes[:, :-1] > _GROSS) & undone
+    seen = time < onsets[:, None]
+    gone = _gone(np.isnan(paths) & seen, seen, start)
     stuck = _stuck(paths, np.full(len(rows), start))
 
     for at in (zeros | jumps | gone | stuck).any(axis=1).nonzero()[0].tolist():
@@ -211,6 +208,16 @@ def _to_the_end(flags: Flags) -> Flags:
     """The cells from which a row's flags hold without a break to its end."""
     run: Flags = np.logical_and.accumulate(flags[:, ::-1], axis=1)[:, ::-1]
     return run
+
+
+def _gone(holes: Flags, seen: Flags, start: int) -> Flags:
+    """The holes after the start that end a series, or that many donors have at once."""
+    shares = holes.sum(axis=0) / seen.sum(axis=0).clip(1)
+    shared = shares >= max(OUTAGE_SHARE, 3 * np.median(shares))
+    ending = _to_the_end(holes | ~seen) & holes
+    gone: Flags = (ending & (ending.sum(axis=1, keepdims=True) > 1)) | (holes & shared)
+    gone[:, :start] = False
+    return gone
 
 
 def _stuck(paths: Floats, starts: Index) -> Flags:

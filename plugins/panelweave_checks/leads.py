@@ -29,32 +29,32 @@ class Leads:
     inference: pw.Inference
     times: Index
     before: Flags
-    ended: Flags
     groups: int
 
     @classmethod
     def of(cls, refits: pw.Refitter) -> Leads:
         refits.require_interval(_INTERVALS)
-        panel, event = refits.fit.panel, pw.Estimand.build({"name": "event", "leads": "held_out"})
+        panel = refits.fit.panel
+        # Where no treatment ends, this is the user's own estimand, if they asked for one.
+        options = {"leads": "held_out", "after_end": not panel.pattern.reverses}
+        event = pw.Estimand.build({"name": "event", **options})
         if panel.labels.simultaneous:
             raise pw.PanelweaveError("Leads need periods before treatment.")
         try:
             analysis = refits.mean(refits.variance, event, quick=False)
-        except pw.PanelweaveError:
-            analysis = refits.mean(pw.VarianceEstimator.build("auto"), event, quick=False)
+        except pw.PanelweaveError:  # The user's variance may not serve rows from several fits.
+            analysis = refits.mean(refits.auto, event, quick=False)
         assert analysis is not None
         target, inference = analysis.targets[0], analysis.inferences[0]
         times = np.asarray(target.estimand.label(panel, target.keys)["time"], np.intp)
         if not (before := times < -panel.labels.anticipation).any() or target.base[before].all():
             raise pw.PanelweaveError("Held-out leads need two periods before treatment.")
-        # Rows after a treatment has ended follow the others, and start their times again.
-        ended = np.append(False, np.logical_or.accumulate(np.diff(times) <= 0))
         treated = panel.pattern.treated
         sides = [panel.pattern.controls] if len(panel.pattern.controls) else [treated]
         if pw.VarianceTrait.PLACEBOS not in analysis.variances[0].traits():
             sides.append(treated)
         groups = min(len(Groups.of(panel, rows)) for rows in sides)
-        return cls(target, inference, times, before, ended, groups)
+        return cls(target, inference, times, before, groups)
 
     def covariance(self) -> Floats | None:
         """Of all the rows, with zeros for a base period; None if the variance gives none."""
@@ -101,5 +101,4 @@ class HeldOutLeads(pw.Diagnostic):
         leads = Leads.of(refits)
         columns = {"time": leads.times, "estimate": leads.target.estimates}
         columns |= {name: getattr(leads.inference, name) for name in ("se", "lower", "upper")}
-        table = pd.DataFrame(columns)[~leads.ended]
-        return pw.Diagnosis(tables={"held_out_leads": table})
+        return pw.Diagnosis(tables={"held_out_leads": pd.DataFrame(columns)})

@@ -52,7 +52,7 @@ class DriftBound:
         # The last step leads to zero, from which the fit measures effects: a base period's own.
         differences = np.diff(np.vstack([np.eye(len(errors))[rows], 0 * errors]), axis=0)
         periods = np.append(np.diff(leads.times[rows]), 1)
-        during = (leads.times >= 0) & ~leads.ended
+        during = leads.times >= 0
         shares = leads.target.mass[leads.target.keys] * during
         shares /= shares.sum()
         horizon = shares @ (leads.times + refits.fit.panel.labels.anticipation + 1)

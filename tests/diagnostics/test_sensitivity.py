@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import panelweave as pw
-from panels import adopting
+from panels import ROLES, adopting, staggered_frame
 
 MPDTA = {"unit": "countyreal", "time": "year", "outcome": "lemp", "adoption": "first.treat"}
 
@@ -74,3 +74,13 @@ def test_the_interval_covers_when_the_drift_is_at_its_bound(
     usual, widened = np.mean(covered, axis=0)
     print(f"{method}, slope {slope}, multiple {multiple}: {usual:.0%} and {widened:.1%}")
     assert widened >= 0.94 and usual < 0.9
+
+
+@pytest.mark.parametrize(("roles", "horizon"), [({"end": 12}, 1.5), ({"anticipation": 2}, 4.5)])
+def test_the_drift_adds_up_from_the_base_period_over_the_treated_periods_only(roles, horizon):
+    frame = staggered_frame(dates=(10, 10, 10)).drop(columns="d")
+    roles = {**ROLES, "treatment": None, "treated": ["u000", "u001", "u002"], "start": 11, **roles}
+    result = pw.fit(frame, **roles, method="callaway_santanna", variance="clustered")
+    leads = result.diagnose("held_out_leads").table.set_index("time").estimate
+    largest = leads.loc[: -1 - roles.get("anticipation", 0)].diff().abs().max()
+    assert result.sensitivity([1]).bias.item() == pytest.approx(horizon * largest)
