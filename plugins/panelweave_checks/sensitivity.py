@@ -55,7 +55,7 @@ class DriftBound:
         during = leads.times >= 0
         shares = leads.target.mass[leads.target.keys] * during
         shares /= shares.sum()
-        horizon = shares @ (leads.times + refits.fit.panel.labels.anticipation + 1)
+        horizon = shares @ (leads.times - leads.times[rows[-1]])
         differences *= horizon / periods[:, None]
 
         # Without a covariance, the errors are taken to add up, which is the worst case.
