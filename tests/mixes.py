@@ -46,6 +46,11 @@ def with_roles(method, panel):
     return panel
 
 
+def searches(method, part):
+    """Whether every fit runs a search of its own, which is too slow for the default suite."""
+    return method in ("adh", "tuned") or part == "predictor_match"
+
+
 def is_preset(method):
     """Whether this is another method with other defaults."""
     return type(pw.Method.build(method)).__base__ in registry.of("method").values()

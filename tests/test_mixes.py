@@ -59,6 +59,7 @@ def cases(trait, keep):
         wanted = wanted and not mixes.on_wrong_side(address, part)
         if wanted and (method, part) not in REFUSED and trait in pw.Method.build(method).traits():
             slow = (address and method == "mc_nnm") or "forecaster." in address
+            slow = slow or mixes.searches(method, part)
             yield pytest.param(method, address, part, marks=[pytest.mark.simulation] * bool(slow))
 
 

@@ -118,6 +118,8 @@ def test_anticipation_equals_the_fit_without_those_periods(method):
     assert moved.att == pytest.approx(expected)
     event = rows(moved, "event")
     assert event.time[event.group == "anticipation"].tolist() == [-2, -1]
+    if "reads_treated" in pw.Method.build(method).traits():
+        return  # The anticipated outcomes enter its fit of those periods.
     shift = event.estimate - rows(plain, "event").estimate
     np.testing.assert_allclose(shift, 5 * (event.group == "anticipation"), atol=1e-6)
 

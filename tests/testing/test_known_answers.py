@@ -56,8 +56,7 @@ def cases():
     for method, address, part in mixes.mixes():
         fits = "forecaster" not in address and not mixes.on_wrong_side(address, part)
         if fits and "effects" in pw.Method.build(method).traits():
-            searches = "predictors" in mixes.build(method, address, part).traits()
-            slow = searches or (address and mixes.is_preset(method))
+            slow = mixes.searches(method, part) or (address and mixes.is_preset(method))
             yield pytest.param(method, address, part, marks=[pytest.mark.simulation] * bool(slow))
 
 

@@ -102,3 +102,8 @@ def test_the_interval_covers_after_a_choice_among_many_equal_candidates(by):
         row = pw.fit(outcomes, treated=[0], start=13, method=method).tidy().iloc[0]
         covered.append(row.lower <= 0 <= row.upper)
     assert np.mean(covered) >= 0.91
+
+
+def test_it_gives_the_known_answers_of_the_model_that_its_candidates_share():
+    method = tuned({"time_weights": ["uniform", "decay"]}, trials=10)
+    assert pw.testing.check_known_answers(method)["additive_staggered"] == "right"
