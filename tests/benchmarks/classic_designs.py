@@ -11,11 +11,10 @@ import subprocess
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import pandas as pd
+from workloads import DATA
 
-DATA = Path(os.environ.get("PANELWEAVE_DATA", Path(__file__).resolve().parents[3] / "shared/data"))
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 ROUNDS, ENOUGH_SECONDS = 9, 6
 SPANS = [

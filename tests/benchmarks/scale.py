@@ -1,4 +1,4 @@
-"""Memory, growth with the units, cost over bare decompositions, and start-up. Name some to run."""
+"""Memory on large panels, cost over bare decompositions, and start-up. Name some to run."""
 
 import compileall
 import subprocess
@@ -6,7 +6,7 @@ import sys
 import tracemalloc
 
 import numpy as np
-from peer_worker import ROLES, clock
+from worker import ROLES, clock
 from workloads import PROP99, frame_of, generated, machine
 
 import panelweave as pw
@@ -69,20 +69,9 @@ def memory():
     report(title, lambda: pw.fit(frame, **ROLES, variance="jackknife"), y.nbytes)
 
 
-def growth():
-    panels = [pw.Panel.of(*generated(n - n // 100, n // 100, 48, 12)) for n in (5_000, 50_000)]
-    for name in registry.of("method"):
-        small, large = (
-            seconds(lambda p=p, n=name: pw.fit(p, method=n, variance="none"), 2) for p in panels
-        )
-        print(
-            f"  {name}: {large / small:.1f}x the time for 10x the units ({large:.2f} s at 50,000)"
-        )
-
-
 def decompositions():
     def compare(title, fit, matrices):
-        bare = seconds(lambda: [np.linalg.svd(each, full_matrices=False) for each in matrices])
+        bare = seconds(lambda: [np.linalg.svd(matrix, False) for matrix in matrices])
         print(f"  {title}: {seconds(fit) / bare:.1f}x the bare SVDs ({bare:.2f} s)")
 
     panel = arms_panel(50_000, 200, 180)
@@ -124,7 +113,7 @@ def startup():
 if __name__ == "__main__":
     print(machine())
     pw.fit(pw.Panel.of(*generated(20, 2, 8, 2)), variance="none")
-    for benchmark in (memory, growth, decompositions, startup):
+    for benchmark in (memory, decompositions, startup):
         if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
             print(benchmark.__name__, flush=True)
             benchmark()

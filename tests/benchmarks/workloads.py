@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-PROP99 = Path(__file__).resolve().parents[3] / "shared/data/prop99.csv"
+DATA = Path(os.environ.get("PANELWEAVE_DATA", Path(__file__).resolve().parents[3] / "shared/data"))
+PROP99 = DATA / "prop99.csv"
 
 
 def generated(controls, treated, before, after):
@@ -50,6 +51,42 @@ def counties():
     starts = np.append(np.full(2160, 30), np.arange(14, 28).repeat(60))
     d = np.arange(30) >= starts[:, None]
     return frame_of(y + d, d)
+
+
+def cohorts(units, periods, count):
+    """A tenth of the units adopt on `count` consecutive dates, the last near the end."""
+    y, _ = generated(units, 0, periods, 0)
+    starts = np.full(units, periods)
+    starts[: units // 10] = periods - 3 - np.arange(units // 10) % count
+    d = np.arange(periods) >= starts[:, None]
+    return frame_of(y + d, d)
+
+
+def small():
+    return block(36, 4, 30, 6)
+
+
+def prop99():
+    names = {"State": "unit", "Year": "time", "PacksPerCapita": "y", "treated": "d"}
+    return pd.read_csv(PROP99, sep=";").rename(columns=names)
+
+
+FRAMES = {
+    "Prop 99": prop99,
+    "200 x 60": block,
+    "200 x 60, a covariate": lambda: with_covariate(block()),
+    "200 x 60, 5% holes": lambda: with_holes(block()),
+    "3,000 x 60": lambda: block(2900, 100, 48, 12),
+    "3,000 x 60, 5% holes": lambda: with_holes(block(2900, 100, 48, 12)),
+    "210 x 730": lambda: block(200, 10, 700, 30),
+    "counties": counties,
+    "40 x 36": small,
+    "40 x 36, 30 donors all zero": lambda: small().assign(y=lambda f: f.y * (f.unit >= 30)),
+    "20,000 x 104": lambda: block(18_000, 2_000, 92, 12),
+    "4,000 x 80, 30 cohorts": lambda: cohorts(4_000, 80, 30),
+    "20,000 x 104, 50 cohorts": lambda: cohorts(20_000, 104, 50),
+    "50 x 8,760": lambda: block(45, 5, 8040, 720),
+}
 
 
 def machine():
