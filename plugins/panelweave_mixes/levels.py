@@ -1,12 +1,17 @@
 """Each unit's level before treatment, which `relative` divides its outcomes by."""
 
+from typing import Literal
+
 import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Index, ratio
+from panelweave.toolkit import Flags, Floats, Index, ratio, rectangle
 
 _PATH_ROUNDS = 25
+_POWERS = np.linspace(1, 0, 11)
+_LEAN_TO_PROPORTION = 1.5
+"""Counts grow in proportion, though their noise grows more slowly than their level."""
 
 
 @attrs.frozen(eq=False)
@@ -16,14 +21,16 @@ class LevelRule:
     All units share one `window` of periods, which ends before anyone is treated. Levels from
     different periods would differ by the common growth between them. For a unit with holes, the
     common `path` (K, T) allows for that growth. `least` (K,) stands in for a level of zero.
+    Outcomes are divided by the level to this `power`.
     """
 
     window: Index
     path: Floats
     least: Floats
+    power: float = 1.0
 
     @classmethod
-    def of(cls, panel: pw.Panel, share: float) -> LevelRule:
+    def of(cls, panel: pw.Panel, share: float, power: float | Literal["auto"]) -> LevelRule:
         """The rule whose window is the last `share` of the periods before the first adoption."""
         end = history_length(panel)
         window = np.arange(end - max(round(share * end), 1), end)
@@ -34,7 +41,9 @@ class LevelRule:
         rule = cls(window, np.nan_to_num(path, nan=1.0), np.ones(len(path)))
         levels = rule.measured(panel)
         least = levels.min(axis=1, where=levels > 0, initial=np.inf)
-        return attrs.evolve(rule, least=np.where(np.isfinite(least), least, 1.0))
+        if power == "auto":
+            power = min(_LEAN_TO_PROPORTION * _likeliest_power(panel, levels[0], window), 1.0)
+        return attrs.evolve(rule, least=np.where(np.isfinite(least), least, 1.0), power=power)
 
     def suits(self, panel: pw.Panel) -> bool:
         """False in a refit on other periods, or with an earlier start."""
@@ -77,6 +86,29 @@ def before_treatment(panel: pw.Panel) -> Flags:
     later = np.logical_or.accumulate(treated, axis=2) & ~treated[:, :, :1]
     usable: Flags = np.isfinite(panel.outcomes) & ~(treated | later)
     return usable
+
+
+def _likeliest_power(panel: pw.Panel, levels: Floats, window: Index) -> float:
+    """The p under which untreated units' later changes, over level^p, are most alike.
+
+    It maximises the normal likelihood of `change = level^p (period effect + noise)`. Where no
+    period follows the window, the changes within it serve.
+    """
+    later = np.arange(window[-1] + 1, panel.pattern.periods)
+    columns = later if len(later) else window
+    rows = ((levels > 0) & panel.pattern.eligible).nonzero()[0]
+    seen = rectangle(before_treatment(panel)[0], rows, columns)
+    changes = np.where(seen, rectangle(panel.y, rows, columns) - levels[rows, None], 0.0)
+    if seen.sum(axis=0).max(initial=0) < 3:
+        return 1.0
+    # Sizes with a geometric mean of one make the likelihoods of all powers comparable.
+    logs = np.log(levels[rows])
+    sizes = np.exp(logs - np.average(logs, weights=seen.sum(axis=1)))[:, None]
+    squares = []
+    for power in _POWERS:
+        scaled = changes / sizes**power
+        squares.append(np.sum((scaled - scaled.sum(axis=0) / seen.sum(axis=0).clip(1)) ** 2 * seen))
+    return float(_POWERS[np.argmax(np.array(squares) <= min(squares) * (1 + 1e-9))])
 
 
 def _common_path(panel: pw.Panel) -> Floats:

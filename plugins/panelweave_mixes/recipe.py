@@ -8,7 +8,7 @@ def _sdid(unit_weights: Any, time_weights: str, **options: Any) -> dict[str, Any
 
 
 def _relative(method: dict[str, Any]) -> dict[str, Any]:
-    return {"name": "relative", "method": method}
+    return {"name": "relative", "method": method, "power": "auto"}
 
 
 _BOTH = {"name": "average", "members": ["similarity", {"name": "recent", "share": 0.125}]}

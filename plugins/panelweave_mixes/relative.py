@@ -1,13 +1,14 @@
 """Any method, fitted on each unit's outcomes relative to its own level."""
 
 from collections.abc import Iterator, Sequence
+from typing import Annotated, Literal
 
 import attrs
 import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Batch, Flags, Floats, Resample, without_donors
+from panelweave.toolkit import Batch, Flags, Floats, Resample, Rows, without_donors
 from panelweave_mixes import closed_forms
 from panelweave_mixes.levels import LevelRule, before_treatment
 from panelweave_mixes.mix import Mix
@@ -15,7 +16,7 @@ from panelweave_mixes.mix import Mix
 
 @attrs.frozen(eq=False)
 class Rescaled(pw.Counterfactual):
-    """The answer of `relative`: its one member's, times the (N,) `levels`.
+    """The answer of `relative`: its one member's, times the (N,) `levels` to their power.
 
     `scaled` is the panel that the member was given.
     """
@@ -51,6 +52,11 @@ class Relative(Mix):
         description="The last share of the periods before the first adoption whose mean is a "
         "unit's level.",
     )
+    power: Annotated[float, pydantic.Field(ge=0, le=1)] | Literal["auto"] = pydantic.Field(
+        1.0,
+        description="Divide by the level to this power. `auto` lowers it where the untreated "
+        "units' changes do not grow with their level, as with rates that converge.",
+    )
 
     def held_methods(self) -> Sequence[pw.Method]:
         return (self.method,)
@@ -75,9 +81,10 @@ class Relative(Mix):
 
     def fit(self, panel: pw.Panel, request: pw.Request) -> pw.Counterfactual:
         first = request.original if isinstance(request.original, Rescaled) else None
-        rule = first.rule if first and first.rule.suits(panel) else LevelRule.of(panel, self.window)
+        kept = first and first.rule.suits(panel)
+        rule = first.rule if first and kept else LevelRule.of(panel, self.window, self.power)
         measured = rule.measured(panel)
-        levels = np.where(measured > 0, measured, rule.least[:, None])
+        levels = np.where(measured > 0, measured, rule.least[:, None]) ** rule.power
         zero = measured[0] <= 0
         scaled = without_donors(_times(panel, 1 / levels), zero)
         if panel.pattern.eligible.any() and not scaled.pattern.eligible.any():
@@ -100,7 +107,7 @@ class Relative(Mix):
             tuple(arms),
             tuple(map(scaled_back, inner.forecasts)),
             (*_zero_level_notes(panel, zero), *inner.notes),
-            inner.tables,
+            (*self._tables(rule), *inner.tables),
             inner.converged,
             panel if unchanged else _times(inner.panel, levels),
             members=(inner,),
@@ -108,6 +115,10 @@ class Relative(Mix):
             levels=levels[0],
             scaled=scaled,
         )
+
+    def _tables(self, rule: LevelRule) -> Iterator[tuple[str, Rows]]:
+        if self.power == "auto":
+            yield "tuning", {"power": rule.power}
 
     def summands(self) -> Sequence[pw.Method]:
         return self.running_methods()

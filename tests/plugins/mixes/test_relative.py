@@ -75,3 +75,11 @@ def test_around_snn_every_spell_is_estimated():
     method = {"name": "relative", "method": "snn"}
     panel = pw.Panel.of(outcomes * (1 + 0.1 * treated), treated)
     assert estimates(panel, method, "total")[0] == pytest.approx(outcomes[treated].sum() / 10)
+
+
+def test_the_automatic_power_is_exact_for_proportional_and_for_parallel_growth():
+    outcomes, treated = multiplicative((14, 14, 14))
+    parallel = outcomes[:, :1] + np.arange(PERIODS) + 2 * treated
+    method = {**AROUND_DID, "power": "auto"}
+    assert estimates(pw.Panel.of(outcomes, treated), method, "percent")[0] == pytest.approx(10)
+    assert estimates(pw.Panel.of(parallel, treated), method)[0] == pytest.approx(2)
