@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from panelweave.toolkit import Flags, Floats
+from panelweave.toolkit import Flags, Floats, leading_eigenpairs
 
 _MOST_STEPS = 500
 _MEMORY = 10
@@ -101,7 +101,7 @@ class NuclearNormFit:
         gram -= self.height * self._means[:, None] * self._means
         shifts = gram @ even - even @ gram @ even / 2
         gram -= shifts + shifts[:, None]
-        self.squares, self.vectors = squares, vectors = np.linalg.eigh(gram)
+        self.squares, self.vectors = squares, vectors = self._eigenpairs(gram)
         first = int(squares.searchsorted(threshold**2, "right"))
         if self.most is not None:
             first = max(first, len(squares) - self.most)
@@ -111,8 +111,18 @@ class NuclearNormFit:
         left = self.scores(np.column_stack(directions))
         left[:, -1] = 1.0
         fitted = left @ np.column_stack([kept, np.ones(len(gram)), self._means]).T
-        loss = squares[:first].sum() / 2 + threshold * (strengths - threshold / 2).sum()
+        loss = (gram.trace() - squares[first:].sum()) / 2
+        loss += threshold * (strengths - threshold / 2).sum()
         return float(loss), holes - fitted.take(self.places)
+
+    def _eigenpairs(self, gram: Floats) -> tuple[Floats, Floats]:
+        """Ascending. With a low cap on the rank of a large matrix, only the leading ones."""
+        if self.most and len(gram) >= 8 * self.most + 24:
+            (squares,), (vectors,) = leading_eigenpairs(gram[None], self.most)
+            if np.isfinite(squares[0]):
+                return squares[::-1], vectors[:, ::-1]
+        squares, vectors = np.linalg.eigh(gram)
+        return squares, vectors
 
 
 def _quasi_newton(slope: Floats, history: deque[tuple[Floats, Floats, float]]) -> Floats:

@@ -28,7 +28,8 @@ class FactorModel:
     `inverses` (rows, q, q) are the covariances of each unit's regression, per unit of noise.
     `common` (columns,) holds the period effects, which are zero in a model for forecasts.
     Units that are seen in fewer than `needed` periods are left out. The rows `undetermined`
-    were seen only while some factor stood still, and take the typical loading on it.
+    were seen only while some factor stood still. Beside period effects they take the typical
+    loading on it, and otherwise they are left out too.
     """
 
     rows: Index
@@ -249,8 +250,8 @@ def _regress(
         inverses[partial] = np.linalg.inv(grams[partial] + ridge)
         if shrink == "to_mean":
             determined = np.einsum("naa->n", inverses) * counts < 1e9
-    undetermined = ~determined & period_effects
-    if undetermined.any():
+    undetermined = ~determined
+    if period_effects and undetermined.any():
         # Beside period effects the typical loading is zero, and the slightest ridge picks it.
         slight = np.diag(np.arange(design.shape[1]) < subspace.rank) * 1e-6 * len(columns)
         inverses[undetermined] = np.linalg.inv(grams[undetermined] + ridge + slight)

@@ -310,15 +310,21 @@ def _forecasts(panel: pw.Panel, arm: int, arm_forecast: ArmForecast) -> pw.Patch
 def _unreached(panel: pw.Panel, factors: FactorModel, *, effects: bool) -> Iterator[str]:
     """Warnings for the units and periods that the factors do not reach, or reach weakly."""
     pattern, periods = panel.pattern, panel.labels.periods
-    rare = np.setdiff1d(pattern.treated if effects else np.arange(len(panel.y)), factors.rows)
-    if len(rare):
+    absent = np.setdiff1d(pattern.treated if effects else np.arange(len(panel.y)), factors.rows)
+    if len(still := np.intersect1d(absent, factors.undetermined)):
+        yield pw.Note(
+            "units_not_identified",
+            f"no number for {pattern.name(still)}: a factor does not vary in the periods in which "
+            "they are seen under this arm, so their loadings on it are unknown",
+        )
+    if len(rare := np.setdiff1d(absent, still)):
         yield pw.Note(
             "units_not_identified",
             f"no number for {counted(len(rare), 'unit')} observed too rarely "
             f"({pattern.name(rare)}); rank {factors.rank} needs {factors.needed} periods that "
             "differ in their factors and that other units share",
         )
-    if len(undetermined := np.intersect1d(factors.undetermined, pattern.treated)):
+    if effects and len(undetermined := np.intersect1d(factors.undetermined, pattern.treated)):
         yield pw.Note(
             "loadings_undetermined",
             f"a factor does not vary while {pattern.name(undetermined)} can be seen untreated, so "

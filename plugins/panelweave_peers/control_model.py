@@ -1,5 +1,6 @@
 """The never-treated units as unit effects, period effects, covariates and a few factors."""
 
+import functools
 from typing import Self
 
 import attrs
@@ -57,29 +58,18 @@ class ControlPanel:
 
         With no `rank`, the subspace's own rule chooses it from what the regression leaves.
         """
-        effects, coefficients, remainder = self.regression.fit(self.outcomes)
+        effects, coefficients, remainder = self._without_factors
         if start is not None and len(start):
-            remainder += np.tensordot(coefficients - start, self.regression.within, 1)
-        size, low_rank = np.linalg.norm(remainder), np.zeros(remainder.shape)
-        decomposition, converged = None, True
+            remainder = remainder + np.tensordot(coefficients - start, self.regression.within, 1)
+        size, decomposition, converged = float(np.linalg.norm(remainder)), None, True
         notes: tuple[str, ...] = ()
         if rank != 0 and size > 1e-12 * np.linalg.norm(self.outcomes[self.seen]):
             decomposition = first = self._decompose(remainder, rank)
             # With no holes and no covariates the factors are orthogonal to the effects.
-            sweeps = 0 if self.seen.all() and not len(coefficients) else _MOST_SWEEPS
-            # A subspace that fits the holes itself has no slow filling to hurry along.
-            last, run, fills = remainder, 0, pw.SubspaceTrait.HOLES not in self.subspace.traits()
-            for _ in range(sweeps):
+            if len(coefficients) or not self.seen.all():
+                decomposition, converged = self._alternated(first, remainder, TOLERANCE * size)
                 low_rank = decomposition.left * decomposition.values @ decomposition.right.T
-                effects, coefficients, residuals = self.regression.fit(self.outcomes - low_rank)
-                new = low_rank + residuals
-                new -= new.mean(axis=0) + new.mean(axis=1, keepdims=True) - new.mean()
-                if converged := bool(np.linalg.norm(new - remainder) <= TOLERANCE * size):
-                    break
-                # Plain sweeps creep, so run ahead of them for as long as they keep a direction.
-                run = run + 1 if fills and np.vdot(new - remainder, new - last) > 0 else 0
-                last, remainder = new, new + run / (run + 3) * (new - last)
-                decomposition = self._decompose(remainder, first.rank)
+                effects, coefficients, _ = self.regression.fit(self.outcomes - low_rank)
             decomposition, notes = attrs.evolve(decomposition, rule=first.rule), first.notes
         elif rank != 0:
             notes = (
@@ -99,6 +89,61 @@ class ControlPanel:
         return ControlModel(
             columns[:, 0], coefficients, columns[:, 1:], decomposition, converged, notes
         )
+
+    @functools.cached_property
+    def _without_factors(self) -> tuple[Floats, Floats, Floats]:
+        return self.regression.fit(self.outcomes)
+
+    @functools.cached_property
+    def _holes(self) -> tuple[Index, ...]:
+        return (~self.seen).nonzero()
+
+    def _alternated(
+        self, first: pw.Subspace, remainder: Floats, tolerance: float
+    ) -> tuple[pw.Subspace, bool]:
+        """The subspace once a sweep hardly moves what it decomposes, and whether that happened."""
+        # A subspace that fits the holes itself has no slow filling to hurry along.
+        fills = pw.SubspaceTrait.HOLES not in self.subspace.traits()
+        subspace, last, run = first, remainder, 0
+        for _ in range(_MOST_SWEEPS):
+            updated = self._remainder(subspace)
+            step, progress = updated - remainder, updated - last
+            if np.vdot(step, step) <= tolerance**2:
+                return subspace, True
+            # Plain sweeps creep, so run ahead of them for as long as they keep a direction.
+            run = run + 1 if fills and np.vdot(step, progress) > 0 else 0
+            progress *= run / (run + 3)
+            last, remainder = updated, np.add(progress, updated, out=progress)
+            subspace = self._decompose(remainder, first.rank)
+        return subspace, False
+
+    def _remainder(self, subspace: pw.Subspace) -> Floats:
+        """The low-rank part L plus the residuals of the outcomes less L, centred both ways.
+
+        The regression is linear, and centring removes effects. So this is the residuals of the
+        outcomes, plus the covariates' fit to L, plus what L's own effects leave of it at the holes.
+        """
+        regression, (rows, columns) = self.regression, self._holes
+        left, right, (units, periods) = (
+            subspace.left * subspace.values,
+            subspace.right,
+            self.seen.shape,
+        )
+        at_holes = np.einsum("ir,ir->i", left.take(rows, axis=0), right.take(columns, axis=0))
+        by_unit = left @ right.sum(axis=0) - np.bincount(rows, at_holes, units)
+        by_period = right @ (np.ones(units) @ left) - np.bincount(columns, at_holes, periods)
+        remainder = self._without_factors[2].copy()
+        if len(regression.covariates):
+            slopes = regression.inverse @ (regression.within @ right * left).sum(axis=(1, 2))
+            explained = np.tensordot(slopes, regression.covariates, 1)
+            by_unit -= explained.sum(axis=1)
+            by_period -= explained.sum(axis=0)
+            remainder += explained
+        unit_effects, period_effects = regression.effects.solve(by_unit, by_period)
+        remainder[rows, columns] = at_holes - unit_effects[rows] - period_effects[columns]
+        remainder -= remainder @ np.full((periods, 1), 1 / periods)
+        remainder -= np.full(units, 1 / units) @ remainder
+        return remainder
 
     def _decompose(self, remainder: Floats, rank: int | None) -> pw.Subspace:
         """A subspace that cannot take holes sees them filled by the last sweep's factors."""

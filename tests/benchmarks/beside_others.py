@@ -56,6 +56,7 @@ def succeeds(*command):
 def installed(folder):
     """A worker for each package that can be had here."""
     workers, uv = {OURS: Worker(sys.executable, "panelweave")}, (sys.executable, "-m", "uv", "-q")
+    folder.mkdir(parents=True, exist_ok=True)
     archive, target = folder / f"panelweave-{PREVIOUS}.zip", folder / f"panelweave-{PREVIOUS}"
     if succeeds("git", "-C", HERE.parents[1], "archive", "-o", archive, PREVIOUS_COMMIT):
         subprocess.run(

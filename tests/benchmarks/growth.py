@@ -25,6 +25,7 @@ GROWN = {
 
 def panel_of(method, donors=150, treated=10, periods=40, cohorts=1):
     y, _ = generated(donors + treated, 0, periods, 0)
+    y -= y.min()  # Some methods need outcomes that are not negative.
     starts = np.append(np.full(donors, periods), 7 * periods // 10 + np.arange(treated) % cohorts)
     d = np.arange(periods) >= starts[:, None]
     matches = pw.MethodTrait.PREDICTORS in pw.Method.build(method).traits()
