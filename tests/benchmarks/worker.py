@@ -31,10 +31,7 @@ def panelweave(frame, **options):
 def compare(frame):
     import panelweave as pw
 
-    with tempfile.TemporaryDirectory() as folder:
-        frame.to_parquet(path := f"{folder}/panel.parquet")
-        summary = pw.compare({"data": {"path": path, **ROLES}}).summary
-    return {"methods": summary.method.tolist()}
+    return {"methods": pw.compare({"data": ROLES}, frame).summary.method.tolist()}
 
 
 def peak_memory(frame, **options):
