@@ -16,8 +16,8 @@ from panelweave_mixes.shares import member_shares
 
 _FALSE_ALARMS = 0.01
 _PLACEBOS = 200
-_NEGLIGIBLE = 0.05
-"""Gaps below this share of the estimate change no conclusion."""
+_NEGLIGIBLE_SHARE, _NEGLIGIBLE_ERRORS = 0.05, 0.5
+"""Gaps below this share of the estimate, or so many standard errors, change no conclusion."""
 
 
 class MembersAgree(pw.Diagnostic):
@@ -36,7 +36,8 @@ class MembersAgree(pw.Diagnostic):
             "Members of the ensemble",
             "Each member's share, and its own mean effect on the treated.",
             fitted_scale=True,
-        )
+        ),
+        "member_tuning": pw.Caption("What the members tuned", hidden=True),
     }
 
     def applies(self, fit: pw.Fit) -> bool:
@@ -58,8 +59,13 @@ class MembersAgree(pw.Diagnostic):
         listed = f"The members' estimates are {', '.join(f'{own:.4g}' for own in estimates)}"
         if scores.max() <= bar:
             return pw.Diagnosis("ok", scores.max(), f"{listed}: no further apart than chance.")
-        rounding = 1e-9 * np.nanmax(np.abs(fit.panel.y))
-        if np.abs(gaps).max() <= _NEGLIGIBLE * abs(shares @ estimates) + rounding:
+        mean = refits.infer()
+        negligible = (
+            _NEGLIGIBLE_SHARE * abs(shares @ estimates),
+            _NEGLIGIBLE_ERRORS * mean[1].se[0] if mean else 0.0,
+            1e-9 * np.nanmax(np.abs(fit.panel.y)),
+        )
+        if np.abs(gaps).max() <= np.nanmax(negligible):
             return pw.Diagnosis("ok", scores.max(), f"{listed}: all close to their mean.")
         label = short_label(ensemble.members[list(members)[scores.argmax()]])
         text = (

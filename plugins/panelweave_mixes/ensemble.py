@@ -16,6 +16,9 @@ from panelweave_mixes.recipe import RECOMMENDED
 from panelweave_mixes.refit_table import RefitTable
 from panelweave_mixes.shares import MemberWeights, member_shares
 
+_RENAMED = {"members": "inner_members", "tuning": "member_tuning"}
+"""Members' tables that would pass for the ensemble's own."""
+
 
 @attrs.frozen(eq=False)
 class Averaged(pw.Counterfactual):
@@ -165,10 +168,7 @@ class Ensemble(Mix):
         yield "members", rows
         for label, member in zip(labels, mean.members, strict=True):
             for name, own in member.tables:
-                if name == "members":
-                    yield "inner_members", {"ensemble": label, **own}
-                else:
-                    yield name, {"member": label, **own}
+                yield _RENAMED.get(name, name), {"of_member": label, **own}
 
     def summands(self) -> Sequence[pw.Method]:
         return list(self._weighted_methods().values())
