@@ -73,7 +73,7 @@ class Clustered(pw.VarianceEstimator):
         panel, groups = fit.panel, _groups(fit.panel)
         form = next(trait for trait in _INFLUENCES if trait in _unstaged(fit.method).traits())
         sums = influence.WeightedSums.of(panel, target.functional)
-        means, masses = ratio(*target.functional.sums(panel)), sums.masses()
+        means, masses = ratio(*target.functional.sums(panel)), sums.masses
         by_cohort = self.around == "cohort" if self.around else form == TWO_WAY_REGRESSION
         around_mean = sums.own_cells(means[sums.keys])
         own = sums.own_cells(None) if by_cohort else around_mean

@@ -5,6 +5,7 @@ array. A sum moves with the treated units' own cells, and with the other units t
 counterfactual that they supply.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Self
 
@@ -44,11 +45,14 @@ class TermWeights:
     def rows(self) -> Index:
         return self.term.patch.block.rows
 
-    def by(self, axis: int, cells: Floats | float = 1.0) -> Floats:
+    def by(self, axis: int, cells: Floats | None = None) -> Floats:
         """(n, K) for axis 0 or (m, K) for axis 1: each row's or column's part of the sums."""
         size = self.weights.shape[axis]
-        codes = self.places + np.expand_dims(np.arange(size) * self.count, 1 - axis)
-        parts = np.where(self.weights != 0, self.weights * cells, 0.0)
+        starts = np.arange(size) * self.count
+        codes = self.places + (starts if axis else starts[:, None])
+        parts = self.weights
+        if cells is not None:
+            parts = np.where(parts != 0, parts * cells, 0.0)
         sums = np.bincount(codes.ravel(), parts.ravel(), size * self.count)
         return sums.reshape(size, -1).astype(float, copy=False)
 
@@ -84,6 +88,7 @@ class WeightedSums:
     def zeros(self, rows: int | None = None) -> Floats:
         return np.zeros((len(self.panel.y) if rows is None else rows, len(self.keys)))
 
+    @functools.cached_property
     def masses(self) -> Floats:
         """(N, K): each unit's weight in the means' denominators."""
         masses = self.zeros()
@@ -115,7 +120,7 @@ class WeightedSums:
 
         With no means, the effects are taken less their cohort's mean in each period.
         """
-        moves = self.zeros() if means is None else -means * self.masses()
+        moves = self.zeros() if means is None else -means * self.masses
         for share in self.shares:
             term, squares = share.term, share.weights**2
             cells = term.observed * rectangle(self.panel.y, share.rows, term.columns)
@@ -129,7 +134,7 @@ class WeightedSums:
     def slopes(self) -> Floats:
         """(P, K): how the sums move with each coefficient, through the cells' own covariates."""
         slopes = self.zeros(len(self.panel.covariates))
-        for share in self.shares:
+        for share in self.shares if len(slopes) else ():
             for row, values in zip(slopes, self.panel.covariates, strict=True):
                 cells = rectangle(values, share.rows, share.term.columns)
                 row += share.term.modelled * share.by(1, cells).sum(axis=0)
@@ -161,11 +166,16 @@ def through_double_difference(sums: WeightedSums, stage: Stage) -> Floats:
         moves[stage[1]] = _pulls_on_projection(stage[0]) @ slopes
     rest = np.nan_to_num(rest)
     for patch, omega, periods in pools.values():
-        block, changes = patch.block, rest[patch.block.donors] @ periods
+        block = patch.block
         if patch.unit_weights is None or patch.unit_weights.influence is None:
-            moves[block.donors] += omega[:, None] * (changes - omega @ changes)
+            # Giving the other units no weight is quicker than picking the donors out and back.
+            weights = np.bincount(block.donors, omega, len(rest))
+            changes = rest @ periods
+            changes -= weights @ changes
+            changes *= weights[:, None]
+            moves += changes
         else:
-            of_donors, of_treated = patch.unit_weights.influence(changes)
+            of_donors, of_treated = patch.unit_weights.influence(rest[block.donors] @ periods)
             moves[block.donors] += of_donors
             moves[block.rows] += of_treated
     return moves

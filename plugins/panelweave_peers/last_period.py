@@ -5,6 +5,11 @@ import numpy as np
 import panelweave as pw
 from panelweave.toolkit import Floats
 
+_ON_UNITS = pw.Note(
+    "last_on_units",
+    "'last' picks the donor whose label sorts last, which means nothing; use it as `time_weights`",
+)
+
 
 def _latest(problem: pw.WeightProblem) -> Floats:
     ids = np.arange(problem.donors.shape[-1]) if problem.ids is None else problem.ids
@@ -27,7 +32,10 @@ class Last(pw.WeightLearner):
     )
 
     def learn(self, problem: pw.WeightProblem) -> pw.Weights:
-        return pw.Weights(_latest(problem)[:, None], np.ones((1, problem.targets.shape[1])))
+        targets = problem.targets.shape[1]
+        right = None if targets == 1 else np.ones((1, targets))
+        notes = () if problem.periods is None else (_ON_UNITS,)
+        return pw.Weights(_latest(problem)[:, None], right, notes=notes)
 
     def learn_together(self, problem: pw.WeightProblem, counts: Floats, of_donors: bool) -> Floats:
         if of_donors:

@@ -56,7 +56,8 @@ class TreatmentRegression:
 def _weights_within_units(panel: pw.Panel) -> Floats:
     """(N, T): zero for a hole, and elsewhere one, or a rate's denominator."""
     observed = np.isfinite(panel.y + panel.covariates.sum(axis=0))
-    return observed * (np.float64(1) if panel.denominator is None else panel.denominator)
+    weights: Floats = np.where(observed, 1.0 if panel.denominator is None else panel.denominator, 0)
+    return weights
 
 
 class Twfe(pw.Method):

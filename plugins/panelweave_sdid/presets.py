@@ -111,7 +111,7 @@ class Did(DifpReg):
 
     def unit_learner(self, panel: pw.Panel) -> pw.WeightLearner:
         if panel.baseline is not None and self._adjusts_for_baseline:
-            return Propensity(adjust=self.adjust)
+            return Propensity.model_validate({"adjust": self.adjust})
         return self.unit_weights
 
     def objection(self, panel: pw.Panel, request: pw.Request) -> str | None:

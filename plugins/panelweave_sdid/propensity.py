@@ -126,8 +126,9 @@ class BaselineModel:
     @property
     def correction(self) -> Floats:
         """(n,): what the regression adds to the odds, for the imbalance that they leave."""
-        imbalance: Floats = self.shares @ self.treated - self.odds @ self.donors
-        return imbalance @ self.projection
+        imbalance = self.shares @ self.treated - self.odds @ self.donors
+        correction: Floats = imbalance @ self.projection
+        return correction
 
     @property
     def weights(self) -> Floats:

@@ -143,7 +143,7 @@ def test_row_weights_give_weighted_cell_means():
     people["w"] = random.uniform(0, 9, 60)
     panel = read(people, treatment="d", covariates="x", aggregate="mean", row_weight="w")
     for name, layer in ("y", panel.y), ("x", panel.covariates[0]):
-        values, weights = (people[each].to_numpy().reshape(5, 3, 4) for each in (name, "w"))
+        values, weights = (people[column].to_numpy().reshape(5, 3, 4) for column in (name, "w"))
         assert layer == pytest.approx(np.average(values, 0, weights))
 
 

@@ -107,7 +107,10 @@ IDS = [uuid.UUID(int=2**127 + number) for number in (1, 2, 3)]
 @pytest.mark.parametrize(
     "ids, names",
     [
-        (pa.array([each.bytes for each in IDS], pa.binary(16)), [IDS[2], IDS[2].hex, str(IDS[2])]),
+        (
+            pa.array([label.bytes for label in IDS], pa.binary(16)),
+            [IDS[2], IDS[2].hex, str(IDS[2])],
+        ),
         (pa.array(map(decimal.Decimal, "123"), pa.decimal128(38, 9)), [3, "3"]),
         (pa.array([b"a", b"b", b"c"]), ["c"]),
     ],

@@ -27,6 +27,7 @@ KINDS = {
     "all-zero donors": lambda y, rng: y * (np.arange(UNITS) < 3)[:, None],
     "sparse counts": lambda y, rng: 1.0 * rng.poisson(0.08, y.shape),
     "one event": lambda y, rng: 1.0 * (y == y.max()),
+    "events under treatment only": lambda y, rng: y * adopting(UNITS, PERIODS, [9]),
     "all the same": lambda y, rng: np.ones(y.shape),
     "all zero": lambda y, rng: np.zeros(y.shape),
     "sizes far apart": lambda y, rng: y * 10 ** rng.uniform(-6, 0, (UNITS, 1)),
@@ -49,9 +50,10 @@ def outcome_of(name, kind, seed, variance):
         )
     except pw.PanelweaveError as refusal:
         return f"untrue refusal: {refusal}" if UNTRUE.search(str(refusal)) else None
-    # Forecasts keep rows without a number for an arm that is seen too little, and say so.
-    table = result.tidy().query("estimand != 'forecast' or arm == 'control'")
-    if not np.isfinite(table.estimate).all():
+    table = result.tidy()
+    # Too few treated units or periods leave rows under the treated arm blank, with a reason.
+    blank = table.estimate.isna() & table.arm.eq("treated") & bool(result.warnings)
+    if not np.isfinite(table.estimate[~blank]).all():
         return "an estimate is not finite"
     if variance != "none" and not np.isfinite(table.se).all() and not result.warnings:
         return "no interval, and no reason"

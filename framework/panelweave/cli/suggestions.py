@@ -34,7 +34,8 @@ class ColumnProfile:
         """Each row's value if it is plainly a number or a yes or no; otherwise NaN."""
         cells = list(map(truth, self.texts)) if self.kind == "yes/no" else self.texts
         values = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)
-        return np.append(np.where(np.isfinite(values), values, np.nan), np.nan).take(self.codes)
+        by_code: Floats = np.append(np.where(np.isfinite(values), values, np.nan), np.nan)
+        return by_code[self.codes]
 
     def varies_within(self, groups: ColumnProfile) -> bool:
         known, seen = self.codes >= 0, np.empty(len(groups.texts) + 1, int)

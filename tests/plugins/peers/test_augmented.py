@@ -26,8 +26,8 @@ def by_formula(posed, penalty, base="simplex"):
 @pytest.mark.parametrize(("donors", "intercept"), [(5, True), (20, False)])
 def test_the_weights_are_the_papers_formula(base, donors, intercept):
     posed = problem(donors=donors, targets=3, intercept=intercept, sum_to_one=True)
-    found = learner(base=base, penalty=2.5)(posed).dense()
-    np.testing.assert_allclose(found, by_formula(posed, 2.5, base), atol=1e-10)
+    ours = learner(base=base, penalty=2.5)(posed).dense()
+    np.testing.assert_allclose(ours, by_formula(posed, 2.5, base), atol=1e-10)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -89,8 +89,8 @@ def test_inside_si_each_unit_is_corrected_on_the_other_members_with_one_penalty(
         donors = y[np.setdiff1d(range(3, 10), unit)]
         posed = pw.WeightProblem(donors[:, :9].T, y[[unit], :9].T, noise=1.0)
         expected.append(by_formula(posed, penalty)[:, 0] @ donors[:, 9:].mean(axis=1))
-    found = result.tidy().query("arm == 'control'").estimate
-    np.testing.assert_allclose(found, expected, rtol=1e-7)
+    ours = result.tidy().query("arm == 'control'").estimate
+    np.testing.assert_allclose(ours, expected, rtol=1e-7)
 
 
 def test_inside_sdid_it_corrects_the_unit_weights_and_leaves_the_time_weights():

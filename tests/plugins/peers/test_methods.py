@@ -128,3 +128,9 @@ def test_so_are_units_that_the_namesake_would_drop():
     assert not said(fit(frame[frame.unit > "u000"], "gsynth"), "R gsynth")
     assert said(fit(frame.drop(200), "callaway_santanna"), "R did drops")
     assert not said(fit(frame.drop(200), {"name": "callaway_santanna", "missing": "drop"}), "R did")
+
+
+def test_the_weights_for_the_last_period_warn_when_they_are_put_on_units():
+    on_units = fit(staggered_frame(), {"name": "did", "unit_weights": "last"})
+    assert said(on_units, "sorts last")
+    assert not said(fit(staggered_frame(), "callaway_santanna"), "sorts last")

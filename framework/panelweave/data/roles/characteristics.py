@@ -106,9 +106,8 @@ class PreTreatment:
 
     def _span_columns(self, predictor: Predictor) -> Index:
         role, periods = f"predictors: {predictor.column!r}", self.timeline.calendar.labels
-        if predictor.periods is None:
-            columns = np.arange(max(self.count, 1))
-        else:
+        columns: Index = np.arange(max(self.count, 1))
+        if predictor.periods is not None:
             columns = self.timeline.between(predictor.periods, role)
         if columns[-1] >= self.count:
             raise PanelweaveError(

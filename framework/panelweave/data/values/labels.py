@@ -45,7 +45,8 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
         distinct = distinct.astype(distinct.categories.dtype)
     if distinct.dtype.kind in "if":
         numbers = _plain_numbers(distinct.to_numpy(stored_type(distinct)))
-        labels, ranks = np.unique(numbers, return_inverse=True)
+        labels, places = np.unique(numbers, return_inverse=True)
+        ranks = places.astype(np.int64)
     else:
         ranks, labels = _rank(np.asarray(distinct, object).tolist(), typed)
     return np.append(ranks, -1).astype(_code_type(len(column)))[codes], labels

@@ -110,7 +110,7 @@ def _missing_codes(spec: DataConfig) -> list[float]:
 
 def widened(column: Series, spec: DataConfig) -> Floats:
     """A numeric column in 64 bits. A code of `na_values` that was rounded to fit is restored."""
-    values: Floats = column.astype(float).to_numpy()
+    values: Floats = np.asarray(column.astype(float), np.float64)
     if (kind := stored_type(column)).kind == "f" and kind.itemsize < 8:
         for code in _missing_codes(spec):
             with np.errstate(over="ignore"):
