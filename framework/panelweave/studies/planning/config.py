@@ -14,6 +14,8 @@ from panelweave.studies.config import TrialSettings
 from panelweave.variances.interface import VarianceEstimator
 
 ARM_NAMES = "ABCDEFGHIJKL"
+_MOST_COUNT = 10**6
+_COUNT_SCHEMA = {"type": "integer", "minimum": 1, "maximum": _MOST_COUNT}
 
 
 def _distinct(value: Any) -> Any:
@@ -23,10 +25,12 @@ def _distinct(value: Any) -> Any:
 
 
 Counts = Annotated[
-    list[Annotated[int, pydantic.Field(ge=1, le=10**6)]],
+    list[Annotated[int, pydantic.Field(ge=1, le=_MOST_COUNT)]],
     pydantic.Field(min_length=1, max_length=100),
     pydantic.BeforeValidator(_distinct),
-    pydantic.WithJsonSchema({"type": ["integer", "array"], "items": {"type": "integer"}}),
+    pydantic.WithJsonSchema(
+        {**_COUNT_SCHEMA, "type": ["integer", "array"], "items": _COUNT_SCHEMA}
+    ),
 ]
 
 
