@@ -54,6 +54,11 @@ def test_the_curve_sorts_the_estimates_and_marks_the_choices_behind_them(frame):
         varied.plot("event")
 
 
+def test_methods_with_different_default_estimands_all_give_the_mean_effect(frame):
+    rows = pw.vary(BASE | {"variance": "none"}, {"method": ["did", "si"]}, frame).tidy()
+    assert rows.estimand.tolist() == ["att", "att"]
+
+
 def test_what_cannot_work_is_skipped_with_its_reason(frame):
     grid = {"method": ["did", "mssa"], "data.transform": [{}, "log"]}
     varied = pw.vary(BASE | {"data": ROLES | {"outcome": "visits"}}, grid, frame)

@@ -48,7 +48,7 @@ class Variations(SummaryResult, Mapping[str, Result]):
         rows = pd.concat(tables).droplevel(1)
         rows = rows[[*self._options, *rows.columns.drop(self._options)]]
         self._labels, rows = rows.index, rows.reset_index(drop=True)
-        if _OUTCOME in rows and rows[_OUTCOME].nunique() > 1:
+        if _OUTCOME in rows and rows[_OUTCOME].nunique() > 1 and rows["p_value"].count():
             rows["p_holm"] = self._adjusted(rows)
         sources: dict[Note, list[str]] = {}
         for label, result in self._results.items():
@@ -118,17 +118,13 @@ class Variations(SummaryResult, Mapping[str, Result]):
         sentences = [f"{counted(len(self), 'specification')}{skipped}."]
         for name, rows in self._single_rows().items():
             for units, own in rows.groupby("units", sort=False):
-                write, tested = precision(own["estimate"], own["se"]), own["lower"].count()
-                clear = ((own["lower"] > 0) | (own["upper"] < 0)).sum()
-                sentences.append(
-                    f"For {units}, {name} runs from {write(own['estimate'].min())} to "
-                    f"{write(own['estimate'].max())}"
-                    + (
-                        f"; {clear} of {counted(tested, 'interval')} exclude zero."
-                        if tested
-                        else "."
-                    )
-                )
+                write = precision(own["estimate"], own["se"])
+                ends = dict.fromkeys(map(write, own["estimate"].agg(["min", "max"])))
+                sentence = f"For {units}, {name} is {' to '.join(ends)}"
+                if tested := own["lower"].count():
+                    clear = ((own["lower"] > 0) | (own["upper"] < 0)).sum()
+                    sentence += f"; {clear} of {counted(tested, 'interval')} exclude zero"
+                sentences.append(f"{sentence}.")
         return " ".join(sentences)
 
     def _legend(self) -> str:

@@ -44,7 +44,8 @@ def vary(
         The config of a fit, as for `run`. It may hold the grid too, as its table `grid`.
     grid
         Dotted keys of the config, each with a list of values. For a slot, "*" is every installed
-        part that needs no options. The value `{}` leaves the key at its default.
+        part that needs no options. The value `{}` leaves the key at its default. Without
+        `estimands`, methods whose default estimands differ all give `att`.
     data
         A table, array or `Panel` to use in place of the config's `data.path`.
     out
@@ -83,6 +84,10 @@ def vary(
         return parsed
 
     configs, refused = build_points(table, axes, _type_of, build)
+    defaults = {parsed.method.default_estimands() for parsed in configs.values()}
+    if len(defaults) > 1 and not any(parsed.estimands for parsed in configs.values()):
+        table["estimands"] = ["att"]  # Each method's own default would not be comparable.
+        configs, refused = build_points(table, axes, _type_of, build)
     if len({point.label for point in configs}) < len(configs):
         raise PanelweaveError("The grid lists a value twice, or two files of one name.")
     inputs = [*own_files, *identity.data_files([*configs.values()])]
