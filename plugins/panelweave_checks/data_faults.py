@@ -50,7 +50,9 @@ class Screen(NamedTuple):
         outage = hit >= np.maximum(OUTAGE_SHARE * exposed, OUTAGE_UNITS)
         if outage[panel.pattern.adoption.min() :].all():
             outage[:] = False  # No period would be left, so the units have to go.
-        single = [f for f in faults if not f.ambiguous and not outage[f.columns].all()]
+        single = [
+            fault for fault in faults if not fault.ambiguous and not outage[fault.columns].all()
+        ]
         # Beside a gross fault, ordinary jumps would only blur what it did.
         if outage.any() or any(fault.gross for fault in single):
             single = [fault for fault in single if fault.gross]
@@ -69,7 +71,11 @@ class Screen(NamedTuple):
     def in_outage(self) -> list[Fault]:
         """The donors' faults that fall in the periods of outage."""
         outage = set(self.periods.tolist())
-        return [f for f in self.faults if not f.treated and outage & set(f.columns.tolist())]
+        return [
+            fault
+            for fault in self.faults
+            if not fault.treated and outage & set(fault.columns.tolist())
+        ]
 
     def cleaned(self, panel: pw.Panel) -> pw.Panel:
         """The panel without the faulty donors, the treated units' faulty cells and the outages."""

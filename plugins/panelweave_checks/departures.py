@@ -112,15 +112,22 @@ class Departures:
         """The statistic at which the joint test rejects."""
         return float(-special.stdtrit(self.degrees, (1 - (1 - level) ** (1 / self._tests)) / 2))
 
+    def _treated(self, shape: int) -> tuple[Floats, Floats, Floats]:
+        """The weights, scores and gains of all the treated units, for one shape."""
+        return (
+            np.concatenate([cohort.weights for cohort in self.cohorts]),
+            np.concatenate([cohort.scores[:, shape] for cohort in self.cohorts]),
+            np.concatenate([cohort.gains[:, shape] for cohort in self.cohorts]),
+        )
+
     def size(self, shape: int) -> float:
         """The best estimate of a departure's size, if it has this shape."""
-        top = sum(c.weights @ (c.gains * c.scores)[:, shape] for c in self.cohorts)
-        return float(top / sum(c.weights @ c.gains[:, shape] ** 2 for c in self.cohorts))
+        weights, scores, gains = self._treated(shape)
+        return float(weights @ (gains * scores) / (weights @ gains**2))
 
     def size_for(self, shape: int, statistic: float) -> float:
         """The size of departure at which a shape's statistic is expected to reach a value."""
-        weights = np.concatenate([cohort.weights for cohort in self.cohorts])
-        gains = np.concatenate([cohort.gains[:, shape] for cohort in self.cohorts])
+        weights, _, gains = self._treated(shape)
         sizes = self.errors[shape] / (weights @ gains) * np.geomspace(0.5, 1e4, 40)
         # The scores' own noise is averaged over three of its quantiles.
         scores = sizes[:, None, None] * gains[:, None] + np.array([-1.2, 0.0, 1.2])
@@ -135,9 +142,7 @@ def _drawn_in(scores: Floats) -> Floats:
 def _cohorts(panel: pw.Panel, outcomes: Floats) -> Iterator[Cohort]:
     pattern, order = panel.pattern, content_order(panel)
     adoption = pattern.adoption[order]
-    onsets, sizes = np.unique(
-        adoption[(adoption >= 2) & (adoption < pattern.periods)], False, False, True
-    )
+    onsets, sizes = np.unique_counts(adoption[(adoption >= 2) & (adoption < pattern.periods)])
     onsets = onsets[np.argsort(-sizes, kind="stable")[:_MOST_COHORTS]]
     groups = np.arange(len(order))
     if panel.clusters is not None:

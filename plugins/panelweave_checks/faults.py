@@ -157,7 +157,11 @@ def find_faults(panel: pw.Panel, donors: Index, end: int) -> list[Fault]:
         hits = list(outages(panel.labels.natural(untreated(donors)), start))
         # An outage bends the common course, so the others' jumps in and out of it mean nothing.
         bent = {int(column) for _, columns, _ in hits for column in (columns[0], columns[-1] + 1)}
-        faults = [f for f in faults if f.columns[0] not in bent or f.kind == "falls to zero"]
+        faults = [
+            fault
+            for fault in faults
+            if fault.columns[0] not in bent or fault.kind == "falls to zero"
+        ]
         for at, columns, fell in hits:
             faults.append(Fault(int(donors[at]), columns, "drops" if fell else "jumps", _GROSS))
     for rows in pieces(pattern.treated):

@@ -134,7 +134,7 @@ class EarlierStart(pw.Diagnostic):
             detail += " Among so many checks, that may be chance."
             return pw.Diagnosis("unclear", estimate, detail)
         visible = min(upper - estimate, estimate - lower) + false_alarms.POWER_MARGIN * se
-        detail += f" A bias of {write(visible)} would probably have shown"
+        detail += f" A bias of {write(visible)} in those periods would probably have shown"
         if MeanEffect.of(refits).could_be(visible):
             detail += ", but the estimate is no larger than that."
             return pw.Diagnosis("unclear", estimate, detail)

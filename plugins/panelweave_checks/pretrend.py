@@ -124,6 +124,10 @@ def _judge(
     if departures is None:
         detail = f"Too few controls or periods for more than the earlier fake start ({evidence})."
         return pw.Diagnosis("unclear", detail=detail)
+    if departures.p_value < 2 * false_alarms.SHAPES:
+        finding = _FINDINGS[SHAPES[np.abs(departures.statistics).argmax()]][0]
+        detail = f"There is a sign that the treated {finding}, too weak for a caution ({evidence})."
+        return pw.Diagnosis("unclear", detail=detail)
 
     likely = departures.critical(false_alarms.SHAPES) + false_alarms.POWER_MARGIN
     sizes = {shape: departures.size_for(shape, likely) for shape in (_TREND, _DRIFT)}

@@ -133,7 +133,10 @@ class Sensitivity(pw.Diagnostic):
     def diagnose(self, fit: pw.Fit, refits: pw.Refitter) -> pw.Diagnosis:
         bound = DriftBound.of(refits)
         breakdown = bound.breakdown()
-        rows = [(m, m * bound.steps.max(), *bound.interval(m), breakdown) for m in self.multiples]
+        rows = [
+            (multiple, multiple * bound.steps.max(), *bound.interval(multiple), breakdown)
+            for multiple in self.multiples
+        ]
         table = pd.DataFrame(rows, columns=["multiple", "bias", "lower", "upper", "breakdown"])
         if breakdown == 0:
             write = effect_writer(fit, bound.interval(1), min(bound.below, bound.above) / 2)
