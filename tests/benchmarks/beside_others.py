@@ -59,9 +59,8 @@ def installed(folder):
     folder.mkdir(parents=True, exist_ok=True)
     archive, target = folder / f"panelweave-{PREVIOUS}.zip", folder / f"panelweave-{PREVIOUS}"
     if succeeds("git", "-C", HERE.parents[1], "archive", "-o", archive, PREVIOUS_COMMIT):
-        subprocess.run(
-            [*uv, "pip", "install", "--no-deps", "--target", target, archive], check=True
-        )
+        packages = archive, "lazy_loader"  # The one library that only it needs.
+        subprocess.run([*uv, "pip", "install", "--no-deps", "-t", target, *packages], check=True)
         workers[PREVIOUS] = Worker(sys.executable, "panelweave", str(target))
     else:
         print(f"{PREVIOUS} is skipped: git cannot find {PREVIOUS_COMMIT}.")
@@ -137,12 +136,12 @@ class Bench:
             if pw.MethodTrait.PREDICTORS in traits:
                 continue
             # Batches are full by 50 refits. A backtest repeats the first fit, at its memory.
-            options = {"method": method, "variance": few if least else "auto"}
+            options, own_frame = {"method": method, "variance": few if least else "auto"}, frame
             if pw.MethodTrait.EFFECTS not in traits:
-                options["variance"] = "none"
-            ours = self.task(OURS, frame, "peak_memory", **options)()
+                options["variance"], own_frame = "none", f"{frame}, untreated"
+            ours = self.task(OURS, own_frame, "peak_memory", **options)()
             least = least or ours["megabytes"]
-            line = f"{frame}; {method}: {_peak(ours, least)}, {ours['seconds']:.1f} s"
+            line = f"{own_frame}; {method}: {_peak(ours, least)}, {ours['seconds']:.1f} s"
             if PREVIOUS in self.workers and method in ("sdid", "si", "ascm", mixes[0]):
                 theirs = self.task(PREVIOUS, frame, "peak_memory", method=method)()
                 line += f"; {PREVIOUS} {_peak(theirs, least)}"

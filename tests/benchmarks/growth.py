@@ -1,7 +1,8 @@
 """Every method's time and memory, with its interval, when one side of the job grows tenfold.
 
 The base panel has 150 donors, 10 treated units in one cohort, and 40 periods. Intervals use at
-most 20 refits. Memory is the peak that NumPy and Python allocate. Name methods to run only those.
+most 20 refits. Memory is the peak that NumPy and Python allocate. A method that only
+forecasts gets a panel without treatment. Name methods to run only those.
 """
 
 import sys
@@ -28,7 +29,9 @@ def panel_of(method, donors=150, treated=10, periods=40, cohorts=1):
     y -= y.min()  # Some methods need outcomes that are not negative.
     starts = np.append(np.full(donors, periods), 7 * periods // 10 + np.arange(treated) % cohorts)
     d = np.arange(periods) >= starts[:, None]
-    matches = pw.MethodTrait.PREDICTORS in pw.Method.build(method).traits()
+    traits = pw.Method.build(method).traits()
+    d &= pw.MethodTrait.EFFECTS in traits
+    matches = pw.MethodTrait.PREDICTORS in traits
     return pw.Panel.of(y + d, d, predictors=y[:, :20:5] if matches else None)
 
 
@@ -59,7 +62,8 @@ def main(methods):
     for method in methods or sorted(registry.of("method")):
         base = seconds_and_bytes(panel_of(method), method)
         cells = [f"{1e3 * base[0]:,.0f} ms, {base[1] / 1e6:.1f} MB"]
-        for sizes in GROWN.values():
+        effects = pw.MethodTrait.EFFECTS in pw.Method.build(method).traits()
+        for sizes in GROWN.values() if effects else (GROWN["units"], GROWN["periods"]):
             ratios = seconds_and_bytes(panel_of(method, **sizes), method) / base
             cells.append(f"{ratios[0]:.1f}, {ratios[1]:.1f}")
         print(f"{method} | {' | '.join(cells)}", flush=True)
