@@ -22,7 +22,8 @@ MEMORY_CAP = 4_000_000_000
 def panelweave(frame, **options):
     import panelweave as pw
 
-    result = pw.fit(frame, **ROLES, **options)
+    roles = {role: column for role, column in ROLES.items() if column in frame}
+    result = pw.fit(frame, **roles, **options)
     with contextlib.suppress(pw.PanelweaveError):
         return {"att": result.att, "se": result.se}
     return {}
