@@ -150,7 +150,7 @@ def _extend(
     ridge = noise * len(subspace.right) / subspace.values**2
     fitted = regress_rows(np.nan_to_num(recent), seen.astype(float), subspace.left, ridge)
     paths = np.pad(
-        np.where(seen, recent, fitted @ subspace.left.T), ((0, 0), (0, waits.max() + horizon))
+        np.where(seen, recent, fitted @ subspace.left.T), ((0, 0), (0, int(waits.max()) + horizon))
     )
     with np.errstate(over="ignore", invalid="ignore"):
         for step in range(lags, paths.shape[1]):

@@ -89,7 +89,8 @@ class NuclearNormFit:
 
     def scores(self, directions: Floats) -> Floats:
         """The rows with holes, less any column effects, along some (m, k) directions."""
-        return self._part @ directions - self._means @ directions
+        scores: Floats = self._part @ directions - self._means @ directions
+        return scores
 
     def _shrink(self, holes: Floats, threshold: float) -> tuple[float, Floats]:
         """The objective with these values at the holes counted as observed, and their residuals."""

@@ -212,10 +212,9 @@ def _alternate(
         if not going.any():
             break
         if not going.all():
-            state = active, values, copies, loadings, strengths, factors, effects, squares, total
-            active, values, copies, loadings, strengths, factors, effects, squares, total = (
-                array[going] for array in state
-            )
+            active, values, copies = active[going], values[going], copies[going]
+            loadings, strengths, factors = loadings[going], strengths[going], factors[going]
+            effects, squares, total = effects[going], squares[going], total[going]
     return *answer, converged
 
 

@@ -81,11 +81,12 @@ def rough_fit(
 
 def _filled(values: Floats, seen: Floats, fit: Completion) -> Floats:
     """The observed cells less the offsets, and the factors' part in the holes."""
-    filled, known = (fit.left * fit.values) @ fit.right.T, seen > 0
+    filled: Floats = (fit.left * fit.values) @ fit.right.T
+    known = seen > 0
     np.subtract(values, fit.rows[:, None], out=filled, where=known)
-    return (
-        np.subtract(filled, fit.columns, out=filled, where=known) if fit.columns.any() else filled
-    )
+    if fit.columns.any():
+        np.subtract(filled, fit.columns, out=filled, where=known)
+    return filled
 
 
 def _next_rank(rule: str, spectrum: Floats, matrix: Floats, rank: int, empty: float) -> int:

@@ -150,11 +150,14 @@ def _recounted_ridge(spread: Floats, gaps: Floats, counts: Floats, penalty: floa
         means = counts / heads @ products
         shifts = means - np.vecdot(means, counts / heads)[:, None] / 2
         grams = (products - shifts[:, None] - shifts[..., None]) * roots[:, None] * roots[..., None]
+        # Rounding blurs a resample that lacks a donor far larger than the rest.
+        grams[np.einsum("bii->b", grams) < 1e-7 * products.trace()] = np.nan
         sides = gaps @ spread
         sides -= np.vecdot(sides, counts)[:, None] / heads
         corrections = _solve(grams, roots * sides, penalty) / roots.clip(1)
     corrections -= np.vecdot(corrections, counts)[:, None] / heads
-    return corrections * counts
+    totals: Floats = corrections * counts
+    return totals
 
 
 def _solve(grams: Floats, sides: Floats, penalty: float) -> Floats:

@@ -108,9 +108,8 @@ def _alternate(values: Floats, seen: Floats, copies: Floats, start: Floats) -> F
         in_time = step * rate ** (_MOST_SWEEPS - sweep) <= bars[active]
         if not (going := ~done & (in_time | (sweep < 8))).any():
             break
-        active, columns, copies, last_step = (
-            state[going] for state in (active, updated, copies, step)
-        )
+        active, columns = active[going], updated[going]
+        copies, last_step = copies[going], step[going]
     return minima
 
 

@@ -68,7 +68,8 @@ class BlockData:
 
 def weighted_sum(weights: Floats, rows: Floats) -> Floats:
     """The weighted sum of a matrix's rows, for each resample if there are several."""
-    return weights @ rows if rows.ndim == 2 else (weights[:, None] @ rows)[:, 0]
+    total: Floats = weights @ rows if rows.ndim == 2 else (weights[:, None] @ rows)[:, 0]
+    return total
 
 
 def treated_shares(weights: Floats) -> Floats:

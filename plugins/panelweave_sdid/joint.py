@@ -124,7 +124,7 @@ def fit_jointly(
         search = optimize.minimize(
             trial, 0 * scale, jac=True, method="BFGS", options={"gtol": _TOLERANCE}
         )
-        best, settled = search.x * scale, np.abs(search.jac).max() < 1e-4
+        best, settled = search.x * scale, bool(np.abs(search.jac).max() < 1e-4)
     return attrs.evolve(weigh(cells.adjusted(covariates, best)), coefficients=best), bool(settled)
 
 

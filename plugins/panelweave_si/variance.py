@@ -274,10 +274,13 @@ def _is_double_difference(patch: pw.Patch) -> bool:
 
 def _times_inverse(moments: Floats, weights: pw.Weights) -> Floats:
     """`moments @ weights.inverse`, without forming that matrix if the learner gave its root."""
+    product: Floats
     if (root := weights.inverse_root) is not None:
-        return moments @ root @ root.T
-    assert weights.inverse is not None
-    return moments @ weights.inverse
+        product = moments @ root @ root.T
+    else:
+        assert weights.inverse is not None
+        product = moments @ weights.inverse
+    return product
 
 
 def _row_shares(panel: pw.Panel, block: pw.Block) -> Floats:

@@ -141,24 +141,24 @@ KINDS = ["plain", "collinear", "duplicated", "constant", "trending"]
 def batch_of(kind, count, length, stacked, axis):
     """Six programs: their (count, length) points, each one's own, and copies along an axis."""
     rng, points = np.random.default_rng(count), make_points(length, count, length, kind)
-    each = points * (1 + stacked * 0.05 * rng.normal(size=(6, 1, length)))
+    own_points = points * (1 + stacked * 0.05 * rng.normal(size=(6, 1, length)))
     counts = rng.poisson(1.0, (6, points.shape[axis]))
     counts[:, :2] += 1
-    return each if stacked else points, each, counts
+    return own_points if stacked else points, own_points, counts
 
 
 @pytest.mark.parametrize("stacked", [False, True])
 @pytest.mark.parametrize("shape", [(6, 20), (40, 12), (150, 5), (90, 60)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_batch_over_donors_gives_the_weights_of_each_program_or_none(kind, shape, stacked):
-    donors, each, counts = batch_of(kind, *shape, stacked, 0)
-    targets = each[:, 2:5].mean(axis=1) * np.linspace(0, 2, 6)[:, None]
+    donors, own_points, counts = batch_of(kind, *shape, stacked, 0)
+    targets = own_points[:, 2:5].mean(axis=1) * np.linspace(0, 2, 6)[:, None]
     for ridge in (1e-12, 1e-6, 1.0):
         minimum = recount_donors(donors, targets, counts * 1.0, ridge, np.arange(shape[0]) < 3)
         assert ridge < 1 or np.isfinite(minimum).mean() > 0.5
         for number in np.isfinite(minimum[:, 0]).nonzero()[0]:
             kept = np.arange(shape[0]).repeat(counts[number])
-            alone = minimise_on_simplex(each[number, kept] - targets[number], ridge).weights
+            alone = minimise_on_simplex(own_points[number, kept] - targets[number], ridge).weights
             np.testing.assert_allclose(
                 minimum[number], np.bincount(kept, alone, shape[0]), atol=1e-6
             )
@@ -168,13 +168,13 @@ def test_a_batch_over_donors_gives_the_weights_of_each_program_or_none(kind, sha
 @pytest.mark.parametrize("shape", [(6, 40), (30, 12), (100, 70)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_batch_over_observations_gives_the_weights_of_each_program_or_none(kind, shape, stacked):
-    points, each, counts = batch_of(kind, *shape, stacked, 1)
+    points, own_points, counts = batch_of(kind, *shape, stacked, 1)
     for penalty, intercept in ((1e-6, True), (1e-6, False), (0.3, True)):
         guess = np.arange(shape[0]) < 3
         minimum = recount_observations(points.mT, counts * 1.0, penalty, intercept, guess)
         assert penalty < 0.1 or kind == "constant" or np.isfinite(minimum).mean() > 0.5
         for number in np.isfinite(minimum[:, 0]).nonzero()[0]:
-            own = each[number].repeat(counts[number], axis=1)
+            own = own_points[number].repeat(counts[number], axis=1)
             own -= intercept * own.mean(axis=1, keepdims=True)
             alone = minimise_on_simplex(own, own.shape[1] * penalty**2).weights
             np.testing.assert_allclose(minimum[number], alone, atol=1e-6)

@@ -22,8 +22,8 @@ def svd(rank, **options):
 def test_each_rule_finds_a_clear_rank_in_any_order_and_scale(rule, shape, noise):
     matrix = low_rank(shape, noise)
     for variant in (matrix, matrix[::-1, ::-1] * 1e-9):
-        found = svd(rule)(variant)
-        assert (found.rank, found.rule, len(found.spectrum)) == (3, rule, min(shape))
+        subspace = svd(rule)(variant)
+        assert (subspace.rank, subspace.rule, len(subspace.spectrum)) == (3, rule, min(shape))
 
 
 @pytest.mark.parametrize("noise", [1e-9, 1e-3, 1])
@@ -33,8 +33,8 @@ def test_the_spectrum_is_lapacks(noise):
 
 
 def test_a_rank_beyond_the_data_is_lowered_with_a_note():
-    found = svd(9)(low_rank((30, 20), 0))
-    assert found.rank == 3 and "lowered from 9 to 3" in found.notes[0]
+    subspace = svd(9)(low_rank((30, 20), 0))
+    assert subspace.rank == 3 and "lowered from 9 to 3" in subspace.notes[0]
 
 
 def test_repeated_units_are_not_mistaken_for_noiseless_data():
@@ -69,10 +69,10 @@ def test_a_share_without_its_rule_is_refused():
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_on_a_short_history_a_rule_finds_the_rank_or_says_that_it_cannot(rule, periods, noise):
     for seed in range(5):
-        found = svd(rule)(low_rank((periods, 35), noise, seed))
-        warned = any("history is too short" in note for note in found.notes)
-        assert warned or found.rank >= 3
-        assert not (warned and found.rank == 3 and periods > 5)
+        subspace = svd(rule)(low_rank((periods, 35), noise, seed))
+        warned = any("history is too short" in note for note in subspace.notes)
+        assert warned or subspace.rank >= 3
+        assert not (warned and subspace.rank == 3 and periods > 5)
 
 
 def test_a_rank_that_is_given_is_not_doubted():

@@ -12,6 +12,8 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+lazy import joblib
+lazy from threadpoolctl import ThreadpoolController
 
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.progress import progress_bar
@@ -29,7 +31,6 @@ def stream(seed: int, *names: str | int) -> np.random.Generator:
 @functools.cache
 def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be limited)
-    from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
@@ -70,8 +71,6 @@ def on_workers[T](
 
     `advice` ends the message about a lost process.
     """
-    import joblib
-
     tasks = iter(tasks)
     first_tasks = list(itertools.islice(tasks, joblib.effective_n_jobs(jobs)))
     if len(first_tasks) < 2:

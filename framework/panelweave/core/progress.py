@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import attrs
+lazy from rich.console import Console
+lazy from rich.progress import BarColumn, Progress, TextColumn
 
 BAR_AFTER_SECONDS = 0.3
 LINE_AFTER_SECONDS = 4.0
@@ -52,9 +54,6 @@ def _print_lines(work: _Work) -> None:
 def _draw_bar(work: _Work) -> None:
     if work.finished.wait(BAR_AFTER_SECONDS):
         return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn
-
     columns = BarColumn(20), TextColumn("{task.description}", markup=False)
     console = Console(stderr=True)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:

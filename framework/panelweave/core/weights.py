@@ -238,10 +238,12 @@ class Weights:
         """`coefficients.T @ values`, skipping the zeros that `used` promises."""
         if self.coefficients is None:
             return values
+        product: Floats
         if self.own is None or self.used is None:
-            return self.coefficients.T @ values
-        product, inside = self.coefficients[: self.used].T @ values[: self.used], self.own >= 0
-        product[inside] = self.coefficients.T[inside] @ values
+            product = self.coefficients.T @ values
+        else:
+            product, inside = self.coefficients[: self.used].T @ values[: self.used], self.own >= 0
+            product[inside] = self.coefficients.T[inside] @ values
         return product
 
     def apply(self, values: Floats) -> Floats:
@@ -259,7 +261,8 @@ class Weights:
 
     def mix(self, shares: Floats) -> Floats:
         """(n,): the weights that build the targets' combination with (k,) shares."""
-        mixed = self.basis @ (shares if self.coefficients is None else self.coefficients @ shares)
+        combined = shares if self.coefficients is None else self.coefficients @ shares
+        mixed: Floats = self.basis @ combined
         if self.own is not None:
             inside = self.own >= 0
             mixed[self.own[inside]] -= (self.self_weights * shares)[inside]

@@ -82,7 +82,10 @@ class Completion:
 
     def dense(self) -> Floats:
         left = np.column_stack([self.left * self.values, self.rows, np.ones(len(self.rows))])
-        return left @ np.column_stack([self.right, np.ones(len(self.right)), self.columns]).T
+        cells: Floats = (
+            left @ np.column_stack([self.right, np.ones(len(self.right)), self.columns]).T
+        )
+        return cells
 
 
 def alternate(

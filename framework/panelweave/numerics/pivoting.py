@@ -84,7 +84,7 @@ def pivot(grams: Grams, allowed: Flags, support: Flags) -> Floats:
         sound[sound] = _well_conditioned(systems[sound] / sizes[sound, None])
         solutions[active[sound]] = weights[sound] / weights[sound].sum(axis=1, keepdims=True)
         # Adding and dropping at once is quick but may cycle, so later steps take turns.
-        adding = feasible | (step < 3)
+        adding = np.asarray(feasible | (step < 3))
         bar = np.minimum(lowest / 4, 0.0)
         if grams.rank < support.shape[1]:
             room = (grams.rank - kept.sum(axis=1)).clip(0) // 2

@@ -47,7 +47,8 @@ class Remainder:
 
     def shares(self, horizon: int) -> Floats:
         """(n, horizon): how much of the last residual is left at each step after the end."""
-        return self.persistence ** (self.waits[:, None] + np.arange(1.0, horizon + 1))
+        shares: Floats = self.persistence ** (self.waits[:, None] + np.arange(1.0, horizon + 1))
+        return shares
 
     def added(self, left: Floats, right: Floats, horizon: int) -> tuple[Floats, Floats]:
         """A patch's two factors with one more, which adds the fading residual to the forecasts."""

@@ -67,7 +67,8 @@ class Batch:
             return method.joined_batch(panel, original, resamples)
         if not takes_batches(method, panel):
             return None
-        recounts, layout = Recounts.of(resamples, len(panel.y)), np.arange(len(panel.y))
+        recounts = Recounts.of(resamples, len(panel.y))
+        layout: Index = np.arange(len(panel.y))
         if recounts is None and MethodTrait.STACKS in method.traits():
             layout, resamples = _with_repeated_rows(resamples, len(panel.y))
             panel, original = panel.take(layout), _laid_out(original, layout)
@@ -143,7 +144,7 @@ class Batch:
     def _cells(self, term: Term, refits: Refits) -> Floats:
         """(B, rows, columns): what a term's cells are worth; NaN where they have no outcome."""
         panel, at = self.panel, (term.patch.block.rows, term.columns)
-        cells = term.modelled * refits.left @ refits.right[:, term.columns].mT
+        cells: Floats = term.modelled * refits.left @ refits.right[:, term.columns].mT
         cells += term.observed * self.recounts.cells(panel.y, *at)
         if refits.coefficients is not None:
             for layer, slopes in zip(panel.covariates, refits.coefficients.T, strict=True):

@@ -42,10 +42,25 @@ def refit_all(
     count: int,
     title: str,
 ) -> tuple[list[Floats], list[str]]:
-    """Repeat a fit on `draw(0)` to `draw(count - 1)`, on `fit.jobs` workers.
+    """Repeat a fit on many resamples, on `fit.jobs` workers and with its progress reported.
 
-    It returns each target's (count, rows) estimates, NaN where a refit failed, and warnings, which
-    call the refits `title`. Draws that are a `Resample` are batched if the method can.
+    Parameters
+    ----------
+    fit, targets
+        The first fit, and the estimands to evaluate in each refit.
+    draw
+        Gives the resample with a number. Those that are a `Resample` are batched if the method can.
+    count
+        How many refits to run.
+    title
+        What progress reports and warnings call them.
+
+    Returns
+    -------
+    estimates : list of ndarray
+        Each target's (count, rows) estimates, NaN where a refit failed.
+    notes : list of str
+        Warnings about refits that failed or did not converge.
     """
     widths = [len(target.keys) for target in targets]
 

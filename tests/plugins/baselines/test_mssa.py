@@ -50,8 +50,8 @@ def test_the_page_variant_is_the_papers_principal_component_regression():
     left, values, right = np.linalg.svd(page[:-1], full_matrices=False)
     recurrence = np.linalg.pinv((left[:, :4] * values[:4] @ right[:4]).T, 1e-10) @ page[-1]
     options = {"overlap": False, "window": 10, "center": False}
-    found = ahead(y, subspace={"name": "svd", "rank": 4}, **options)
-    np.testing.assert_allclose(found[:, 0], y[:, -9:] @ recurrence, atol=1e-9)
+    forecasts = ahead(y, subspace={"name": "svd", "rank": 4}, **options)
+    np.testing.assert_allclose(forecasts[:, 0], y[:, -9:] @ recurrence, atol=1e-9)
 
 
 def test_each_arm_is_forecast_from_its_own_cells():
@@ -59,10 +59,10 @@ def test_each_arm_is_forecast_from_its_own_cells():
     treated = np.zeros((12, 60), bool)
     treated[:4, 30:] = True
     panel = pw.Panel.of(np.where(treated, other[:, :-3], control[:, :-3]), treated)
-    found = ahead(panel).reshape(12, 2, 3)
-    np.testing.assert_allclose(found[:, 0], control[:, -3:], atol=1e-4)
-    np.testing.assert_allclose(found[:4, 1], other[:4, -3:], atol=1e-4)
-    assert np.isnan(found[4:, 1]).all()
+    forecasts = ahead(panel).reshape(12, 2, 3)
+    np.testing.assert_allclose(forecasts[:, 0], control[:, -3:], atol=1e-4)
+    np.testing.assert_allclose(forecasts[:4, 1], other[:4, -3:], atol=1e-4)
+    assert np.isnan(forecasts[4:, 1]).all()
 
 
 @settings(derandomize=True, max_examples=8, deadline=None)

@@ -14,16 +14,16 @@ def low_rank(noise, seed=0):
     return signal, signal + noise * rng.normal(size=signal.shape), rng.random(signal.shape) < 0.7
 
 
-def dense(found):
-    return found.left * found.values @ found.right.T
+def dense(subspace):
+    return subspace.left * subspace.values @ subspace.right.T
 
 
 @pytest.mark.parametrize("rank", [3, "gavish_donoho", "cv", "elbow", "energy"])
 def test_a_noiseless_matrix_is_recovered_under_every_rule(rank):
     signal, y, seen = low_rank(0)
-    found = SoftImpute(rank=rank)(y, seen)
-    assert (found.rank, found.notes) == (3, ())
-    np.testing.assert_allclose(dense(found), signal, atol=1e-5)
+    subspace = SoftImpute(rank=rank)(y, seen)
+    assert (subspace.rank, subspace.notes) == (3, ())
+    np.testing.assert_allclose(dense(subspace), signal, atol=1e-5)
 
 
 def test_a_missing_block_is_recovered_without_shrinkage():
@@ -46,10 +46,10 @@ def test_complete_data_gives_the_truncated_svd():
 @given(st.integers(0, 99), st.integers(1, 4), st.sampled_from([1e-9, -1.0, 1e9]))
 def test_factors_are_orthonormal_and_follow_scale_and_transposition(seed, rank, scale):
     _, y, seen = low_rank(0.5, seed)
-    found, other = SoftImpute(rank=rank)(y, seen), SoftImpute(rank=rank)(scale * y.T, seen.T)
-    for side in found.left, found.right:
+    subspace, other = SoftImpute(rank=rank)(y, seen), SoftImpute(rank=rank)(scale * y.T, seen.T)
+    for side in subspace.left, subspace.right:
         np.testing.assert_allclose(side.T @ side, np.eye(rank), atol=1e-9)
-    np.testing.assert_allclose(dense(other).T / scale, dense(found), atol=1e-3)
+    np.testing.assert_allclose(dense(other).T / scale, dense(subspace), atol=1e-3)
 
 
 def test_stopping_early_is_a_note(monkeypatch):

@@ -75,8 +75,8 @@ def test_not_yet_treated_units_are_donors_until_they_adopt():
         (6, double_difference(y, slice(2), slice(3, 6), slice(3), slice(6, 9))),
         (3, double_difference(y, slice(2, 3), slice(3, 6), slice(6), slice(6, 9))),
     ]
-    found = numbers(frame, method={"name": "did", "reducer": "not_yet_treated"}, variance="none")
-    assert found[0] == pytest.approx(sum(cells * effect for cells, effect in pieces) / 15)
+    actual = numbers(frame, method={"name": "did", "reducer": "not_yet_treated"}, variance="none")
+    assert actual[0] == pytest.approx(sum(cells * effect for cells, effect in pieces) / 15)
 
 
 def test_fixed_weights_give_the_double_difference_they_describe():
@@ -98,7 +98,7 @@ def test_fixed_weights_give_the_double_difference_they_describe():
 def test_joint_covariates_minimise_the_sum_of_both_objectives():
     frame = staggered_frame(dates=(9, 9))
     result = pw.fit(frame, **ROLES, covariates="x", method={"adjust": "joint"}, variance="none")
-    found = result.table("covariates").coefficient[0] + result.table("joint_covariates").change[0]
+    actual = result.table("covariates").coefficient[0] + result.table("joint_covariates").change[0]
     y, x = (frame.pivot(index="unit", columns="time", values=v).to_numpy() for v in "yx")
     zeta, simplex = result.table("solver").zeta[0], pw.WeightLearner.build("simplex")
 
@@ -111,7 +111,7 @@ def test_joint_covariates_minimise_the_sum_of_both_objectives():
         return total
 
     best = optimize.minimize_scalar(objective, bounds=(0, 1.5), options={"xatol": 1e-9})
-    assert found == pytest.approx(best.x, abs=1e-5) and abs(found - 0.7) < 0.2
+    assert actual == pytest.approx(best.x, abs=1e-5) and abs(actual - 0.7) < 0.2
 
 
 def test_running_out_of_steps_is_a_warning(shared):

@@ -26,19 +26,19 @@ def three_arms():
 def test_the_tobacco_arms_are_fitted_apart(shared):
     options = {"control": "none", "estimands": "arm", "variance": "none"}
     result = pw.fit(shared / "data/tobacco_policies.csv", **TOBACCO, method=by_arm(), **options)
-    found = result.tidy().set_index("arm").estimate
-    assert (found["taxes"], found["program"]) == pytest.approx((-17.833, -18.648), abs=5e-4)
+    estimates = result.tidy().set_index("arm").estimate
+    assert (estimates["taxes"], estimates["program"]) == pytest.approx((-17.833, -18.648), abs=5e-4)
 
 
 @pytest.mark.parametrize("name", ["sdid", "sc", "did", "si", "bilinear"])
 def test_each_row_equals_the_fit_on_its_arm_alone(name):
     frame, options = three_arms(), {**ROLES, "control": "none", "variance": "none"}
     method = by_arm(name) | ({"subspace": {"rank": 2}} if name == "bilinear" else {})
-    found = pw.fit(frame, **options, method=method, estimands="arm").tidy().set_index("arm")
+    estimates = pw.fit(frame, **options, method=method, estimands="arm").tidy().set_index("arm")
     for arm, other in ("ab", "ba"):
         alone = frame[~frame.unit.isin(frame.unit[frame[ROLES["treatment"]] == other])]
         wanted = pw.fit(alone, **options, method=method, estimands="att").att
-        assert found.estimate[arm] == pytest.approx(wanted, rel=1e-7)
+        assert estimates.estimate[arm] == pytest.approx(wanted, rel=1e-7)
 
 
 @pytest.mark.parametrize("variance", ["placebo", "bootstrap", "scaled_placebo"])

@@ -28,11 +28,11 @@ def test_leaving_a_member_out_equals_a_fresh_fit_without_it(learner, shape, inte
     base, part = problem(*shape, noise, intercept=intercept), pw.WeightLearner.build(learner)
     members = np.arange(shape[1])
     targets = np.hstack([base.targets, base.donors])
-    found = part(attrs.evolve(base, targets=targets, own=np.append([-1, -1], members)))
-    dense = found.dense()
+    learned = part(attrs.evolve(base, targets=targets, own=np.append([-1, -1], members)))
+    dense = learned.dense()
     np.testing.assert_allclose(dense[:, :2], part(base).dense(), atol=1e-8)
-    np.testing.assert_allclose(found.apply(base.donors.T), dense.T @ base.donors.T, atol=1e-8)
-    np.testing.assert_allclose(found.squared_norms, (dense**2).sum(axis=0), atol=1e-8)
+    np.testing.assert_allclose(learned.apply(base.donors.T), dense.T @ base.donors.T, atol=1e-8)
+    np.testing.assert_allclose(learned.squared_norms, (dense**2).sum(axis=0), atol=1e-8)
     for member in members[:: 1 + len(members) // 25]:
         rest = members != member
         fresh = part(
@@ -74,8 +74,8 @@ def test_a_general_solver_agrees(name, sum_to_one, intercept, donors):
         constraints=constraints,
         options={"ftol": 1e-14, "maxiter": 1000},
     )
-    found = pw.WeightLearner.build(
+    learned = pw.WeightLearner.build(
         {"name": name, **({"radius": 1.3} if name == "l1_ball" else {})}
     )(base)
-    assert found.converged
-    np.testing.assert_allclose(found.dense()[:, 0], split @ best.x, atol=2e-5)
+    assert learned.converged
+    np.testing.assert_allclose(learned.dense()[:, 0], split @ best.x, atol=2e-5)

@@ -136,7 +136,7 @@ def test_unscaled_auto_leaves_two_sided_for_effects_only_when_it_fails_on_the_do
     options = {"method": "si", "estimands": "att", "variance": {"name": "auto", "scaled": False}}
     drifting = pw.fit(shared / "data/prop99.csv", **PROP99, **options)
     clean = fit(experiment(noise=0.2, before=30)[0], **options)
-    assert [each.config["variance"]["name"] for each in (drifting, clean)] == [
+    assert [fitted.config["variance"]["name"] for fitted in (drifting, clean)] == [
         "placebo",
         "two_sided",
     ]
@@ -147,17 +147,17 @@ def test_weights_for_members_and_outsiders_agree_in_every_form():
     paths, own = rng.normal(size=(9, 12)), np.array([-1, 3, -1, 0, 7, -1])
     targets = np.where(own >= 0, paths[:, own], rng.normal(size=(9, 6)))
     learner = pw.WeightLearner.build({"name": "pcr", "subspace": {"rank": 3}})
-    found, wanted = learner(pw.WeightProblem(paths, targets, own=own)), np.zeros((12, 6))
+    learned, wanted = learner(pw.WeightProblem(paths, targets, own=own)), np.zeros((12, 6))
     for target, place in enumerate(own):
         pool = np.arange(12) != place
         u, s, v = np.linalg.svd(paths[:, pool])
         wanted[pool, target] = v[:3].T @ (u[:, :3].T @ targets[:, target] / s[:3])
     shares, some = rng.normal(size=6), np.array([4, 0, 1])
-    np.testing.assert_allclose(found.dense(), wanted, atol=1e-9)
-    np.testing.assert_allclose(found.dense(some), wanted[:, some], atol=1e-9)
-    np.testing.assert_allclose(found.apply(paths.T), wanted.T @ paths.T, atol=1e-9)
-    np.testing.assert_allclose(found.mix(shares), wanted @ shares, atol=1e-9)
-    np.testing.assert_allclose(found.squared_norms, (wanted**2).sum(axis=0), atol=1e-9)
+    np.testing.assert_allclose(learned.dense(), wanted, atol=1e-9)
+    np.testing.assert_allclose(learned.dense(some), wanted[:, some], atol=1e-9)
+    np.testing.assert_allclose(learned.apply(paths.T), wanted.T @ paths.T, atol=1e-9)
+    np.testing.assert_allclose(learned.mix(shares), wanted @ shares, atol=1e-9)
+    np.testing.assert_allclose(learned.squared_norms, (wanted**2).sum(axis=0), atol=1e-9)
 
 
 def test_simplex_inside_si_is_synthetic_control_with_placebo_errors():
