@@ -53,6 +53,10 @@ def outcome_of(name, kind, seed, variance):
     table = result.tidy()
     # Too few treated units or periods leave rows under the treated arm blank, with a reason.
     blank = table.estimate.isna() & table.arm.eq("treated") & bool(result.warnings)
+    # So does a unit that its data cannot identify, which is a refusal of that unit.
+    reasons = [note for note in result.warnings if note.code == "units_not_identified"]
+    if any(not UNTRUE.search(reason) for reason in reasons):
+        blank |= table.estimate.isna() & table.group.notna()
     if not np.isfinite(table.estimate[~blank]).all():
         return "an estimate is not finite"
     if variance != "none" and not np.isfinite(table.se).all() and not result.warnings:
