@@ -62,7 +62,13 @@ class LeaveOneOut(pw.Diagnostic):
     def diagnose(self, fit: pw.Fit, refits: pw.Refitter) -> pw.Diagnosis:
         fit = refits.with_effects
         donors, rows = main_donors(fit, self.most)
-        estimates = replicate(lambda at: effect_without(fit, rows[at]), len(rows), jobs=fit.jobs)
+        estimates = replicate(
+            lambda at: effect_without(fit, rows[at]),
+            len(rows),
+            jobs=fit.jobs,
+            title="leave one out",
+            progress=fit.progress,
+        )
         changes = np.array(estimates) - refits.att.estimates[0]
         table = donors.assign(estimate=estimates, change=changes)
         return pw.Diagnosis(value=np.abs(changes).max(), tables={"leave_one_out": table})

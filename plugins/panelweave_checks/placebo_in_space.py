@@ -102,7 +102,10 @@ def _ranked(
         gap: Floats = _gaps(placebo, fit.refit(placebo))[placebo.pattern.treated[0]]
         return gap
 
-    gaps = np.array([*real, *replicate(placebo_gap, len(placebos), jobs=fit.jobs)])
+    placebo_gaps = replicate(
+        placebo_gap, len(placebos), jobs=fit.jobs, title="placebos in space", progress=fit.progress
+    )
+    gaps = np.array([*real, *placebo_gaps])
     date = panel.pattern.adoption[members[0]]
     before, after = map(root_mean_square, np.hsplit(gaps, [date]))
     ratios = after / np.maximum(before, 1e-12 * np.nanmax(np.abs(gaps)) + 1e-300)

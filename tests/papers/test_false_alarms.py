@@ -9,7 +9,7 @@ from panelweave.pipeline.config import read_config
 
 pytestmark = pytest.mark.simulation
 
-CONFIG = Path(__file__).parents[2] / "docs/examples/studies/checks.toml"
+HERE = Path(__file__).parent
 DRAWS = 30
 LEAST_CAUGHT = {"trend": 0.85, "drift": 0.65, "dip": 0.8}
 LEAST_CAUGHT |= dict.fromkeys(["donor_shift", "donor_spike", "donor_closed"], 0.9)
@@ -17,7 +17,9 @@ LEAST_CAUGHT |= dict.fromkeys(["donor_shift", "donor_spike", "donor_closed"], 0.
 
 def mean_rates(shared, threat):
     """Over the manual's nine panels, for all the checks together."""
-    config = read_config(CONFIG) | {"methods": ["sdid"], "replications": DRAWS}
+    config = read_config(HERE.parents[1] / "docs/examples/studies/checks.toml")
+    config["designs"] += read_config(HERE / "checks_more_panels.toml")["designs"]
+    config |= {"methods": ["sdid"], "replications": DRAWS}
     for design in config["designs"]:
         design["grid"] = {"threat": [threat]}
         if path := design["data"].get("path"):
