@@ -16,7 +16,7 @@ from panelweave_sdid.presets import Did
 from studies.toys import config
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-PLACEBO = {"name": "placebo", "replications": 10}
+PLACEBO = {"name": "placebo", "replications": 120}  # Too many for one batch, so workers start.
 
 
 class Fatal(Did):
