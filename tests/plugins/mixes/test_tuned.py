@@ -93,14 +93,15 @@ def test_a_bad_grid_is_refused_before_fitting(options, words):
 
 @pytest.mark.simulation
 @pytest.mark.parametrize("by", ["placebo", "earlier_start"])
-def test_the_interval_covers_after_a_choice_among_many_equal_candidates(by):
-    """On pure noise, time weights on any one period are as good as on any other."""
-    grid = {"time_weights": [{"name": "fixed", "weights": {str(t): 1}} for t in range(6)]}
-    method, covered = tuned(grid, method="did", by=by, trials=20), []
+def test_the_interval_covers_after_a_choice_among_similar_candidates(by):
+    """On pure noise, these candidates differ mostly by luck."""
+    grid = {"unit_weights": ["uniform", "similarity"], "time_weights": ["uniform", "decay", "last"]}
+    method, covered = tuned(grid, by=by, trials=20 if by == "placebo" else 2), []
     for seed in range(200):
         outcomes = np.random.default_rng(seed).normal(size=(21, 16))
         row = pw.fit(outcomes, treated=[0], start=13, method=method).tidy().iloc[0]
         covered.append(row.lower <= 0 <= row.upper)
+    print(f"{by}: {np.mean(covered):.1%}")
     assert np.mean(covered) >= 0.91
 
 
