@@ -9,7 +9,8 @@ import pytest
 
 import panelweave as pw
 
-ENTRY_POINTS = ["fit", "run", "load", "study", "compare", "plan", "side_by_side", "read_panel"]
+ENTRY_POINTS = ["fit", "run", "load", "study", "compare", "plan", "vary", "side_by_side"]
+ENTRY_POINTS += ["overlay", "read_panel"]
 
 # Examples register parts and write files, so they get a process and a folder of their own.
 RUN_EXAMPLES = """

@@ -41,8 +41,6 @@ def only_named_sets(shared, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", sorted(path.stem for path in STUDIES.glob("*.toml")))
 def test_every_ready_config_runs_on_the_named_data_sets_alone(name, only_named_sets):
     designs = tomllib.loads((STUDIES / f"{name}.toml").read_text())["designs"]
-    if name == "real_panels":  # It says that some of its panels are not named data sets.
-        designs = [design for design in designs if "path" not in design["data"]]
     for design in designs:
         design["grid"] = {key: values[:1] for key, values in design.get("grid", {}).items()}
     rows = summary(name, replications=1, designs=designs)

@@ -155,3 +155,18 @@ def test_data_paths_count_from_the_config_file_also_in_a_grid(tmp_path):
 def test_a_bad_config_is_refused_with_its_place(changes, message):
     with pytest.raises(pw.PanelweaveError, match=message):
         pw.study(config(**changes))
+
+
+def test_an_optional_design_is_skipped_only_if_its_file_is_absent(tmp_path):
+    pw.demo_data().to_csv(tmp_path / "here.csv", index=False)
+    roles = {"unit": "store", "time": "week", "outcome": "sales", "treatment": "promo"}
+    designs = [
+        {"name": "real_placebo", "label": label, "optional": True}
+        | {"data": roles | {"path": str(tmp_path / f"{label}.csv")}}
+        for label in ("here", "absent")
+    ]
+    study = pw.study({"designs": designs, "methods": ["did"], "replications": 2})
+    assert study.summary["design"].tolist() == ["here"]
+    assert study.skipped["design"].tolist() == ["absent"]
+    with pytest.raises(pw.PanelweaveError, match=r"absent\.csv is not there"):
+        pw.study({"designs": designs[1:], "methods": ["did"]})

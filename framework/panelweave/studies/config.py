@@ -51,7 +51,7 @@ class StudyConfig(TrialSettings):
     """A simulation study: every method on the same draws of every design."""
 
     replications: int = pydantic.Field(100, ge=1, le=MOST_RUNS, description="Draws of each design.")
-    designs: Entries = _entries(..., "design", "`replications`.")
+    designs: Entries = _entries(..., "design", "`replications` and `optional`.")
     methods: Entries = _entries(..., "method", "`replications` and `variance`.")
     variance: Any = _variances("none")
     intervals: int | None = pydantic.Field(

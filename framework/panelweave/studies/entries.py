@@ -103,8 +103,26 @@ def design_entries(specs: Sequence[Any], folder: Path) -> tuple[list[DesignEntry
         design = _build(Design, anchored(_options(point), folder))
         return DesignEntry(_heading(point), design, adapts=True)
 
-    entries, refused = _entries("designs", specs, Design, build, {})
-    return entries, [Skipped(label, None, reason) for label, reason in refused]
+    present, absent = _without_absent_files(specs)
+    entries, refused = _entries("designs", present, Design, build, {})
+    return entries, [Skipped(label, None, reason) for label, reason in absent + refused]
+
+
+def _without_absent_files(specs: Sequence[Any]) -> tuple[list[Any], list[tuple[str, str]]]:
+    """The designs to run, and the label and reason of each `optional` one that lacks its file."""
+    present, absent = [], []
+    for spec in specs:
+        match spec:
+            case {"optional": True, "data": {"path": str(path)}} if not Path(path).exists():
+                label = str(spec.get("label", spec.get("name")))
+                absent.append((label, f"It is optional, and {Path(path).name} is not there."))
+            case {"optional": bool(), **others}:
+                present.append(others)
+            case _:
+                present.append(spec)
+    if not present:
+        raise PanelweaveError(f"designs: none is left to run. For {absent[0][0]}: {absent[0][1]}")
+    return present, absent
 
 
 def method_entries(specs: Sequence[Any], variance: Any) -> tuple[list[MethodEntry], list[Skipped]]:
