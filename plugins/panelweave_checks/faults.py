@@ -66,7 +66,8 @@ class CommonCourse(NamedTuple):
             rise = column_medians(changes, high) - column_medians(changes, low)
             slopes = np.nan_to_num(rise) / reach
         intercepts = np.nan_to_num(column_medians(changes - levels[:, None] * slopes))
-        edges = np.array([levels[third[0]] for third in thirds[1:]])
+        lowest: list[int] = [int(third[0]) for third in thirds[1:]]
+        edges = levels[lowest]
         course = cls(intercepts, slopes, edges, np.ones(len(thirds)), np.ones(len(slopes)), _JUMP)
 
         own = np.abs(course.own_changes(paths, levels))
@@ -87,7 +88,8 @@ class CommonCourse(NamedTuple):
         gaps[:, 1:] -= common
         if (known := np.isfinite(gaps)).all():
             return np.diff(gaps)
-        last = np.maximum.accumulate(np.where(known, np.arange(gaps.shape[1]), 0), axis=1)
+        known_columns: Index = known * np.arange(gaps.shape[1])
+        last = np.maximum.accumulate(known_columns, axis=1)
         changes: Floats = gaps[:, 1:] - np.take_along_axis(gaps, last[:, :-1], 1)
         return changes
 
@@ -195,7 +197,9 @@ def _donor_faults(
         if zeros[at].any():
             yield Fault(row, time[zeros[at]], "falls to zero", max(largest, _GROSS))
         elif jumps[at].any():
-            column = int(np.argmax(jumps[at] & (sizes[at] >= sizes[at, jumps[at]].max() / 2)))
+            jumped, size = jumps[at], sizes[at]
+            large = size >= float(size[jumped].max()) / 2
+            column = int(np.argmax(jumped & large))
             offsets = (scores[at, 1:] * course.unrest)[column - 1 :].cumsum()
             lasting = np.logical_and.accumulate(offsets / offsets[0] > 0.5) & seen[at, column:]
             columns = time[column:][lasting]

@@ -217,7 +217,9 @@ def _regress(
     """Equation 10. With `shrink`, units with holes have the pool's loadings as their prior."""
     series = subspace.right * np.sqrt(len(columns))
     # Signs are fixed so that no forecaster can be swayed by the order of the units.
-    series = series * np.where(np.exp(np.sin(np.arange(len(series)))) @ series < 0, -1.0, 1.0)
+    steps = np.arange(len(series))
+    direction: Floats = np.exp(np.sin(steps))
+    series = series * np.where(direction @ series < 0, -1.0, 1.0)
     counts = np.count_nonzero(seen.take(columns, axis=1), axis=1)
     # The typical loadings stand in for what a unit's own few cells cannot tell.
     needed = identification.cells_needed(

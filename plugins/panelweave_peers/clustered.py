@@ -116,7 +116,8 @@ class Clustered(pw.VarianceEstimator):
         scale, freedom = se, None
         if self.small_sample:
             own = np.where(treated.single, around_mean, own) / treated.shrinkage
-            deviations = reported(own + others / np.sqrt(np.where(alone, 1, 1 - 1 / donors)))
+            shrinkage: Floats = np.where(alone, 1, 1 - 1 / donors)
+            deviations = reported(own + others / np.sqrt(shrinkage))
             scale = np.maximum(np.linalg.norm(deviations, axis=0), se)
             freedom = welch(np.linalg.norm(reported(own), axis=0), scale, *degrees)
         inference = pw.Inference.from_se(

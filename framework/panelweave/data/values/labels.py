@@ -46,7 +46,7 @@ def encode(column: Series, typed: bool = True) -> tuple[Index, Names]:
     if distinct.dtype.kind in "if":
         numbers = _plain_numbers(distinct.to_numpy(stored_type(distinct)))
         labels, places = np.unique(numbers, return_inverse=True)
-        ranks = places.astype(np.int64)
+        ranks: Index = places.astype(np.int64)
     else:
         ranks, labels = _rank(np.asarray(distinct, object).tolist(), typed)
     return np.append(ranks, -1).astype(_code_type(len(column)))[codes], labels

@@ -11,7 +11,7 @@ from panelweave.estimands.averages import Att
 from panelweave.estimands.target import Target
 from panelweave.methods.interface import Request
 from panelweave.methods.traits import MethodTrait
-from panelweave.numerics.arrays import Floats
+from panelweave.numerics.arrays import Floats, Index
 from panelweave.parts.addresses import with_option
 from panelweave.parts.subspace_estimator import SubspaceEstimator, SubspaceTrait
 from panelweave.resampling.fit import Fit
@@ -156,7 +156,8 @@ def _batch_agrees(part: Any, panel: Panel) -> bool | None:
     """Whether a batch gives what its resamples give one by one; None if it declines the batch."""
     fit = Fit(part, panel, Request(), part(panel, Request()))
     targets = [Target.of(Att(), panel, fit.counterfactual)]
-    resamples = [Resample(np.sort(np.append(ORDER[:-n], ORDER[8 : 8 + n]))) for n in (1, 2, 3)]
+    drawn: list[Index] = [np.append(ORDER[:-n], ORDER[8 : 8 + n]) for n in (1, 2, 3)]
+    resamples = [Resample(np.sort(rows)) for rows in drawn]
     if (batch := fit.repeat_together(resamples, targets)) is None:
         return None
     alone = np.array([fit.repeat(resample.of(panel), targets)[0] for resample in resamples])
