@@ -35,9 +35,9 @@ def test_a_trend_added_to_the_adopting_states_draws_a_caution_by_the_headline(sh
     assert "trend of their own" in biased.summary().partition("Effect on the treated")[0]
 
 
-def test_the_wald_row_matches_the_reference_and_survives_saving(shared, tmp_path):
+def test_the_wald_row_matches_the_reference_and_is_saved_if_the_config_names_it(shared, tmp_path):
     options = {"method": "callaway_santanna", "variance": "clustered"}
-    result = pw.fit(shared / "data/mpdta.csv", **MPDTA, **options)
+    result = pw.fit(shared / "data/mpdta.csv", **MPDTA, **options, diagnostics=["pretrend"])
     table = result.pretrend()
     assert list(table) == ["test", "statistic", "p_value"]
     wald = table.set_index("test").loc["wald"]
