@@ -10,17 +10,22 @@ nav:
       - data.md
       - panels.md
       - choosing.md
-      - results.md
       - composing.md
-      - migrating.md
-  - Planning an experiment: planning.md
-  - Forecasting: forecasting.md
-  - Comparing methods: studies.md
+      - checks.md
+      - results.md
+  - Market tests:
+      - planning.md
+      - decisions.md
+      - forecasting.md
+  - Comparing methods:
+      - studies.md
+      - real-panels.md
+      - study-results.md
   - Writing a plugin:
       - plugins.md
       - architecture.md
   - Reference:
-      - Commands, parts and names: reference.md
+      - Commands, parts and traits: reference.md
       - api.md
       - intervals.md
       - Methods:
@@ -30,8 +35,8 @@ nav:
           - bilinear.md
           - other-methods.md
           - baselines.md
-      - real-panels.md
-      - study-results.md
+      - classic-results.md
+      - migrating.md
       - benchmarks.md
       - changelog.md
 

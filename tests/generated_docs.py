@@ -23,20 +23,6 @@ UNDOCUMENTED = {
 }
 
 
-def code(names):
-    return ", ".join(f"`{name}`" for name in names)
-
-
-def mixes():
-    lines = ["| Method | Slot | Takes |", "|---|---|---|"]
-    methods = {n: m for n, m in registry.of("method").items() if m.__base__.__name__ == "Method"}
-    for name, method in methods.items():
-        takes = {f"`{key}`": catalogue.fitting_parts(method, key) for key in method.slots()}
-        takes |= {kind: catalogue.served(method, kind) for kind in ("variance", "estimand")}
-        lines += [f"| `{name}` | {key} | {code(parts)} |" for key, parts in takes.items() if parts]
-    return lines
-
-
 def parts():
     lines, kind = [], None
     for part in (entry.part for entry in registry.entries()):
@@ -98,7 +84,7 @@ def rendered(page):
     return re.sub("<!-- generated -->.*?<!-- end -->", section, text, flags=re.DOTALL)
 
 
-PAGES = {"api.md": [names], "composing.md": [mixes], "reference.md": [parts, traits]}
+PAGES = {"api.md": [names], "reference.md": [parts, traits]}
 
 if __name__ == "__main__":
     for name in PAGES:

@@ -38,6 +38,12 @@ def printed_by(language, text, namespace, folder):
     return [line.rstrip() for line in printed.getvalue().strip("\n").splitlines()]
 
 
+def keep_figures(page, folder):
+    """Copy the pictures that a page's examples drew to where the page shows them."""
+    for name in re.findall(r"\(figures/prop99-(\w+\.png)\)", page.read_text("utf-8")):
+        shutil.copy(folder / name, DOCS / f"figures/prop99-{name}")
+
+
 def with_outputs(page, folder):
     """The page as it should read, once its blocks have run in an empty folder with the examples."""
     shutil.copytree(DOCS / "examples", folder / "docs/examples")
@@ -65,3 +71,4 @@ if __name__ == "__main__":
     for page in [Path(name).resolve() for name in sys.argv[1:]] or MANUAL:
         with tempfile.TemporaryDirectory() as folder:
             page.write_text(with_outputs(page, Path(folder)), "utf-8")
+            keep_figures(page, Path(folder))

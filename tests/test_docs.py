@@ -2,15 +2,11 @@
 
 import re
 import runpy
-import shutil
 
 import pytest
 
 from generated_docs import DOCS, PAGES, rendered
 from manual import BLOCK, MANUAL, with_outputs
-from shell import run_shell
-
-README = (DOCS.parent / "README.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
@@ -34,12 +30,6 @@ def test_generated_tables_are_current(page):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
-
-
-def test_the_readme_shows_what_proposition_99_gives(shared, tmp_path):
-    command, *shown, _ = re.search(r"```console\n\$ (.*?)\n```", README, re.DOTALL)[1].splitlines()
-    shutil.copy(shared / "data/prop99.csv", tmp_path)
-    assert run_shell(command, tmp_path).splitlines()[: len(shown)] == shown
 
 
 def test_the_files_that_the_architecture_page_names_exist():

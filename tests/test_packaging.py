@@ -9,8 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from panels import PROP99
-
 ROOT = Path(__file__).resolve().parents[1]
 README = (ROOT / "README.md").read_text("utf-8")
 DEMO, TESTS = re.findall(r"^python3 -m venv .*$", README, re.MULTILINE)
@@ -49,8 +47,7 @@ def test_prop99_runs_from_an_installed_copy(clone, shared, tmp_path, source):
         run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=home)
         (target,) = tmp_path.glob("*.whl")
     run(pip, "install", "-q", "--no-deps", "--force-reinstall", target, cwd=tmp_path)
-    roles = [f"--{key}={value}" for key, value in PROP99.items()]
-    fit = [home / ".venv/bin/panelweave", "fit", shared / "data/prop99.csv", *roles]
+    fit = [home / ".venv/bin/panelweave", "fit", "--dataset=prop99"]
     row = json.loads(run(*fit, "--variance=placebo", "--format=json", "--out=out", cwd=tmp_path))[
         "estimates"
     ][0]

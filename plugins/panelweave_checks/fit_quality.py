@@ -39,9 +39,11 @@ class FitQuality(pw.Diagnostic):
             gaps = panel.y[block.rows[:, None], block.anchors] - patch.cells(panel, block.anchors)
             shares = panel.weights[block.rows]
             mean_gaps = ratio(shares @ np.nan_to_num(gaps), shares @ np.isfinite(gaps))
+            first_row = int(block.rows[0])
+            adoption = int(panel.pattern.adoption[first_row])
             cohorts.append(
                 {
-                    "cohort": panel.labels.periods[panel.pattern.adoption[block.rows[0]]],
+                    "cohort": panel.labels.periods[adoption],
                     "units": len(block.rows),
                     "donors": len(block.donors),
                     "periods_before": len(block.anchors),

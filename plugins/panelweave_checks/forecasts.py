@@ -112,7 +112,7 @@ def _errors(fit: pw.Fit, origins: int) -> pd.DataFrame:
     for run in runs:
         method, last, mean, last_cycle = run.errors
         known = np.isfinite(method + last + mean)
-        with_cycle += np.count_nonzero(known & np.isfinite(last_cycle))
+        with_cycle += int(np.count_nonzero(known & np.isfinite(last_cycle)))
         errors = np.array([method, last, mean, np.where(np.isnan(last_cycle), last, last_cycle)])
         observed[run.steps] += run.observed.sum(axis=0)
         scored[run.steps] += known.sum(axis=0)

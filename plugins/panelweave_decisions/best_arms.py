@@ -48,5 +48,5 @@ class BestArms(pw.Diagnostic):
             f"For {int(judged.sum())} of {counted(len(judged), 'unit')}, the best arm's lead is "
             "within noise. `policy_value` says whether following the advice pays on average."
         )
-        verdict = "caution" if judged.mean() > 0.5 else "ok"
+        verdict: Literal["caution", "ok"] = "caution" if judged.mean() > 0.5 else "ok"
         return pw.Diagnosis(verdict, judged.mean(), detail, {"best_arms": table})

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -152,6 +152,6 @@ def _diagnosis(
     else:
         headline = f"{allowing}, no effect has shown in {counted(len(table), 'look')}."
         advice = "A single look would claim one." if single_look_rejects else ""
-    verdict = "caution" if single_look_rejects and alarms.empty else "ok"
+    verdict: Literal["caution", "ok"] = "caution" if single_look_rejects and alarms.empty else "ok"
     detail = f"{headline} {advice}".strip()
     return pw.Diagnosis(verdict, len(alarms), detail, {"monitor": table}, notes, headline)

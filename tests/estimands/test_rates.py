@@ -72,3 +72,8 @@ def test_the_summary_names_the_rate_and_the_units_of_the_total():
     result = fit(markets(), estimands=["att", "total"])
     assert "raised y / visits by" in result.summary() and "In total, y" in result.summary()
     assert rows(result, "total").estimate.item() > 100
+
+
+def test_means_under_each_arm_say_that_they_do_not_weigh_a_rate():
+    result = fit(markets().assign(d=lambda frame: frame.d & (frame.unit < "u003")), method="si")
+    assert "rate_not_weighted" in [warning.code for warning in result.warnings]

@@ -238,11 +238,10 @@ class Weights:
         """`coefficients.T @ values`, skipping the zeros that `used` promises."""
         if self.coefficients is None:
             return values
-        product: Floats
-        if self.own is None or self.used is None:
-            product = self.coefficients.T @ values
-        else:
-            product, inside = self.coefficients[: self.used].T @ values[: self.used], self.own >= 0
+        used = None if self.own is None else self.used
+        product: Floats = self.coefficients[:used].T @ values[:used]
+        if self.own is not None and used is not None:
+            inside = self.own >= 0
             product[inside] = self.coefficients.T[inside] @ values
         return product
 

@@ -1,6 +1,6 @@
 """Each unit's outcome under each arm: after the start, and after the end of the panel."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import attrs
@@ -8,6 +8,7 @@ import numpy as np
 import pydantic
 
 from panelweave.core.counterfactual import Counterfactual, Patch
+from panelweave.core.notes import Note
 from panelweave.core.panel import Panel
 from panelweave.estimands.functional import Functional, Term
 from panelweave.estimands.interface import Estimand, EstimandTrait
@@ -45,6 +46,15 @@ def _levels(panel: Panel, patch: Patch, first: int | None = None, width: int = 0
     return Term(patch, columns, keys, np.ones(len(keys)), weights, observed=0.0, modelled=1.0)
 
 
+def _unweighted_rate(panel: Panel, estimand: str) -> Iterator[Note]:
+    if panel.denominator is not None:
+        yield Note(
+            "rate_not_weighted",
+            f"{estimand!r} counts each of a unit's periods alike, since {panel.labels.denominator!r} "
+            "is not known under the other arms. `unit` and `arm` weigh cells by it.",
+        )
+
+
 class ArmMean(Estimand):
     """Each unit's mean outcome after the start, under each arm."""
 
@@ -61,6 +71,9 @@ class ArmMean(Estimand):
     observed: bool = pydantic.Field(
         False, description="In a unit's own arm, use what was observed instead of the model."
     )
+
+    def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
+        return _unweighted_rate(panel, self.name)
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         terms = []
@@ -98,6 +111,9 @@ class ArmEffect(Estimand):
     )
     needs: ClassVar[Mapping[str, str]] = _NEEDS_ARMS
     offers = frozenset({EstimandTrait.PER_UNIT})
+
+    def remarks(self, panel: Panel, counterfactual: Counterfactual) -> Iterator[str]:
+        return _unweighted_rate(panel, self.name)
 
     def define(self, panel: Panel, counterfactual: Counterfactual) -> Functional:
         terms = []

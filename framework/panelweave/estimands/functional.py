@@ -11,7 +11,7 @@ from panelweave.core.panel import Panel
 from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
 
 
-def ratio(top: Floats, bottom: Floats | Index | float) -> Floats:
+def ratio(top: Floats | float, bottom: Floats | Index | float) -> Floats:
     """`top / bottom`, and NaN where there is nothing to average."""
     quotient: Floats = top / np.where(bottom > 0, bottom, np.nan)
     return quotient

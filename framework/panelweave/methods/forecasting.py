@@ -195,7 +195,8 @@ def _paths(panel: Panel, fitted: Counterfactual, arm: int) -> Floats:
     before = [(patch, anchors[patch.right[anchors].any(axis=1)]) for patch, anchors in before]
     for patch, columns in before + [(patch, patch.block.columns) for patch in patches]:
         at, cells = np.ix_(patch.block.rows, columns), patch.cells(panel, columns)
-        paths[at] = np.where(free[at] & np.isfinite(cells), cells, paths[at])
+        modelled: Flags = free[at] & np.isfinite(cells)
+        paths[at] = np.where(modelled, cells, paths[at])
     return paths
 
 

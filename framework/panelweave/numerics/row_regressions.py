@@ -65,9 +65,9 @@ def regress_together(
 
 def _row_products(vectors: Floats, matrices: Floats) -> Floats:
     """(B, k, n): (B, k, m) vectors times each row, in one product if the matrix is shared."""
-    if matrices.ndim == 3:
-        return vectors @ matrices.mT
-    return (vectors.reshape(-1, vectors.shape[2]) @ matrices.T).reshape(*vectors.shape[:2], -1)
+    stacked = vectors if matrices.ndim == 3 else vectors.reshape(-1, vectors.shape[2])
+    products: Floats = (stacked @ matrices.mT).reshape(*vectors.shape[:2], -1)
+    return products
 
 
 def _eliminate(triangle: list[Floats], sides: Floats) -> Floats:

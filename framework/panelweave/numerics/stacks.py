@@ -13,9 +13,8 @@ _WORTH_A_LOOP = 10_000
 
 def times(vectors: Floats, matrices: Floats) -> Floats:
     """(B, m): each of the (B, n) vectors times its matrix."""
-    if matrices.ndim == 2:
-        return vectors @ matrices
-    products: Floats = (vectors[:, None] @ matrices)[:, 0]
+    shared = matrices.ndim == 2
+    products: Floats = vectors @ matrices if shared else (vectors[:, None] @ matrices)[:, 0]
     return products
 
 

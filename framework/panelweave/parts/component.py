@@ -120,7 +120,7 @@ else:
                 return super().__call__(*arguments, **options)
 
 
-class Options(pydantic.BaseModel, metaclass=_Refusing):  # type: ignore[metaclass]
+class Options(pydantic.BaseModel, metaclass=_Refusing):
     """A frozen table of options that refuses unknown keys.
 
     A saved config must keep its numbers when an option is added. So `format_1` and `format_2`

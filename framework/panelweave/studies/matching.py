@@ -40,7 +40,8 @@ class Matching:
         squares = unit_noise(cells, donors, "median_path") ** 2
         if not np.nansum(squares[treated]) or not np.nansum(squares[donors]):
             return cls(np.arange(len(controls)))
-        noise = np.log(squares.clip(1e-6 * np.nanmedian(squares[squares > 0]))) / 2
+        typical = float(np.nanmedian(squares[squares > 0]))
+        noise = np.log(squares.clip(1e-6 * typical)) / 2
         # One step away is twice or half as noisy, or two standard deviations off in level.
         places = np.array([noise / np.log(2), level / (2 * np.nanstd(level) or 1.0)])
         own, others = (

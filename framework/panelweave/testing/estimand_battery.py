@@ -33,9 +33,10 @@ def _cells(
     unit, time = np.divmod(np.arange(_UNITS * _PERIODS), _PERIODS)
     treated, level = (unit < _TREATED) & (time >= _START), rng.uniform(-0.5, 0.5, _UNITS)[unit]
     chance, factor = rng.uniform(1e-9, 1, len(unit)), 1 + lift * np.array([0 * treated, treated])
+    normal: Floats = stats.norm.ppf(chance)
     outcomes: dict[str, Callable[[], Floats]] = {
-        "gaussian": lambda: factor * (50 + 10 * level + 3 * stats.norm.ppf(chance)),
-        "skewed": lambda: factor * 100 * np.exp(2 * level + 0.5 * stats.norm.ppf(chance)),
+        "gaussian": lambda: factor * (50 + 10 * level + 3 * normal),
+        "skewed": lambda: factor * 100 * np.exp(2 * level + 0.5 * normal),
         "count": lambda: stats.poisson.ppf(chance, factor * 3 * np.exp(level)),
         "binary": lambda: 1.0 * (chance < factor * (0.4 + level / 5)),
     }

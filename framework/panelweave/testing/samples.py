@@ -39,9 +39,12 @@ def sample_panel(adoption: tuple[int, ...] = (24, 24, 24, 26, 26, 26), layers: i
     [0, 1]
     """
     rng = np.random.default_rng(0)
-    factors = rng.normal(size=(2, PERIODS)) + np.sin(np.arange(PERIODS) / [[3], [5]])
+    steps = np.arange(PERIODS)
+    phases: Floats = np.array([steps / 3, steps / 5])
+    factors = rng.normal(size=(2, PERIODS)) + np.sin(phases)
     signal = 10 + rng.normal(size=(UNITS, 2)) @ rng.normal(1, 1, (layers, 2, 2)) @ factors
-    starts = np.append(adoption, [PERIODS] * (UNITS - len(adoption)))
+    starts = np.full(UNITS, PERIODS)
+    starts[: len(adoption)] = adoption
     treated = np.arange(PERIODS) >= starts[:, None]
     labels = Labels(
         np.array([f"u{number}" for number in ORDER], object),

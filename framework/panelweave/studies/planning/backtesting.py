@@ -62,7 +62,7 @@ class Backtester:
         config, end = self.config, self.panel.pattern.periods
         picks = self.picks(first, duration, [*window_starts(end, duration, config.windows), end])
         effects, cell = self._expected(picks, duration, self._contrasts(1), config.level)
-        differences = {}
+        differences: dict[Any, Any] = {}
         if pairs := self._contrasts(2):
             # The analysis adjusts the intervals for the number of pairs in the same way.
             differences, _ = self._expected(

@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -75,7 +75,8 @@ def plan(
     parsed, notes = read_settings(PlanConfig, config, jobs, scheduler)
     panel = _history(parsed, data)
     constraints, end = Constraints.of(panel, parsed), panel.pattern.periods
-    firsts = [constraints.first(size, parsed.arms) for size in parsed.size or [None]]
+    sizes: Sequence[int | None] = parsed.size or (None,)
+    firsts = [constraints.first(size, parsed.arms) for size in sizes]
     notes += [*panel.notes, *constraints.notes, *_length_notes(end, parsed)]
     panel = attrs.evolve(panel, notes=())
     for first in firsts:

@@ -67,7 +67,8 @@ class Tracking:
         donor = np.logical_or.reduceat(panel.pattern.eligible[rows] & known.any(axis=1), starts)
         ridge = _RIDGE * np.where(donor, 1.0, _NO_DONOR)
         # A large shock to every unit cancels only under weights that sum to one.
-        shock = np.full(len(paths), 100 * (1 + np.abs(paths).sum(axis=1).max()))
+        largest = float(np.abs(paths).sum(axis=1).max())
+        shock = np.full(len(paths), 100 * (1 + largest))
         left, values, _ = np.linalg.svd(
             np.column_stack([paths, shock]) / np.sqrt(ridge)[:, None], full_matrices=False
         )
