@@ -50,7 +50,7 @@ def _unweighted_rate(panel: Panel, estimand: str) -> Iterator[Note]:
     if panel.denominator is not None:
         yield Note(
             "rate_not_weighted",
-            f"{estimand!r} counts each of a unit's periods alike, since {panel.labels.denominator!r} "
+            f"{estimand!r} counts each of a unit's periods alike, since the denominator "
             "is not known under the other arms. `unit` and `arm` weigh cells by it.",
         )
 
