@@ -184,7 +184,8 @@ def _changes(paths: Floats, treated: int) -> Floats:
     for row in np.isnan(gaps).any(axis=1).nonzero()[0]:
         known = np.isfinite(gaps[row])
         gaps[row] = np.interp(time, time[known], gaps[row, known])
-    return np.diff(gaps)
+    changes: Floats = np.diff(gaps)
+    return changes
 
 
 def _by_group(changes: Floats, groups: Index, weights: Floats) -> tuple[Floats, Floats, Index]:

@@ -73,7 +73,7 @@ class Pretrend(pw.Diagnostic):
                 raise
             departures = None
 
-        tests, p_value = [], 1.0
+        tests, p_value = list[Test](), 1.0
         if departures:
             tests += map(Test, SHAPES, departures.statistics, departures.p_values, strict=True)
             p_value = _among_all(departures.p_value, false_alarms.SHAPES)

@@ -98,4 +98,4 @@ def _correlation(estimates: list[tuple[pw.Fit, pw.Target]]) -> float:
     )
     draws = draws[np.isfinite(draws).all(axis=1)]
     varying = len(draws) > 2 and np.ptp(draws, axis=0).all()
-    return float(np.corrcoef(draws.T).item(0, 1)) if varying else 0.0
+    return float(np.asarray(np.corrcoef(draws.T)).flat[1]) if varying else 0.0

@@ -82,9 +82,11 @@ class ReturnOnSpend(pw.CompoundEstimand):
         lower, upper = self._bounds(effect, inference, spend)
         # A return is zero exactly when the effect is. For a cost, zero is no hypothesis to test.
         tests = not self.inverted and (math.isfinite(lower) or math.isfinite(upper))
-        estimates, *columns = np.array([[estimate, se, lower, upper]]).T
+        estimates, errors, lowers, uppers = np.array([[estimate, se, lower, upper]]).T
         ratio = pw.Inference(
-            *columns,
+            errors,
+            lowers,
+            uppers,
             inference.p_value if tests else np.full(1, np.nan),
             inference.how,
             (*inference.notes, *spend.notes),

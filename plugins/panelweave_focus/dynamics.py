@@ -52,7 +52,8 @@ class ArmForecast:
 
     def cells(self) -> Floats:
         """(rows, horizon): equation 12."""
-        return self.factors.levels[:, None] + self.factors.loadings @ self.future.T
+        common: Floats = self.factors.loadings @ self.future.T
+        return self.factors.levels[:, None] + common
 
     def warnings(self, forecaster: pw.Forecaster) -> Iterator[str]:
         """The forecaster's warnings, and those about gaps in its history."""

@@ -119,22 +119,25 @@ def _run_rules(series: Floats, rules: Floats, horizon: int) -> tuple[Floats, Flo
     """Each rule's one-step errors (T - 2, rules, r), and its forecasts (horizon, rules, r)."""
     reversion, gain, slope_gain, damping, drifts = rules.T[:, :, None]
     counts = np.arange(1, len(series) + 1)[:, None, None]
-    gains, slope_gains = (
-        np.maximum(gain, 1 / counts),
-        np.maximum(slope_gain, drifts * gain / counts),
-    )
+    gains: Floats = np.maximum(gain, 1 / counts)
+    drift_gains: Floats = drifts * gain / counts
+    slope_gains: Floats = np.maximum(slope_gain, drift_gains)
     # A spike moves the mean, and any rule that smooths, no more than a large ordinary step does.
     sizes = np.abs(np.diff(series, axis=0))
-    spike = _TYPICAL_STEPS_IN_A_SPIKE * np.maximum(np.median(sizes, axis=0), sizes.mean(axis=0) / 2)
-    limit = np.where(gain < 1, spike, np.inf)
+    medians, means = np.median(sizes, axis=0), sizes.mean(axis=0)
+    typical: Floats = np.maximum(medians, means / 2)
+    spike = _TYPICAL_STEPS_IN_A_SPIKE * typical
+    limit: Floats = np.where(gain < 1, spike, np.inf)
     errors = np.empty((len(series), len(rules), series.shape[1]))
     mean, guess, slope = series[0], series[0] + 0 * gain, np.zeros(errors.shape[1:])
     for row in range(1, len(series)):
         errors[row] = series[row] - guess
-        error = np.minimum(np.maximum(errors[row], -limit), limit)
-        mean = mean + np.minimum(np.maximum(series[row] - mean, -spike), spike) / (row + 1)
+        error: Floats = errors[row].clip(-limit, limit)
+        step: Floats = series[row] - mean
+        mean = mean + step.clip(-spike, spike) / (row + 1)
         slope = damping * (slope + slope_gains[row] * error)
-        guess = mean + reversion * (guess + gains[row] * error - mean) + slope
+        level: Floats = guess + gains[row] * error
+        guess = mean + reversion * (level - mean) + slope
     steps = np.arange(horizon)[:, None, None]
     onward = (damping**steps).cumsum(axis=0) - 1
     return errors[2:], mean + reversion**steps * (guess - mean) + onward * slope

@@ -111,7 +111,9 @@ def _chance_errors(fit: pw.Fit) -> Floats:
         bootstrap = pw.VarianceEstimator.build("bootstrap")
         if (reason := bootstrap.refusal(fit.method, panel, target.estimand)) is not None:
             raise pw.PanelweaveError(f"There are too few controls, and for a bootstrap {reason}.")
-        errors: Floats = np.ravel(bootstrap.infer(fit, [target])[0].replicates) - target.estimates
+        replicates = bootstrap.infer(fit, [target])[0].replicates
+        assert replicates is not None
+        errors: Floats = replicates.ravel() - target.estimates
         return errors
     draws = placebos.draw(_PLACEBOS, fit.seed)
     errors = refit_all(fit, [target], draws.__getitem__, len(draws), "member")[0][0][:, 0]

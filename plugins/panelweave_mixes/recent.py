@@ -93,9 +93,9 @@ class Recent(pw.WeightLearner):
 
         def weighted(values: Floats) -> Floats:
             # The intercept of a weighted fit is a weighted mean, which the base cannot know.
-            values = values - problem.intercept * (shares @ values)[..., None, :]
-            values *= roots[:, None]
-            return values
+            centred: Floats = values - problem.intercept * (shares @ values)[..., None, :]
+            centred *= roots[:, None]
+            return centred
 
         donors, targets = weighted(problem.donors), weighted(problem.targets)
         return attrs.evolve(problem, donors=donors, targets=targets, intercept=False, scatter=None)
@@ -104,4 +104,5 @@ class Recent(pw.WeightLearner):
         """From (k, n) weights on the tilted periods, those on the periods themselves."""
         importance = self._importance(donor_periods(problem))
         left_over = weights @ (1 - importance)
-        return weights * importance + left_over[:, None] * importance / float(importance.sum())
+        spread: Floats = left_over[:, None] * importance / float(importance.sum())
+        return weights * importance + spread

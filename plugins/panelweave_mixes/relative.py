@@ -101,7 +101,9 @@ class Relative(Mix):
 
         # The variances of outcomes under each arm would apply the weights to the raw outcomes.
         arms = (attrs.evolve(scaled_back(patch), unit_weights=None) for patch in inner.arms)
-        unchanged = inner.panel is None or inner.panel is scaled
+        seen = (
+            panel if inner.panel is None or inner.panel is scaled else _times(inner.panel, levels)
+        )
         return Rescaled(
             tuple(map(scaled_back, inner.patches)),
             tuple(arms),
@@ -109,7 +111,7 @@ class Relative(Mix):
             (*_zero_level_notes(panel, zero), *inner.notes),
             (*self._tables(rule), *inner.tables),
             inner.converged,
-            panel if unchanged else _times(inner.panel, levels),
+            seen,
             members=(inner,),
             rule=rule,
             levels=levels[0],

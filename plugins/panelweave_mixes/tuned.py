@@ -200,7 +200,7 @@ class Tuned(Mix):
             member, numbers = original.members[choice], (choices == choice).nonzero()[0]
             if not _same_blocks(member.patches, original.patches):
                 continue
-            own = [resamples[number] for number in numbers]
+            own = [resamples[number] for number in numbers.tolist()]
             batch = Batch.of(methods[original.places[choice]], panel, member, own)
             if batch is not None and len(batch.layout) == len(panel.y):
                 for patch, refits in zip(original.patches, batch.refits.values(), strict=True):

@@ -171,7 +171,7 @@ def _solve(grams: Floats, sides: Floats, penalty: float) -> Floats:
 def _ridge(spread: Floats, gaps: Floats, penalty: float) -> Floats:
     """Regress the gaps on the (m, n) donors, through the smaller of the two Gram matrices."""
     if not penalty:
-        return spread.T @ (0 * gaps)
+        return np.zeros((spread.shape[1], *gaps.shape[1:]))
     wide = spread.shape[0] <= spread.shape[1]
     gram = spread @ spread.T if wide else spread.T @ spread
     gram.flat[:: len(gram) + 1] += max(penalty, 1e-13 * gram.trace())

@@ -1,5 +1,6 @@
 """Maps with a row for each unit: who is treated when, and what each arm would bring."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -189,7 +190,7 @@ class ArmsPlot(Plot):
 
 def _write_values(axes: Axes, rows: pd.DataFrame, reach: float) -> None:
     largest = rows["estimate"].abs().max()
-    decimals = int(np.clip(3 - np.floor(np.log10(largest or 1)), 0, 8))
+    decimals = min(max(3 - math.floor(math.log10(largest if largest > 0 else 1)), 0), 8)
     for row in rows.dropna(subset="estimate").to_dict("records"):
         axes.text(
             row["x"],

@@ -82,7 +82,8 @@ class WeightsPlot(Plot):
         note = "" if self.unit is None else label_text(self.unit)
         if note and (blocks := self._of_unit(result)["start"].nunique()) > 1:
             note += f", plain mean over {blocks} blocks of periods"
-        return with_note(weights.iloc[order[shown[order]]], note)
+        places = order[shown[order]]
+        return with_note(weights.iloc[places], note)
 
     def draw(self, result: Result, rows: pd.DataFrame, canvas: Canvas) -> None:
         arms = rows.groupby("arm", sort=False)

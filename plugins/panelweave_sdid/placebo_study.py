@@ -200,5 +200,6 @@ def _logistic(factors: Floats, flags: Flags) -> Floats:
         return float(value), design.T @ (expit(index) - flags) + 2e-9 * slopes
 
     optimum = minimize(loss, np.zeros(design.shape[1]), jac=True, method="BFGS", tol=1e-9)
-    chances: Floats = expit(design @ optimum.x)
+    index: Floats = design @ optimum.x
+    chances: Floats = expit(index)
     return chances

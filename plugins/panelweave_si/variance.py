@@ -274,12 +274,11 @@ def _is_double_difference(patch: pw.Patch) -> bool:
 
 def _times_inverse(moments: Floats, weights: pw.Weights) -> Floats:
     """`moments @ weights.inverse`, without forming that matrix if the learner gave its root."""
-    product: Floats
     if (root := weights.inverse_root) is not None:
-        product = moments @ root @ root.T
-    else:
-        assert weights.inverse is not None
-        product = moments @ weights.inverse
+        through_root: Floats = moments @ root @ root.T
+        return through_root
+    assert weights.inverse is not None
+    product: Floats = moments @ weights.inverse
     return product
 
 
