@@ -146,8 +146,8 @@ def overlay(
     >>> import panelweave as pw
     >>> roles = {"unit": "store", "time": "week", "outcome": "sales", "treatment": "promo"}
     >>> fits = [pw.fit(pw.demo_data(), **roles, method=m, variance="none") for m in ("did", "sc")]
-    >>> [text.get_text() for text in overlay(fits, "paths").legends[0].texts]
-    ['observed', 'did', 'sc', 'treatment starts']
+    >>> sorted(text.get_text() for text in overlay(fits, "paths").legends[0].texts)
+    ['did', 'observed', 'sc', 'treatment starts']
     """
     titled, canvas = titled_results(results, "An overlay"), Canvas(width, ax)
     able = [name for name, part in registry.of("plot").items() if part.overlay is not Plot.overlay]

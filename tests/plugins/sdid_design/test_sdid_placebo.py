@@ -128,7 +128,7 @@ def test_calibration_is_kept_until_the_file_changes(tmp_path):
         (noise(), {"roles": {"treatment": None}}, "who is treated"),
         (noise(), {"roles": {"weight": "u"}}, "`weight` does not apply"),
         (noise(), {"roles": {"outcome": ["y", "t"]}}, "one outcome"),
-        (noise(), {"roles": {"path": None}}, "must name a file"),
+        (noise(), {"roles": {"path": None}}, "a file that workers can read"),
         (noise(), {"roles": {"path": "absent.csv"}}, "Cannot read"),
         (
             noise(30, 1) * np.sin(np.arange(20) / 5)
