@@ -23,6 +23,12 @@ UNDOCUMENTED = {
 }
 
 
+def settings(part):
+    """Each option with its default, unless that is too long for a table."""
+    defaults = {key: str(default) for key, _, default, _ in catalogue.options(part)}
+    return [f"`{key} = {text}`" if len(text) < 60 else f"`{key}`" for key, text in defaults.items()]
+
+
 def parts():
     lines, kind = [], None
     for part in (entry.part for entry in registry.entries()):
@@ -30,9 +36,8 @@ def parts():
             kind = part.kind
             lines += ["", f"### {kind.replace('_', ' ').capitalize()}s", ""]
             lines += ["| Name | Purpose | Options and defaults |", "|---|---|---|"]
-        options = ", ".join(
-            f"`{key} = {default}`" for key, _, default, _ in catalogue.options(part)
-        )
+        inherited = settings(pw.Method) if kind == "method" else []
+        options = ", ".join(setting for setting in settings(part) if setting not in inherited)
         lines.append(f"| `{part.name}` | {part.purpose()} | {options} |")
     return lines[1:]
 

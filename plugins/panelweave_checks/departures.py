@@ -38,7 +38,7 @@ def shapes(onset: int, periods: int) -> Floats:
     return np.array([time, drift, dip, time == onset - 1], float)
 
 
-class Cohort(NamedTuple):
+class CohortHistory(NamedTuple):
     """Units that react together: their `weights`, and (units, shapes) standardised scores.
 
     `gains` say how much a departure of size one adds to each of the treated units' scores.
@@ -57,7 +57,7 @@ class Cohort(NamedTuple):
 class Departures:
     """For each shape, the treated units' mean score less the controls', and its error."""
 
-    cohorts: list[Cohort]
+    cohorts: list[CohortHistory]
     means: Floats
     errors: Floats
     degrees: int
@@ -139,7 +139,7 @@ def _drawn_in(scores: Floats) -> Floats:
     return np.arcsinh(scores / _TAIL)
 
 
-def _cohorts(panel: pw.Panel, outcomes: Floats) -> Iterator[Cohort]:
+def _cohorts(panel: pw.Panel, outcomes: Floats) -> Iterator[CohortHistory]:
     pattern, order = panel.pattern, content_order(panel)
     adoption = pattern.adoption[order]
     onsets, sizes = np.unique_counts(adoption[(adoption >= 2) & (adoption < pattern.periods)])
@@ -172,7 +172,7 @@ def _cohorts(panel: pw.Panel, outcomes: Floats) -> Iterator[Cohort]:
         is_control = np.arange(len(own) + len(others)) >= len(own)
         directions = np.diff(shapes(onset, pattern.periods)[:, window])
         scores, gains = _scores(np.vstack([own, others]), is_control, directions)
-        yield Cohort(
+        yield CohortHistory(
             onset, weights, scores[: len(own)], gains[: len(own)], names, scores[len(own) :]
         )
 

@@ -1,5 +1,6 @@
 """What all parts share: frozen options, nested slots and declared capabilities."""
 
+import functools
 import inspect
 import types
 import typing
@@ -10,6 +11,7 @@ from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 import pydantic
+from pydantic.fields import FieldInfo
 from pydantic_core import core_schema, to_jsonable_python
 
 from panelweave.core.errors import PanelweaveError, suggest
@@ -147,7 +149,7 @@ class Options(pydantic.BaseModel, metaclass=_Refusing):
     @classmethod
     def slots(cls) -> dict[str, type[Component]]:
         """The options that take a part or a list of parts, each with its interface."""
-        interfaces = {key: _interface(field.annotation) for key, field in cls.model_fields.items()}
+        interfaces = {key: _interface(field) for key, field in cls.model_fields.items()}
         return {key: interface for key, interface in interfaces.items() if interface}
 
     @classmethod
@@ -238,8 +240,9 @@ def _without_none(annotation: Any) -> Any:
     return typing.get_args(annotation)[0] if is_annotated else annotation
 
 
-def _interface(annotation: Any) -> type[Component] | None:
-    annotation = _without_none(annotation)
+@functools.lru_cache(maxsize=2048)
+def _interface(field: FieldInfo) -> type[Component] | None:
+    annotation = _without_none(field.annotation)
     if typing.get_origin(annotation) in (tuple, list):
         annotation = next(iter(typing.get_args(annotation)), None)
     return annotation if inspect.isclass(annotation) and issubclass(annotation, Component) else None
