@@ -61,7 +61,7 @@ def test_a_missing_or_exceeded_plan_is_a_warning(periods, code, rows):
 
 
 def test_a_config_puts_the_looks_in_the_summary_the_report_and_the_saved_file(tmp_path):
-    result = experiment(effect=2, diagnostics=[{"name": "monitor", "periods": 8}], **CLOSED)
+    result = experiment(effect=4, diagnostics=[{"name": "monitor", "periods": 8}], **CLOSED)
     summary = " ".join(result.summary().split())
     assert "Allowing for 8 planned looks, an effect first showed at look 1" in summary
     assert "Each dot uses only" in result.report(tmp_path / "report.html").read_text()
