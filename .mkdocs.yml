@@ -65,6 +65,8 @@ plugins:
           paths: [framework]
           options:
             docstring_style: numpy
+            # The builder cannot see the signatures that attrs writes.
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
