@@ -137,3 +137,13 @@ def test_help_loads_no_numerical_library():
     assert "--treatment" in done.stdout and not re.search(
         r"numpy|scipy|pandas|pydantic", done.stderr
     )
+
+
+@pytest.mark.parametrize("style", ["json", "csv"])
+def test_a_caution_on_the_estimate_goes_to_standard_error_beside_plain_rows(tmp_path, style):
+    stores = pw.demo_data()
+    stores.loc[(stores.store == "Store 22") & (stores.week >= 31), "sales"] = 0
+    stores.to_csv(tmp_path / "closed.csv", index=False)
+    roles = ["--unit=store", "--time=week", "--outcome=sales", "--treatment=promo"]
+    done = call("fit", tmp_path / "closed.csv", *roles, f"--format={style}")
+    assert "Store 22 falls to zero" in done.stderr and "Caution" not in done.stdout

@@ -12,6 +12,7 @@ lazy import pandas as pd
 
 from panelweave.core.labels import printable
 from panelweave.data.writing import BYTE_ORDER_MARK, check_folder, csv_text
+lazy from panelweave.report.checks import headlines
 lazy from panelweave.report.export import FILES, export
 lazy from panelweave.report.storage import to_json
 lazy from panelweave.report.summary import summary
@@ -73,6 +74,8 @@ class Output:
                 self._print_csv(result.tidy())
             else:
                 click.echo(summary(result, warnings=False, verbose=self.verbose))
+            if self.style != "table" and (cautions := headlines(result)):
+                click.echo(printable(cautions), err=True)
             warn(result.warnings)
         except OSError:
             if self.out is not None:
