@@ -65,6 +65,9 @@ def test_no_mix_gives_a_wrong_number_in_silence(method, address, part):
     if method in ("mc_nnm", "focus") and part == "svd":
         with pytest.raises(pw.PanelweaveError, match="needs complete data"):
             pw.fit(known_answers()[0].panel, method=mixes.build(method, address, part))
+    elif method == "snn" and address == "reducer" and part != "any_pattern":
+        with pytest.raises(pw.PanelweaveError, match="cannot keep holes"):
+            mixes.build(method, address, part)
     else:
         holds(mixes.build(method, address, part))
 
@@ -81,7 +84,12 @@ def test_no_mix_gives_a_wrong_number_in_silence(method, address, part):
 )
 def test_nor_does_any_pair_of_weights(pair):
     units, periods = mixes.table("unit_weights", pair[0]), mixes.table("time_weights", pair[1])
-    holds(pw.Method.build({"name": "sdid", **units, **periods}))
+    method = pw.Method.build({"name": "sdid", **units, **periods})
+    if pair == ("similarity", "zero"):
+        # These unit weights ignore levels, and without time weights nothing else removes them.
+        assert {case.verdict(method)[0] for case in known_answers()} == {"warned"}
+    else:
+        holds(method)
 
 
 @pytest.mark.simulation
