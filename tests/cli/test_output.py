@@ -10,11 +10,9 @@ import pytest
 from click.testing import CliRunner
 
 import panelweave as pw
-from panelweave import running
 from panelweave.cli.main import app
 from panelweave.data.demo import ROLES
 from panelweave.data.writing import INCOMPLETE, write_folder
-from panelweave.report import page
 from panelweave.report.export import FILES
 
 FLAGS = [*(f"--{role}={column}" for role, column in ROLES.items()), "--variance=none"]
@@ -83,7 +81,7 @@ def test_a_folder_that_cannot_be_restored_says_so_and_mixes_nothing(tmp_path, nu
 )
 def test_an_unusable_folder_is_refused_before_the_fit(data, monkeypatch, out, message):
     (data.parent / "taken" / "report.html").mkdir(parents=True)
-    monkeypatch.setattr(running, "run", lambda config: pytest.fail("It was fitted."))
+    monkeypatch.setattr("panelweave.cli.output.run", lambda config: pytest.fail("It was fitted."))
     done = call("fit", data, *FLAGS, "--out", data.parent / out)
     assert (done.exit_code, message in done.stderr) == (2, True)
 
@@ -107,7 +105,7 @@ def test_a_closed_pipe_loses_no_file(data):
 
 
 def test_the_byte_order_mark_starts_csv_and_nothing_else(data, monkeypatch):
-    monkeypatch.setattr(page, "report_text", lambda *_: "report")
+    monkeypatch.setattr("panelweave.report.export.report_text", lambda *_: "report")
     done = call("fit", data, *FLAGS, "--bom", "--format=csv", "--out", out := data.parent / "a")
     marked = {path.name for path in out.iterdir() if path.read_bytes()[:3] == b"\xef\xbb\xbf"}
     assert marked == {"estimates.csv", "weights.csv", "counterfactual.csv"}

@@ -1,6 +1,6 @@
 import itertools
 import json
-import time
+from types import SimpleNamespace
 from typing import ClassVar
 
 import numpy as np
@@ -326,10 +326,13 @@ def test_a_method_that_would_dominate_is_named_and_left_out_unless_it_is_listed(
     class Slow(Sdid):
         name = "slow"
 
-        def fit(self, panel, request):
-            time.sleep(0.2)
-            return super().fit(panel, request)
+    def fixed_times(design, entries, config, *, intervals, quick):
+        seconds = {"sdid": 1e-3, "did": 5e-4, "slow": 1.0}[entries[0].method.name]
+        return [], [seconds * (10 if intervals else 1)]
 
+    monkeypatch.setattr("panelweave.studies.default_methods.pilot", fixed_times)
+    clock = SimpleNamespace(perf_counter=lambda: 0.0)
+    monkeypatch.setattr("panelweave.studies.default_methods.time", clock)
     everything = type(registry).of
     few = {"slow": pw.register(Slow), "sdid": Sdid, "did": registry.of("method")["did"]}
     request.addfinalizer(lambda: registry.unregister(Slow))
