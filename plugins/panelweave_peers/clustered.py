@@ -12,6 +12,7 @@ from panelweave.toolkit import Flags, Floats, Index, counted, ratio, untreated_h
 from panelweave_peers import influence
 from panelweave_peers.regression import TREATMENT_REGRESSION, TWO_WAY_REGRESSION
 from panelweave_peers.small_samples import Leverage, totals, welch
+from panelweave_peers.weighted_sums import WeightedSums
 
 _FEW = 10
 # By a method's trait: how the units move its counterfactual.
@@ -72,8 +73,10 @@ class Clustered(pw.VarianceEstimator):
     def _infer(self, fit: pw.Fit, target: pw.Target) -> pw.Inference:
         panel, groups = fit.panel, _groups(fit.panel)
         form = next(trait for trait in _INFLUENCES if trait in _unstaged(fit.method).traits())
-        sums = influence.WeightedSums.of(panel, target.functional)
-        means, masses = ratio(*target.functional.sums(panel)), sums.masses
+        sums = WeightedSums.of(panel, target)
+        means, masses = np.full(len(target.mass), np.nan), sums.masses
+        means[sums.keys] = sums.total(sums.cells.weights * sums.cells.values)
+        means = ratio(means, target.mass)
         by_cohort = self.around == "cohort" if self.around else form == TWO_WAY_REGRESSION
         around_mean = sums.own_cells(means[sums.keys])
         own = sums.own_cells(None) if by_cohort else around_mean
@@ -87,7 +90,8 @@ class Clustered(pw.VarianceEstimator):
         rounding = 1e-14 * np.nanmax(np.abs(panel.y[panel.pattern.treated]))
 
         def reported(moves: Floats) -> Floats:
-            changes = _reported(target, means, sums.keys, totals(groups, moves))
+            by_cluster = moves if panel.clusters is None else totals(groups, moves)
+            changes = _reported(target, means, sums.keys, by_cluster)
             return np.where(np.linalg.norm(changes, axis=0) > rounding, changes, 0.0)
 
         deviations = reported(own + others)
