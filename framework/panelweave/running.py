@@ -6,6 +6,7 @@ from typing import Any
 
 from panelweave.config import Config
 from panelweave.core.panel import Panel
+from panelweave.core.progress import progress_bar
 from panelweave.data.reading import read_panel
 from panelweave.estimands.interface import request_for
 from panelweave.estimands.target import Target
@@ -16,6 +17,7 @@ from panelweave.report.headline import headline_targets
 from panelweave.result import Result
 
 
+@progress_bar("fit", None, True)
 def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
     """Fit the analysis that a config describes.
 
@@ -60,5 +62,5 @@ def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
         # Infer: the variance repeats the fit on placebos or resamples, or applies its formula.
         analysis = infer(fit, targets, variance).asked_for(len(estimands))
 
-    # Check: the diagnostics look at the fit, and all of it becomes the tables of a Result.
+    # Record: all of it becomes the tables of a Result, which runs each check when it is needed.
     return Result.of(parsed if data is None else parsed.without_path(), analysis)

@@ -16,6 +16,7 @@ from panelweave.core.parallel import stream as stream
 from panelweave.core.precision import p_text as p_text
 from panelweave.core.precision import precision as precision
 from panelweave.core.precision import span as span
+from panelweave.core.progress import with_progress as with_progress
 from panelweave.core.resample import Groups as Groups
 from panelweave.core.resample import Recounts as Recounts
 from panelweave.core.resample import Refits as Refits

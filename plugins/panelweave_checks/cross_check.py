@@ -80,11 +80,11 @@ def _compare(panel: pw.Panel, patch: pw.Patch) -> Disagreement | None:
     rows, donors = (_sample(panel, side, block.anchors) for side in (block.rows, block.donors))
     shares, start = panel.weights[rows], len(block.anchors)
     units, columns = np.append(rows, donors), np.append(block.anchors, block.columns)
-    y = panel.y[units[:, None], columns] - patch.explained(panel, units, columns)
+    y = panel.y[units][:, columns] - patch.explained(panel, units, columns)
     cells = patch.left[np.searchsorted(block.rows, rows)] @ patch.right[block.columns].T
     effects = y[: len(rows), start:] - cells
     # The treated may be back under control, and a donor treated, in some of these cells.
-    untreated = panel.pattern.arms[0][units[:, None], columns] == 0
+    untreated = panel.pattern.arms[0, units][:, columns] == 0
     filled = _filled(np.where(untreated, y, np.nan), len(rows), start)
     if filled is None or not shares.any() or np.isnan(effects).all():
         return None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, mean_unit_weights, ratio, root_mean_square
+from panelweave.toolkit import Flags, Floats, mean_unit_weights, ratio, rectangle, root_mean_square
 
 _CELLS_AT_ONCE = 500_000
 
@@ -76,13 +76,12 @@ def outside_range(fit: pw.Fit, patch: pw.Patch) -> Flags:
     block, outcomes = patch.block, (fit.counterfactual.panel or fit.panel).y
     if not len(block.donors):
         return np.zeros(len(block.rows), bool)
-    donors, treated = (
-        outcomes[rows[:, None], block.anchors] for rows in (block.donors, block.rows)
-    )
+    donors, treated = (rectangle(outcomes, at, block.anchors) for at in (block.donors, block.rows))
     if patch.unit_weights is None or patch.unit_weights.intercept is not None:
         # An intercept absorbs levels, so only the shapes of the paths need to overlap.
-        donors -= donors.mean(axis=1, keepdims=True)
-        treated -= treated.mean(axis=1, keepdims=True)
+        mean = np.full((len(block.anchors), 1), 1 / len(block.anchors))
+        donors -= donors @ mean
+        treated -= treated @ mean
     slack = 1e-9 * np.fmax.reduce(np.abs(treated), axis=None)
     outside = (treated > np.fmax.reduce(donors) + slack) | (
         treated < np.fmin.reduce(donors) - slack

@@ -35,7 +35,9 @@ def _donor_pools(sums: WeightedSums) -> list[tuple[pw.Patch, Floats, Floats]]:
             firsts.append((patch, omega))
     of_term, totals = np.array(pools), sums.by(cells.terms, len(pools), sums.modelled)
     places = of_term[cells.terms] * periods + cells.columns
-    weights = sums.by(places, len(firsts) * periods, sums.modelled).reshape(len(firsts), periods, -1)
+    weights = sums.by(places, len(firsts) * periods, sums.modelled).reshape(
+        len(firsts), periods, -1
+    )
     for number, own in enumerate(weights):
         own -= anchors[of_term == number].T @ totals[of_term == number]
     return [(*first, own) for first, own in zip(firsts, weights, strict=True)]

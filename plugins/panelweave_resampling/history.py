@@ -56,11 +56,6 @@ class History:
         return cls(outcomes, unit_changes(outcomes, controls), controls, panel)
 
     @functools.cached_property
-    def order(self) -> Index:
-        """The rows in an order that depends only on their data, to break ties."""
-        return content_order(self.panel)
-
-    @functools.cached_property
     def rounding(self) -> float:
         """A size below which a difference between outcomes means nothing."""
         size = max(abs(end.reduce(self.outcomes, None, initial=0.0)) for end in (np.fmin, np.fmax))
@@ -82,7 +77,9 @@ class History:
         noise clearly goes with level, as in counts and sales, they are the nearest in level, and
         the size is the level. Elsewhere levels play no part, and the size is zero.
         """
-        pool = self.order[np.isin(self.order, np.append(self.controls, rows))]
+        wanted, order = np.zeros(len(self.outcomes), bool), content_order(self.panel)
+        wanted[self.controls] = wanted[rows] = True
+        pool = order[wanted[order]]
         level, own = self.level(date), self.own_noise(date)
         seen = pool[np.isfinite(own[pool])]
         alike = np.full(len(level), np.median(own[seen]) if len(seen) else 0.0)
@@ -105,9 +102,10 @@ def rank_score(one: Floats, other: Floats) -> float:
     """Spearman's correlation, in standard errors from none."""
 
     def ranks(values: Floats) -> Floats:
-        ordered = np.sort(values)
-        twice = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
-        return twice - float(len(values))
+        twice, order = np.empty(len(values)), values.argsort()
+        ordered = values[order]
+        twice[order] = ordered.searchsorted(ordered) + ordered.searchsorted(ordered, "right")
+        return twice - len(values)
 
     one, other = ranks(one), ranks(other)
     spread = np.linalg.norm(one) * np.linalg.norm(other)

@@ -1,5 +1,7 @@
 """What the double difference reads of a block, in one fit or in many resamples."""
 
+from collections.abc import Iterable
+
 import attrs
 import numpy as np
 
@@ -27,6 +29,11 @@ class BlockData:
             rectangle(layer, block.donors, block.columns),
             rectangle(layer, block.rows, block.anchors),
         )
+
+    @classmethod
+    def sharing(cls, donors: Floats, treated: Floats, block: pw.Block) -> BlockData:
+        """From the `donors`' cells in the `periods_read` by this block and by others."""
+        return cls(columns_of(donors, block.anchors), columns_of(donors, block.columns), treated)
 
     def among(self, resamples: Index) -> BlockData:
         return BlockData(
@@ -64,6 +71,25 @@ class BlockData:
             weighted_sum(lambda_, self.treated.mT) - np.vecdot(lambda_, synthetic)[..., None]
         )
         return left, right
+
+
+def by_donors(blocks: Iterable[pw.Block]) -> list[list[pw.Block]]:
+    """The blocks, in groups that have the same donors."""
+    groups: dict[bytes, list[pw.Block]] = {}
+    for block in blocks:
+        groups.setdefault(block.donors.tobytes(), []).append(block)
+    return list(groups.values())
+
+
+def periods_read(blocks: list[pw.Block]) -> Index:
+    """All periods up to the last that one of the blocks reads."""
+    return np.arange(max(max(block.columns[-1], block.anchors[-1]) for block in blocks) + 1)
+
+
+def columns_of(cells: Floats, columns: Index) -> Floats:
+    """Some sorted columns, without a copy if they are adjacent."""
+    adjacent = columns[-1] - columns[0] + 1 == len(columns)
+    return cells[..., columns[0] : columns[-1] + 1] if adjacent else cells[..., columns]
 
 
 def weighted_sum(weights: Floats, rows: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index, Recounts, rectangle, scatters
-from panelweave_sdid.block_data import BlockData
+from panelweave_sdid.block_data import BlockData, columns_of, periods_read
 
 
 @attrs.frozen(eq=False)
@@ -42,13 +42,12 @@ class DonorPool:
         """What a block reads of the outcomes or of a covariate."""
         donors = self._outcomes if layer is self.outcomes else self._gathered(layer)
         treated = self.recounts.cells(layer, block.rows, block.anchors)
-        return BlockData(_columns(donors, block.anchors), _columns(donors, block.columns), treated)
+        return BlockData.sharing(donors, treated, block)
 
     def _gathered(self, layer: Floats) -> Floats:
         """The donors' (n, t) or (B, n, t) cells, up to the last period that a block reads."""
-        end = max(max(block.columns[-1], block.anchors[-1]) for block in self.blocks) + 1
         gather = rectangle if self.in_place else self.recounts.cells
-        return gather(layer, self.donors, np.arange(end))
+        return gather(layer, self.donors, periods_read(self.blocks))
 
     @functools.cached_property
     def _outcomes(self) -> Floats:
@@ -70,24 +69,21 @@ class DonorPool:
         """The `scatter` of the block's unit and time problems, if they have intercepts."""
         if self._scatter is None:
             return None
-        before = rectangle(self._scatter, block.anchors, block.anchors)
+        before = columns_of(columns_of(self._scatter, block.anchors).mT, block.anchors).mT
         later = self._scatter[:, block.columns].mean(axis=1)
+        levels = np.full(len(block.anchors), 1 / len(block.anchors)) @ before
         return (
-            _shifted_scatter(before, before.mean(axis=1), before.mean(axis=(1, 2))),
+            _shifted_scatter(before, levels, levels.mean(axis=1)),
             _shifted_scatter(before, later[:, block.anchors], later[:, block.columns].mean(axis=1)),
         )
-
-
-def _columns(cells: Floats, columns: Index) -> Floats:
-    """Some sorted columns, without a copy if they are adjacent."""
-    adjacent = columns[-1] - columns[0] + 1 == len(columns)
-    return cells[..., columns[0] : columns[-1] + 1] if adjacent else cells[..., columns]
 
 
 def _shifted_scatter(scatter: Floats, products: Floats, square: Floats) -> Floats:
     """The scatter of columns less another, given its (B, m) products with them and (B,) square."""
     shifts = products - square[:, None] / 2
-    return scatter - shifts[:, None] - shifts[:, :, None]
+    shifted = scatter - shifts[:, None]
+    shifted -= shifts[:, :, None]
+    return shifted
 
 
 def missing_a_cohort(pattern: pw.Pattern, counts: Floats) -> Flags:

@@ -8,10 +8,10 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Floats, Index, Recounts, Refits, rectangle
+from panelweave.toolkit import Floats, Index, Recounts, Refits, rectangle, with_progress
 from panelweave_sdid import reporting
 from panelweave_sdid.batched_refits import BatchedRefits
-from panelweave_sdid.block_data import BlockData, treated_shares
+from panelweave_sdid.block_data import BlockData, by_donors, periods_read, treated_shares
 from panelweave_sdid.donor_pool import DonorPool, missing_a_cohort
 from panelweave_sdid.joint import fit_jointly
 
@@ -135,20 +135,16 @@ class Sdid(pw.Method):
         reduction = self.reducer(panel.pattern)
         if request.original is None:
             self._require_history(panel, reduction)
-        patches, converged, searches_converged = [], True, True
-        for block in reduction.blocks:
-            first = request.original.counterpart(block) if request.original else None
-            tuning = first.state if first else self._tune(panel, block)
-            weigh = functools.partial(self._weigh, panel, block, tuning, first)
-            if self.adjust == "joint":
-                batched = request.original is not None and pw.MethodTrait.BATCHED in self.traits()
-                patch, settled = fit_jointly(panel, block, self.intercept, weigh, batched=batched)
+        fitted, searches_converged = {}, True
+        for blocks in with_progress(by_donors(reduction.blocks), "pools of donors"):
+            donors = rectangle(panel.y, blocks[0].donors, periods_read(blocks))
+            for block in blocks:
+                fitted[block], settled = self._fit_block(panel, block, donors, request.original)
                 searches_converged &= settled
-            else:
-                patch = weigh(BlockData.of(panel.y, block))
-            converged &= all(weights.converged for _, weights in reporting.both_weights(patch))
-            patches.append(patch)
-        converged &= searches_converged
+        patches = [fitted[block] for block in reduction.blocks]
+        converged = searches_converged and all(
+            weights.converged for patch in patches for _, weights in reporting.both_weights(patch)
+        )
         if request.original is not None:
             return pw.Counterfactual(tuple(patches), converged=converged)
         notes = (*reduction.messages(panel.pattern), *reporting.warnings(panel, patches))
@@ -156,6 +152,19 @@ class Sdid(pw.Method):
             notes += (_JOINT_NOT_CONVERGED,)
         tables = tuple(reporting.tables(panel, patches)) if request.diagnose else ()
         return pw.Counterfactual(tuple(patches), notes=notes, tables=tables, converged=converged)
+
+    def _fit_block(
+        self, panel: pw.Panel, block: pw.Block, donors: Floats, original: pw.Counterfactual | None
+    ) -> tuple[pw.Patch, bool]:
+        """The patch, from the donors' outcomes, and whether any joint search converged."""
+        first = original.counterpart(block) if original else None
+        tuning = first.state if first else self._tune(panel, block)
+        weigh = functools.partial(self._weigh, panel, block, tuning, first)
+        if self.adjust == "joint":
+            batched = original is not None and pw.MethodTrait.BATCHED in self.traits()
+            return fit_jointly(panel, block, self.intercept, weigh, batched=batched)
+        treated = rectangle(panel.y, block.rows, block.anchors)
+        return weigh(BlockData.sharing(donors, treated, block)), True
 
     def fit_together(
         self, panel: pw.Panel, original: pw.Counterfactual, recounts: Recounts
@@ -171,15 +180,10 @@ class Sdid(pw.Method):
             if pw.ReducerTrait.BY_PATH not in traits or other_blocks.all():
                 return None
             recounts = attrs.evolve(recounts, counts=recounts.counts + other_blocks[:, None])
-        sharing: dict[bytes, list[pw.Patch]] = {}
-        for patch in original.patches:
-            sharing.setdefault(patch.block.donors.tobytes(), []).append(patch)
-        refits = {}
-        for patches in sharing.values():
-            pool = DonorPool.of(
-                panel, recounts, [patch.block for patch in patches], self.unit_weights
-            )
-            for patch in patches:
+        patches, refits = {patch.block: patch for patch in original.patches}, {}
+        for blocks in by_donors(patches):
+            pool = DonorPool.of(panel, recounts, blocks, self.unit_weights)
+            for patch in (patches[block] for block in blocks):
                 pose = functools.partial(self.problems, panel, patch.block, patch.state, patch)
                 batch = BatchedRefits(panel, patch, pool, pose, learners)
                 refits[patch] = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
@@ -10,6 +11,8 @@ from panelweave.core.panel import Panel, Pattern
 from panelweave.numerics.arrays import Flags, Floats, Index, rectangle
 from panelweave.numerics.stacks import recounted_grams
 
+_ORDERS: WeakKeyDictionary[Panel, Index] = WeakKeyDictionary()
+
 
 def content_order(panel: Panel) -> Index:
     """Rows sorted by their data.
@@ -17,7 +20,12 @@ def content_order(panel: Panel) -> Index:
     The leading key looks only at changes before anyone is treated, so the order also survives
     added unit and period effects, a positive scale, and any treatment effect.
     """
+    if panel not in _ORDERS:
+        _ORDERS[panel] = _sorted_by_content(panel)
+    return _ORDERS[panel].copy()
 
+
+def _sorted_by_content(panel: Panel) -> Index:
     def score(columns: Floats) -> Floats:
         probe = np.cos(np.arange(columns.shape[1]))
         probe -= probe.mean()
@@ -28,7 +36,7 @@ def content_order(panel: Panel) -> Index:
 
     pattern = panel.pattern
     history = panel.y[:, : max(int(pattern.adoption.min()), 1)]
-    level = np.nan_to_num(panel.y[:, 0])
+    level = panel.y[:, 0] if panel.complete else np.nan_to_num(panel.y[:, 0])
     return np.lexsort((panel.weights, level, score(panel.y), score(history), pattern.adoption))
 
 
@@ -109,14 +117,14 @@ class Resample:
 
     def among(self, rows: Index) -> Resample:
         """The resample of the panel of some sorted rows, which include all that may be actors."""
-        kept = np.isin(self.parts(), rows)
-        places = np.searchsorted(rows, self.rows[kept])
+        parts = self.parts()
+        kept = rows.take(rows.searchsorted(parts), mode="clip") == parts
+        places = rows.searchsorted(self.rows[kept])
         if self.actors is None or self.roles is None:
             return Resample(places)
         on = kept[self.actors]
-        return Resample(
-            places, kept.cumsum()[self.actors[on]] - 1, np.searchsorted(rows, self.roles[on])
-        )
+        actors = kept.cumsum()[self.actors[on]] - 1
+        return Resample(places, actors, rows.searchsorted(self.roles[on]))
 
     def parts(self) -> Index:
         """The row of the panel whose treatment each row has."""
@@ -175,15 +183,20 @@ class Recounts:
     @classmethod
     def of(cls, resamples: Sequence[Resample], units: int) -> Recounts | None:
         """None if a role has two actors, which this layout cannot hold."""
-        counts = np.array([np.bincount(drawn.rows, minlength=units) for drawn in resamples], float)
+        counts = np.empty((len(resamples), units))
+        for number, drawn in enumerate(resamples):
+            # Placebos all have the same rows.
+            repeats = number and drawn.rows is resamples[number - 1].rows
+            counts[number] = counts[number - 1] if repeats else np.bincount(drawn.rows, None, units)
         sources = np.tile(np.arange(units), (len(resamples), 1))
-        casts = [
-            (np.full(len(drawn.roles), number), drawn.rows[drawn.actors], drawn.roles)
+        casts = {
+            number: (drawn.rows[drawn.actors], drawn.roles)
             for number, drawn in enumerate(resamples)
             if drawn.actors is not None and drawn.roles is not None
-        ]
+        }
         if casts:
-            numbers, actors, roles = map(np.concatenate, zip(*casts, strict=True))
+            numbers = np.repeat(list(casts), [len(roles) for _, roles in casts.values()])
+            actors, roles = map(np.concatenate, zip(*casts.values(), strict=True))
             total, sources[numbers, roles] = counts.sum(), actors
             counts[numbers, actors], counts[numbers, roles] = 0.0, 1.0
             if counts.sum() != total:

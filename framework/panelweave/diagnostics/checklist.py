@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Self, get_args
 
 import attrs
@@ -9,6 +10,7 @@ import attrs
 from panelweave.core.errors import PanelweaveError
 from panelweave.core.notes import Note
 from panelweave.core.parallel import single_threaded
+from panelweave.core.progress import progress_bar
 from panelweave.diagnostics.interface import Diagnosis, Diagnostic, Occasion
 from panelweave.diagnostics.refits import Refitter
 from panelweave.parts.catalogue import needs_options
@@ -34,6 +36,7 @@ class Checklist:
     parts: list[type[Diagnostic]]
     named: dict[str, Diagnostic]
     taken: Collection[str]
+    _answers: dict[tuple[type[Diagnostic], bool], Diagnosis | None] = attrs.field(factory=dict)
 
     @classmethod
     def of(
@@ -54,7 +57,7 @@ class Checklist:
     def run(self, diagnostic: Diagnostic, *, quick: bool = False) -> Diagnosis:
         """One diagnostic's answer. Its refusals and faults are raised."""
         compute = functools.partial(diagnostic, attrs.evolve(self.refits, quick=quick))
-        with single_threaded():
+        with single_threaded(), self._reporting(diagnostic.name):
             return self.refits.cached((type(diagnostic), repr(diagnostic), quick), compute)
 
     def diagnoses(
@@ -67,14 +70,20 @@ class Checklist:
         due = _OCCASIONS[: _OCCASIONS.index(occasion) + 1]
         if any(diagnostic.thorough for diagnostic in self.named.values()):
             quick, due = False, (*due, "summary")
-        answers = {}
+        attempts = {}
         for part in self.parts:
             wanted = table is None or table in part.captions or table.startswith(part.name)
             if wanted and ((named := self.named.get(part.name)) or part.runs in due):
                 brief = not named and (quick or part.runs != "summary")
-                attempt = functools.partial(self._attempt, part, named, brief)
-                answers[part.name] = self.refits.cached((part, "due", repr(named), brief), attempt)
-        return {name: diagnosis for name, diagnosis in answers.items() if diagnosis}
+                attempts[part, brief] = named
+        if pending := [key for key in attempts if key not in self._answers]:
+            with self._reporting("checks"):
+                for part, brief in pending:
+                    self._answers[part, brief] = self._attempt(part, attempts[part, brief], brief)
+        return {key[0].name: answer for key in attempts if (answer := self._answers[key])}
+
+    def _reporting(self, title: str) -> AbstractContextManager[object]:
+        return progress_bar(title, None, self.refits.fit.progress)
 
     def _attempt(
         self, part: type[Diagnostic], named: Diagnostic | None, quick: bool

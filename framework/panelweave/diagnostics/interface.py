@@ -68,7 +68,7 @@ class Diagnosis:
     tables
         By name, DataFrames or mappings of columns. The first is the main one, `table`.
     notes
-        Warnings. They join the result's if the diagnostic runs with the fit.
+        Warnings. They join the result's if the diagnostic's `runs` is "fit".
     headline
         One short sentence to print next to the estimate, if this changes how to read it.
 
@@ -99,7 +99,7 @@ class Diagnostic(Component):
     Every registered diagnostic that `applies` runs without being asked for, on the occasion that
     `runs` names and on every later one:
 
-    - "fit": with every fit, so that its notes are warnings. It has to be cheap.
+    - "fit": when the warnings are first read, which its notes join. It has to be cheap.
     - "summary": when the result is first printed, or `trust()` is called.
     - "report": for the report and the saved file.
     - "request": only through `Result.diagnose`, or if the config's `diagnostics` names it.

@@ -184,7 +184,7 @@ class Refitter:
         fit, method = self.fit, self.method
         if method.missing == "error":
             method = method.model_copy(update={"missing": "drop"})
-        settings: dict[str, Any] = {"level": fit.level, "seed": fit.seed, "jobs": fit.jobs}
+        settings = {key: getattr(fit, key) for key in ("level", "seed", "jobs", "progress")}
         other = analyse(
             panel, method, [estimand], variance or self.auto, diagnose=False, **settings
         )

@@ -84,4 +84,8 @@ def _base_rows(target: Target) -> Flags:
         elsewhere = np.where(term.columns[None] == base(term.patch), 0.0, 1.0)
         return np.where(term.collapse(elsewhere) == 0, 0.0, term.mass())
 
-    return zero & (target.functional.by_key(mass_elsewhere)[target.keys] == 0)
+    in_doubt = np.zeros(target.functional.size, bool)
+    in_doubt[target.keys[zero]] = True
+    terms = tuple(term for term in target.functional.terms if in_doubt[term.keys].any())
+    elsewhere = attrs.evolve(target.functional, terms=terms).by_key(mass_elsewhere)
+    return zero & (elsewhere[target.keys] == 0)

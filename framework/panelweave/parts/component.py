@@ -149,8 +149,7 @@ class Options(pydantic.BaseModel, metaclass=_Refusing):
     @classmethod
     def slots(cls) -> dict[str, type[Component]]:
         """The options that take a part or a list of parts, each with its interface."""
-        interfaces = {key: _interface(field) for key, field in cls.model_fields.items()}
-        return {key: interface for key, interface in interfaces.items() if interface}
+        return dict(_slots(cls))
 
     @classmethod
     def takes_list(cls, key: str) -> bool:
@@ -240,7 +239,12 @@ def _without_none(annotation: Any) -> Any:
     return typing.get_args(annotation)[0] if is_annotated else annotation
 
 
-@functools.lru_cache(maxsize=2048)
+@functools.lru_cache(maxsize=512)
+def _slots(options: type[Options]) -> Mapping[str, type[Component]]:
+    interfaces = {key: _interface(field) for key, field in options.model_fields.items()}
+    return {key: interface for key, interface in interfaces.items() if interface}
+
+
 def _interface(field: FieldInfo) -> type[Component] | None:
     annotation = _without_none(field.annotation)
     if typing.get_origin(annotation) in (tuple, list):
@@ -249,6 +253,8 @@ def _interface(field: FieldInfo) -> type[Component] | None:
 
 
 def _plain(value: Any) -> Any:
+    if value is None or type(value) in (bool, int, str):
+        return value
     if isinstance(value, Options):
         return value.to_config()
     if isinstance(value, list | tuple):

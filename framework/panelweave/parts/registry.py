@@ -148,11 +148,9 @@ class Registry:
     def of(self, kind: str) -> dict[str, type[Any]]:
         """The classes of one kind whose names are not in dispute."""
         self._load()
-        return {
-            name: claims[0].part
-            for (own_kind, name), claims in sorted(self._entries.items())
-            if own_kind == kind and len(claims) == 1
-        }
+        names = sorted([name for own_kind, name in self._entries if own_kind == kind])
+        claims = {name: self._entries[kind, name] for name in names}
+        return {name: own[0].part for name, own in claims.items() if len(own) == 1}
 
     def find(self, kind: str, name: str) -> type[Any]:
         self._load()

@@ -7,7 +7,6 @@ from typing import Any
 from panelweave.core.memory import within_memory
 from panelweave.core.panel import Panel
 from panelweave.core.parallel import single_threaded
-from panelweave.core.progress import progress_bar
 from panelweave.estimands.interface import Estimand, request_for
 from panelweave.estimands.target import Target
 from panelweave.methods.interface import Method
@@ -40,8 +39,7 @@ def fitting(panel: Panel) -> Iterator[None]:
 
 def first_fit(method: Method, panel: Panel, request: Request, **settings: Any) -> Fit:
     """Call the method, which projects out covariates, fills holes, fits and forecasts."""
-    with progress_bar("fit", None, settings.get("progress", False)):
-        return Fit(method, panel, request, method(panel, request), **settings)
+    return Fit(method, panel, request, method(panel, request), **settings)
 
 
 def analyse(

@@ -31,13 +31,18 @@ def resolved_config(config: Config, analysis: Analysis) -> dict[str, Any]:
     return table
 
 
+def _mean_effect(analysis: Analysis) -> float:
+    fit, att = analysis.fit, Att()
+    known = (t for part in (analysis, *analysis.extras) for t in part.targets if t.estimand == att)
+    return float((next(known, None) or Target.of(att, fit.panel, fit.counterfactual)).estimates[0])
+
+
 def about(analysis: Analysis, own_tables: list[str]) -> dict[str, Any]:
     """`Result.about`. `own_tables` are the names of the method's and the variances' tables."""
     fit, pattern = analysis.fit, analysis.fit.panel.pattern
     estimands = [target.estimand for target in analysis.targets]
     inferences = dict(zip((part.name for part in estimands), analysis.inferences, strict=True))
     parts = [part for top in (fit.method, *analysis.variances, *estimands) for part in top.parts()]
-    overall = Target.of(Att(), fit.panel, fit.counterfactual) if fit.request.effects else None
     donors = np.concatenate([patch.block.donors for patch in fit.counterfactual])
     return {
         "method": fit.method.name,
@@ -54,7 +59,7 @@ def about(analysis: Analysis, own_tables: list[str]) -> dict[str, Any]:
         "periods": pattern.periods,
         "level": fit.level,
         "alternative": fit.alternative,
-        "att": None if overall is None else float(overall.estimates[0]),
+        "att": _mean_effect(analysis) if fit.request.effects else None,
         "forecasts_only": not (fit.request.effects or fit.request.arms),
         "estimands": [attrs.asdict(estimand.describe()) for estimand in estimands],
         "inference": {name: inference.how for name, inference in inferences.items()},

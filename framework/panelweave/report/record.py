@@ -74,7 +74,8 @@ class Record:
         warnings += map(Note.of, analysis.warnings())
         refits = Refitter.of(analysis, config.variance, config.format)
         checklist = Checklist.of(refits, config.diagnostics, {*tables, *own, "overall", "trust"})
-        checklist.diagnoses("fit")
+        if config.diagnostics:
+            checklist.diagnoses("fit")
         parts = (part for top in (fit.method, *analysis.variances) for part in top.parts())
         return cls(
             resolved_config(config, analysis),

@@ -127,7 +127,7 @@ class VarianceEstimator(Component):
 
     def refusal(self, method: Method, panel: Panel, estimand: Estimand) -> str | None:
         """The first unmet declared need, or else the objection."""
-        if isinstance(method, WeightedSum) and not self.serves_directly(method):
+        if not self.serves_directly(method) and isinstance(method, WeightedSum):
             reasons = (self.refusal(summand, panel, estimand) for summand in method.summands())
             return next(filter(None, reasons), None)
         for trait, phrase in self.needs.items():
@@ -139,11 +139,11 @@ class VarianceEstimator(Component):
 
     def serves_directly(self, method: Method) -> bool:
         """Whether the method itself offers all that this `needs`."""
-        return self.needs.keys() <= method.traits()
+        return not self.needs or self.needs.keys() <= method.traits()
 
     def infer_for(self, fit: Fit, targets: Sequence[Target]) -> list[Inference]:
         """`infer`, through the method's summands if only they meet this variance's needs."""
-        if isinstance(fit.method, WeightedSum) and not self.serves_directly(fit.method):
+        if not self.serves_directly(fit.method) and isinstance(fit.method, WeightedSum):
             return fit.method.infer_from_summands(self, fit, targets)
         return self.infer(fit, targets)
 

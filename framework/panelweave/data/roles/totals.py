@@ -48,25 +48,28 @@ def total_notes(values: Floats, units: Names, treated: Flags, donors: Flags) -> 
 
 def _totals(values: Floats) -> Iterator[tuple[int, Flags, str]]:
     """Each row that is the sum or mean of others, with those members."""
-    seen = ~np.isnan(values)
-    complete = seen[seen.any(axis=1)].all(axis=0)
-    usable = complete if complete.sum() >= _FEWEST_PERIODS else seen.any(axis=0)
-    series = np.nan_to_num(values[:, usable])
+    series = values
+    if not (seen := ~np.isnan(values)).all():
+        complete = seen[seen.any(axis=1)].all(axis=0)
+        usable = complete if complete.sum() >= _FEWEST_PERIODS else seen.any(axis=0)
+        series = np.nan_to_num(values[:, usable])
     count, periods = series.shape
     if count < 4 or periods < _FEWEST_PERIODS:
         return
     whole, rows = series.sum(axis=0), np.arange(count)
     # In data that is exactly additive or proportional, sums and means match by coincidence.
     gaps = series - whole / count
-    noise = gaps - gaps.mean(axis=1, keepdims=True)
-    sizes = series.mean(axis=1)
-    proportional = np.outer(sizes, whole / (whole.mean() or 1))
-    if min(noise.std(), (series - proportional).std()) <= 1e-9 * abs(series).max():
+    sizes = series @ np.full(periods, 1 / periods)
+    noise = gaps - (sizes - sizes.mean())[:, None]
+    spreads = np.sqrt(np.vecdot(noise, noise) / periods)
+    beyond_proportion = series - np.outer(sizes, whole / (whole.mean() or 1))
+    least = min(np.linalg.norm(noise), np.linalg.norm(beyond_proportion)) / series.size**0.5
+    if least <= 1e-9 * max(series.max(), -series.min()):
         return
     distances = abs(gaps).max(axis=1)
     nearest = int(distances.argmin())
-    close = min(_last_digit(series[nearest]), 0.2 * np.median(noise.std(axis=1)))
-    if distances[nearest] < close and np.ptp(series[nearest]) > 0:
+    close = distances[nearest] < 0.2 * np.median(spreads) and np.ptp(series[nearest]) > 0
+    if close and distances[nearest] < _last_digit(series[nearest]):
         yield nearest, rows != nearest, "the mean"
     if series.min() < 0 or series[largest := int(sizes.argmax())].min() <= 0:
         return
@@ -103,7 +106,8 @@ def _subtotals(series: Floats, candidates: list[int]) -> Iterator[tuple[int, Fla
             weights = nnls(series[pool].T / scale, total, maxiter=30 * len(pool))[0] / scale
         except RuntimeError:  # no convergence, so no sum was shown
             continue
-        members = np.isin(np.arange(len(series)), pool[weights > 0.5])
+        members = np.zeros(len(series), bool)
+        members[pool] = weights > 0.5
         remainder = total - series[members].sum(axis=0)
         rounding = min(0.01 * np.diff(total).std(), 1e-3 * total.mean())
         if members.sum() > 1 and np.sqrt(np.mean(remainder**2)) < rounding:

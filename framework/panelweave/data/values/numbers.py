@@ -110,7 +110,7 @@ def _missing_codes(spec: DataConfig) -> list[float]:
 
 def widened(column: Series, spec: DataConfig) -> Floats:
     """A numeric column in 64 bits. A code of `na_values` that was rounded to fit is restored."""
-    values: Floats = np.asarray(column.astype(float), np.float64)
+    values: Floats = np.asarray(column if column.dtype == float else column.astype(float), float)
     if (kind := stored_type(column)).kind == "f" and kind.itemsize < 8:
         for code in _missing_codes(spec):
             with np.errstate(over="ignore"):
