@@ -8,10 +8,17 @@ import numpy as np
 
 import panelweave as pw
 from panelweave.toolkit import Flags, Floats, Index
+from panelweave_peers.hole_sweeps import HoleSweeps, fixed_point
 from panelweave_peers.regression import TwoWayRegression, connected_periods, usable_cells
 
-_MOST_SWEEPS = 1000
 TOLERANCE = 1e-6
+_FAINT = 1e-3
+
+
+def is_plain_svd(subspace: pw.SubspaceEstimator) -> bool:
+    """Whether the subspace of a complete matrix is its truncated SVD."""
+    truncates = pw.SubspaceTrait.TRUNCATES in subspace.traits()
+    return truncates and subspace.keeps_shortcut("offers", "estimate")
 
 
 @attrs.frozen(eq=False)
@@ -102,20 +109,30 @@ class ControlPanel:
         self, first: pw.Subspace, remainder: Floats, tolerance: float
     ) -> tuple[pw.Subspace, bool]:
         """The subspace once a sweep hardly moves what it decomposes, and whether that happened."""
+        if self._sweeps_holes_alone(first):
+            sweeps = HoleSweeps.of(remainder, self.seen, self.regression.effects, first.rank)
+            start = np.zeros(len(sweeps.rows))
+            holes, converged = fixed_point(sweeps.sweep, start, tolerance, metric=sweeps.metric)
+            return self._decompose(sweeps.centred(holes), first.rank), converged
+        subspace = first
+
+        def sweep(matrix: Floats) -> Floats:
+            nonlocal subspace
+            if matrix is not remainder:
+                subspace = self._decompose(matrix, first.rank)
+            return self._remainder(subspace)
+
         # A subspace that fits the holes itself has no slow filling to hurry along.
         fills = pw.SubspaceTrait.HOLES not in self.subspace.traits()
-        subspace, last, run = first, remainder, 0
-        for _ in range(_MOST_SWEEPS):
-            updated = self._remainder(subspace)
-            step, progress = updated - remainder, updated - last
-            if np.vdot(step, step) <= tolerance**2:
-                return subspace, True
-            # Plain sweeps creep, so run ahead of them for as long as they keep a direction.
-            run = run + 1 if fills and np.vdot(step, progress) > 0 else 0
-            progress *= run / (run + 3)
-            last, remainder = updated, np.add(progress, updated, out=progress)
-            subspace = self._decompose(remainder, first.rank)
-        return subspace, False
+        converged = fixed_point(sweep, remainder, tolerance, run_ahead=fills)[1]
+        return subspace, converged
+
+    def _sweeps_holes_alone(self, first: pw.Subspace) -> bool:
+        """Whether `HoleSweeps` takes the same steps. Its Gram matrix would blur a faint factor."""
+        plain = is_plain_svd(self.subspace) and pw.SubspaceTrait.HOLES not in self.subspace.traits()
+        clear = first.values[-1] > _FAINT * first.values[0]
+        tall = self.seen.shape[0] >= self.seen.shape[1]
+        return plain and clear and tall and not len(self.regression.covariates)
 
     def _remainder(self, subspace: pw.Subspace) -> Floats:
         """The low-rank part L plus the residuals of the outcomes less L, centred both ways.

@@ -18,30 +18,31 @@ TREATMENT_REGRESSION = "treatment_regression"
 class FixedEffects:
     """The normal equations of unit and period effects, for (N, T) cells with `weights`.
 
-    A cell of weight zero is not seen. The longer side is eliminated, so `inverse` is as wide as
-    the shorter one.
+    A cell of weight zero is not seen. The longer side, whose weights sum to `totals`, is
+    eliminated, so `inverse` is as wide as the shorter one.
     """
 
     weights: Floats
+    totals: Floats
     inverse: Floats
 
     @classmethod
     def on(cls, cells: Flags | Floats) -> Self:
         weights = cells / (float(cells.max()) or 1.0)
         tall = weights if len(weights) >= weights.shape[1] else weights.T
-        system = np.diag(tall.sum(axis=0)) - (tall.T / row_totals(tall)) @ tall
+        totals = row_totals(tall)
+        system = np.diag(tall.sum(axis=0)) - (tall.T / totals) @ tall
         values, vectors = np.linalg.eigh(system)
         live = values > 1e-11 * len(tall)
-        return cls(weights, vectors[:, live] / values[live] @ vectors[:, live].T)
+        return cls(weights, totals, vectors[:, live] / values[live] @ vectors[:, live].T)
 
     def solve(self, by_unit: Floats, by_period: Floats) -> tuple[Floats, Floats]:
         """(k, N) and (k, T) effects, from k variables' totals by unit and by period."""
         more_units = len(self.weights) >= self.weights.shape[1]
         tall = self.weights if more_units else self.weights.T
         long, short = (by_unit, by_period) if more_units else (by_period, by_unit)
-        counts = row_totals(tall)
-        second = (short - long / counts @ tall) @ self.inverse
-        first = (long - second @ tall.T) / counts
+        second = (short - long / self.totals @ tall) @ self.inverse
+        first = (long - second @ tall.T) / self.totals
         return (first, second) if more_units else (second, first)
 
     def fit(self, values: Floats) -> tuple[Floats, Floats]:

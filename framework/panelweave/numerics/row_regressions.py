@@ -47,12 +47,16 @@ def regress_together(
     weighted = regressors if copies is None else regressors * copies[:, None]
     width = regressors.shape[1]
     # The Gram matrices are kept as the rows of their upper triangles, end to end.
-    products = [weighted[:, [row]] * regressors[:, row:] for row in range(width)]
+    starts = np.cumsum([0, *range(width, 0, -1)]).tolist()
+    spans = [slice(start, stop) for start, stop in itertools.pairwise(starts)]
+    count, _, length = weighted.shape
+    products = np.empty((count, starts[-1] + width * (offsets is not None), length))
+    for row, span in enumerate(spans):
+        np.multiply(weighted[:, row, None], regressors[:, row:], out=products[:, span])
     if offsets is not None:
-        products.append(weighted * offsets[:, None])
-    sums = _row_products(np.concatenate(products, axis=1), seen)
-    starts = np.cumsum([0, *range(width, 0, -1)])
-    triangle = [sums[:, start:stop] for start, stop in itertools.pairwise(starts)]
+        np.multiply(weighted, offsets[:, None], out=products[:, starts[-1] :])
+    sums = _row_products(products, seen)
+    triangle = [sums[:, span] for span in spans]
     # The floor gives rows with too few cells the smallest solution instead of an error.
     ridges = (shrinkage + 1e-13) * np.vecdot(weighted, regressors) + 1e-300
     for row, ridge in zip(triangle, ridges.T, strict=True):
@@ -82,6 +86,6 @@ def _eliminate(triangle: list[Floats], sides: Floats) -> Floats:
             later -= multiples[:, step : step + 1] * row[:, step + 1 :]
         sides[:, place + 1 :] -= multiples * sides[:, place : place + 1]
     for place, row in reversed(list(enumerate(triangle))):
-        sides[:, place] -= (row[:, 1:] * sides[:, place + 1 :]).sum(axis=1)
+        sides[:, place] -= np.einsum("bqn,bqn->bn", row[:, 1:], sides[:, place + 1 :])
         sides[:, place] /= row[:, 0]
     return sides
