@@ -1,5 +1,7 @@
 """Blocks around each spell of treatment, for any pattern of treatment and holes."""
 
+import functools
+import operator
 import zlib
 from collections.abc import Iterator
 
@@ -36,13 +38,14 @@ class AnyPattern(pw.MaskReducer):
         usable = ~treated & ~lingering
         if pattern.observed is not None:
             usable &= pattern.observed
+        # Sets of donors are intersected many times over, which is quickest as bits of an integer.
+        packed = np.packbits(usable.T & pattern.eligible, axis=1, bitorder="little")
+        by_period = [int.from_bytes(bits.tobytes(), "little") for bits in packed]
         blocks, unidentified = [], []
         for rows in _same_paths(pattern.treated, treated, usable):
             for spell in _spells(treated[rows[0]]):
-                for columns in _pieces(spell, usable[pattern.eligible]):
-                    donors, anchors = _donors_and_anchors(
-                        rows[0], columns, usable, pattern.eligible
-                    )
+                for columns in _pieces(spell, by_period):
+                    donors, anchors = _donors_and_anchors(rows[0], columns, usable, by_period)
                     if len(donors) and len(anchors):
                         variant = zlib.crc32(anchors.tobytes() + columns.tobytes())
                         blocks.append(pw.Block(rows, columns, donors, anchors, variant=variant))
@@ -76,42 +79,50 @@ def _spells(treated: Flags) -> list[Index]:
     return np.split(columns, (np.diff(columns) > 1).nonzero()[0] + 1)
 
 
-def _pieces(columns: Index, usable: Flags) -> Iterator[Index]:
+def _throughout(columns: Index, donors: list[int]) -> int:
+    """The donors that all of some periods have, from those of each period."""
+    return functools.reduce(operator.and_, (donors[column] for column in columns.tolist()))
+
+
+def _pieces(columns: Index, donors: list[int]) -> Iterator[Index]:
     """A spell, halved until each piece keeps most of the donors that its periods have alone."""
-    cells = usable[:, columns]
-    by_period = cells.sum(axis=0)
-    kept = cells.all(axis=1).sum() >= max(_DONORS_KEPT * by_period.min(), 1)
-    if kept or len(columns) == 1 or not by_period.any():
+    counts = [donors[column].bit_count() for column in columns.tolist()]
+    kept = _throughout(columns, donors).bit_count() >= max(_DONORS_KEPT * min(counts), 1)
+    if kept or len(columns) == 1 or not any(counts):
         yield columns
     else:
         for half in np.array_split(columns, 2):
-            yield from _pieces(half, usable)
+            yield from _pieces(half, donors)
 
 
 def _donors_and_anchors(
-    row: int, columns: Index, usable: Flags, eligible: Flags
+    row: int, columns: Index, usable: Flags, donors: list[int]
 ) -> tuple[Index, Index]:
     """A rectangle of usable cells with many donors and many anchors.
 
     A regression's error falls with both counts, so this seeks the least 1 / donors + 1 / anchors.
     Anchors join greedily: first the one that costs the fewest donors, and of those the nearest to
     the spell. Neither rule depends on the order of the units.
+
+    `donors` has each period's donors as the bits of an integer.
     """
-    donors = (usable[:, columns].all(axis=1) & eligible).nonzero()[0]
     candidates = usable[row].nonzero()[0]
     distances = np.maximum(columns[0] - candidates, candidates - columns[-1])
     candidates = candidates[np.argsort(distances, kind="stable")]
-    lacking = ~usable[np.ix_(donors, candidates)]
-    costs, kept = lacking.sum(axis=0), np.ones(len(donors), bool)
-    best, least_error = (donors[:0], candidates[:0]), np.inf
-    while kept.any():
-        if (free := costs == 0).any() and (error := 1 / kept.sum() + 1 / free.sum()) < least_error:
-            best, least_error = (donors[kept], np.sort(candidates[free])), error
-        if free.all():
+    kept, costly = _throughout(columns, donors), candidates.tolist()
+    best, least_error = (0, costly), np.inf
+    while count := kept.bit_count():
+        remaining = [(kept & donors[column]).bit_count() for column in costly]
+        costly = [column for column, left in zip(costly, remaining, strict=True) if left < count]
+        free = len(candidates) - len(costly)
+        if free and (error := 1 / count + 1 / free) < least_error:
+            best, least_error = (kept, costly), error
+        if not costly:
             break
-        dropped = kept & lacking[:, np.where(free, len(donors) + 1, costs).argmin()]
-        costs, kept = costs - lacking[dropped].sum(axis=0), kept & ~dropped
-    return best
+        remaining = [left for left in remaining if left < count]
+        kept &= donors[costly[remaining.index(max(remaining))]]
+    bits = np.frombuffer(best[0].to_bytes(len(usable) // 8 + 1, "little"), np.uint8)
+    return np.unpackbits(bits, bitorder="little").nonzero()[0], np.setdiff1d(candidates, best[1])
 
 
 SNN = pw.Preset(
