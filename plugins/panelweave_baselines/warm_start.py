@@ -62,11 +62,45 @@ class WarmStart:
         design = np.column_stack(
             [self.basis * np.sqrt(1 - self.shares), np.full(length, length**-0.5)]
         )
-        keys = [row.tobytes() for row in holes]
-        _, first, pattern_of = np.unique(keys, return_index=True, return_inverse=True)
-        grams = row_grams(1.0 - holes[first], design) + np.diag(np.append(self.shares, 0.0))
-        inverses = np.linalg.inv(grams)[pattern_of]
-        return lambda cells: (np.vecdot(inverses, (cells @ design)[:, None]) @ design.T)[holes]
+        ridge, counts = np.diag(np.append(self.shares, 0.0)), holes.sum(axis=1)
+        few = counts <= design.shape[1] / 2
+        by_holes = _solver_by_holes(holes[few], design, ridge)
+        by_factors = _solver_by_factors(holes[~few], design, ridge)
+        of_few = few.repeat(counts)
+
+        def predict(cells: Floats) -> Floats:
+            moments, fitted = cells @ design, np.empty(len(of_few))
+            fitted[of_few], fitted[~of_few] = by_holes(moments[few]), by_factors(moments[~few])
+            return fitted
+
+        return predict
+
+
+def _solver_by_factors(holes: Flags, design: Floats, ridge: Floats) -> Map:
+    """From the rows' (n, r) moments to their fit at the holes, with an r x r inverse for each."""
+    keys = [row.tobytes() for row in holes]
+    _, first, pattern_of = np.unique(keys, return_index=True, return_inverse=True)
+    inverses = np.linalg.inv(row_grams(1.0 - holes[first], design) + ridge)[pattern_of]
+    return lambda moments: (np.vecdot(inverses, moments[:, None]) @ design.T)[holes]
+
+
+def _solver_by_holes(holes: Flags, design: Floats, ridge: Floats) -> Map:
+    """The same by Woodbury's identity, with inverses only as wide as a row has holes."""
+    smoother = np.linalg.solve(design.T @ design + ridge, design.T)
+    columns, counts = holes.nonzero()[1], holes.sum(axis=1)
+    starts, groups = counts.cumsum() - counts, []
+    for count in np.unique(counts).tolist():
+        places = starts[counts == count, None] + np.arange(count)
+        leverages = design[columns[places]] @ smoother.T[columns[places]].mT
+        groups.append((places, np.linalg.inv(np.eye(count) - leverages)))
+
+    def solve(moments: Floats) -> Floats:
+        fitted: Floats = (moments @ smoother)[holes]
+        for places, inverses in groups:
+            fitted[places] = np.vecdot(inverses, fitted[places][:, None])
+        return fitted
+
+    return solve
 
 
 def _curvature(fit: NuclearNormFit, threshold: float) -> Map:
