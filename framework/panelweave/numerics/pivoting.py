@@ -9,7 +9,7 @@ import numpy as np
 
 from panelweave.numerics.arrays import Flags, Floats, Index
 from panelweave.numerics.spectral import numerical_rank, short_side, truncate
-from panelweave.numerics.stacks import padded, solve_definite, some, times
+from panelweave.numerics.stacks import padded, rows_at, solve_definite, some, times
 
 # Both are relative to the mean squared length of the points.
 TIE = 1e-10
@@ -21,21 +21,26 @@ class Grams:
     """B matrices `base[i, j] - shifts[i] - shifts[j]`, with `ridges` on the diagonal.
 
     `base` is (n, n) or (B, n, n), and the others (B, n). At most `rank` points are independent.
+    If it is `factored`, `base` holds the (n, m) points whose products it stands for.
     """
 
     base: Floats
     shifts: Floats
     ridges: Floats
     rank: int
+    factored: bool = False
 
     def sizes(self) -> Floats:
         """(B, 1): the mean squared length of the points."""
-        lengths = np.einsum("...ii->...i", self.base) - 2 * self.shifts + self.ridges
+        base = self.base
+        lengths = np.vecdot(base, base) if self.factored else np.einsum("...ii->...i", base)
+        lengths = lengths - 2 * self.shifts + self.ridges
         sizes: Floats = lengths.mean(axis=1, keepdims=True) + 1e-300
         return sizes
 
     def among(self, chosen: Index) -> Grams:
-        return Grams(some(self.base, chosen), self.shifts[chosen], self.ridges[chosen], self.rank)
+        own = some(self.base, chosen), self.shifts[chosen], self.ridges[chosen]
+        return Grams(*own, self.rank, self.factored)
 
     def raised(self, amounts: Floats) -> Grams:
         return attrs.evolve(self, shifts=self.shifts - amounts / 2)
@@ -43,6 +48,8 @@ class Grams:
     def slopes(self, weights: Floats) -> Floats:
         """(B, n): each matrix times its weights, less the ridge, which is zero off the support."""
         product = times(weights, self.base)
+        if self.factored:
+            product = times(product, self.base.mT)
         product -= self.shifts * weights.sum(axis=1, keepdims=True)
         product -= np.vecdot(self.shifts, weights)[:, None]
         return product
@@ -50,8 +57,12 @@ class Grams:
     def systems(self, places: Index, real: Flags, sizes: Floats) -> Floats:
         """(B, k, k): the rows and columns at some places. The padding is diagonal."""
         programs, count = np.arange(len(places))[:, None], self.base.shape[-1]
-        starts = (programs * count * (self.base.ndim == 3) + places) * count
-        systems: Floats = self.base.take(starts[:, :, None] + places[:, None])
+        if self.factored:
+            points = rows_at(self.base, programs[:, 0], places)
+            systems: Floats = points @ points.mT
+        else:
+            starts = (programs * count * (self.base.ndim == 3) + places) * count
+            systems = self.base.take(starts[:, :, None] + places[:, None])
         shifts = self.shifts[programs, places]
         systems -= shifts[:, :, None]
         systems -= shifts[:, None]

@@ -27,6 +27,7 @@ _REAL_RIDGE = 1e-5
 """Relative to the mean squared length of the points."""
 
 _SMALL_POOL = 64
+_MANY_PER_OBSERVATION = 8
 _MOST_GRAM_ENTRIES = 5 * CELLS_AT_ONCE
 
 
@@ -102,11 +103,15 @@ def recount_donors(
         np.einsum("bii->bi", systems)[:, :-1] += max(ridge, 1e-14 * size * count)
         weights = _dual(pool, pool.extended(targets), counts, faint, size, support, systems)
     rest = np.isnan(weights[:, 0]).nonzero()[0]
-    if len(rest) and count**2 * (len(rest) if donors.ndim == 3 else 1) <= _MOST_GRAM_ENTRIES:
+    # Without a ridge no support is much larger than the observations, however many the donors.
+    factored = faint and count > _MANY_PER_OBSERVATION * length
+    entries = count**2 * (len(rest) if donors.ndim == 3 else 1)
+    if len(rest) and (factored or entries <= _MOST_GRAM_ENTRIES):
         donors, targets = pool.centred(some(donors, rest)), pool.centred(targets[rest])
         shifts = times(targets, donors.mT) - np.vecdot(targets, targets)[:, None] / 2
         rank, allowed = length + 1 if faint else count, counts[rest] > 0
-        grams = Grams(donors @ donors.mT, shifts, ridge / counts[rest].clip(1), rank)
+        base = donors if factored else donors @ donors.mT
+        grams = Grams(base, shifts, ridge / counts[rest].clip(1), rank, factored)
         support = likely_support(sample, targets, allowed, 0.0 if faint else ridge)
         weights[rest] = pivot(grams, allowed, support)
     return weights

@@ -21,6 +21,8 @@ MOST_REFITS = 100_000
 _LARGEST_BATCH = 100
 _SMALL_BATCH = 10
 """For a method that gains little from batches, so that workers share the refits evenly."""
+_CELLS_BETWEEN_REPORTS = 40_000_000
+"""Progress is counted when a batch ends, so one with many blocks must be short."""
 
 type Refit = tuple[Floats, bool, str]
 """The targets' rows, whether the method converged, and its reason if it refused."""
@@ -32,7 +34,9 @@ def _refits_per_batch(fit: Fit) -> int:
     # Resamples share a plain panel's rows, so a method copies only a part of them for each.
     data = panel.y.size // 5 if is_plain(panel) else panel.y.size
     answer = sum(patch.left.size + patch.right.size for patch in fit.counterfactual.patches)
-    return min(batch_size(max(data, answer // 5)), _LARGEST_BATCH if fit.batches else _SMALL_BATCH)
+    work = panel.y.size * max(len(fit.counterfactual.patches), 1)
+    most = min(max(_CELLS_BETWEEN_REPORTS // work, _SMALL_BATCH), _LARGEST_BATCH)
+    return min(batch_size(max(data, answer // 5)), most if fit.batches else _SMALL_BATCH)
 
 
 def refit_all(
