@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from panelweave.toolkit import Flags, Floats, Index, two_way_effects
+from panelweave.toolkit import Flags, Floats, Index, two_way_effects, with_progress
 from panelweave_baselines.nuclear_norm import NuclearNormFit
 
 _ROUGH = 0.05
@@ -46,9 +46,8 @@ def cross_validate(residual: Floats, seen: Flags, folds: int, most: int | None) 
     fold_of = _assign_folds(seen, folds)
     tests = [test for fold in range(folds) if (test := _testable(fold_of == fold, seen)).any()]
     errors: list[float] = []
-    for held_out in zip(
-        *(_held_out_errors(residual, seen, test, most) for test in tests), strict=True
-    ):
+    paths = zip(*(_held_out_errors(residual, seen, test, most) for test in tests), strict=True)
+    for _, held_out in zip(with_progress(SHARES, "penalties, at most"), paths, strict=False):
         errors.append(float(np.sqrt(np.mean(np.concatenate(held_out) ** 2))))
         if len(errors) > 2 and min(errors[-2:]) > 0.999 * min(errors[:-2]):
             break

@@ -6,7 +6,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Recounts, Refits
+from panelweave.toolkit import Recounts, Refits, with_progress
 from panelweave_bilinear import diagnostics
 from panelweave_bilinear.batch import refit_together
 from panelweave_bilinear.pooling import BlockFit, Decompositions, PooledMatrix
@@ -80,7 +80,7 @@ class Bilinear(pw.Method):
             self._four_block(
                 panel, block, pair, decompositions, rank, smallest if reduction.one_rank else rank
             )
-            for block, pair in zip(reduction.blocks, pairs, strict=True)
+            for block, pair in zip(with_progress(reduction.blocks, "blocks"), pairs, strict=True)
         )
         if request.original is not None:
             return pw.Counterfactual(patches)

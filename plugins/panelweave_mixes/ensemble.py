@@ -8,7 +8,17 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Batch, Flags, Floats, Refits, Resample, Rows, counted, ratio
+from panelweave.toolkit import (
+    Batch,
+    Flags,
+    Floats,
+    Refits,
+    Resample,
+    Rows,
+    counted,
+    ratio,
+    with_progress,
+)
 from panelweave_mixes import closed_forms
 from panelweave_mixes.mix import Mix, checked_fit, short_label
 from panelweave_mixes.overlaps import Overlap, overlaps
@@ -115,7 +125,7 @@ class Ensemble(Mix):
     ) -> tuple[dict[int, pw.Counterfactual], list[str]]:
         """By place, the fits of the members that suit the data; and warnings about the rest."""
         fits, refused = {}, dict[str, list[str]]()
-        for place, method in self._weighted_methods().items():
+        for place, method in with_progress(self._weighted_methods().items(), "members"):
             try:
                 fits[place] = checked_fit(method, panel, request)
             except pw.PanelweaveError as refusal:

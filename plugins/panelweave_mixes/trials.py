@@ -20,6 +20,7 @@ from panelweave.toolkit import (
     ratio,
     refit_all,
     thinned,
+    with_progress,
 )
 from panelweave_mixes.levels import history_length
 from panelweave_mixes.mix import checked_fit
@@ -86,7 +87,7 @@ class PlaceboTrials:
         actors = np.array([placebo.rows[placebo.actors] for placebo in placebos])
         roles = np.asarray(placebos[0].roles)
         errors = np.full((len(methods), *actors.shape), np.nan)
-        for own, method in zip(errors, methods, strict=True):
+        for own, method in zip(errors, with_progress(methods, "candidates tried"), strict=True):
             try:
                 own[:] = _by_role(method, panel, placebos, roles)
             except pw.PanelweaveError:
@@ -147,7 +148,8 @@ class EarlierStarts:
         exposure = (~panel.pattern.untreated()).sum(axis=1).max()
         windows = _windows(history, min(int(exposure), history // 3), most)
         earlier = [_started_earlier(panel, *window) for window in windows]
-        return cls(methods, windows, [[_fit(m, own) for own in earlier] for m in methods])
+        tried = with_progress(methods, "candidates tried")
+        return cls(methods, windows, [[_fit(method, own) for own in earlier] for method in tried])
 
     @property
     def count(self) -> int:

@@ -11,7 +11,16 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Batch, Floats, Index, Resample, Rows, listing, with_option
+from panelweave.toolkit import (
+    Batch,
+    Floats,
+    Index,
+    Resample,
+    Rows,
+    listing,
+    with_option,
+    with_progress,
+)
 from panelweave_mixes.mix import Mix, checked_fit, short_label
 from panelweave_mixes.overlaps import same_cells
 from panelweave_mixes.refit_table import RefitTable
@@ -135,7 +144,7 @@ class Tuned(Mix):
 
     def _first_fit(self, methods: list[pw.Method], panel: pw.Panel, request: pw.Request) -> Chosen:
         fits, refusals = {}, {}
-        for place, method in enumerate(methods):
+        for place, method in enumerate(with_progress(methods, "candidates fitted")):
             try:
                 fits[place] = checked_fit(method, panel, request)
             except pw.PanelweaveError as refusal:

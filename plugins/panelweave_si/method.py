@@ -8,7 +8,7 @@ import numpy as np
 import pydantic
 
 import panelweave as pw
-from panelweave.toolkit import Index, rectangle
+from panelweave.toolkit import Index, rectangle, with_progress
 from panelweave_si.diagnostics import diagnose
 from panelweave_si.regression import (
     BlockRegression,
@@ -104,7 +104,7 @@ class SyntheticInterventions(pw.Method):
             effects += self._patches(panel, self.reducer(panel.pattern), request.original, notes)
         converged = all(patch.state.weights.converged for patch in effects + arms)
         tables = []
-        for patch in (arms or effects) if request.diagnose else ():
+        for patch in with_progress(arms or effects, "blocks tested") if request.diagnose else ():
             tables += diagnose(panel, patch, self.tolerance, notes)
         if panel.labels.simultaneous:
             noise = Residuals.averaged([patch.state for patch in arms], len(panel.y))
@@ -125,7 +125,7 @@ class SyntheticInterventions(pw.Method):
         notes += reduction.messages(panel.pattern)
         earlier = {patch.block.key: patch for patch in original.patches[::-1]} if original else {}
         for _, neighbours in itertools.groupby(
-            reduction.blocks, lambda block: block.anchors.tobytes()
+            with_progress(reduction.blocks, "blocks"), lambda block: block.anchors.tobytes()
         ):
             blocks = list(neighbours)
             covariates = covariate_features(panel, blocks[0])

@@ -133,15 +133,16 @@ class Bench:
         least = None
         for method in ["sdid", *sorted(set(registry.of("method")) - {"sdid"}), *mixes]:
             traits = pw.Method.build(method).traits()
-            if pw.MethodTrait.PREDICTORS in traits:
-                continue
             # Batches are full by 50 refits. A backtest repeats the first fit, at its memory.
-            options, own_frame = {"method": method, "variance": few if least else "auto"}, frame
+            options = {"method": method, "variance": few if least else "auto"}
             if pw.MethodTrait.EFFECTS not in traits:
-                options["variance"], own_frame = "none", f"{frame}, untreated"
-            ours = self.task(OURS, own_frame, "peak_memory", **options)()
+                options["variance"] = "none"
+            if pw.MethodTrait.PREDICTORS in traits:
+                spans = ([first, first + 1999] for first in range(0, 8000, 2000))
+                options["predictors"] = [{"column": "y", "periods": span} for span in spans]
+            ours = self.task(OURS, frame, "peak_memory", **options)()
             least = least or ours["megabytes"]
-            line = f"{own_frame}; {method}: {_peak(ours, least)}, {ours['seconds']:.1f} s"
+            line = f"{frame}; {method}: {_peak(ours, least)}, {ours['seconds']:.1f} s"
             if PREVIOUS in self.workers and method in ("sdid", "si", "ascm", mixes[0]):
                 theirs = self.task(PREVIOUS, frame, "peak_memory", method=method)()
                 line += f"; {PREVIOUS} {_peak(theirs, least)}"

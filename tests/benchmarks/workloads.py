@@ -85,7 +85,6 @@ FRAMES = {
     "20,000 x 104": lambda: block(18_000, 2_000, 92, 12),
     "4,000 x 80, 30 cohorts": lambda: cohorts(4_000, 80, 30),
     "20,000 x 104, 50 cohorts": lambda: cohorts(20_000, 104, 50),
-    "50 x 8,760, untreated": lambda: block(50, 0, 8760, 0).drop(columns="d"),
     "50 x 8,760": lambda: block(45, 5, 8040, 720).assign(y=lambda f: f.y - f.y.min()),
 }
 

@@ -112,7 +112,7 @@ def progress_bar(title: str, total: int | None, show: bool) -> Iterator[Callable
 def with_progress[Step](steps: Collection[Step], title: str) -> Iterator[Step]:
     """Go through the long steps of a method's `fit`, so that a waiting user sees the time left.
 
-    It shows nothing where the fit is one of many, such as a refit or a run of a study.
+    Where the fit is one of many, such as a refit or a run of a study, those are counted instead.
 
     Parameters
     ----------
@@ -126,7 +126,8 @@ def with_progress[Step](steps: Collection[Step], title: str) -> Iterator[Step]:
     >>> list(with_progress(range(3), "folds"))
     [0, 1, 2]
     """
-    with progress_bar(title, len(steps), _REPORT.get() is not None) as advance:
+    show = len(steps) > 1 and _REPORT.get() is not None
+    with progress_bar(title, len(steps), show) as advance:
         for step in steps:
             yield step
             advance(1)

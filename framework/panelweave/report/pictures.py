@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 
 from panelweave.report.style import NARROW, WIDTH
 
@@ -64,12 +65,24 @@ def _is_one_column(figure: Figure) -> bool:
     )
 
 
+class _TightAboveLegend(TightLayoutEngine):
+    """Leaves room for a legend below. With a `rect` for that, labels are measured twice."""
+
+    def execute(self, fig: Figure) -> None:
+        heights = (legend.get_window_extent().height / fig.dpi + 0.05 for legend in fig.legends)
+        whole, below = fig.get_figheight(), max(heights, default=0.0)
+        fig.set_figheight(whole - below, forward=False)
+        super().execute(fig)
+        fig.set_figheight(whole, forward=False)
+        edges = fig.subplotpars.bottom, fig.subplotpars.top
+        bottom, top = (edge + (1 - edge) * below / whole for edge in edges)
+        fig.subplots_adjust(bottom=bottom, top=top)
+
+
 def _in_one_pass(figure: Figure) -> Figure:
     """The figure, set to measure only its labels, and once. Its parts are named for `_paired`."""
-    bottom = 0.0
-    for legend in figure.legends:
-        bottom = (legend.get_window_extent().height / figure.dpi + 0.05) / figure.get_figheight()
-    figure.set_layout_engine("tight", pad=0.4, h_pad=0.9, rect=(0, bottom, 1, 1))
+    no_rect: Any = None
+    figure.set_layout_engine(_TightAboveLegend(pad=0.4, h_pad=0.9, rect=no_rect))
     figure.patch.set_visible(False)
     for text in figure.texts:
         # This layout leaves room for a title or an axis's name only at the very edge.
