@@ -62,5 +62,5 @@ def run(config: str | Path | Mapping[str, Any], data: Any = None) -> Result:
         # Infer: the variance repeats the fit on placebos or resamples, or applies its formula.
         analysis = infer(fit, targets, variance).asked_for(len(estimands))
 
-    # Record: all of it becomes the tables of a Result, which runs each check when it is needed.
+    # Check: all of it becomes the tables of a Result, which runs each check when it is needed.
     return Result.of(parsed if data is None else parsed.without_path(), analysis)

@@ -50,6 +50,7 @@ from panelweave.numerics.spectral import numerical_rank as numerical_rank
 from panelweave.numerics.spectral import rule_name as rule_name
 from panelweave.numerics.spectral import short_side as short_side
 from panelweave.numerics.spectral import truncate as truncate
+from panelweave.numerics.spectral import with_fixed_signs as with_fixed_signs
 from panelweave.numerics.stacks import recounted_grams as recounted_grams
 from panelweave.numerics.stacks import scatters as scatters
 from panelweave.parts.addresses import with_option as with_option

@@ -1,4 +1,4 @@
-"""What the fit shows by itself. These diagnostics need no refit, and run with every fit."""
+"""What the fit shows by itself. These diagnostics need no refit, so every fit gets them."""
 
 from collections.abc import Mapping
 from typing import ClassVar

@@ -57,7 +57,8 @@ class PlaceboInSpace(pw.Diagnostic):
                 "`placebo_in_time()`."
             )
         real = _gaps(fit.panel, fit.counterfactual)
-        treated = order[np.isfinite(real[order]).any(axis=1)]
+        # A unit that is treated from the first period has no error before to compare with.
+        treated = order[np.isfinite(real[order]).any(axis=1) & (pattern.adoption[order] > 0)]
         dates = np.unique(pattern.adoption[treated])
         share = self.most // len(dates)
         count = min(max(share, _LEAST_PLACEBOS), len(pattern.controls))

@@ -7,7 +7,15 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Index, rectangle, row_grams, two_way_effects
+from panelweave.toolkit import (
+    Flags,
+    Floats,
+    Index,
+    rectangle,
+    row_grams,
+    two_way_effects,
+    with_fixed_signs,
+)
 from panelweave_focus import identification
 from panelweave_focus.refining import refine
 from panelweave_focus.subspaces import LEAST_SQUARES, declares
@@ -215,11 +223,7 @@ def _regress(
     period_effects: bool,
 ) -> FactorModel:
     """Equation 10. With `shrink`, units with holes have the pool's loadings as their prior."""
-    series = subspace.right * np.sqrt(len(columns))
-    # Signs are fixed so that no forecaster can be swayed by the order of the units.
-    steps = np.arange(len(series))
-    direction: Floats = np.exp(np.sin(steps))
-    series = series * np.where(direction @ series < 0, -1.0, 1.0)
+    series = with_fixed_signs(subspace.right) * np.sqrt(len(columns))
     counts = np.count_nonzero(seen.take(columns, axis=1), axis=1)
     # The typical loadings stand in for what a unit's own few cells cannot tell.
     needed = identification.cells_needed(

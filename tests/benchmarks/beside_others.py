@@ -152,6 +152,7 @@ class Bench:
         placebo = {"function": "synthetic_did", "variance": "placebo"}
         if DATA.exists():
             self.row("Prop 99", {}, peer=placebo)
+            self.row("Prop 99", {"read_warnings": True}, peer=placebo)
         self.row("200 x 60", {}, peer={**placebo, "variance": "bootstrap"})
         self.row("3,000 x 60", {}, peer=placebo)
 
@@ -162,6 +163,7 @@ class Bench:
             method = {"name": "callaway_santanna", "reducer": donors}
             peer = {"function": "staggered_did", "control_group": donors, **santanna}
             self.row("counties", {"method": method, **ours}, peer=peer)
+        self.row("counties", {"method": method, **ours, "read_warnings": True}, peer=peer)
         peer = {"function": "staggered_did", "estimator": "ImputationDiD"}
         self.row("counties", {"method": "imputation", **ours}, peer=peer)
 
@@ -185,6 +187,19 @@ class Bench:
         gsynth = {"method": "gsynth"}
         for frame in "200 x 60", "3,000 x 60":
             self.row(f"{frame}, 5% holes", gsynth, over=(frame, gsynth), limit=15)
+        # `auto` takes placebos for the complete panel, and the bootstrap for the one with holes.
+        gsynth["variance"] = "bootstrap"
+        self.row("3,000 x 60, 5% holes", gsynth, over=("3,000 x 60", gsynth), limit=15)
+
+    def few_refits(self):
+        """Fits whose refits cannot be batched, or mostly fall back on single solves."""
+        for frame, method, refits in (
+            ("3,000 x 60, 10 cohorts", "sc", 20),
+            ("3,000 x 60, 5% holes", "mc_nnm", 20),
+            ("3,000 x 60, 5% holes", "snn", 5),
+        ):
+            variance = {"name": "bootstrap", "replications": refits}
+            self.row(frame, {"method": method, "variance": variance, "estimands": ["att"]})
 
     def command_line(self):
         if not DATA.exists():
@@ -197,6 +212,7 @@ class Bench:
             for package in (OURS, PREVIOUS)
             if package in self.workers
         }
+        runs["without --out"] = self.task(OURS, "40 x 36", "python", words=words[:-1])
         imports = "import scipy.optimize, pandas, pydantic, matplotlib.figure, jinja2, click"
         runs["the libraries' imports"] = self.task(OURS, "40 x 36", "python", words=["-c", imports])
         for run in runs.values():
@@ -221,7 +237,17 @@ def _peak(run, least):
     return "failed" if megabytes is None else f"{megabytes:,.0f} MB, {megabytes / least:.2f}x"
 
 
-GROUPS = "memory", "sdid", "staggered", "large", "cohorts", "options", "command_line", "compare"
+GROUPS = [
+    "memory",
+    "sdid",
+    "staggered",
+    "large",
+    "cohorts",
+    "options",
+    "few_refits",
+    "command_line",
+    "compare",
+]
 
 
 def main():

@@ -19,11 +19,13 @@ ROLES = {"unit": "unit", "time": "time", "outcome": "y", "treatment": "d"}
 MEMORY_CAP = 4_000_000_000
 
 
-def panelweave(frame, **options):
+def panelweave(frame, read_warnings=False, **options):
     import panelweave as pw
 
     roles = {role: column for role, column in ROLES.items() if column in frame}
     result = pw.fit(frame, **roles, **options)
+    if read_warnings:  # This runs the checks that warn, if the fit has not.
+        len(result.warnings)
     with contextlib.suppress(pw.PanelweaveError):
         return {"att": result.att, "se": result.se}
     return {}

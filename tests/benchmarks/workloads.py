@@ -78,6 +78,7 @@ FRAMES = {
     "200 x 60, 5% holes": lambda: with_holes(block()),
     "3,000 x 60": lambda: block(2900, 100, 48, 12),
     "3,000 x 60, 5% holes": lambda: with_holes(block(2900, 100, 48, 12)),
+    "3,000 x 60, 10 cohorts": lambda: cohorts(3_000, 60, 10),
     "210 x 730": lambda: block(200, 10, 700, 30),
     "counties": counties,
     "40 x 36": small,

@@ -196,11 +196,14 @@ def test_reading_leaves_the_frame_alone():
     pd.testing.assert_frame_equal(frame, before)
 
 
-def test_arrays_are_wrapped_not_copied():
+def test_arrays_are_copied():
     layers = np.stack([VALUES, -VALUES], axis=2)
     spec = DataConfig(treatment=ARMS, weight=[1, 2, 3], cluster=[5, 5, 9], covariates=VALUES)
     panel = read_panel(layers, spec)
-    assert np.shares_memory(panel.outcomes, layers)
+    assert not np.shares_memory(panel.outcomes, layers)
+    assert not np.shares_memory(panel.covariates, VALUES) and not np.shares_memory(
+        panel.pattern.arms, ARMS
+    )
     assert np.array_equal(panel.outcomes[1], -VALUES)
     assert (panel.weights.tolist(), panel.clusters.tolist()) == ([1, 2, 3], [0, 0, 1])
     assert spec.to_config()["treatment"] is None

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import panelweave as pw
-from panels import PROP99, ROLES, staggered_frame
+from panels import PROP99, ROLES, adopting, long_frame, staggered_frame
 
 
 @pytest.fixture(scope="module")
@@ -61,3 +61,25 @@ def test_a_unit_outside_the_donors_range_is_named_unless_an_intercept_absorbs_it
         for m in ("sc", "sdid")
     }
     assert "extrapolates: California" in notes["sc"] and not notes["sdid"]
+
+
+@pytest.mark.parametrize("form", ["array", "frame"])
+def test_warnings_are_about_the_data_as_it_was_fitted_whenever_they_are_read(form):
+    y = np.random.default_rng(0).normal(size=(12, 10))
+    y[0] += 50
+    d = adopting(12, 10, [7])
+    data = y if form == "array" else long_frame(y, d)
+    roles = {"treatment": d} if form == "array" else ROLES
+    result = pw.fit(data, **roles, method="sc", variance="none")
+    if form == "array":
+        data[0] = 0.0
+    else:
+        data.loc[:9, "y"] = 0.0
+    assert "outside_range" in [warning.code for warning in result.warnings]
+
+
+def test_placebos_in_space_leave_out_units_that_are_always_treated():
+    y = np.random.default_rng(0).normal(size=(12, 10))
+    result = pw.fit(y, treatment=adopting(12, 10, [0, 6, 6]), method="twfe")
+    ratios = result.placebo_in_space()
+    assert sorted(ratios.unit[ratios.treated]) == [1, 2]

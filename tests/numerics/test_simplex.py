@@ -164,6 +164,21 @@ def test_a_batch_over_donors_gives_the_weights_of_each_program_or_none(kind, sha
             )
 
 
+def test_a_batch_over_many_donors_is_solved_without_their_gram_matrix():
+    rng, count = np.random.default_rng(0), 6000
+    donors, targets = rng.normal(size=(count, 8)), 3 * rng.normal(size=(4, 8)) + 2
+    counts = rng.poisson(1.0, (4, count))
+    tracemalloc.start()
+    minimum = recount_donors(donors, targets, counts * 1.0, 1e-12, np.arange(count) < 3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < count**2
+    for weights, target, copies in zip(minimum, targets, counts, strict=True):
+        system = np.vstack([(donors[copies > 0] - target).T, np.ones(np.count_nonzero(copies))])
+        expected = optimize.nnls(system, np.eye(9)[-1])[0]
+        np.testing.assert_allclose(weights[copies > 0], expected / expected.sum(), atol=1e-7)
+
+
 @pytest.mark.parametrize("stacked", [False, True])
 @pytest.mark.parametrize("shape", [(6, 40), (30, 12), (100, 70)])
 @pytest.mark.parametrize("kind", KINDS)

@@ -209,10 +209,7 @@ def _factors(centred: Floats, size: float) -> Floats:
     rank = spectral.choose_rank("gavish_donoho", spectrum, centred)
     rank = min(rank, max(periods - 4, 1), int((spectrum > 1e-7 * spectrum[0]).sum()))
     series = spectral.truncate(centred, spectrum, vectors, rank)[2]
-    # Signs are fixed so that no forecaster can be swayed by the order of the units.
-    direction: Floats = np.exp(np.sin(np.arange(periods)))
-    signs = np.where(direction @ series < 0, -1.0, 1.0)
-    factors: Floats = series * signs * np.sqrt(periods)
+    factors: Floats = spectral.with_fixed_signs(series) * np.sqrt(periods)
     return factors
 
 

@@ -74,6 +74,13 @@ def truncate(
     return kept, values, matrix.T @ (kept / values)
 
 
+def with_fixed_signs(series: Floats) -> Floats:
+    """(T, r) factors with signs that no forecaster can owe to the order of the units."""
+    direction: Floats = np.exp(np.sin(np.arange(len(series))))
+    signs = np.where(direction @ series < 0, -1.0, 1.0)
+    return series * signs
+
+
 def choose_rank(
     rule: int | str, spectrum: Floats, matrix: Floats, observed: Flags | None = None
 ) -> int:

@@ -167,3 +167,18 @@ def test_refits_from_the_first_fit_reach_the_optimum_of_cold_ones(monkeypatch, v
     assert len(answers) == 4 and None not in answers
     monkeypatch.setattr(WarmStart, "solve", lambda *a: None)
     assert warm == pytest.approx(pw.fit(panel, **options).se, rel=1e-4)
+
+
+def test_the_warm_start_predicts_each_row_s_holes_by_its_own_ridge_regression():
+    rng = np.random.default_rng(0)
+    basis, shares = np.linalg.qr(rng.normal(size=(30, 7)))[0], rng.uniform(0.05, 0.9, 7)
+    # The first rows have fewer holes than there are factors, and the last have more.
+    holes = rng.permuted(np.arange(30) < np.arange(1, 13).repeat(2)[:, None], axis=1)
+    cells = np.where(holes, 0.0, rng.normal(size=holes.shape))
+    design = np.column_stack([basis * np.sqrt(1 - shares), np.full(30, 30**-0.5)])
+    ridge, expected = np.diag([*shares, 0.0]), []
+    for row, own in zip(cells, holes, strict=True):
+        gram = design[~own].T @ design[~own] + ridge
+        expected += list(design[own] @ np.linalg.solve(gram, row @ design))
+    predict = WarmStart(basis, shares, np.zeros(30))._regression(holes)
+    np.testing.assert_allclose(predict(cells), expected, atol=1e-12)

@@ -62,3 +62,16 @@ def test_the_rank_is_lowered_to_what_the_treated_units_history_supports():
     found = att(y, treated)
     assert np.isfinite(found.att)
     assert any("lowered from 2 to 1" in note for note in found.warnings)
+
+
+@pytest.mark.parametrize(
+    ("estimand", "code"), [("att", "loadings_undetermined"), ("forecast", "units_not_identified")]
+)
+def test_a_unit_that_is_seen_only_while_a_factor_stands_still_is_named(estimand, code):
+    steps = np.arange(30)
+    factors = np.array([np.sin(steps / 3), np.where(steps < 15, 0, 2 * np.cos(steps / 2))])
+    y = np.random.default_rng(0).normal(size=(20, 2)) @ factors
+    method = {"name": "focus", "subspace": {"name": "soft_impute", "rank": 2}}
+    result = pw.fit(y, treated=[0], start=15, method=method, estimands=estimand, variance="none")
+    (warning,) = (warning for warning in result.warnings if warning.code == code)
+    assert "a factor does not vary" in warning and " 0" in warning

@@ -134,3 +134,22 @@ def test_the_weights_for_the_last_period_warn_when_they_are_put_on_units():
     on_units = fit(staggered_frame(), {"name": "did", "unit_weights": "last"})
     assert said(on_units, "sorts last")
     assert not said(fit(staggered_frame(), "callaway_santanna"), "sorts last")
+
+
+@pytest.mark.parametrize("rank", [1, 2, 3])
+def test_gsynth_with_holes_reaches_the_least_squares_fit_of_plain_refilling(rank):
+    rng = np.random.default_rng(rank)
+    y, d = factor_outcomes(rng, 60, 16, rank=3, noise=0.3), adopting(60, 16, [12, 12])
+    holes = (rng.random(y.shape) < 0.1) & (np.arange(60) > 1)[:, None]
+    filled = y[2:].copy()
+    for _ in range(3000):
+        periods = filled.mean(axis=0)
+        levels = (filled - periods).mean(axis=1, keepdims=True)
+        left, values, right = np.linalg.svd(filled - periods - levels, full_matrices=False)
+        fitted = periods + levels + left[:, :rank] * values[:rank] @ right[:rank]
+        filled[holes[2:]] = fitted[holes[2:]]
+    design, gaps = np.column_stack([np.ones(16), right[:rank].T]), (y[:2] - periods).T
+    effects = gaps[12:] - design[12:] @ np.linalg.lstsq(design[:12], gaps[:12])[0]
+    method = {"name": "gsynth", "rank": rank}
+    result = pw.fit(np.where(holes, np.nan, y), treatment=d, method=method, variance="none")
+    assert result.att == pytest.approx(effects.mean(), abs=1e-4)

@@ -22,7 +22,7 @@ from panelweave.numerics.arrays import Floats, Index, Names
 
 
 def array_panel(values: Names, spec: DataConfig, unit_columns: Sequence[str]) -> Panel:
-    """Wrap (N, T) or (N, T, K) outcomes. A float64 array is not copied."""
+    """Read (N, T) or (N, T, K) outcomes. They are copied, since a result reads them later."""
     spec.refuse_options(
         "a plain array",
         *("path", "unit", "time", "simultaneous", "layout", "aggregate", "time_order", "dayfirst"),
@@ -114,7 +114,7 @@ def _layered(values: Any, role: str, shape: tuple[int, ...]) -> Names:
 def _floats(values: Names, role: str) -> Floats:
     with suppress(TypeError, ValueError):
         if values.dtype.kind in "biufO":
-            floats: Floats = np.ma.filled(values.astype(float, copy=False), np.nan)
+            floats: Floats = np.ma.filled(values.astype(float, order="C"), np.nan)
             return floats
     raise PanelweaveError(f"{role}: the array must hold real numbers, with NaN for holes.")
 
