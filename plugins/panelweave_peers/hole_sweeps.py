@@ -65,7 +65,8 @@ class HoleSweeps:
         """What a change to the holes comes to there, once the matrix is centred."""
         (units, periods), (by_unit, by_period) = self.matrix.shape, self._totals(change)
         by_period -= by_period.mean()
-        return change - (by_unit / periods)[self.rows] - (by_period / units)[self.columns]
+        means: Floats = by_unit[self.rows] / periods + by_period[self.columns] / units
+        return change - means
 
     def sweep(self, holes: Floats) -> Floats:
         """The factors' values at the holes, less the effects that the seen cells give them."""

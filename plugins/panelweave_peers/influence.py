@@ -22,7 +22,8 @@ def _donor_pools(sums: WeightedSums) -> list[tuple[pw.Patch, Floats, Floats]]:
     """
     cells, periods = sums.cells, sums.panel.pattern.periods
     numbers: dict[tuple[bytes, ...], int] = {}
-    firsts, pools, anchors = [], [], np.zeros((len(sums.terms), periods))
+    firsts: list[tuple[pw.Patch, Floats]] = []
+    pools, anchors = [], np.zeros((len(sums.terms), periods))
     for term, lambda_ in zip(sums.terms, anchors, strict=True):
         patch, block = term.patch, term.patch.block
         assert patch.unit_weights is not None and patch.time_weights is not None

@@ -31,7 +31,7 @@ class Cells(NamedTuple):
     values: Floats
 
     @classmethod
-    def of(cls, panel: pw.Panel, terms: tuple[pw.Term, ...]) -> Self:
+    def of(cls, panel: pw.Panel, terms: tuple[pw.Term, ...]) -> Cells:
         """Here the `places` are still the terms' keys."""
         sizes = [len(term.row_weights) * len(term.columns) for term in terms]
         indices, numbers = np.empty((3, sum(sizes)), np.intp), np.empty((3, sum(sizes)))
@@ -39,7 +39,7 @@ class Cells(NamedTuple):
             rows, shape = term.patch.block.rows, (3, -1, len(term.columns))
             own = indices[:, end - size : end].reshape(shape)
             own[0], own[1], own[2] = rows[:, None], term.columns, term.keys
-            across = 1.0 if term.column_weights is None else term.column_weights
+            across = np.ones(1) if term.column_weights is None else term.column_weights
             across = across if term.counted is None else across * term.counted
             weights, masses, values = numbers[:, end - size : end].reshape(shape)
             weights[:] = term.signed_weights[:, None] * across
@@ -50,8 +50,8 @@ class Cells(NamedTuple):
         cells = cls(np.arange(len(terms)).repeat(sizes), *indices, *numbers)
         return cells.among((cells.weights != 0) | (cells.masses > 0))
 
-    def among(self, kept: Flags) -> Self:
-        return self if kept.all() else self._make(field[kept] for field in self)
+    def among(self, kept: Flags) -> Cells:
+        return self if kept.all() else Cells._make(field[kept] for field in self)
 
 
 @attrs.frozen(eq=False)

@@ -81,7 +81,7 @@ def _spells(treated: Flags) -> list[Index]:
 
 def _throughout(columns: Index, donors: list[int]) -> int:
     """The donors that all of some periods have, from those of each period."""
-    return functools.reduce(operator.and_, (donors[column] for column in columns.tolist()))
+    return int(functools.reduce(operator.and_, (donors[column] for column in columns.tolist())))
 
 
 def _pieces(columns: Index, donors: list[int]) -> Iterator[Index]:

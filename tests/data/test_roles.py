@@ -201,9 +201,8 @@ def test_arrays_are_copied():
     spec = DataConfig(treatment=ARMS, weight=[1, 2, 3], cluster=[5, 5, 9], covariates=VALUES)
     panel = read_panel(layers, spec)
     assert not np.shares_memory(panel.outcomes, layers)
-    assert not np.shares_memory(panel.covariates, VALUES) and not np.shares_memory(
-        panel.pattern.arms, ARMS
-    )
+    assert not np.shares_memory(panel.covariates, VALUES)
+    assert not np.shares_memory(panel.pattern.arms, ARMS)
     assert np.array_equal(panel.outcomes[1], -VALUES)
     assert (panel.weights.tolist(), panel.clusters.tolist()) == ([1, 2, 3], [0, 0, 1])
     assert spec.to_config()["treatment"] is None

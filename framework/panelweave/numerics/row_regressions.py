@@ -51,8 +51,8 @@ def regress_together(
     spans = [slice(start, stop) for start, stop in itertools.pairwise(starts)]
     count, _, length = weighted.shape
     products = np.empty((count, starts[-1] + width * (offsets is not None), length))
-    for row, span in enumerate(spans):
-        np.multiply(weighted[:, row, None], regressors[:, row:], out=products[:, span])
+    for place, span in enumerate(spans):
+        np.multiply(weighted[:, place, None], regressors[:, place:], out=products[:, span])
     if offsets is not None:
         np.multiply(weighted, offsets[:, None], out=products[:, starts[-1] :])
     sums = _row_products(products, seen)

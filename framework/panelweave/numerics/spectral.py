@@ -77,7 +77,7 @@ def truncate(
 def with_fixed_signs(series: Floats) -> Floats:
     """(T, r) factors with signs that no forecaster can owe to the order of the units."""
     direction: Floats = np.exp(np.sin(np.arange(len(series))))
-    signs = np.where(direction @ series < 0, -1.0, 1.0)
+    signs: Floats = np.where(direction @ series < 0, -1.0, 1.0)
     return series * signs
 
 
