@@ -196,7 +196,6 @@ class Bench:
         for frame, method, refits in (
             ("3,000 x 60, 10 cohorts", "sc", 20),
             ("3,000 x 60, 5% holes", "mc_nnm", 20),
-            ("3,000 x 60, 5% holes", "snn", 5),
         ):
             variance = {"name": "bootstrap", "replications": refits}
             self.row(frame, {"method": method, "variance": variance, "estimands": ["att"]})

@@ -14,6 +14,7 @@ import pytest
 import panelweave as pw
 from panels import ROLES, staggered_frame
 from panelweave.core import progress
+from panelweave.core.late_start import alongside
 from panelweave.core.memory import within_memory
 from panelweave.toolkit import with_progress
 
@@ -23,7 +24,7 @@ def test_redirected_refits_report_their_count_and_the_time_left(monkeypatch, cap
         name = "slow"
 
         def fit(self, panel, request):
-            time.sleep(0.03)
+            time.sleep(0.06)
             return pw.Method.build("did").fit(panel, request)
 
     monkeypatch.setattr(progress, "LINE_AFTER_SECONDS", 0.02)
@@ -104,7 +105,7 @@ def test_work_that_fails_leaves_no_report_behind(next_line):
             [1 / step for step in with_progress([1, 0], "folds")]
         assert next_line().startswith("checks: still running")
     assert list(with_progress([1, 0], "folds")) == [1, 0]
-    assert progress._REPORT.get() is None
+    assert progress._WORKS.get() is None
 
 
 def test_a_terminal_gets_one_bar_that_follows_the_work(monkeypatch):
@@ -128,6 +129,21 @@ def test_a_terminal_gets_one_bar_that_follows_the_work(monkeypatch):
             advance(1)
             assert drawn["refits: 1 of 3"].wait(60)
     assert sys.stderr is terminal
+
+
+def test_a_task_runs_alongside_long_work_only_and_ends_with_it():
+    started, ended = threading.Event(), []
+
+    def task(finished):
+        started.set()
+        ended.append(finished.wait(60))
+
+    with alongside(task, after=3600):
+        pass
+    assert not started.is_set()
+    with alongside(task, after=0):
+        assert started.wait(60) and not ended
+    assert ended == [True]
 
 
 def test_quick_work_prints_nothing(capsys):

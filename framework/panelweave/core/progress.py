@@ -1,5 +1,6 @@
 """Tells a user who is waiting how far the work has come, on standard error."""
 
+import functools
 import sys
 import threading
 import time
@@ -10,6 +11,8 @@ from contextvars import ContextVar
 import attrs
 lazy from rich.console import Console
 lazy from rich.progress import BarColumn, Progress, TextColumn
+
+from panelweave.core.late_start import alongside
 
 BAR_AFTER_SECONDS = 0.3
 LINE_AFTER_SECONDS = 4.0
@@ -37,20 +40,14 @@ class _Work:
         return f"{status}, about {_duration(elapsed * (self.total / self.done - 1))} left"
 
 
-@attrs.frozen
-class _Report:
-    """One thread's report on some work and on the work nested in it, outermost first."""
-
-    works: list[_Work]
-    finished: threading.Event = attrs.field(factory=threading.Event)
-
-    def shown(self) -> _Work:
-        """The outermost work whose steps are counted, since it knows best how long is left."""
-        works = self.works.copy()
-        return next((work for work in works if work.total is not None), works[-1])
+_WORKS: ContextVar[list[_Work] | None] = ContextVar("works", default=None)
+"""The work that is being reported and the work nested in it, outermost first."""
 
 
-_REPORT: ContextVar[_Report | None] = ContextVar("report", default=None)
+def _shown(works: list[_Work]) -> _Work:
+    """The outermost work whose steps are counted, since it knows best how long is left."""
+    works = works.copy()
+    return next((work for work in works if work.total is not None), works[-1])
 
 
 def _duration(seconds: float) -> str:
@@ -59,24 +56,22 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
-def _print_lines(report: _Report) -> None:
+def _print_lines(works: list[_Work], finished: threading.Event) -> None:
     pause = LINE_AFTER_SECONDS
     with suppress(OSError, ValueError):  # Standard error may be closed.
-        while not report.finished.wait(pause):
-            print(report.shown().status(), file=sys.stderr, flush=True)
-            pause = min(2 * pause, _MOST_SECONDS_BETWEEN_LINES)
+        while not finished.is_set():
+            print(_shown(works).status(), file=sys.stderr, flush=True)
+            finished.wait(pause := min(2 * pause, _MOST_SECONDS_BETWEEN_LINES))
 
 
-def _draw_bar(report: _Report) -> None:
-    if report.finished.wait(BAR_AFTER_SECONDS):
-        return
+def _draw_bar(works: list[_Work], finished: threading.Event) -> None:
     columns = BarColumn(20), TextColumn("{task.description}", markup=False)
     console = Console(stderr=True)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        while not report.finished.is_set():
-            work = report.shown()
+        while not finished.is_set():
+            work = _shown(works)
             task = bar.add_task(work.status(), total=work.total, completed=work.done)
-            while not report.finished.wait(0.1) and report.shown() is work:
+            while not finished.wait(0.1) and _shown(works) is work:
                 bar.update(task, completed=work.done, description=work.status())
             bar.remove_task(task)
 
@@ -91,22 +86,18 @@ def progress_bar(title: str, total: int | None, show: bool) -> Iterator[Callable
     work = _Work(title, total)
     if not show or sys.stderr is None:
         yield work.advance
-    elif report := _REPORT.get():
-        report.works.append(work)
+    elif works := _WORKS.get():
+        works.append(work)
         try:
             yield work.advance
         finally:
-            report.works.remove(work)
+            works.remove(work)
     else:
-        report, write = _Report([work]), _draw_bar if sys.stderr.isatty() else _print_lines
-        reporter = threading.Thread(target=write, args=[report], daemon=True)
-        reporter.start()
-        try:
-            with _REPORT.set(report):
-                yield work.advance
-        finally:
-            report.finished.set()
-            reporter.join()
+        works, terminal = [work], sys.stderr.isatty()
+        report = functools.partial(_draw_bar if terminal else _print_lines, works)
+        after = BAR_AFTER_SECONDS if terminal else LINE_AFTER_SECONDS
+        with alongside(report, after), _WORKS.set(works):
+            yield work.advance
 
 
 def with_progress[Step](steps: Collection[Step], title: str) -> Iterator[Step]:
@@ -126,7 +117,7 @@ def with_progress[Step](steps: Collection[Step], title: str) -> Iterator[Step]:
     >>> list(with_progress(range(3), "folds"))
     [0, 1, 2]
     """
-    show = len(steps) > 1 and _REPORT.get() is not None
+    show = len(steps) > 1 and _WORKS.get() is not None
     with progress_bar(title, len(steps), show) as advance:
         for step in steps:
             yield step
