@@ -328,10 +328,13 @@ def test_a_method_that_would_dominate_is_named_and_left_out_unless_it_is_listed(
 
     def fixed_times(design, entries, config, *, intervals, quick):
         seconds = {"sdid": 1e-3, "did": 5e-4, "slow": 1.0}[entries[0].method.name]
+        # Timing the slow method takes a third of the budget, which leaves enough for the others.
+        elapsed.append(0.9 * seconds)
         return [], [seconds * (10 if intervals else 1)]
 
     monkeypatch.setattr("panelweave.studies.default_methods.pilot", fixed_times)
-    clock = SimpleNamespace(perf_counter=lambda: 0.0)
+    elapsed = []
+    clock = SimpleNamespace(perf_counter=lambda: sum(elapsed))
     monkeypatch.setattr("panelweave.studies.default_methods.time", clock)
     everything = type(registry).of
     few = {"slow": pw.register(Slow), "sdid": Sdid, "did": registry.of("method")["did"]}

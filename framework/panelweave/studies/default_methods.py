@@ -28,7 +28,7 @@ _LEAST_SECONDS = 30.0
 _PLANNED_SHARE = 0.8
 """The rest of the budget is for the pilot's errors."""
 _LARGEST_SHARE = 0.25
-"""The most of the budget that one entry may take, or the pilot."""
+"""The most of the budget that one entry may take, or the pilot of the intervals."""
 _REAL_FIT_IN_BACKTESTS = 8
 """The real fit's interval has up to ten times the refits of a backtest's, in larger batches."""
 
@@ -113,8 +113,10 @@ def within_budget(
         budget = _PLANNED_SHARE * (config.budget * unit if config.budget else usual)
         intervals = min(config.intervals or backtests, backtests)
         costs: dict[int, float] = {}
+        # Timing the slow fits may have taken long, which must not count against the quick ones.
+        intervals_start = time.perf_counter()
         for place in order:
-            spent = max(time.perf_counter() - start, backtests * fits[place])
+            spent = max(time.perf_counter() - intervals_start, backtests * fits[place])
             if not costs or spent < budget * _LARGEST_SHARE:
                 once = seconds(backtest, shortened[place], intervals=True)
                 plain = (backtests - intervals) * fits[place]
