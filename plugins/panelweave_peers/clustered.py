@@ -198,6 +198,9 @@ def _groups(panel: pw.Panel) -> Index:
 
 def _reported(target: pw.Target, means: Floats, keys: Index, moves: Floats) -> Floats:
     """(clusters, rows): what (clusters, keys) moves of the sums do to the reported rows."""
+    if target.functional.finish is None:  # Each row is then a multiple of one sum.
+        per_sum = target.report(ratio(1.0, target.mass))
+        return moves.take(np.searchsorted(keys, target.keys) % len(keys), axis=1) * per_sum
     pieces = []
     for some in np.array_split(moves, min(1 + len(moves) * len(means) // 1_000_000, len(moves))):
         moved = np.tile(means, (len(some), 1))

@@ -15,24 +15,34 @@ from panelweave_peers.twfe import TreatmentRegression
 from panelweave_peers.weighted_sums import Stage, WeightedSums
 
 
+def _same_pool(patch: pw.Patch, omega: Floats, other: pw.Patch, other_omega: Floats) -> bool:
+    """Weights that come from a model of the units are the same only for the same treated rows."""
+    block, modelled = patch.block, patch.unit_weights and patch.unit_weights.influence
+    if modelled and not np.array_equal(block.rows, other.block.rows):
+        return False
+    same_donors = block.donors is other.block.donors or (block.donors == other.block.donors).all()
+    return bool(same_donors and (omega == other_omega).all())
+
+
 def _donor_pools(sums: WeightedSums) -> list[tuple[pw.Patch, Floats, Floats]]:
     """For each set of weighted donors: a patch of it, the weights, and (T, K) weights of periods.
 
     Blocks with the same weighted donors then need one pass over them.
     """
     cells, periods = sums.cells, sums.panel.pattern.periods
-    numbers: dict[tuple[bytes, ...], int] = {}
     firsts: list[tuple[pw.Patch, Floats]] = []
+    by_size: dict[int, list[int]] = {}
     pools, anchors = [], np.zeros((len(sums.terms), periods))
     for term, lambda_ in zip(sums.terms, anchors, strict=True):
-        patch, block = term.patch, term.patch.block
+        patch = term.patch
         assert patch.unit_weights is not None and patch.time_weights is not None
         omega = patch.unit_weights.dense()[:, 0]
-        lambda_[block.anchors] = patch.time_weights.dense()[:, 0]
-        modelled_on = b"" if patch.unit_weights.influence is None else block.rows.tobytes()
-        key = block.donors.tobytes(), omega.tobytes(), modelled_on
-        pools.append(numbers.setdefault(key, len(numbers)))
-        if len(numbers) > len(firsts):
+        lambda_[patch.block.anchors] = patch.time_weights.dense()[:, 0]
+        alike = by_size.setdefault(len(omega), [])
+        same = (number for number in alike if _same_pool(patch, omega, *firsts[number]))
+        pools.append(next(same, len(firsts)))
+        if pools[-1] == len(firsts):
+            alike.append(len(firsts))
             firsts.append((patch, omega))
     of_term, totals = np.array(pools), sums.by(cells.terms, len(pools), sums.modelled)
     places = of_term[cells.terms] * periods + cells.columns
@@ -69,20 +79,22 @@ def through_double_difference(sums: WeightedSums, stage: Stage) -> Floats:
         for patch, omega, periods in pools:
             slopes -= omega @ covariates[:, patch.block.donors] @ periods
         moves[stage[1]] = _pulls_on_projection(stage[0]) @ slopes
-    rest = np.nan_to_num(rest)
-    for patch, omega, periods in pools:
+    rest = rest if panel.complete else np.nan_to_num(rest)
+    # Giving the other units no weight is quicker than picking the donors out and back.
+    weights, means = np.zeros((len(pools), len(rest))), sums.zeros(len(pools))
+    for (patch, omega, periods), own, mean in zip(pools, weights, means, strict=True):
         block = patch.block
         if patch.unit_weights is None or patch.unit_weights.influence is None:
-            # Giving the other units no weight is quicker than picking the donors out and back.
-            weights = np.bincount(block.donors, omega, len(rest))
+            own[block.donors] = omega
             changes = rest @ periods
-            changes -= weights @ changes
-            changes *= weights[:, None]
+            mean[:] = own @ changes
+            changes *= own[:, None]
             moves += changes
         else:
             of_donors, of_treated = patch.unit_weights.influence(rest[block.donors] @ periods)
             moves[block.donors] += of_donors
             moves[block.rows] += of_treated
+    moves -= weights.T @ means
     return moves
 
 

@@ -13,8 +13,9 @@ _ON_UNITS = pw.Note(
 
 def _latest(problem: pw.WeightProblem) -> Floats:
     ids = np.arange(problem.donors.shape[-1]) if problem.ids is None else problem.ids
-    last: Floats = (ids == ids.max()) / (ids == ids.max()).sum()
-    return last
+    last = ids == ids.max()
+    weights: Floats = last / np.count_nonzero(last)
+    return weights
 
 
 class Last(pw.WeightLearner):

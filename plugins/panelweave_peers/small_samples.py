@@ -32,18 +32,24 @@ class Leverage:
     @classmethod
     def of(cls, masses: Floats, groups: Index, strata: Index) -> Self:
         """From the units' (N, K) weights. Residuals are taken from the mean of each stratum."""
-        codes = strata * len(groups) + groups
+        shrinkage, is_single = np.ones(masses.shape), np.zeros(masses.shape, bool)
+        members = np.flatnonzero(masses @ np.ones(masses.shape[1]))
+        masses, groups, strata = masses[members], groups[members], strata[members]
+        codes = strata * (groups.max() + 1) + groups
         _, first, pairs = np.unique(codes, return_index=True, return_inverse=True)
         weights, homes = totals(pairs, masses), strata[first]
         shares = weights / totals(homes, weights)[homes].clip(1e-300)
         kept = 1 - 2 * shares + totals(homes, shares**2)[homes]
         single = shares > 1 - 1e-6
         kept[single] = 1.0
-        squares = (totals(groups, masses) / masses.sum(axis=0)) ** 2
+        squares = (
+            totals(np.unique(groups, return_inverse=True)[1], masses) / masses.sum(axis=0)
+        ) ** 2
         # As many equal clusters would pin down the noise as well as these do.
         count = squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)
         degrees = count * np.average(kept, axis=0, weights=(weights / weights.max(axis=0)) ** 2)
-        return cls(np.sqrt(kept[pairs]), single[pairs] & (masses > 0), degrees, count < 1 + 1e-9)
+        shrinkage[members], is_single[members] = np.sqrt(kept[pairs]), single[pairs] & (masses > 0)
+        return cls(shrinkage, is_single, degrees, count < 1 + 1e-9)
 
 
 def welch(part: Floats, whole: Floats, first: Floats, second: Floats) -> Floats:

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 import panelweave as pw
-from panelweave.toolkit import Flags, Floats, Index, rectangle
+from panelweave.toolkit import Flags, Floats, Index
 
 Stage = tuple[pw.Panel, Index, Index]
 """The panel of one fit, and its rows and columns in the whole."""
@@ -44,8 +44,9 @@ class Cells(NamedTuple):
             weights, masses, values = numbers[:, end - size : end].reshape(shape)
             weights[:] = term.signed_weights[:, None] * across
             masses[:] = term.row_weights[:, None] * (abs(across) * term.weighed)
-            values[:] = term.observed * rectangle(panel.y, rows, term.columns)
-            values += term.modelled * term.patch.cells(panel, term.columns)
+            values[:] = term.modelled * term.patch.cells(panel, term.columns)
+        observed = np.repeat([term.observed for term in terms], sizes)
+        numbers[2] += observed * panel.y[indices[0], indices[1]]
         numbers[2, numbers[0] == 0] = 0.0
         cells = cls(np.arange(len(terms)).repeat(sizes), *indices, *numbers)
         return cells.among((cells.weights != 0) | (cells.masses > 0))

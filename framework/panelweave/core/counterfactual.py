@@ -58,7 +58,9 @@ class Patch:
     def cells(self, panel: Panel, columns: Index) -> Floats:
         """(rows, columns): the counterfactual itself."""
         modelled: Floats = self.left @ self.right[columns].T
-        return modelled + self.explained(panel, self.block.rows, columns)
+        if self.coefficients is not None:
+            modelled = modelled + self.explained(panel, self.block.rows, columns)
+        return modelled
 
 
 @attrs.frozen(eq=False)
