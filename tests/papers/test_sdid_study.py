@@ -86,7 +86,7 @@ def coverage_gaps(published, labels=None, **changes):
         method, variance = label.partition("[")[0], row["variance"]
         theirs = published.loc[(design, method), f"cover_{variance}"]
         gaps[design, method, variance] = round(abs(row["coverage"] - theirs), 9)
-    return pd.Series(gaps)
+    return pd.Series(gaps).sort_index()
 
 
 @pytest.mark.simulation
@@ -96,9 +96,13 @@ def test_coverage_is_within_five_points_outside_the_cells_checked_below(publishe
 
 
 @pytest.mark.simulation
-def test_did_coverage_on_penn_is_within_five_points_given_more_runs(published):
-    variances = [{"name": name, "replications": 100} for name in ("bootstrap", "placebo")]
-    changes = {"replications": 1200, "methods": ["did"], "variance": ["jackknife", *variances]}
+@pytest.mark.parametrize(
+    ("name", "runs"), [("jackknife", 4000), ("bootstrap", 1200), ("placebo", 1200)]
+)
+def test_did_coverage_on_penn_is_within_five_points_given_more_runs(published, name, runs):
+    """These are the runs behind the figures in docs/study-results.md."""
+    variance = name if name == "jackknife" else {"name": name, "replications": 100}
+    changes = {"replications": runs, "methods": ["did"], "variance": variance}
     assert (coverage_gaps(published, ["penn.democracy"], **changes) <= 0.05).all()
 
 
