@@ -81,20 +81,32 @@ def through_double_difference(sums: WeightedSums, stage: Stage) -> Floats:
         moves[stage[1]] = _pulls_on_projection(stage[0]) @ slopes
     rest = rest if panel.complete else np.nan_to_num(rest)
     # Giving the other units no weight is quicker than picking the donors out and back.
-    weights, means = np.zeros((len(pools), len(rest))), sums.zeros(len(pools))
-    for (patch, omega, periods), own, mean in zip(pools, weights, means, strict=True):
+    weights = np.zeros((len(pools), len(rest)))
+    for (patch, omega, periods), own in zip(pools, weights, strict=True):
         block = patch.block
         if patch.unit_weights is None or patch.unit_weights.influence is None:
             own[block.donors] = omega
-            changes = rest @ periods
-            mean[:] = own @ changes
-            changes *= own[:, None]
-            moves += changes
         else:
             of_donors, of_treated = patch.unit_weights.influence(rest[block.donors] @ periods)
             moves[block.donors] += of_donors
             moves[block.rows] += of_treated
-    moves -= weights.T @ means
+    return moves + _weighted_changes(rest, weights, np.array([pool[2] for pool in pools]))
+
+
+def _weighted_changes(outcomes: Floats, weights: Floats, periods: Floats) -> Floats:
+    """(N, K): each unit's change less its pool's mean, summed over pools with (pools, N) weights.
+
+    `periods` (pools, T, K) define the changes. Units that are weighted like the heaviest in every
+    pool, as the never treated usually are, take one product for all pools.
+    """
+    usual = weights[:, weights.sum(axis=0).argmax()]
+    moves: Floats = outcomes @ np.tensordot(usual, periods, 1)
+    others = np.flatnonzero((weights != usual[:, None]).any(axis=0))
+    rows, own_moves = outcomes[others], np.zeros((len(others), periods.shape[2]))
+    for own, of_pool in zip(weights[:, others], periods, strict=True):
+        own_moves += own[:, None] * (rows @ of_pool)
+    moves[others] = own_moves
+    moves -= weights.T @ np.einsum("pt,ptk->pk", weights @ outcomes, periods)
     return moves
 
 

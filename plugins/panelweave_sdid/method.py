@@ -25,7 +25,7 @@ _JOINT_NOT_CONVERGED = pw.Note(
 
 @attrs.frozen(eq=False)
 class BlockTuning:
-    """What refits keep of a block's first fit: its tuning, and each unit's weight, by id."""
+    """What refits keep of a block's first fit: its tuning, and any learned weights, by id."""
 
     noise: float
     zeta: float
@@ -238,10 +238,11 @@ class Sdid(pw.Method):
         shares = treated_shares(panel.weights[None, block.rows])
         units, periods = self.problems(panel, block, tuning, first, block.donors, cells, shares)
         units = units.with_characteristics(panel, block, shares[0])
-        omega, lambda_ = self.unit_learner(panel)(units), self.time_weights(periods)
+        learner = self.unit_learner(panel)
+        omega, lambda_ = learner(units), self.time_weights(periods)
         on_donors = omega.dense()[:, 0]
         left, right = cells.factors(block, panel.pattern.periods, on_donors, lambda_.dense()[:, 0])
-        if first is None:
+        if first is None and pw.LearnerTrait.PRESET not in learner.traits():
             by_id = np.zeros(len(panel.labels.units))
             by_id[panel.pattern.ids[block.donors]] = on_donors.clip(0)
             tuning = attrs.evolve(tuning, weights=by_id)

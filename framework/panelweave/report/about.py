@@ -43,7 +43,8 @@ def about(analysis: Analysis, own_tables: list[str]) -> dict[str, Any]:
     estimands = [target.estimand for target in analysis.targets]
     inferences = dict(zip((part.name for part in estimands), analysis.inferences, strict=True))
     parts = [part for top in (fit.method, *analysis.variances, *estimands) for part in top.parts()]
-    donors = np.concatenate([patch.block.donors for patch in fit.counterfactual])
+    pools = {id(patch.block.donors): patch.block.donors for patch in fit.counterfactual}
+    donors = np.concatenate(list(pools.values()))
     return {
         "method": fit.method.name,
         "purpose": unstaged(fit.method).purpose(),
