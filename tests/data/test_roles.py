@@ -1,4 +1,5 @@
 import json
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -271,3 +272,14 @@ def test_treated_may_be_a_table_of_arms_and_their_units():
 def test_arms_that_overlap_or_are_empty_are_refused(treated, words):
     with pytest.raises(PanelweaveError, match=words):
         read(table(), treated=treated, start=2003)
+
+
+def test_reading_a_large_frame_takes_under_three_times_the_memory_of_its_outcomes():
+    units, periods = 20_000, 60
+    columns = {"u": np.arange(units).repeat(periods), "t": np.tile(np.arange(periods), units)}
+    frame = pd.DataFrame({**columns, "y": np.random.default_rng(0).gamma(9, size=units * periods)})
+    tracemalloc.start()
+    panel = read_panel(frame, DataConfig(unit="u", time="t", outcome="y"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * panel.outcomes.nbytes

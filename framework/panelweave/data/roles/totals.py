@@ -14,6 +14,7 @@ from panelweave.core.errors import listing
 from panelweave.core.notes import Note
 from panelweave.data.values.labels import search_text
 from panelweave.numerics.arrays import Flags, Floats, Names
+from panelweave.numerics.budget import in_batches
 
 _NAMED = re.compile(
     r"(?<![^\0])(world|eu ?-?[0-9]{1,2}(_[0-9]{4})?|(european union|euro ?(area|zone))[^\0]*"
@@ -52,21 +53,17 @@ def _totals(values: Floats) -> Iterator[tuple[int, Flags, str]]:
     if not (seen := ~np.isnan(values)).all():
         complete = seen[seen.any(axis=1)].all(axis=0)
         usable = complete if complete.sum() >= _FEWEST_PERIODS else seen.any(axis=0)
-        series = np.nan_to_num(values[:, usable])
+        series = np.nan_to_num(values[:, usable], copy=False)
     count, periods = series.shape
     if count < 4 or periods < _FEWEST_PERIODS:
         return
     whole, rows = series.sum(axis=0), np.arange(count)
-    # In data that is exactly additive or proportional, sums and means match by coincidence.
-    gaps = series - whole / count
     sizes = series @ np.full(periods, 1 / periods)
-    noise = gaps - (sizes - sizes.mean())[:, None]
-    spreads = np.sqrt(np.vecdot(noise, noise) / periods)
-    beyond_proportion = series - np.outer(sizes, whole / (whole.mean() or 1))
-    least = min(np.linalg.norm(noise), np.linalg.norm(beyond_proportion)) / series.size**0.5
+    distances, spreads, misfits = _departures(series, sizes, whole / count)
+    # In data that is exactly additive or proportional, sums and means match by coincidence.
+    least = min(np.linalg.norm(spreads), np.linalg.norm(misfits)) / count**0.5
     if least <= 1e-9 * max(series.max(), -series.min()):
         return
-    distances = abs(gaps).max(axis=1)
     nearest = int(distances.argmin())
     close = distances[nearest] < 0.2 * np.median(spreads) and np.ptp(series[nearest]) > 0
     if close and distances[nearest] < _last_digit(series[nearest]):
@@ -85,6 +82,22 @@ def _totals(values: Floats) -> Iterator[tuple[int, Flags, str]]:
         candidates = np.argsort(sizes)[-_MOST_CANDIDATES : count - exact]
         large = sizes[candidates] > 1.8 * np.median(sizes)
         yield from _subtotals(series, candidates[large].tolist())
+
+
+def _departures(series: Floats, sizes: Floats, mean: Floats) -> Floats:
+    """(3, N): how far each row, whose own mean is its size, lies from the `mean` row.
+
+    That is its largest gap, and its root mean square gap once that row is shifted, or scaled.
+    """
+    (count, periods), level = series.shape, float(mean.mean())
+    departures = np.empty((3, count))
+    for rows in in_batches(count, 4 * periods, cached=True):
+        gaps = series[rows] - mean
+        departures[0, rows] = abs(gaps).max(axis=1)
+        gaps -= sizes[rows, None] - level
+        scaled = series[rows] - np.outer(sizes[rows], mean / (level or 1))
+        departures[1:, rows] = np.sqrt([np.vecdot(own, own) / periods for own in (gaps, scaled)])
+    return departures
 
 
 def _last_digit(values: Floats) -> float:
