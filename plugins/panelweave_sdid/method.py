@@ -11,7 +11,13 @@ import panelweave as pw
 from panelweave.toolkit import Floats, Index, Recounts, Refits, rectangle, with_progress
 from panelweave_sdid import reporting
 from panelweave_sdid.batched_refits import BatchedRefits
-from panelweave_sdid.block_data import BlockData, by_donors, periods_read, treated_shares
+from panelweave_sdid.block_data import (
+    BlockData,
+    by_donors,
+    columns_of,
+    periods_read,
+    treated_shares,
+)
 from panelweave_sdid.donor_pool import DonorPool, missing_a_cohort
 from panelweave_sdid.joint import fit_jointly
 
@@ -158,7 +164,7 @@ class Sdid(pw.Method):
     ) -> tuple[pw.Patch, bool]:
         """The patch, from the donors' outcomes, and whether any joint search converged."""
         first = original.counterpart(block) if original else None
-        tuning = first.state if first else self._tune(panel, block)
+        tuning = first.state if first else self._tune(panel, block, donors)
         weigh = functools.partial(self._weigh, panel, block, tuning, first)
         if self.adjust == "joint":
             batched = original is not None and pw.MethodTrait.BATCHED in self.traits()
@@ -248,7 +254,7 @@ class Sdid(pw.Method):
             tuning = attrs.evolve(tuning, weights=by_id)
         return pw.Patch(block, left, right, omega, lambda_, state=tuning)
 
-    def _tune(self, panel: pw.Panel, block: pw.Block) -> BlockTuning:
+    def _tune(self, panel: pw.Panel, block: pw.Block, donors: Floats) -> BlockTuning:
         if self.adjust != "joint" and all(
             pw.LearnerTrait.PRESET in learner.traits()
             for learner in (self.unit_learner(panel), self.time_weights)
@@ -258,7 +264,7 @@ class Sdid(pw.Method):
         columns = (
             block.anchors if len(block.anchors) > 1 else np.union1d(block.anchors, block.columns)
         )
-        noise = _noise_level(panel.y, block.donors, columns)
+        noise = _noise_level(columns_of(donors, columns))
         cells = len(block.rows) * len(block.columns)
         return BlockTuning(noise, noise * (cells**0.25 if self.penalty is None else self.penalty))
 
@@ -277,8 +283,8 @@ class Sdid(pw.Method):
             )
 
 
-def _noise_level(y: Floats, rows: Index, columns: Index) -> float:
+def _noise_level(outcomes: Floats) -> float:
     """The sample standard deviation of the first differences."""
-    changes = np.diff(rectangle(y, rows, columns), axis=1)
+    changes = np.diff(outcomes, axis=1)
     changes -= changes.mean()
     return float(np.sqrt(np.vdot(changes, changes) / max(changes.size - 1, 1)))
