@@ -47,10 +47,7 @@ class Bilinear(pw.Method):
     def traits(self) -> frozenset[str]:
         reducer = self.reducer.traits()
         by_path = {pw.ReducerTrait.COHORTS, pw.ReducerTrait.BY_PATH} & reducer
-        plain_svd = (
-            pw.SubspaceTrait.TRUNCATES in self.subspace.traits()
-            and self.subspace.keeps_shortcut("offers", "estimate")
-        )
+        plain_svd = self.subspace.declares(pw.SubspaceTrait.TRUNCATES)
         conditional = {
             pw.MethodTrait.REVERSAL: pw.ReducerTrait.REVERSAL in reducer,
             pw.MethodTrait.BATCHED: by_path and plain_svd,

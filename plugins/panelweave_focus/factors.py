@@ -18,7 +18,7 @@ from panelweave.toolkit import (
 )
 from panelweave_focus import identification
 from panelweave_focus.refining import refine
-from panelweave_focus.subspaces import LEAST_SQUARES, declares
+from panelweave_focus.subspaces import LEAST_SQUARES
 
 Shrinking = Literal["none", "to_zero", "to_mean"]
 
@@ -205,7 +205,7 @@ def _decompose(
         rule = rank or estimator.rank
         joint, fit = refine(values, mask.astype(float), rule, levels=True, effects=period_effects)
         common = common + fit.columns
-        if declares(estimator, LEAST_SQUARES):
+        if estimator.declares(LEAST_SQUARES):
             return joint, common
         values -= fit.rows[:, None] + fit.columns
     return estimator(values, mask, rank), common

@@ -27,7 +27,7 @@ from panelweave_focus.factors import FactorModel, Shrinking, TooFewCellsError, f
 from panelweave_focus.forecasters import Var, no_cycle
 from panelweave_focus.pairwise import INEXACT
 from panelweave_focus.refining import converged
-from panelweave_focus.subspaces import LEAST_SQUARES, PAIRWISE, RefinedPca, declares
+from panelweave_focus.subspaces import LEAST_SQUARES, PAIRWISE, RefinedPca
 from panelweave_focus.unit_forecasts import with_unit_forecast
 
 
@@ -99,7 +99,7 @@ class Focus(pw.Method):
             "factor_forecasts": True,
             "linearised_forecasts": components and linearised,
             pw.MethodTrait.ADDITIVE: self._common_shocks,
-            pw.MethodTrait.BATCHED: self._common_shocks and declares(self.subspace, LEAST_SQUARES),
+            pw.MethodTrait.BATCHED: self._common_shocks and self.subspace.declares(LEAST_SQUARES),
         }
         held = {trait for trait, holds in conditional.items() if holds}
         return self.offers.difference(conditional) | held

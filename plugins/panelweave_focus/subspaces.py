@@ -15,11 +15,6 @@ LEAST_SQUARES = "least_squares"
 """The trait of one that is `refine`, which FOCUS can then run jointly with levels and effects."""
 
 
-def declares(subspace: pw.SubspaceEstimator, trait: str) -> bool:
-    """Whether a subspace has a trait, other than by inheriting it while estimating differently."""
-    return trait in subspace.traits() and subspace.keeps_shortcut("offers", "estimate")
-
-
 class PairwisePca(pw.SubspaceEstimator):
     """Principal components of the moments over the cells that each pair of periods shares."""
 

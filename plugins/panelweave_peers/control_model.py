@@ -15,12 +15,6 @@ TOLERANCE = 1e-6
 _FAINT = 1e-3
 
 
-def is_plain_svd(subspace: pw.SubspaceEstimator) -> bool:
-    """Whether the subspace of a complete matrix is its truncated SVD."""
-    truncates = pw.SubspaceTrait.TRUNCATES in subspace.traits()
-    return truncates and subspace.keeps_shortcut("offers", "estimate")
-
-
 @attrs.frozen(eq=False)
 class ControlModel:
     """What carries over to treated units. `design` (T, 1 + r) is a constant and the factors."""
@@ -102,15 +96,16 @@ class ControlPanel:
         return self.regression.fit(self.outcomes)
 
     @functools.cached_property
-    def _holes(self) -> tuple[Index, ...]:
-        return (~self.seen).nonzero()
+    def _holes(self) -> tuple[Index, Index]:
+        rows, columns = np.divmod(np.flatnonzero(~self.seen), self.seen.shape[1])
+        return rows, columns
 
     def _alternated(
         self, first: pw.Subspace, remainder: Floats, tolerance: float
     ) -> tuple[pw.Subspace, bool]:
         """The subspace once a sweep hardly moves what it decomposes, and whether that happened."""
         if self._sweeps_holes_alone(first):
-            sweeps = HoleSweeps.of(remainder, self.seen, self.regression.effects, first.rank)
+            sweeps = HoleSweeps(remainder.copy(), *self._holes, self.regression.effects, first.rank)
             start = np.zeros(len(sweeps.rows))
             holes, converged = fixed_point(sweeps.sweep, start, tolerance, metric=sweeps.metric)
             return self._decompose(sweeps.centred(holes), first.rank), converged
@@ -129,7 +124,8 @@ class ControlPanel:
 
     def _sweeps_holes_alone(self, first: pw.Subspace) -> bool:
         """Whether `HoleSweeps` takes the same steps. Its Gram matrix would blur a faint factor."""
-        plain = is_plain_svd(self.subspace) and pw.SubspaceTrait.HOLES not in self.subspace.traits()
+        truncates = self.subspace.declares(pw.SubspaceTrait.TRUNCATES)
+        plain = truncates and pw.SubspaceTrait.HOLES not in self.subspace.traits()
         clear = first.values[-1] > _FAINT * first.values[0]
         tall = self.seen.shape[0] >= self.seen.shape[1]
         return plain and clear and tall and not len(self.regression.covariates)

@@ -20,7 +20,7 @@ from panelweave.toolkit import (
     row_grams,
 )
 from panelweave_peers import departures
-from panelweave_peers.control_model import ControlModel, ControlPanel, is_plain_svd
+from panelweave_peers.control_model import ControlModel, ControlPanel
 from panelweave_peers.gsynth_batch import refit_together
 from panelweave_peers.identified import identified_patches
 from panelweave_peers.regression import usable_cells
@@ -78,7 +78,8 @@ class Gsynth(pw.Method):
         return self
 
     def traits(self) -> frozenset[str]:
-        subspace, plain_svd = self.subspace.traits(), is_plain_svd(self.subspace)
+        subspace = self.subspace.traits()
+        plain_svd = self.subspace.declares(pw.SubspaceTrait.TRUNCATES)
         # A subspace that takes holes fits them in a way of its own.
         fills_holes = self.missing == "keep" and pw.SubspaceTrait.HOLES not in subspace
         conditional = {

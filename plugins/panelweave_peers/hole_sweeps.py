@@ -1,12 +1,11 @@
 """The sweeps that fill the controls' holes from their factors, and how they are hurried along."""
 
 from collections.abc import Callable
-from typing import Self
 
 import attrs
 import numpy as np
 
-from panelweave.toolkit import Flags, Floats, Index, leading_eigenpairs
+from panelweave.toolkit import Floats, Index, leading_eigenpairs
 from panelweave_peers.regression import FixedEffects
 
 _MOST_SWEEPS = 1000
@@ -51,11 +50,6 @@ class HoleSweeps:
     columns: Index
     effects: FixedEffects
     rank: int
-
-    @classmethod
-    def of(cls, residuals: Floats, seen: Flags, effects: FixedEffects, rank: int) -> Self:
-        rows, columns = np.divmod(np.flatnonzero(~seen), seen.shape[1])
-        return cls(residuals.copy(), rows, columns, effects, rank)
 
     def _totals(self, holes: Floats) -> tuple[Floats, Floats]:
         units, periods = self.matrix.shape

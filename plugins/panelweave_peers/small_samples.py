@@ -42,9 +42,7 @@ class Leverage:
         kept = 1 - 2 * shares + totals(homes, shares**2)[homes]
         single = shares > 1 - 1e-6
         kept[single] = 1.0
-        squares = (
-            totals(np.unique(groups, return_inverse=True)[1], masses) / masses.sum(axis=0)
-        ) ** 2
+        squares = (totals(groups, masses) / masses.sum(axis=0)) ** 2
         # As many equal clusters would pin down the noise as well as these do.
         count = squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)
         degrees = count * np.average(kept, axis=0, weights=(weights / weights.max(axis=0)) ** 2)

@@ -36,7 +36,6 @@ class Checklist:
     parts: list[type[Diagnostic]]
     named: dict[str, Diagnostic]
     taken: Collection[str]
-    _answers: dict[tuple[type[Diagnostic], bool], Diagnosis | None] = attrs.field(factory=dict)
 
     @classmethod
     def of(
@@ -70,17 +69,16 @@ class Checklist:
         due = _OCCASIONS[: _OCCASIONS.index(occasion) + 1]
         if any(diagnostic.thorough for diagnostic in self.named.values()):
             quick, due = False, (*due, "summary")
-        attempts = {}
-        for part in self.parts:
-            wanted = table is None or table in part.captions or table.startswith(part.name)
-            if wanted and ((named := self.named.get(part.name)) or part.runs in due):
-                brief = not named and (quick or part.runs != "summary")
-                attempts[part, brief] = named
-        if pending := [key for key in attempts if key not in self._answers]:
-            with self._reporting("checks"):
-                for part, brief in pending:
-                    self._answers[part, brief] = self._attempt(part, attempts[part, brief], brief)
-        return {key[0].name: answer for key in attempts if (answer := self._answers[key])}
+        answers = {}
+        with self._reporting("checks"):
+            for part in self.parts:
+                wanted = table is None or table in part.captions or table.startswith(part.name)
+                if wanted and ((named := self.named.get(part.name)) or part.runs in due):
+                    brief = not named and (quick or part.runs != "summary")
+                    attempt = functools.partial(self._attempt, part, named, brief)
+                    key = part, "due", repr(named), brief
+                    answers[part.name] = self.refits.cached(key, attempt)
+        return {name: diagnosis for name, diagnosis in answers.items() if diagnosis}
 
     def _reporting(self, title: str) -> AbstractContextManager[object]:
         return progress_bar(title, None, self.refits.fit.progress)

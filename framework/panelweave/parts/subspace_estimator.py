@@ -64,6 +64,10 @@ class SubspaceEstimator(Component):
     def estimate(self, matrix: Floats, observed: Flags | None, rank: int | str) -> Subspace:
         """Decompose at `rank`. `observed` is None for complete data; other cells are zero."""
 
+    def declares(self, trait: str) -> bool:
+        """Whether this has a trait, other than by inheriting it while estimating differently."""
+        return trait in self.traits() and self.keeps_shortcut("offers", "estimate")
+
     def __call__(
         self, matrix: Floats, observed: Flags | None = None, rank: int | None = None
     ) -> Subspace:
